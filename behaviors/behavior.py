@@ -1,0 +1,184 @@
+"""The declaration of one kind of message."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, Generic, Self, TypeVar, cast, overload
+
+from stagewire.behaviors import assemble
+from stagewire.behaviors.strategies import ErrorLog, ErrorRetry, Strategy
+from stagewire.behaviors.wires.nara import Nara
+from stagewire.pipeline.errors import ConfigError
+from stagewire.pipeline.message import Message
+from stagewire.pipeline.schema import Schema
+from stagewire.pipeline.stage import Role, StageLike, role_of
+from stagewire.pipeline.wire import Wire
+from stagewire.stages.transport import JetStreamStage, MeshOnlyStage, ViaStage
+
+T = TypeVar("T")
+U = TypeVar("U")
+
+_NARA = Nara()
+_KEYED_CONCURRENCY = 64
+_MAX_KIND = 200
+
+
+class Behavior(Generic[T]):
+    """A kind of message: its payload type, and the stages it passes when emitted and received.
+
+    content_key   names the fact that a payload states, for the content-key stages
+    on_error      what follows a `Fail`; stored and JetStream kinds retry, and others log
+    wire          the format on the wire; by default the signed nara envelope
+    version       the version that is emitted; `versions` maps older ones to their types
+    reply         what `call` returns: a payload type, or a behavior with a route of its own
+    concurrency   how many handlers may run at once: 1, or 64 with an `ordering_key`
+    ordering_key  payloads with the same key are handled in arrival order
+    listen        receive it even with no handler or observer
+    local         hand it straight to this node's handler, and never take it from outside
+    """
+
+    @overload
+    def __init__(
+        self,
+        kind: str,
+        payload_type: type[T],
+        *,
+        emit: Sequence[StageLike] = ...,
+        receive: Sequence[StageLike] = ...,
+        content_key: Callable[[T], str] | None = ...,
+        on_error: Strategy | type[Strategy] | None = ...,
+        wire: Wire = ...,
+        description: str = ...,
+        version: int = ...,
+        versions: Mapping[int, Any] | None = ...,
+        reply: Any = ...,
+        concurrency: int | None = ...,
+        ordering_key: Callable[[T], Hashable] | None = ...,
+        listen: bool = ...,
+        local: bool = ...,
+    ) -> None: ...
+
+    @overload
+    def __init__(self: "Behavior[Any]", kind: str, payload_type: Any = ..., **options: Any) -> None:
+        """For `Any`, unions and the other types that are not classes."""
+
+    def __init__(  # type: ignore[misc]  # The second overload leaves its keywords open.
+        self,
+        kind: str,
+        payload_type: Any = Any,
+        *,
+        emit: Sequence[StageLike] = (),
+        receive: Sequence[StageLike] = (),
+        content_key: Callable[[Any], str] | None = None,
+        on_error: Strategy | type[Strategy] | None = None,
+        wire: Wire = _NARA,
+        description: str = "",
+        version: int = 1,
+        versions: Mapping[int, Any] | None = None,
+        reply: Any = Any,
+        concurrency: int | None = None,
+        ordering_key: Callable[[Any], Hashable] | None = None,
+        listen: bool = False,
+        local: bool = False,
+    ) -> None:
+        self.kind = kind
+        self.description = description
+        self.types: dict[int, Any] = {**(versions or {}), version: payload_type}
+        self.wire = wire
+        self.reply = reply
+        self.ordering_key = ordering_key
+        if concurrency is None:
+            concurrency = _KEYED_CONCURRENCY if ordering_key else 1
+        self.concurrency = concurrency
+        self.listen = listen
+        self.local = local
+        self.handlers: dict[int, Callable[[Message[Any], Any], object]] = {}
+        self._listed_emit = list(emit)
+        self._listed_receive = list(receive)
+        self._content_key = content_key
+        self._on_error = on_error() if isinstance(on_error, type) else on_error
+        self._check(version)
+        self._assemble()
+
+    @property
+    def version(self) -> int:
+        """The version that is emitted."""
+        return max(self.types)
+
+    @property
+    def payload_type(self) -> Any:
+        """The payload type of the version that is emitted."""
+        return self.types[self.version]
+
+    @property
+    def transport(self) -> ViaStage | None:
+        """The stage that sends it, which also holds the route on which it is received."""
+        return next((stage for stage in self.emit if isinstance(stage, ViaStage)), None)
+
+    def strategy(self, *, emitting: bool) -> Strategy:
+        """What follows a `Fail` in one direction."""
+        if self._on_error is not None:
+            return self._on_error
+        stored = assemble.find(self.emit if emitting else self.receive, Role.STORE)
+        return ErrorRetry() if stored or isinstance(self.transport, JetStreamStage) else ErrorLog()
+
+    def WithPayload(self, payload_type: type[U]) -> "Behavior[U]":
+        """Make `payload_type` version 1, and the only version."""
+        self.types = {1: payload_type}
+        self._check(1)
+        return cast("Behavior[U]", self)
+
+    def WithHandler(self, version: int, handler: Callable[[Message[Any], Any], object]) -> Self:
+        """Handle one version with `handler(message, payload)`, in every runtime."""
+        if version not in self.types:
+            raise ConfigError(f"{self.kind} has no version {version}")
+        self.handlers[version] = handler
+        return self
+
+    def WithContentKey(self, content_key: Callable[[T], str]) -> Self:
+        """Name the fact that each payload states."""
+        self._content_key = content_key
+        self._assemble()
+        return self
+
+    def WithFilter(self, stage: StageLike) -> Self:
+        """Put `stage` in the place of the receive filter."""
+        return self._with(stage, Role.FILTER, before={Role.STORE, Role.GOSSIP})
+
+    def WithRateLimit(self, stage: StageLike) -> Self:
+        """Put `stage` in the place of the receive rate limit."""
+        return self._with(stage, Role.RATE_LIMIT, before={Role.FILTER, Role.STORE, Role.GOSSIP})
+
+    def _with(self, stage: StageLike, role: Role, before: set[Role]) -> Self:
+        listed = [other for other in self._listed_receive if role_of(other) is not role]
+        later = (index for index, other in enumerate(listed) if role_of(other) in before)
+        listed.insert(next(later, len(listed)), stage)
+        self._listed_receive = listed
+        self._assemble()
+        return self
+
+    def _assemble(self) -> None:
+        self.emit = assemble.emit_stages(self.kind, self._listed_emit, self.wire, self._content_key)
+        self.receive = assemble.receive_stages(
+            self.kind, self._listed_receive, self.wire, self.emit
+        )
+        by_mesh = isinstance(self.transport, MeshOnlyStage) or assemble.find(self.emit, Role.GOSSIP)
+        if by_mesh and not isinstance(self.wire, Nara):
+            raise ConfigError(f"{self.kind}: the mesh carries only the default wire format")
+        if self.local and (by_mesh or self.transport):
+            raise ConfigError(f"{self.kind}: a local behavior cannot be sent or gossiped")
+
+    def _check(self, version: int) -> None:
+        kind: object = self.kind
+        if not (isinstance(kind, str) and 0 < len(kind) <= _MAX_KIND and kind.isprintable()):
+            raise ConfigError(f"a kind is 1 to {_MAX_KIND} printable characters, not {kind!r}")
+        if min(self.types) < 1 or version != self.version:
+            raise ConfigError(f"{kind}: versions start at 1, and `version` must be the newest")
+        if self.concurrency < 1:
+            raise ConfigError(f"{kind}: concurrency must be 1 or more")
+        if not isinstance(self.wire, Wire):
+            raise ConfigError(f"{kind}: wire= takes a wire format, such as Plain()")
+        if not isinstance(self._on_error, Strategy | None):
+            raise ConfigError(f"{kind}: on_error= takes a strategy, such as ErrorRetry()")
+        Schema(kind, self.types)
+
+    def __repr__(self) -> str:
+        return f"Behavior({self.kind!r})"

@@ -1,0 +1,192 @@
+"""The nara envelope: the default wire format, byte for byte as Go writes it."""
+
+import json
+from hashlib import sha256
+from typing import Annotated, Any
+
+import msgspec
+
+from stagewire.behaviors.wires.base58 import base58
+from stagewire.behaviors.wires.go_json import encode_payload, encode_simple, format_time, parse_time
+from stagewire.pipeline.context import Context
+from stagewire.pipeline.errors import InvalidMessage
+from stagewire.pipeline.message import Message, Packet
+from stagewire.pipeline.schema import UNREADABLE, Schema
+from stagewire.pipeline.wire import Wire
+
+_ID_LENGTH = 16
+_NULL = b"null"
+
+_Name = Annotated[str, msgspec.Meta(max_length=256)]
+
+
+class _Envelope(msgspec.Struct, gc=False):
+    id: _Name
+    kind: _Name
+    from_id: _Name
+    timestamp: str
+    version: int = 1
+    content_key: str = ""
+    from_name: str = msgspec.field(default="", name="from")
+    to: str = ""
+    to_id: _Name = ""
+    payload: msgspec.Raw = msgspec.Raw(_NULL)
+    signature: bytes | None = None
+    in_reply_to: _Name = ""
+    headers: dict[str, str] = {}  # Our addition. Go ignores it.
+
+
+class _Head(msgspec.Struct, omit_defaults=True, kw_only=True, gc=False):
+    id: str
+    content_key: str = ""
+    kind: str
+    version: int | None = None
+    from_name: str = msgspec.field(default="", name="from")
+    from_id: str
+    to: str = ""
+    to_id: str = ""
+    timestamp: str
+
+
+class _Tail(msgspec.Struct, omit_defaults=True, gc=False):
+    signature: bytes = b""
+    in_reply_to: str = ""
+    headers: dict[str, str] = {}
+
+
+class _Kind(msgspec.Struct, gc=False):
+    kind: _Name
+
+
+_decode_envelope = msgspec.json.Decoder(_Envelope).decode
+_decode_kind = msgspec.json.Decoder(_Kind).decode
+
+
+class Nara(Wire):
+    """A JSON envelope with kind, version, sender, time and an Ed25519 signature."""
+
+    signed = True
+    names_kind = True
+
+    def identify(self, message: Message[Any], context: Context) -> Message[Any]:
+        body = encode_payload(message.payload)
+        context.schema.check_depth(body)
+        context.schema.decode(body, message.version)
+        timestamp = message.timestamp or format_time(message.timestamp_ns)
+        message_id = message.id or _id(message.kind, message.from_id, timestamp, body)
+        return message.replace(id=message_id, timestamp=timestamp, body=body)
+
+    def signable(self, message: Message[Any]) -> bytes:
+        head = _Head(
+            id=message.id,
+            kind=message.kind,
+            from_id=message.from_id,
+            to_id=message.to_id or "",
+            timestamp=message.timestamp,
+        )
+        return b'%b,"payload":%b}' % (encode_simple(head)[:-1], message.body)
+
+    def encode(self, message: Message[Any]) -> Packet:
+        head = _Head(
+            id=message.id,
+            content_key=message.content_key or "",
+            kind=message.kind,
+            version=message.version,
+            from_name=message.from_name or "",
+            from_id=message.from_id,
+            to=message.to_name or "",
+            to_id=message.to_id or "",
+            timestamp=message.timestamp,
+        )
+        tail = encode_simple(
+            _Tail(message.signature or b"", message.in_reply_to or "", message.headers)
+        )[1:]
+        comma = b"" if tail == b"}" else b","
+        return Packet(
+            b'%b,"payload":%b%b%b' % (encode_simple(head)[:-1], message.body, comma, tail)
+        )
+
+    def decode(self, packet: Packet, schema: Schema) -> Message[Any]:
+        data = packet.data
+        schema.check_depth(data, envelope=1)
+        try:
+            envelope = _decode_envelope(data)
+            timestamp_ns = parse_time(envelope.timestamp)
+            _refuse_duplicate_keys(data)
+        except UNREADABLE as error:
+            raise InvalidMessage("malformed", str(error)) from None
+        if not 0 < abs(timestamp_ns) < 2**63 or not envelope.id:
+            raise InvalidMessage("malformed", "the ID is empty or the timestamp is out of range")
+        if envelope.kind != schema.kind:
+            raise InvalidMessage("unknown_kind", f"no behavior here takes {envelope.kind!r}")
+        body = bytes(envelope.payload)
+        version = envelope.version or 1
+        return Message(
+            id=envelope.id,
+            kind=schema.kind,
+            payload=schema.decode(body, version),
+            version=version,
+            from_id=envelope.from_id,
+            from_name=envelope.from_name,
+            to_id=envelope.to_id,
+            to_name=envelope.to,
+            timestamp_ns=timestamp_ns,
+            timestamp=envelope.timestamp,
+            content_key=envelope.content_key,
+            in_reply_to=envelope.in_reply_to,
+            headers=packet.headers | envelope.headers,
+            subject=packet.address,
+            reply_to=packet.reply_to,
+            signature=envelope.signature or b"",
+            body=body,
+            raw=data,
+        )
+
+    def kind_of(self, packet: Packet) -> str:
+        try:
+            return _decode_kind(packet.data).kind
+        except RecursionError:
+            raise InvalidMessage("too_deep", "JSON nests deeper than the json_depth limit") from None
+        except UNREADABLE as error:
+            raise InvalidMessage("malformed", str(error)) from None
+
+    def has_true_id(self, message: Message[Any], *, stored: bool) -> bool:
+        kind, time, body = message.kind, message.timestamp, message.body
+        if message.id == _id(kind, message.from_id, time, body):
+            return True
+        # Go hashes a call before it fills in the sender. Anyone can make such an ID,
+        # so it must never take a place in the ledger.
+        return not stored and message.id == _id(kind, "", time, body)
+
+    def redact(self, packet: Packet) -> Packet:
+        packet = super().redact(packet)
+        try:
+            fields = msgspec.json.decode(packet.data, type=dict[str, msgspec.Raw])
+            headers = msgspec.json.decode(fields.get("headers", b"{}"), type=dict[str, str])
+        except UNREADABLE:
+            return packet
+        safe = super().redact(Packet(b"", headers=headers)).headers
+        if safe == headers:
+            return packet
+        return msgspec.structs.replace(packet, data=msgspec.json.encode(fields | {"headers": safe}))
+
+
+def _id(kind: str, from_id: str, timestamp: str, body: bytes) -> str:
+    hashed = f"{kind}{from_id}{timestamp}".encode() + (b"" if body == _NULL else body)
+    return base58(sha256(hashed).digest(), _ID_LENGTH)
+
+
+def _refuse_duplicate_keys(data: bytes) -> None:
+    """Parsers disagree on which of two equal keys counts, so neither may."""
+    # Decoding loses a repeated key and its colon. Only an escaped colon could make up for it.
+    again = msgspec.json.encode(msgspec.json.decode(data))
+    if again.count(b":") != data.count(b":") or b"\\u003a" in data or b"\\u003A" in data:
+        json.loads(data, object_pairs_hook=_unique)
+
+
+def _unique(pairs: list[tuple[str, Any]]) -> None:
+    seen: set[str] = set()
+    for key, _ in pairs:
+        if key in seen:
+            raise ValueError(f"the key {key[:40]!r} appears twice")
+        seen.add(key)

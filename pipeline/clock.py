@@ -1,0 +1,57 @@
+"""Time, in one place, so that a test can own it."""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
+from datetime import timedelta
+from typing import Protocol, TypeAlias
+
+Duration: TypeAlias = float | timedelta
+
+
+def seconds(duration: Duration) -> float:
+    return duration.total_seconds() if isinstance(duration, timedelta) else float(duration)
+
+
+class Timer(Protocol):
+    def cancel(self) -> None: ...
+
+
+class Clock:
+    """The real clock. To own time, override `now_ns`, `monotonic` and `call_later`."""
+
+    def now_ns(self) -> int:
+        """Unix time in nanoseconds."""
+        return time.time_ns()
+
+    def monotonic(self) -> float:
+        """Seconds that never run backwards."""
+        return time.monotonic()
+
+    def call_later(self, delay: float, callback: Callable[[], object]) -> Timer:
+        """Run `callback` on the event loop in `delay` seconds."""
+        return asyncio.get_running_loop().call_later(delay, callback)
+
+    async def sleep(self, delay: float) -> None:
+        """Wait for `delay` seconds."""
+        await self.wait(asyncio.Event(), delay)
+
+    async def wait(self, event: asyncio.Event, at_most: float) -> None:
+        """Wait until `event` is set or the time is up, and leave it cleared."""
+        timer = self.call_later(at_most, event.set)
+        try:
+            await event.wait()
+        finally:
+            timer.cancel()
+            event.clear()
+
+    @asynccontextmanager
+    async def timeout(self, delay: float) -> AsyncIterator[None]:
+        """Like `asyncio.timeout`, on this clock."""
+        async with asyncio.timeout(None) as limit:
+            timer = self.call_later(delay, lambda: limit.reschedule(0))
+            try:
+                yield
+            finally:
+                timer.cancel()

@@ -1,0 +1,74 @@
+"""Every error that Stagewire raises or puts in a `Fail`."""
+
+
+class StagewireError(Exception):
+    """The base of all our errors."""
+
+
+class ConfigError(StagewireError, ValueError):
+    """A declaration or a setting cannot work. The text says what to change."""
+
+
+class OrderError(ConfigError):
+    """Two stages are listed in an order that does harm."""
+
+
+class StageError(StagewireError):
+    """A stage raised (see `__cause__`) or returned something that is no result."""
+
+
+class InvalidMessage(StagewireError, ValueError):
+    """A message is unfit to send or to read, and trying again cannot help."""
+
+    def __init__(self, reason: str, detail: str) -> None:
+        super().__init__(f"{reason}: {detail}")
+        self.reason = reason
+        self.detail = detail
+
+
+class Unreachable(StagewireError, ConnectionError):
+    """The other end cannot be reached. Messages kept for it leave in order."""
+
+
+class Unavailable(Unreachable):
+    """A broker is down or a breaker is open. Waiting for it uses up no retry attempts."""
+
+    def __init__(self, text: str, retry_after: float = 0.25) -> None:
+        super().__init__(text)
+        self.retry_after = retry_after
+
+
+class LedgerError(StagewireError):
+    """The ledger cannot be opened, read or written."""
+
+
+class LimitExceeded(StagewireError):
+    """A bounded queue or store is full. The text names the setting."""
+
+
+class KeptForRetry(StagewireError):
+    """An emit failed (see `__cause__`), but the runtime will send it. Do not emit it again."""
+
+
+class WorkerDied(StagewireError):
+    """The process died each time it worked on this message."""
+
+
+class CallError(StagewireError):
+    """A call was not sent, or the other side refused it."""
+
+
+class NoResponders(CallError):
+    """Nothing listens where the call was sent."""
+
+
+class Panic(StagewireError):
+    """A behavior with `ErrorPanic` failed (see `__cause__`)."""
+
+
+def describe(error: BaseException | str) -> str:
+    """One line for logs and dead letters, safe to encode whatever the error holds."""
+    text = str(error)
+    if not isinstance(error, str | StagewireError):
+        text = f"{type(error).__name__}: {text}" if text else type(error).__name__
+    return text.encode(errors="backslashreplace").decode()

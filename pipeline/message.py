@@ -1,0 +1,64 @@
+"""A message as stages see it, and a packet as transports see it."""
+
+from typing import Any, Generic, TypeVar
+
+import msgspec
+
+T = TypeVar("T")
+
+ID_HEADER = "Nats-Msg-Id"
+REPLY_HEADER = "Stagewire-Reply-To"
+NESTED_HEADER = "Stagewire-Nested"
+
+
+class Message(msgspec.Struct, Generic[T], frozen=True, kw_only=True):
+    """One message, whatever its wire format. It is frozen: `replace` makes a changed copy."""
+
+    id: str = ""
+    kind: str = ""
+    payload: T
+    version: int = 1
+    from_id: str = ""
+    from_name: str = ""
+    to_id: str = ""
+    to_name: str = ""
+    timestamp_ns: int = 0
+    timestamp: str = ""  # RFC 3339, as its sender spelled it
+    content_key: str = ""
+    in_reply_to: str = ""
+    headers: dict[str, str] = {}
+    subject: str = ""  # the subject or topic it came from, or is to go to
+    reply_to: str = ""  # where its sender waits for an answer
+    signature: bytes = b""
+    body: bytes = b""  # the encoded payload, which the ID and the signature cover
+    raw: bytes = b""  # the whole message on the wire, once received or emitted
+
+    def replace(self, **changes: Any) -> "Message[Any]":
+        """A copy with the given fields changed."""
+        return msgspec.structs.replace(self, **changes)
+
+    def __repr__(self) -> str:
+        # Headers stay out, as they may hold tokens.
+        return (
+            f"Message(id={self.id!r}, kind={self.kind!r}, "
+            f"from_id={self.from_id!r}, payload={self.payload!r})"
+        )
+
+
+class Packet(msgspec.Struct, frozen=True):
+    """Bytes on their way, and what the transport carries beside them."""
+
+    data: bytes
+    address: str = ""  # a subject, a topic, or a peer's ID
+    headers: dict[str, str] = {}
+    reply_to: str = ""
+    sequence: str = ""  # the broker's own lasting name for the packet, if it has one
+
+
+class Route(msgspec.Struct, frozen=True):
+    """Where a behavior is sent and received."""
+
+    transport: str
+    address: str = ""
+    queue: str = ""  # receivers that name the same queue share the messages
+    options: Any = None  # hashable, and read by that transport alone

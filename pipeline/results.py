@@ -1,0 +1,68 @@
+"""The three things a stage can say about a message."""
+
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+import msgspec
+
+from stagewire.pipeline.errors import InvalidMessage, KeptForRetry, StageError
+from stagewire.pipeline.message import Message
+
+
+# A Struct, since one is built per stage and message, several times faster than a dataclass.
+class Continue(msgspec.Struct, frozen=True):
+    """Pass `message` to the next stage."""
+
+    message: Message[Any]
+
+
+@dataclass(frozen=True, slots=True)
+class Drop:
+    """Reject the message on purpose. Two drops are equal when their reasons are.
+
+    `reason` is a short name to count by, and `detail` is free text. With `retry_after`
+    (seconds), a durable source brings the message again. The pipeline fills in `stage`.
+    """
+
+    reason: str
+    detail: str = field(default="", compare=False)
+    retry_after: float | None = field(default=None, compare=False, kw_only=True, repr=False)
+    stage: str = field(default="", compare=False, kw_only=True)
+
+
+@dataclass(frozen=True, slots=True)
+class Fail:
+    """Something went wrong, and the behavior's `on_error` decides what follows.
+
+    The pipeline fills in `stage`, and `message` as that stage got it.
+    """
+
+    error: Exception | str
+    stage: str = field(default="", compare=False, kw_only=True)
+    message: Message[Any] | None = field(default=None, compare=False, kw_only=True, repr=False)
+
+    @property
+    def kept(self) -> bool:
+        """Whether this is an emit that the runtime will send later by itself."""
+        return isinstance(self.error, KeptForRetry)
+
+    @property
+    def cause(self) -> Exception | str:
+        """The error as first raised, without our wrappers."""
+        error = self.error
+        while isinstance(error, StageError | KeptForRetry):
+            if not isinstance(error.__cause__, Exception):
+                break
+            error = error.__cause__
+        return error
+
+    @property
+    def reason(self) -> str:
+        """A short name to count by."""
+        cause = self.cause
+        if isinstance(cause, InvalidMessage):
+            return cause.reason
+        return "error" if isinstance(cause, str) else type(cause).__name__
+
+
+StageResult: TypeAlias = Continue | Drop | Fail

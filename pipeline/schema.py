@@ -1,0 +1,97 @@
+"""A behavior's payload types, and the limits on what is read as one."""
+
+import re
+from collections.abc import Mapping
+from itertools import accumulate
+from typing import Any
+
+import msgspec
+
+from stagewire.pipeline.errors import ConfigError, InvalidMessage
+
+MESSAGE_SIZE = 1 << 20
+JSON_DEPTH = 128
+
+# Bad UTF-8 is a ValueError, and deep nesting a RecursionError.
+UNREADABLE = (msgspec.MsgspecError, ValueError, RecursionError)
+
+_STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
+_NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
+
+
+class Schema:
+    """Decodes the payloads of one kind, version by version."""
+
+    def __init__(
+        self,
+        kind: str,
+        types: Mapping[int, Any],
+        *,
+        max_size: int = MESSAGE_SIZE,
+        max_depth: int = JSON_DEPTH,
+    ) -> None:
+        self.kind = kind
+        self.types = dict(types)
+        self.version = max(types)
+        self.max_size = max_size
+        self.max_depth = max_depth
+        try:
+            self._decoders = {
+                version: msgspec.json.Decoder(payload_type, dec_hook=_from_builtins).decode
+                for version, payload_type in types.items()
+            }
+        except (TypeError, NameError) as error:
+            raise ConfigError(f"{kind}: the payload type cannot be used: {error}") from None
+
+    def decode(self, body: bytes, version: int) -> Any:
+        """The typed payload in JSON `body`, or `InvalidMessage`."""
+        try:
+            decode = self._decoders[version]
+        except KeyError:
+            known = ", ".join(map(str, sorted(self.types)))
+            detail = f"{self.kind} has no version {version}, only {known}"
+            raise InvalidMessage("unknown_version", detail) from None
+        try:
+            return decode(body)
+        except msgspec.ValidationError as error:
+            raise InvalidMessage("invalid_payload", str(error)) from None
+        except UNREADABLE as error:
+            raise InvalidMessage("malformed", str(error)) from None
+
+    def coerce(self, payload: Any, version: int) -> Any:
+        """`payload` as the declared class, if it came as a dict."""
+        declared = self.types.get(version, Any)
+        if type(payload) is not dict or declared is Any:
+            return payload
+        try:
+            return msgspec.convert(payload, declared, dec_hook=_from_builtins)
+        except UNREADABLE as error:
+            raise InvalidMessage("invalid_payload", str(error)) from None
+
+    def check_size(self, data: bytes) -> None:
+        if len(data) > self.max_size:
+            detail = f"{len(data)} bytes, and the message_size limit is {self.max_size}"
+            raise InvalidMessage("too_large", detail)
+
+    def check_depth(self, data: bytes, envelope: int = 0) -> None:
+        """Refuse JSON that nests too deep, not counting `envelope` levels."""
+        limit = self.max_depth + envelope
+        if len(data) <= limit or data.count(b"[") + data.count(b"{") <= limit:
+            return
+        brackets = _STRING.sub(b"", data).translate(None, _NOT_BRACKETS)
+        if any(depth > limit for depth in accumulate(1 if b in b"[{" else -1 for b in brackets)):
+            detail = f"JSON nests deeper than the json_depth limit of {self.max_depth}"
+            raise InvalidMessage("too_deep", detail)
+
+
+def to_builtins(value: Any) -> Any:
+    """The msgspec hook that encodes Pydantic models, without importing Pydantic."""
+    if hasattr(value, "model_dump"):
+        return value.model_dump(by_alias=True)
+    raise TypeError(f"{type(value).__name__} cannot be written as JSON")
+
+
+def _from_builtins(declared: Any, value: Any) -> Any:
+    if hasattr(declared, "model_validate"):
+        return declared.model_validate(value)
+    raise TypeError(f"{declared!r} cannot be read from JSON")

@@ -1,0 +1,70 @@
+"""What a stage is, and what it may declare about itself.
+
+Only `process` is required. These attributes are read where present:
+
+    name      what outcomes and `explain` call it; by default its class or function name
+    role      a `Role`, which puts it under the order rules
+    follows   {role or stage class: the harm if that one comes later}
+    noop      true if it does nothing, so that pipelines leave it out
+    in_turn   true if it, and all after it, must keep the order and concurrency of handlers
+    on_retry  true if it must run again when a retry starts past it
+    wrap      a function applied to the `process` of each later stage
+"""
+
+from collections.abc import Awaitable, Callable
+from enum import Enum
+from typing import Any, Protocol, TypeAlias, TypeVar, runtime_checkable
+
+from stagewire.pipeline.context import Context
+from stagewire.pipeline.message import Message
+from stagewire.pipeline.results import StageResult
+
+T = TypeVar("T")
+
+Answer: TypeAlias = StageResult | Awaitable[StageResult]
+Process: TypeAlias = Callable[[Message[Any], Context], Answer]
+
+
+@runtime_checkable
+class Stage(Protocol[T]):
+    """One step of a pipeline, plain or async. A function of the same shape will do."""
+
+    def process(self, message: Message[T], context: Context, /) -> Answer:
+        """Say whether the message goes on."""
+
+
+StageLike: TypeAlias = Stage[Any] | Process
+
+
+class Role(Enum):
+    """The jobs that the order rules know, in their usual order."""
+
+    TRANSFORM = "transform"
+    ID = "id"
+    VERIFY = "verify"
+    ENVELOPE = "envelope"
+    CONTENT_KEY = "content key"
+    SIGN = "sign"
+    DEDUPE = "dedupe"
+    RATE_LIMIT = "rate limit"
+    FILTER = "filter"
+    STORE = "store"
+    GOSSIP = "gossip"
+    TRANSPORT = "transport"
+    NOTIFY = "notify"
+
+
+def name_of(stage: object) -> str:
+    name = getattr(stage, "name", None) or getattr(stage, "__name__", None)
+    if isinstance(name, str):
+        return name
+    return type(stage).__name__.removesuffix("Stage") or "Stage"
+
+
+def role_of(stage: object) -> Role | None:
+    role = getattr(stage, "role", None)
+    return role if isinstance(role, Role) else None
+
+
+def is_noop(stage: object) -> bool:
+    return getattr(stage, "noop", False) is True

@@ -1,0 +1,53 @@
+"""The contract of a wire format."""
+
+from typing import TYPE_CHECKING, Any
+
+import msgspec
+
+from stagewire.pipeline.errors import ConfigError
+from stagewire.pipeline.message import Message, Packet
+from stagewire.pipeline.schema import Schema
+
+if TYPE_CHECKING:
+    from stagewire.pipeline.context import Context
+
+_SECRET_HEADERS = frozenset({"authorization", "proxy-authorization", "cookie", "x-api-key"})
+
+
+class Wire:
+    """Turns messages into packets and back. Each method may raise `InvalidMessage`.
+
+    `decode` must read what `encode` wrote, since a kept emit is resumed from its packet.
+    """
+
+    signed = False  # it carries a sender and a signature
+    names_kind = False  # its packets say their kind, so kinds can share a subject
+
+    def identify(self, message: Message[Any], context: "Context") -> Message[Any]:
+        """The message with its `body`, and an `id` unless it has one."""
+        raise ConfigError("the context has no wire format")
+
+    def encode(self, message: Message[Any]) -> Packet:
+        """The packet for an identified message."""
+        raise ConfigError("the context has no wire format")
+
+    def decode(self, packet: Packet, schema: Schema) -> Message[Any]:
+        """The message in a packet. With an empty `id`, the runtime gives it a fresh one."""
+        raise ConfigError("the context has no wire format")
+
+    def kind_of(self, packet: Packet) -> str:
+        """The kind that a packet names, for a format with `names_kind`."""
+        raise ConfigError(f"{type(self).__name__} packets do not name their kind")
+
+    def signable(self, message: Message[Any]) -> bytes:
+        """The bytes that a signature covers, for a `signed` format."""
+        raise ConfigError(f"{type(self).__name__} messages cannot be signed")
+
+    def has_true_id(self, message: Message[Any], *, stored: bool) -> bool:
+        """Whether the ID is the one that the message's content gives."""
+        return True
+
+    def redact(self, packet: Packet) -> Packet:
+        """The packet without its credentials, fit for a dead letter."""
+        headers = {k: v for k, v in packet.headers.items() if k.lower() not in _SECRET_HEADERS}
+        return msgspec.structs.replace(packet, headers=headers)

@@ -1,0 +1,162 @@
+"""Doing a thing once: a claim on a key, held until the run ends.
+
+Success keeps the claim, along with an answer for later copies. Any other end releases it.
+A copy that arrives meanwhile waits to see which.
+"""
+
+import asyncio
+import logging
+from collections import OrderedDict
+from collections.abc import Awaitable
+from math import inf
+
+from stagewire.pipeline.context import Context
+from stagewire.pipeline.interfaces import State
+from stagewire.pipeline.results import Continue, StageResult
+
+log = logging.getLogger("stagewire")
+
+WINDOW = 100_000
+LEASE = 6.0  # how long a dead worker's shared claim holds up the others
+SHARED_TTL = 3600.0
+_POLL = 0.05
+_HELD, _KEPT = b"?", b"="
+_KEPT_FOR_GOOD = (inf, b"")
+
+
+class Claim:
+    """The right to do the work. Set `answer` for later copies, or `keep` to overrule the end."""
+
+    __slots__ = ("_context", "_key", "_lease", "_ttl", "_waiters", "_window", "answer", "keep")
+
+    def __init__(self, window: "Claims", key: str, context: Context, ttl: float | None) -> None:
+        self.answer = b""
+        self.keep: bool | None = None
+        self._window = window
+        self._key = key
+        self._context = context
+        self._ttl = ttl
+        self._waiters: asyncio.Event | None = None
+        self._lease: _Lease | None = None
+
+    async def wait(self) -> None:
+        if self._waiters is None:
+            self._waiters = asyncio.Event()
+        await self._waiters.wait()
+
+    def end(self, result: StageResult) -> Awaitable[None] | None:
+        keep = type(result) is Continue if self.keep is None else self.keep
+        del self._window.held[self._key]
+        if keep:
+            expires = inf if self._ttl is None else self._context.clock.monotonic() + self._ttl
+            self._window.remember(self._key, expires, self.answer)
+        if self._waiters is not None:
+            self._waiters.set()
+        if self._lease is None:
+            return None
+        return self._lease.end(self.answer if keep else None, self._ttl or SHARED_TTL)
+
+
+class Claims:
+    """A bounded window of claims. Get one through `context.memory`.
+
+    `name` sets its keys apart from others in the shared state.
+    """
+
+    def __init__(self, name: str, size: int = WINDOW) -> None:
+        self.name = name
+        self.size = size
+        self.held: dict[str, Claim] = {}
+        self._kept: OrderedDict[str, tuple[float, bytes]] = OrderedDict()
+
+    def try_take(
+        self, key: str, context: Context, ttl: float | None = None
+    ) -> Claim | bytes | None:
+        """Like `take`, within this process alone. None means that a copy holds the key."""
+        if key in self.held:
+            return None
+        if (kept := self._kept.get(key)) and kept[0] > context.clock.monotonic():
+            return kept[1]
+        claim = self.held[key] = Claim(self, key, context, ttl)
+        context.claims += (claim.end,)
+        return claim
+
+    async def take(
+        self, key: str, context: Context, ttl: float | None = None, *, shared: bool | None = None
+    ) -> Claim | bytes:
+        """A `Claim` if the work is ours to do, else the answer of the run that did it.
+
+        The answer is kept for `ttl` seconds. `shared` says whether other workers take part,
+        and follows the runtime's setting by default.
+        """
+        while (taken := self.try_take(key, context, ttl)) is None:
+            context.step_aside()
+            await self.held[key].wait()
+        if shared is None:
+            shared = context.shared is not None
+        if isinstance(taken, Claim) and shared and context.state is not None:
+            lease = _Lease(context.state, f"claim/{self.name}/{key}", context)
+            if (answer := await lease.take()) is not None:
+                taken.keep = False  # The shared state remembers it, and knows for how long.
+                return answer
+            taken._lease = lease
+        return taken
+
+    def remember(self, key: str, expires: float, answer: bytes) -> None:
+        self._kept[key] = (expires, answer) if answer or expires != inf else _KEPT_FOR_GOOD
+        if len(self._kept) > self.size:
+            self._kept.popitem(last=False)
+
+
+class _Lease:
+    """A claim in the shared state. It is renewed while we live, and lapses if we die."""
+
+    def __init__(self, state: State, key: str, context: Context) -> None:
+        self._state = state
+        self._key = key
+        self._context = context
+        self._revision: int | None = None
+        self._renewal: asyncio.Task[None] | None = None
+        self._ended = False
+
+    async def take(self) -> bytes | None:
+        """None once the lease is ours, or the answer that another worker left."""
+        while True:
+            self._revision = await self._state.put(self._key, _HELD, ttl=LEASE, revision=0)
+            if self._revision is not None:
+                self._schedule_renewal()
+                return None
+            entry = await self._state.get(self._key)
+            if entry is not None and entry.value.startswith(_KEPT):
+                return entry.value[1:]
+            self._context.step_aside()
+            await self._context.clock.sleep(_POLL)
+
+    def end(self, answer: bytes | None, ttl: float) -> Awaitable[None]:
+        self._ended = True
+        self._timer.cancel()
+        return self._settle(answer, ttl)
+
+    async def _settle(self, answer: bytes | None, ttl: float) -> None:
+        if self._renewal is not None:
+            await self._renewal
+        if answer is not None:
+            await self._state.put(self._key, _KEPT + answer, ttl=ttl)
+        elif self._revision is not None:
+            await self._state.delete(self._key, revision=self._revision)
+
+    def _schedule_renewal(self) -> None:
+        def start() -> None:
+            self._renewal = asyncio.create_task(self._renew())
+
+        self._timer = self._context.clock.call_later(LEASE / 3, start)
+
+    async def _renew(self) -> None:
+        try:
+            self._revision = await self._state.put(
+                self._key, _HELD, ttl=LEASE, revision=self._revision
+            )
+        except Exception as error:
+            log.warning("could not renew a shared claim: %s", error)
+        if self._revision is not None and not self._ended:
+            self._schedule_renewal()

@@ -1,0 +1,94 @@
+"""Stages that drop what was received before."""
+
+from typing import Any
+
+from stagewire.pipeline.clock import Duration, seconds
+from stagewire.pipeline.context import Context
+from stagewire.pipeline.errors import ConfigError
+from stagewire.pipeline.message import Message
+from stagewire.pipeline.results import Continue, Drop, StageResult
+from stagewire.pipeline.stage import Answer, Role
+from stagewire.stages.claims import WINDOW, Claim, Claims
+
+# The ledger remembers stored kinds. Memory need only cover the marks not yet committed.
+_STORED_WINDOW = 10_000
+
+
+class _Dedupe:
+    role = Role.DEDUPE
+    on_retry = True
+    reason: str
+
+    def __init__(self, window: int = WINDOW) -> None:
+        if window < 1:
+            raise ConfigError(f"the dedupe window must hold at least 1 message, not {window}")
+        self.window = window
+
+    def _in_ledger(self, message: Message[Any], context: Context) -> bool:
+        raise NotImplementedError
+
+    def _once(self, key: str, message: Message[Any], context: Context, shared: bool) -> Answer:
+        claims: Claims | None = context.memories.get((self, message.kind))
+        if claims is None:
+            size = _STORED_WINDOW if context.stores and context.ledger else self.window
+            claims = Claims(f"{self.reason}/{message.kind}", size)
+            context.memories[self, message.kind] = claims
+        taken = None if shared else claims.try_take(key, context)
+        if taken is None:
+            return self._wait(claims, key, message, context, shared)
+        return self._judge(taken, message, context)
+
+    async def _wait(
+        self, claims: Claims, key: str, message: Message[Any], context: Context, shared: bool
+    ) -> StageResult:
+        return self._judge(await claims.take(key, context, shared=shared), message, context)
+
+    def _judge(self, taken: Claim | bytes, message: Message[Any], context: Context) -> StageResult:
+        if type(taken) is Claim and not self._in_ledger(message, context):
+            return Continue(message)
+        return Drop(self.reason)
+
+
+class IDDedupeStage(_Dedupe):
+    """Handle each ID once. Drops `duplicate_id`.
+
+    The ledger remembers stored kinds. For the others, the last `window` IDs are remembered,
+    and a timestamp further than `max_age` from now drops `too_old` or `from_the_future`.
+    """
+
+    reason = "duplicate_id"
+
+    def __init__(self, *, window: int = WINDOW, max_age: Duration | None = 300) -> None:
+        super().__init__(window)
+        self.max_age = None if max_age is None else seconds(max_age)
+
+    def process(self, message: Message[Any], context: Context) -> Answer:
+        if context.fresh_id:
+            return Continue(message)
+        if message.timestamp_ns and self.max_age and not (context.stores or context.waited):
+            age = (context.clock.now_ns() - message.timestamp_ns) / 1e9
+            if abs(age) > self.max_age:
+                detail = f"it is {abs(age):.0f} s off, and max_age is {self.max_age:g} s"
+                return Drop("too_old" if age > 0 else "from_the_future", detail)
+        context.deduped = True
+        # Among workers with one ledger, a stored message's row is its claim.
+        shared = context.shared is not None and not (context.stores and context.shared == "ledger")
+        return self._once(f"{message.id} {message.from_id}", message, context, shared)
+
+    def _in_ledger(self, message: Message[Any], context: Context) -> bool:
+        return context.ledger is not None and context.ledger.has_id(message.kind, message.id)
+
+
+class ContentKeyDedupeStage(_Dedupe):
+    """Handle each content key of a kind once, whoever sends it. Drops `duplicate_content`."""
+
+    reason = "duplicate_content"
+
+    def process(self, message: Message[Any], context: Context) -> Answer:
+        if not message.content_key:
+            return Continue(message)
+        return self._once(message.content_key, message, context, context.shared is not None)
+
+    def _in_ledger(self, message: Message[Any], context: Context) -> bool:
+        ledger = context.ledger
+        return ledger is not None and ledger.has_content_key(message.kind, message.content_key)

@@ -1,0 +1,53 @@
+"""Filtering by importance and the node's personality."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+from stagewire.pipeline.context import Context, Personality
+from stagewire.pipeline.errors import ConfigError
+from stagewire.pipeline.message import Message
+from stagewire.pipeline.results import Continue, Drop, StageResult
+from stagewire.pipeline.stage import Role
+
+CASUAL, NORMAL, CRITICAL = 1, 2, 3
+_NAMES = {CASUAL: "Casual", NORMAL: "Normal", CRITICAL: "Critical"}
+_TOO_CHILL = 85
+
+Cares: TypeAlias = Callable[[Message[Any], Personality], bool]
+
+
+class ImportanceFilterStage:
+    """Drop what this node's personality does not care for. With no personality, all passes."""
+
+    role = Role.FILTER
+
+    def __init__(self, importance: int, cares: Cares | None = None) -> None:
+        if importance not in _NAMES:
+            raise ConfigError(f"importance is 1, 2 or 3, not {importance!r}")
+        self.importance = importance
+        self.cares = cares
+        self.name = _NAMES[importance]
+
+    def process(self, message: Message[Any], context: Context) -> StageResult:
+        personality = context.personality
+        if personality is not None:
+            if self.importance == NORMAL and personality.chill > _TOO_CHILL:
+                return Drop("filtered_by_chill")
+            if self.importance == CASUAL and self.cares and not self.cares(message, personality):
+                return Drop("filtered_by_personality")
+        return Continue(message)
+
+
+def Critical() -> ImportanceFilterStage:
+    """Importance 3: never filtered."""
+    return ImportanceFilterStage(CRITICAL)
+
+
+def Normal() -> ImportanceFilterStage:
+    """Importance 2: a chill above 85 drops `filtered_by_chill`."""
+    return ImportanceFilterStage(NORMAL)
+
+
+def Casual(cares: Cares | None = None) -> ImportanceFilterStage:
+    """Importance 1: a false `cares(message, personality)` drops `filtered_by_personality`."""
+    return ImportanceFilterStage(CASUAL, cares)

@@ -1,0 +1,43 @@
+"""Stages that name a message: by ID, and by the fact it states."""
+
+from collections.abc import Callable
+from typing import Any
+
+from stagewire.pipeline.context import Context
+from stagewire.pipeline.errors import InvalidMessage
+from stagewire.pipeline.message import Message
+from stagewire.pipeline.results import Continue, Fail, StageResult
+from stagewire.pipeline.stage import Role
+
+
+class IDStage:
+    """Check and encode the payload, and give the message its ID. A preset ID is kept."""
+
+    role = Role.ID
+
+    def process(self, message: Message[Any], context: Context) -> StageResult:
+        try:
+            context.identified = context.wire.identify(message, context)
+        except InvalidMessage as error:
+            return Fail(error)
+        return Continue(context.identified)
+
+
+class ContentKeyStage:
+    """Set the content key to `key(payload)`, unless the message has one."""
+
+    role = Role.CONTENT_KEY
+    on_retry = True
+
+    def __init__(self, key: Callable[[Any], str]) -> None:
+        self.key = key
+
+    def process(self, message: Message[Any], context: Context) -> StageResult:
+        if message.content_key:
+            return Continue(message)
+        key: object = self.key(message.payload)
+        if not isinstance(key, str):
+            detail = f"the content key must be text, not {type(key).__name__}"
+            return Fail(InvalidMessage("invalid_content_key", detail))
+        key.encode()  # A lone surrogate fails here, and not a whole batch in the ledger.
+        return Continue(message.replace(content_key=key))

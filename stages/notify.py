@@ -1,0 +1,35 @@
+"""Telling observers."""
+
+import logging
+from collections.abc import Callable, Sequence
+from inspect import isawaitable
+from typing import Any, TypeAlias
+
+from stagewire.pipeline.context import Context
+from stagewire.pipeline.message import Message
+from stagewire.pipeline.results import Continue, StageResult
+from stagewire.pipeline.stage import Role, name_of
+
+log = logging.getLogger("stagewire")
+
+Observer: TypeAlias = Callable[[Message[Any]], object]
+
+
+class NotifyStage:
+    """Call each observer. They only watch: one that raises is logged and changes nothing."""
+
+    role = Role.NOTIFY
+    in_turn = True
+
+    def __init__(self, observers: Sequence[Observer] = ()) -> None:
+        self.observers = observers
+        self.noop = not observers
+
+    async def process(self, message: Message[Any], context: Context) -> StageResult:
+        for observer in self.observers:
+            try:
+                if isawaitable(pending := observer(message)):
+                    await pending
+            except Exception:
+                log.exception("observer %s failed on %s", name_of(observer), message.kind)
+        return Continue(message)

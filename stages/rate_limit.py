@@ -1,0 +1,110 @@
+"""Sliding-window rate limits, kept in memory or in the shared state."""
+
+import asyncio
+from collections import OrderedDict, deque
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import msgspec
+
+from stagewire.pipeline.clock import Duration, seconds
+from stagewire.pipeline.context import Context
+from stagewire.pipeline.errors import ConfigError
+from stagewire.pipeline.interfaces import State
+from stagewire.pipeline.message import Message
+from stagewire.pipeline.results import Continue, Drop, StageResult
+from stagewire.pipeline.stage import Answer, Role
+
+MAX_KEYS = 100_000
+_SLICES = 64  # a shared window is this many counts at most, however high the limit
+_LOCKS = 64
+
+
+class RateLimitStage:
+    """Let `max` messages pass in any `window` of seconds, per `key(message)`.
+
+    The key is the sender by default. Drops `rate_limited`, which spends no budget.
+    """
+
+    role = Role.RATE_LIMIT
+
+    def __init__(
+        self,
+        window: Duration = 300,
+        max: int = 10,
+        key: Callable[[Message[Any]], Hashable] = lambda message: message.from_id,
+    ) -> None:
+        self.window = seconds(window)
+        self.max = max
+        self.key = key
+        if self.window <= 0 or max < 1:
+            raise ConfigError("RateLimit needs a window above 0 and a max of 1 or more")
+
+    def process(self, message: Message[Any], context: Context) -> Answer:
+        if context.shared:
+            return self._process_shared(message, context)
+        wait = self._budgets(context).spend_here(self.key(message), self.window, self.max, context)
+        return self._result(wait, message)
+
+    async def _process_shared(self, message: Message[Any], context: Context) -> StageResult:
+        side = "emit" if context.emitting else "receive"
+        key = f"{side}/{message.kind}/{self.window:g}/{self.max}/{self.key(message)}"
+        wait = await self._budgets(context).spend(key, self.window, self.max, context)
+        return self._result(wait, message)
+
+    def _budgets(self, context: Context) -> "Budgets":
+        return context.memory((self, context.schema.kind, context.emitting), Budgets)
+
+    def _result(self, wait: float, message: Message[Any]) -> StageResult:
+        if not wait:
+            return Continue(message)
+        return Drop("rate_limited", f"over {self.max} in {self.window:g} s", retry_after=wait)
+
+
+class Budgets:
+    """What each key has spent. Both methods return 0 if they spent, else the seconds to wait."""
+
+    def __init__(self) -> None:
+        self._expiries: OrderedDict[Hashable, deque[float]] = OrderedDict()
+        self._locks = [asyncio.Lock() for _ in range(_LOCKS)]
+
+    def spend_here(self, key: Hashable, window: float, limit: int, context: Context) -> float:
+        """Spend from this process's own budget."""
+        now = context.clock.monotonic()
+        keys = self._expiries
+        while keys and (len(keys) > MAX_KEYS or next(iter(keys.values()))[-1] <= now):
+            keys.popitem(last=False)
+        expiries = keys.setdefault(key, deque())
+        while expiries and expiries[0] <= now:
+            expiries.popleft()
+        if len(expiries) >= limit:
+            return expiries[0] - now
+        expiries.append(now + window)
+        keys.move_to_end(key)
+        return 0
+
+    async def spend(self, key: str, window: float, limit: int, context: Context) -> float:
+        """Spend from the budget of all workers, where they share state."""
+        if not context.shared or context.state is None:
+            return self.spend_here(key, window, limit, context)
+        # In line, so that our own messages do not undo each other's compare-and-set.
+        async with self._locks[hash(key) % _LOCKS]:
+            return await _spend_shared(context.state, f"rate/{key}", window, limit, context)
+
+
+async def _spend_shared(
+    state: State, key: str, window: float, limit: int, context: Context
+) -> float:
+    while True:
+        entry = await state.get(key)
+        now = context.clock.now_ns() / 1e9
+        known = msgspec.json.decode(entry.value, type=list[tuple[float, int]]) if entry else []
+        spent = [(expiry, count) for expiry, count in known if expiry > now]
+        if sum(count for _, count in spent) >= limit:
+            return spent[0][0] - now
+        step = window / _SLICES
+        expiry = ((now + window) // step + 1) * step
+        earlier = spent.pop()[1] if spent and spent[-1][0] >= expiry else 0
+        value = msgspec.json.encode([*spent, (expiry, earlier + 1)])
+        if await state.put(key, value, ttl=window + step, revision=entry.revision if entry else 0):
+            return 0

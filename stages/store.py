@@ -1,0 +1,40 @@
+"""Stages that commit a message to the ledger."""
+
+from typing import Any, ClassVar
+
+from stagewire.pipeline.context import Context
+from stagewire.pipeline.errors import ConfigError, StagewireError
+from stagewire.pipeline.message import Message
+from stagewire.pipeline.results import Continue, Drop, Fail, StageResult
+from stagewire.pipeline.stage import Role
+
+
+class DefaultStoreStage:
+    """Commit the message. A full ledger prunes priority 4 first, and never priority 0."""
+
+    role = Role.STORE
+    on_retry = True  # The row is this worker's claim on the message, and a retry needs it back.
+    _unique_content = False
+
+    def __init__(self, priority: int = 2) -> None:
+        if priority not in range(5):
+            raise ConfigError(f"a store priority is 0 (keep) to 4 (expendable), not {priority!r}")
+        self.priority = priority
+
+    async def process(self, message: Message[Any], context: Context) -> StageResult:
+        if context.ledger is None:
+            return Continue(message)
+        try:
+            refusal = await context.ledger.add(
+                message, context, self.priority, unique_content=self._unique_content
+            )
+        except StagewireError as error:
+            return Fail(error)
+        return Drop(refusal) if refusal else Continue(message)
+
+
+class ContentKeyStoreStage(DefaultStoreStage):
+    """Commit the message, unless another has its content key. Drops `content_exists`."""
+
+    follows: ClassVar = {Role.CONTENT_KEY: "the fact is stored twice"}
+    _unique_content = True

@@ -1,0 +1,151 @@
+"""Stages that send. Each also names the route on which its behavior is received."""
+
+from typing import Any
+
+import msgspec
+
+from stagewire.pipeline.clock import Duration, seconds
+from stagewire.pipeline.context import Context
+from stagewire.pipeline.errors import ConfigError, InvalidMessage, StagewireError
+from stagewire.pipeline.message import Message, Packet, Route
+from stagewire.pipeline.results import Continue, Fail, StageResult
+from stagewire.pipeline.stage import Role
+from stagewire.stages.addresses import SUBJECT, TOPIC, Syntax
+
+
+class ViaStage:
+    """Send by a transport of your own, given as `Runtime(transports={name: ...})`."""
+
+    role = Role.TRANSPORT
+    syntax: Syntax | None = None
+
+    def __init__(
+        self, transport: str, address: str, queue: str | None = None, options: Any = None
+    ) -> None:
+        if self.syntax is not None:
+            try:
+                self.syntax.check(address, wildcards=True)
+                if queue is not None:
+                    self.syntax.check(queue)
+            except InvalidMessage as error:
+                raise ConfigError(error.detail) from None
+        self.route = Route(transport, address, queue or "", options)
+        self._open_ended = self.syntax is not None and self.syntax.is_pattern(address)
+
+    @property
+    def shares_work(self) -> bool:
+        """Whether a receiver here takes messages away from the others."""
+        return bool(self.route.queue)
+
+    def address(self, message: Message[Any], context: Context) -> str:
+        """Where this message goes: its own `subject` if that fits the route, else the route's."""
+        address = message.subject or self.route.address
+        if self.syntax is None or (address == self.route.address and not self._open_ended):
+            return address
+        if not self.syntax.matches(self.route.address, self.syntax.check(address)):
+            detail = f"{address!r} does not match {self.route.address!r}"
+            raise InvalidMessage(f"invalid_{self.syntax.noun}", detail)
+        return address
+
+    async def process(self, message: Message[Any], context: Context) -> StageResult:
+        if context.transport is None:
+            return Fail(ConfigError(f"the context has no {self.route.transport} transport"))
+        try:
+            encoded = context.packet(message)
+            address = self.address(message, context)
+            packet = Packet(encoded.data, address, encoded.headers, message.reply_to)
+            await context.transport.send(self.route, packet, context)
+        except StagewireError as error:
+            return Fail(error)
+        return Continue(message)
+
+
+class NATSStage(ViaStage):
+    """Publish on core NATS. Receivers that name the same `queue` share the messages."""
+
+    syntax = SUBJECT
+
+    def __init__(self, subject: str, queue: str | None = None) -> None:
+        super().__init__("nats", subject, queue)
+
+
+class StreamOptions(msgspec.Struct, frozen=True):
+    """What a `JetStream` stage asks of its stream and consumer. None accepts what exists."""
+
+    stream: str | None = None
+    durable: str | None = None
+    ack_wait: float | None = None
+    max_deliver: int | None = None
+    stream_config: bytes = b"{}"  # JSON, as a route must be hashable
+
+
+class JetStreamStage(ViaStage):
+    """Publish to a stream and wait for its ack, and receive through a durable consumer.
+
+    `stream` defaults to the one that holds the subject, else a new one. `durable` defaults to
+    the app's name and the kind, so that copies of one app share the work. `queue` makes the
+    consumer a push consumer in that group. `stream_config` holds NATS stream settings as the
+    server spells them, such as `{"num_replicas": 3}`.
+    """
+
+    syntax = SUBJECT
+
+    def __init__(
+        self,
+        subject: str,
+        stream: str | None = None,
+        durable: str | None = None,
+        *,
+        queue: str | None = None,
+        ack_wait: Duration | None = None,
+        max_deliver: int | None = None,
+        stream_config: dict[str, Any] | None = None,
+    ) -> None:
+        for name in (stream, durable):
+            if name is not None and (not name or any(c in ".*>/\\" or c <= " " for c in name)):
+                raise ConfigError(f"JetStream name {name!r} is empty or holds a space or . * > / \\")
+        wait = None if ack_wait is None else seconds(ack_wait)
+        config = msgspec.json.encode(stream_config or {}, order="sorted")
+        options = StreamOptions(stream, durable, wait, max_deliver, config)
+        super().__init__("jetstream", subject, queue, options)
+
+    @property
+    def shares_work(self) -> bool:
+        return True
+
+
+class MQTTStage(ViaStage):
+    """Publish at QoS 1. Receivers that name the same `queue` share a subscription."""
+
+    syntax = TOPIC
+
+    def __init__(self, topic: str, queue: str | None = None) -> None:
+        super().__init__("mqtt", topic, queue)
+
+
+class MQTTPerNaraStage(ViaStage):
+    """Publish to `pattern` with the sender's name for `%s`, and receive from every sender."""
+
+    syntax = TOPIC
+
+    def __init__(self, pattern: str) -> None:
+        levels = pattern.split("/")
+        if pattern.count("%s") != 1 or TOPIC.is_pattern(pattern):
+            raise ConfigError(f"{pattern!r} needs one %s, for the sender's name, and no wildcard")
+        super().__init__("mqtt", "/".join("+" if "%s" in level else level for level in levels))
+        self.pattern = pattern
+
+    def address(self, message: Message[Any], context: Context) -> str:
+        return self.pattern.replace("%s", TOPIC.token(context.node_name))
+
+
+class MeshOnlyStage(ViaStage):
+    """POST the message to the one peer it is for."""
+
+    def __init__(self) -> None:
+        super().__init__("mesh", "")
+
+    def address(self, message: Message[Any], context: Context) -> str:
+        if not message.to_id:
+            raise InvalidMessage("no_recipient", "MeshOnly needs a recipient: pass to=PEER_ID")
+        return message.to_id

@@ -1,0 +1,110 @@
+"""Stages that decide whether a message is from whom it says."""
+
+from collections.abc import Awaitable, Callable
+from inspect import isawaitable
+from typing import Any
+
+from stagewire.pipeline.context import Context
+from stagewire.pipeline.interfaces import Keys
+from stagewire.pipeline.message import Message
+from stagewire.pipeline.results import Continue, Drop, Fail, StageResult
+from stagewire.pipeline.stage import Role
+
+KEY_SIZE = 32
+SIGNATURE_SIZE = 64
+
+
+class DefaultVerifyStage:
+    """Require the signature of a trusted peer. Drops `unknown_sender`, `invalid_signature`."""
+
+    role = Role.VERIFY
+
+    async def process(self, message: Message[Any], context: Context) -> StageResult:
+        keys = context.keys
+        if keys is None or (key := keys.key_of(message.from_id)) is None:
+            return Drop("unknown_sender", f"{message.from_id!r} is not trusted")
+        return await _check_signature(message, context, keys, key)
+
+
+class SelfAttestingVerifyStage:
+    """Verify with the key that `extract_key(payload)` finds, and pin it to the sender's ID.
+
+    Drops `no_public_key_in_payload`, `invalid_signature`, `key_changed`, `revoked_sender`
+    and `too_many_peers`. A first contact proves only that the sender holds that key.
+    """
+
+    role = Role.VERIFY
+    name = "SelfAttesting"
+
+    def __init__(self, extract_key: Callable[[Any], bytes | None]) -> None:
+        self.extract_key = extract_key
+
+    async def process(self, message: Message[Any], context: Context) -> StageResult:
+        if context.keys is None:
+            return Fail("the context has no keys to verify with")
+        key = self.extract_key(message.payload)
+        if not isinstance(key, bytes) or len(key) != KEY_SIZE:
+            return Drop("no_public_key_in_payload", f"expected a key of {KEY_SIZE} bytes")
+        result = await _check_signature(message, context, context.keys, key)
+        if isinstance(result, Continue) and (refusal := context.keys.pin(message.from_id, key)):
+            return Drop(refusal)
+        return result
+
+
+class CustomVerifyStage:
+    """Verify with `check(message, context)`, plain or async.
+
+    It returns a stage result, or a boolean, where false drops `invalid_signature`.
+    """
+
+    role = Role.VERIFY
+
+    def __init__(
+        self,
+        check: Callable[
+            [Message[Any], Context], bool | StageResult | Awaitable[bool | StageResult]
+        ],
+    ) -> None:
+        self.check = check
+
+    async def process(self, message: Message[Any], context: Context) -> StageResult:
+        verdict = self.check(message, context)
+        if isawaitable(verdict):
+            verdict = await verdict
+        if isinstance(verdict, bool):
+            return Continue(message) if verdict else Drop("invalid_signature")
+        return verdict
+
+
+class EnvelopeStage:
+    """Check what a signature does not prove. Drops `invalid_id` and `wrong_recipient`.
+
+    Names and the content key travel unsigned, so ours replace them.
+    """
+
+    role = Role.ENVELOPE
+    on_retry = True
+
+    def process(self, message: Message[Any], context: Context) -> StageResult:
+        if not context.wire.has_true_id(message, stored=context.stores):
+            return Drop("invalid_id", "the ID is not the hash of the message")
+        if message.to_id and message.to_id != context.node_id:
+            return Drop("wrong_recipient", f"it is for {message.to_id!r}")
+        return Continue(
+            message.replace(
+                content_key="",
+                from_name=context.keys.name_of(message.from_id) if context.keys else "",
+                to_name=context.node_name if message.to_id else "",
+            )
+        )
+
+
+async def _check_signature(
+    message: Message[Any], context: Context, keys: Keys, key: bytes
+) -> StageResult:
+    if len(message.signature) != SIGNATURE_SIZE:
+        detail = f"the signature has {len(message.signature)} bytes, not {SIGNATURE_SIZE}"
+        return Drop("invalid_signature", detail)
+    if await keys.verify(key, context.wire.signable(message), message.signature):
+        return Continue(message)
+    return Drop("invalid_signature")
