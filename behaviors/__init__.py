@@ -1,7 +1,15 @@
 """The words that behaviors are declared in: stages, templates, strategies and wire formats."""
 
 from stagewire.behaviors.strategies import ErrorDrop, ErrorLog, ErrorPanic, ErrorQueue, ErrorRetry
-from stagewire.behaviors.templates import BroadcastEvent, Ephemeral, Local, MeshRequest, Protocol, ProtocolUnverified, StoredEvent
+from stagewire.behaviors.templates import (
+    BroadcastEvent,
+    Ephemeral,
+    Local,
+    MeshRequest,
+    Protocol,
+    ProtocolUnverified,
+    StoredEvent,
+)
 from stagewire.behaviors.wires.nara import Nara
 from stagewire.behaviors.wires.plain import Plain
 from stagewire.stages.breaker import CircuitBreakerStage
@@ -11,10 +19,26 @@ from stagewire.stages.gossip import GossipStage
 from stagewire.stages.identify import ContentKeyStage, IDStage
 from stagewire.stages.rate_limit import RateLimitStage
 from stagewire.stages.sign import DefaultSignStage
-from stagewire.stages.skip import NoContentKeyStage, NoDedupeStage, NoFilterStage, NoGossipStage, NoSignStage, NoStoreStage, NoTransportStage, NoVerifyStage
+from stagewire.stages.skip import (
+    NoContentKeyStage,
+    NoDedupeStage,
+    NoFilterStage,
+    NoGossipStage,
+    NoSignStage,
+    NoStoreStage,
+    NoTransportStage,
+    NoVerifyStage,
+)
 from stagewire.stages.store import ContentKeyStoreStage, DefaultStoreStage
 from stagewire.stages.timeout import TimeoutStage
-from stagewire.stages.transport import JetStreamStage, MeshOnlyStage, MQTTPerNaraStage, MQTTStage, NATSStage, ViaStage
+from stagewire.stages.transport import (
+    JetStreamStage,
+    MeshOnlyStage,
+    MQTTPerNaraStage,
+    MQTTStage,
+    NATSStage,
+    ViaStage,
+)
 from stagewire.stages.verify import CustomVerifyStage, DefaultVerifyStage, SelfAttestingVerifyStage
 
 # A helper is its stage's class under a shorter name.
@@ -47,4 +71,79 @@ SelfAttesting = SelfAttestingVerifyStage
 Timeout = TimeoutStage
 Via = ViaStage
 
-__all__ = ['BroadcastEvent', 'Casual', 'CircuitBreaker', 'CircuitBreakerStage', 'ContentKey', 'ContentKeyDedupe', 'ContentKeyDedupeStage', 'ContentKeyStage', 'ContentKeyStore', 'ContentKeyStoreStage', 'Critical', 'CustomVerify', 'CustomVerifyStage', 'DefaultSign', 'DefaultSignStage', 'DefaultStore', 'DefaultStoreStage', 'DefaultVerify', 'DefaultVerifyStage', 'Ephemeral', 'ErrorDrop', 'ErrorLog', 'ErrorPanic', 'ErrorQueue', 'ErrorRetry', 'Gossip', 'GossipStage', 'ID', 'IDDedupe', 'IDDedupeStage', 'IDStage', 'ImportanceFilterStage', 'JetStream', 'JetStreamStage', 'Local', 'MQTT', 'MQTTPerNara', 'MQTTPerNaraStage', 'MQTTStage', 'MeshOnly', 'MeshOnlyStage', 'MeshRequest', 'NATS', 'NATSStage', 'Nara', 'NoContentKey', 'NoContentKeyStage', 'NoDedupe', 'NoDedupeStage', 'NoFilter', 'NoFilterStage', 'NoGossip', 'NoGossipStage', 'NoSign', 'NoSignStage', 'NoStore', 'NoStoreStage', 'NoTransport', 'NoTransportStage', 'NoVerify', 'NoVerifyStage', 'Normal', 'Plain', 'Protocol', 'ProtocolUnverified', 'RateLimit', 'RateLimitStage', 'SelfAttesting', 'SelfAttestingVerifyStage', 'StoredEvent', 'Timeout', 'TimeoutStage', 'Via', 'ViaStage']
+__all__ = [
+    "ID",
+    "MQTT",
+    "NATS",
+    "BroadcastEvent",
+    "Casual",
+    "CircuitBreaker",
+    "CircuitBreakerStage",
+    "ContentKey",
+    "ContentKeyDedupe",
+    "ContentKeyDedupeStage",
+    "ContentKeyStage",
+    "ContentKeyStore",
+    "ContentKeyStoreStage",
+    "Critical",
+    "CustomVerify",
+    "CustomVerifyStage",
+    "DefaultSign",
+    "DefaultSignStage",
+    "DefaultStore",
+    "DefaultStoreStage",
+    "DefaultVerify",
+    "DefaultVerifyStage",
+    "Ephemeral",
+    "ErrorDrop",
+    "ErrorLog",
+    "ErrorPanic",
+    "ErrorQueue",
+    "ErrorRetry",
+    "Gossip",
+    "GossipStage",
+    "IDDedupe",
+    "IDDedupeStage",
+    "IDStage",
+    "ImportanceFilterStage",
+    "JetStream",
+    "JetStreamStage",
+    "Local",
+    "MQTTPerNara",
+    "MQTTPerNaraStage",
+    "MQTTStage",
+    "MeshOnly",
+    "MeshOnlyStage",
+    "MeshRequest",
+    "NATSStage",
+    "Nara",
+    "NoContentKey",
+    "NoContentKeyStage",
+    "NoDedupe",
+    "NoDedupeStage",
+    "NoFilter",
+    "NoFilterStage",
+    "NoGossip",
+    "NoGossipStage",
+    "NoSign",
+    "NoSignStage",
+    "NoStore",
+    "NoStoreStage",
+    "NoTransport",
+    "NoTransportStage",
+    "NoVerify",
+    "NoVerifyStage",
+    "Normal",
+    "Plain",
+    "Protocol",
+    "ProtocolUnverified",
+    "RateLimit",
+    "RateLimitStage",
+    "SelfAttesting",
+    "SelfAttestingVerifyStage",
+    "StoredEvent",
+    "Timeout",
+    "TimeoutStage",
+    "Via",
+    "ViaStage",
+]

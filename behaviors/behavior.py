@@ -28,7 +28,8 @@ class Behavior(Generic[T]):
     on_error      what follows a `Fail`; stored and JetStream kinds retry, and others log
     wire          the format on the wire; by default the signed nara envelope
     version       the version that is emitted; `versions` maps older ones to their types
-    reply         what `call` returns: a payload type, or a behavior with a route of its own
+    reply         what `call` returns: a payload type, or a behavior with a route of its own;
+                  with `False`, what the handler returns is not sent
     concurrency   how many handlers may run at once: 1, or 64 with an `ordering_key`
     ordering_key  payloads with the same key are handled in arrival order
     listen        receive it even with no handler or observer

@@ -50,7 +50,9 @@ def BroadcastEvent(
 
 def Local(kind: str, description: str = "", **options: Any) -> Behavior[Any]:
     """A message from this node to its own handler. From the network it is refused."""
-    return _declare(kind, description, [NoSignStage()], [NoVerifyStage()], {"local": True, **options})
+    return _declare(
+        kind, description, [NoSignStage()], [NoVerifyStage()], {"local": True, **options}
+    )
 
 
 def _declare(

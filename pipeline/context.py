@@ -54,6 +54,7 @@ class Context(msgspec.Struct, kw_only=True):
     wire: Wire = Wire()
     schema: Schema = Schema("", {1: Any})
     emitting: bool = False
+    keeps: bool = False  # what cannot be sent now is kept, so a send must be confirmed
     stores: bool = False  # this pipeline has a storing stage
 
     received: Packet | None = None
@@ -63,6 +64,7 @@ class Context(msgspec.Struct, kw_only=True):
     record: int = 0  # its row in the ledger
     answer: Any = None  # what the handler returned
     step_aside: Callable[[], None] = lambda: None  # call before waiting on another message
+    on_id: Callable[[str], None] | None = None  # hears the ID before anything can be sent
     identified: Message[Any] | None = None
     _encoded: tuple[Message[Any], Packet] | None = None
     _notes: dict[str, Any] | None = None
@@ -75,6 +77,15 @@ class Context(msgspec.Struct, kw_only=True):
         if self._notes is None:
             self._notes = {}
         return self._notes
+
+    @property
+    def has_notes(self) -> bool:
+        return bool(self._notes)
+
+    @property
+    def last_packet(self) -> Packet | None:
+        """What `packet` last returned."""
+        return self.received or (self._encoded[1] if self._encoded else None)
 
     def memory(self, key: Hashable, make: Callable[[], T]) -> T:
         """State that outlives the run. It is kept per node, as nodes may share a stage."""

@@ -38,6 +38,10 @@ class Unavailable(Unreachable):
         self.retry_after = retry_after
 
 
+class AlreadySent(StagewireError):
+    """The broker has a message with this ID, and did not take this one."""
+
+
 class LedgerError(StagewireError):
     """The ledger cannot be opened, read or written."""
 

@@ -8,6 +8,7 @@ T = TypeVar("T")
 
 ID_HEADER = "Nats-Msg-Id"
 REPLY_HEADER = "Stagewire-Reply-To"
+ERROR_HEADER = "Nats-Service-Error"
 NESTED_HEADER = "Stagewire-Nested"
 
 

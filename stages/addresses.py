@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from hashlib import sha256
 
 from stagewire.pipeline.errors import InvalidMessage
 
@@ -65,3 +66,9 @@ class Syntax:
 
 SUBJECT = Syntax("subject", ".", "*", ">")
 TOPIC = Syntax("topic", "/", "+", "#")
+
+
+def safe_name(text: str) -> str:
+    """A name that NATS takes for a stream, consumer or bucket. Two texts never share one."""
+    safe = re.sub(r"[^A-Za-z0-9_-]", "_", text)[:100]
+    return safe if safe == text else f"{safe}-{sha256(text.encode()).hexdigest()[:8]}"

@@ -20,6 +20,8 @@ class IDStage:
             context.identified = context.wire.identify(message, context)
         except InvalidMessage as error:
             return Fail(error)
+        if context.on_id is not None:
+            context.on_id(context.identified.id)
         return Continue(context.identified)
 
 

@@ -14,7 +14,7 @@ class DefaultStoreStage:
 
     role = Role.STORE
     on_retry = True  # The row is this worker's claim on the message, and a retry needs it back.
-    _unique_content = False
+    unique_content = False
 
     def __init__(self, priority: int = 2) -> None:
         if priority not in range(5):
@@ -26,7 +26,7 @@ class DefaultStoreStage:
             return Continue(message)
         try:
             refusal = await context.ledger.add(
-                message, context, self.priority, unique_content=self._unique_content
+                message, context, self.priority, unique_content=self.unique_content
             )
         except StagewireError as error:
             return Fail(error)
@@ -37,4 +37,4 @@ class ContentKeyStoreStage(DefaultStoreStage):
     """Commit the message, unless another has its content key. Drops `content_exists`."""
 
     follows: ClassVar = {Role.CONTENT_KEY: "the fact is stored twice"}
-    _unique_content = True
+    unique_content = True

@@ -6,9 +6,9 @@ import msgspec
 
 from stagewire.pipeline.clock import Duration, seconds
 from stagewire.pipeline.context import Context
-from stagewire.pipeline.errors import ConfigError, InvalidMessage, StagewireError
-from stagewire.pipeline.message import Message, Packet, Route
-from stagewire.pipeline.results import Continue, Fail, StageResult
+from stagewire.pipeline.errors import AlreadySent, ConfigError, InvalidMessage, StagewireError
+from stagewire.pipeline.message import ID_HEADER, Message, Packet, Route
+from stagewire.pipeline.results import Continue, Drop, Fail, StageResult
 from stagewire.pipeline.stage import Role
 from stagewire.stages.addresses import SUBJECT, TOPIC, Syntax
 
@@ -47,14 +47,21 @@ class ViaStage:
             raise InvalidMessage(f"invalid_{self.syntax.noun}", detail)
         return address
 
+    def headers(self, message: Message[Any], encoded: Packet) -> dict[str, str]:
+        """What the transport carries beside the bytes."""
+        return encoded.headers
+
     async def process(self, message: Message[Any], context: Context) -> StageResult:
         if context.transport is None:
             return Fail(ConfigError(f"the context has no {self.route.transport} transport"))
         try:
             encoded = context.packet(message)
             address = self.address(message, context)
-            packet = Packet(encoded.data, address, encoded.headers, message.reply_to)
+            packet = Packet(encoded.data, address, self.headers(message, encoded), message.reply_to)
             await context.transport.send(self.route, packet, context)
+        except AlreadySent as error:
+            if not context.waited:  # Else our own earlier try got through after all.
+                return Drop("duplicate_id", str(error))
         except StagewireError as error:
             return Fail(error)
         return Continue(message)
@@ -77,6 +84,7 @@ class StreamOptions(msgspec.Struct, frozen=True):
     ack_wait: float | None = None
     max_deliver: int | None = None
     stream_config: bytes = b"{}"  # JSON, as a route must be hashable
+    prefetch: int = 8  # the fewest messages to ask for ahead
 
 
 class JetStreamStage(ViaStage):
@@ -103,7 +111,9 @@ class JetStreamStage(ViaStage):
     ) -> None:
         for name in (stream, durable):
             if name is not None and (not name or any(c in ".*>/\\" or c <= " " for c in name)):
-                raise ConfigError(f"JetStream name {name!r} is empty or holds a space or . * > / \\")
+                raise ConfigError(
+                    f"JetStream name {name!r} is empty or holds a space or . * > / \\"
+                )
         wait = None if ack_wait is None else seconds(ack_wait)
         config = msgspec.json.encode(stream_config or {}, order="sorted")
         options = StreamOptions(stream, durable, wait, max_deliver, config)
@@ -112,6 +122,9 @@ class JetStreamStage(ViaStage):
     @property
     def shares_work(self) -> bool:
         return True
+
+    def headers(self, message: Message[Any], encoded: Packet) -> dict[str, str]:
+        return {ID_HEADER: message.id, **encoded.headers}
 
 
 class MQTTStage(ViaStage):

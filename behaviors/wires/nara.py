@@ -146,7 +146,9 @@ class Nara(Wire):
         try:
             return _decode_kind(packet.data).kind
         except RecursionError:
-            raise InvalidMessage("too_deep", "JSON nests deeper than the json_depth limit") from None
+            raise InvalidMessage(
+                "too_deep", "JSON nests deeper than the json_depth limit"
+            ) from None
         except UNREADABLE as error:
             raise InvalidMessage("malformed", str(error)) from None
 

@@ -1,0 +1,60 @@
+"""Declare how a message behaves, and Stagewire signs, stores, sends, verifies and handles it."""
+
+from stagewire.behaviors.behavior import Behavior
+from stagewire.pipeline.clock import Clock
+from stagewire.pipeline.context import Context, Personality
+from stagewire.pipeline.engine import Pipeline
+from stagewire.pipeline.errors import (
+    CallError,
+    ConfigError,
+    InvalidMessage,
+    LedgerError,
+    NoResponders,
+    OrderError,
+    Panic,
+    StagewireError,
+    Unavailable,
+)
+from stagewire.pipeline.message import Message, Packet, Route
+from stagewire.pipeline.results import Continue, Drop, Fail, StageResult
+from stagewire.pipeline.stage import Role, Stage
+from stagewire.runtime.app import Runtime
+from stagewire.runtime.outcomes import Outcome
+from stagewire.runtime.service import Service
+from stagewire.runtime.settings import Limits
+from stagewire.runtime.transports.base import Delivery, Transport, Verdict
+from stagewire.runtime.transports.memory import MemoryTransport
+
+__all__ = [
+    "Behavior",
+    "CallError",
+    "Clock",
+    "ConfigError",
+    "Context",
+    "Continue",
+    "Delivery",
+    "Drop",
+    "Fail",
+    "InvalidMessage",
+    "LedgerError",
+    "Limits",
+    "MemoryTransport",
+    "Message",
+    "NoResponders",
+    "OrderError",
+    "Outcome",
+    "Packet",
+    "Panic",
+    "Personality",
+    "Pipeline",
+    "Role",
+    "Route",
+    "Runtime",
+    "Service",
+    "Stage",
+    "StageResult",
+    "StagewireError",
+    "Transport",
+    "Unavailable",
+    "Verdict",
+]

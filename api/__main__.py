@@ -1,0 +1,3 @@
+from stagewire.cli.main import main
+
+main()

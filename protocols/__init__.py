@@ -1,0 +1,1 @@
+"""Public protocols, each a configuration of the one engine."""

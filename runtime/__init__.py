@@ -1,0 +1,1 @@
+"""What runs behaviors: dispatch, transports and the ledger."""

@@ -1,0 +1,346 @@
+"""`Runtime`: what a user holds."""
+
+import dataclasses
+import logging
+from collections.abc import Callable, Iterable, Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self, TypeVar, Unpack
+
+from stagewire.behaviors import assemble
+from stagewire.behaviors.behavior import Behavior
+from stagewire.pipeline.clock import Duration, seconds
+from stagewire.pipeline.errors import ConfigError
+from stagewire.pipeline.message import Message, Packet
+from stagewire.pipeline.results import Drop, StageResult
+from stagewire.pipeline.stage import Role
+from stagewire.runtime.binding import Binding, DeadLetterHook, Handler
+from stagewire.runtime.identity import Identity
+from stagewire.runtime.ledger.ledger import Ledger
+from stagewire.runtime.node import Node
+from stagewire.runtime.outcomes import Outcomes, Tally, Watcher
+from stagewire.runtime.peers import Peer, Peers
+from stagewire.runtime.service import Service
+from stagewire.runtime.settings import Options, Settings
+
+if TYPE_CHECKING:
+    from stagewire.runtime.transports.kv import Bucket
+
+log = logging.getLogger("stagewire")
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+class Runtime:
+    """Runs behaviors. Use it as `async with app:`, which may be entered again after it ends.
+
+    The options are the fields of `Settings`. The usual ones are `data_dir`, the `nats` and
+    `mqtt` URLs, and `mesh`, the `host:port` to listen on.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        behaviors: Iterable[Behavior[Any]] = (),
+        *,
+        services: Iterable[Service] = (),
+        **options: Unpack[Options],
+    ) -> None:
+        self.settings = _settings(Settings(name=name), options)
+        self._bindings: dict[str, Binding] = {}
+        self._outcomes = Outcomes()
+        self._node: Node | None = None
+        self._services = list(services)
+        self._started: list[Service] = []
+        for behavior in behaviors:
+            self._bind(behavior)
+        for service in self._services:
+            service.app = self
+            for behavior in service.behaviors:
+                self._bind(behavior)
+            service.init()
+
+    def configure(self, **options: Unpack[Options]) -> Self:
+        """Change settings while it is not running."""
+        if self._node is not None:
+            raise ConfigError(f"{self.name} is running, so its settings are fixed")
+        before, self.settings = self.settings, _settings(self.settings, options)
+        if (before.folder, before.seed) != (self.settings.folder, self.settings.seed):
+            vars(self).pop("identity", None)
+            if (trusted := vars(self).pop("_peers", None)) is not None:
+                self._peers.adopt(trusted)
+        return self
+
+    @property
+    def name(self) -> str:
+        """What logs and peers call this node."""
+        return self.settings.name
+
+    @property
+    def behaviors(self) -> list[Behavior[Any]]:
+        """All that it runs."""
+        return [binding.behavior for binding in self._bindings.values()]
+
+    @cached_property
+    def identity(self) -> Identity:
+        """This node's key, which can also `seal` and `open` data."""
+        return Identity.load(self.name, self.settings.folder, self.settings.seed)
+
+    @property
+    def id(self) -> str:
+        """This node's ID, as peers know it."""
+        return self.identity.id
+
+    @property
+    def public_key(self) -> bytes:
+        """The 32 bytes that peers verify this node's messages with."""
+        return self.identity.public_key
+
+    @cached_property
+    def _peers(self) -> Peers:
+        return Peers(self.settings.folder, self.settings.limits.peers)
+
+    @property
+    def peers(self) -> list[Peer]:
+        """The nodes it trusts."""
+        self._peers.refresh()
+        return list(self._peers)
+
+    def trust(self, id: str, public_key: bytes, url: str | None = None, *, name: str = "") -> None:
+        """Accept a peer's signature from now on. `url` is its mesh address."""
+        self._peers.trust(id, public_key, url, name)
+
+    def revoke(self, id: str) -> None:
+        """Refuse a peer until it is trusted again."""
+        self._peers.revoke(id)
+
+    def on(
+        self, behavior: Behavior[T], *, version: int | None = None, atomic: bool = False
+    ) -> Callable[[Callable[[Message[T]], R]], Callable[[Message[T]], R]]:
+        """Make the decorated function the handler of one version, by default the newest.
+
+        A plain `def` runs on a thread. With `atomic`, the handler's emits are committed with
+        its "handled" mark and sent afterwards, or not at all.
+        """
+        binding = self._binding(behavior)
+        number = behavior.version if version is None else version
+        if number not in behavior.types:
+            raise ConfigError(f"{behavior.kind} has no version {version}")
+        if atomic and not assemble.find(behavior.receive, Role.STORE):
+            raise ConfigError(f"{behavior.kind}: an atomic handler needs a Store stage in receive")
+
+        def register(function: Callable[[Message[T]], R]) -> Callable[[Message[T]], R]:
+            binding.handlers[number] = Handler(function, atomic)
+            self._changed(binding)
+            return function
+
+        return register
+
+    def subscribe(
+        self, behavior: Behavior[T], observer: Callable[[Message[T]], object]
+    ) -> Callable[[], None]:
+        """Tell `observer` of each message emitted or received. Returns the way to stop that."""
+        binding = self._binding(behavior)
+        binding.observers.append(observer)
+        self._changed(binding)
+        return lambda: binding.observers.remove(observer)
+
+    def watch(self, watcher: Watcher) -> Callable[[], None]:
+        """Tell `watcher` of each `Outcome`. Returns the way to stop that."""
+        self._outcomes.watchers.append(watcher)
+        return lambda: self._outcomes.watchers.remove(watcher)
+
+    def on_dead_letter(self, behavior: Behavior[Any], hook: DeadLetterHook) -> None:
+        """Await `hook(work)` for each dead letter, after it is kept and before the broker hears."""
+        self._binding(behavior).dead_letter_hooks.append(hook)
+
+    def outcomes(self) -> dict[Tally, int]:
+        """How many messages have ended in which way, in this process."""
+        return dict(self._outcomes.counts)
+
+    async def emit(
+        self,
+        behavior: Behavior[T],
+        payload: T,
+        to: str | None = None,
+        *,
+        subject: str = "",
+        headers: Mapping[str, str] | None = None,
+    ) -> StageResult:
+        """Send a payload through the emit pipeline.
+
+        `to` is a peer's ID. `subject` fills in a route that has a wildcard.
+        """
+        emitter = self._running.emitters[self._binding(behavior).behavior.kind]
+        return await emitter.emit(payload, to=to or "", subject=subject, headers=headers)
+
+    async def call(
+        self,
+        behavior: Behavior[T],
+        payload: T,
+        to: str | None = None,
+        timeout: Duration = 30,
+        *,
+        subject: str = "",
+        headers: Mapping[str, str] | None = None,
+    ) -> Message[Any]:
+        """Emit, and return the reply, whose payload is what the other side's handler returned.
+
+        Raises `TimeoutError`, or `CallError` if the request was not sent or was refused.
+        """
+        return await self._running.calls.call(
+            self._binding(behavior).behavior,
+            payload,
+            seconds(timeout),
+            to=to or "",
+            subject=subject,
+            headers=headers,
+        )
+
+    async def receive(
+        self,
+        raw: bytes,
+        behavior: Behavior[Any] | None = None,
+        *,
+        subject: str = "",
+        headers: Mapping[str, str] | None = None,
+    ) -> StageResult:
+        """Run wire bytes through the receive pipeline and the handler. Bad bytes never raise.
+
+        `behavior` is needed only where the bytes do not name their kind and several could fit.
+        """
+        node = self._running
+        data = raw.encode(errors="surrogatepass") if isinstance(raw, str) else bytes(raw)
+        packet = Packet(data, subject, dict(headers or {}))
+        bindings = [self._binding(behavior)] if behavior else list(self._bindings.values())
+        behavior = bindings[0].behavior if len(bindings) == 1 else None
+        if behavior is None or behavior.local:
+            wires = [b.behavior.wire for b in bindings if b.behavior.wire.names_kind]
+            if not wires:
+                detail = "these bytes name no kind, so pass the behavior to receive()"
+                return node.intake.drop(Drop("unknown_kind", detail, stage="decode"))
+            found = node.intake.receiver_of(packet, wires[0], node.receivers)
+            if isinstance(found, Drop):
+                return found
+            behavior = found.behavior
+        return await node.receive(behavior.kind, packet)
+
+    async def add(
+        self, behavior: Behavior[T], handler: Callable[[Message[T]], object] | None = None
+    ) -> None:
+        """Take on a behavior while running. Returns once its subscription is live."""
+        node = self._running
+        if behavior.kind in self._bindings:
+            raise ConfigError(f"{self.name} already has the kind {behavior.kind}")
+        added = self._bind(behavior)
+        if handler is not None:
+            added[0].handlers[behavior.version] = Handler(handler)
+        try:
+            for receiver in [node.add(binding) for binding in added]:
+                await node.listen(receiver)
+        except BaseException:
+            await self.remove(behavior)
+            raise
+
+    async def remove(self, behavior: Behavior[Any]) -> None:
+        """Unsubscribe a behavior, finish its messages in hand, and forget it."""
+        await self._running.remove(self._binding(behavior).behavior.kind)
+        del self._bindings[behavior.kind]
+
+    async def bucket(self, name: str, **config: Any) -> "Bucket":
+        """A JetStream key-value bucket, created with `config` if it is missing."""
+        from stagewire.runtime.transports.kv import Bucket
+
+        return await Bucket.open(await self._running.switchboard.get("nats"), name, **config)
+
+    @property
+    def ledger(self) -> Ledger:
+        """The running app's ledger: stored messages, dead letters and recent outcomes."""
+        return self._running.ledger
+
+    async def health(self) -> dict[str, bool]:
+        """Whether the ledger, and each transport in use, works right now."""
+        node = self._node
+        if node is None or node.stopping:
+            return {"running": False}
+        return {"ledger": await node.ledger.healthy(), **await node.switchboard.health()}
+
+    async def wait(self) -> None:
+        """Wait until the runtime stops, or a behavior with `ErrorPanic` fails."""
+        await self._running.ended.wait()
+
+    async def __aenter__(self) -> Self:
+        if self._node is not None:
+            raise ConfigError(f"{self.name} is running already")
+        self._node = Node(self.settings, self.identity, self._peers, self._outcomes)
+        try:
+            await self._node.start(list(self._bindings.values()))
+        except BaseException:
+            self._node = None
+            raise
+        try:
+            for service in self._services if self.settings.listen else ():
+                await service.start()
+                self._started.append(service)
+        except BaseException:
+            await self.__aexit__()
+            raise
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        if (node := self._node) is None:
+            return
+        try:
+            while self._started:
+                service = self._started.pop()
+                try:
+                    await service.stop()
+                except Exception:
+                    log.exception("the service %s failed to stop", service.name)
+        finally:
+            try:
+                await node.stop(self.settings.drain_timeout)
+            finally:
+                self._node = None
+        if node.panicked is not None:
+            raise node.panicked
+
+    @property
+    def _running(self) -> Node:
+        if self._node is None:
+            raise ConfigError(f"{self.name} is not running: use it inside `async with app:`")
+        return self._node
+
+    def _bind(self, behavior: Behavior[Any]) -> list[Binding]:
+        """Register a behavior, and its reply if that is one. Returns what is new."""
+        if not isinstance(behavior, Behavior):
+            raise ConfigError(f"{self.name}: {behavior!r} is no Behavior")
+        if (known := self._bindings.get(behavior.kind)) is not None:
+            if known.behavior is not behavior:
+                raise ConfigError(f"{self.name}: two behaviors have the kind {behavior.kind}")
+            return []
+        binding = self._bindings[behavior.kind] = Binding(behavior)
+        reply = behavior.reply
+        return [binding, *(self._bind(reply) if isinstance(reply, Behavior) else [])]
+
+    def _binding(self, behavior: Behavior[Any]) -> Binding:
+        try:
+            return self._bindings[behavior.kind]
+        except (KeyError, AttributeError):
+            raise ConfigError(f"{behavior!r} is not among the behaviors of {self.name}") from None
+
+    def _changed(self, binding: Binding) -> None:
+        if (node := self._node) is not None:
+            receiver = node.receivers[binding.behavior.kind]
+            receiver.rebuild()
+            node.emitters[binding.behavior.kind].rebuild()
+            node.tasks.spawn(node.listen(receiver))
+
+    def __repr__(self) -> str:
+        return f"Runtime({self.name!r})"
+
+
+def _settings(base: Settings, options: Options) -> Settings:
+    if unknown := sorted(set(options) - set(Options.__annotations__)):
+        raise ConfigError(f"Runtime has no option {unknown[0]!r}")
+    return dataclasses.replace(base, **options)

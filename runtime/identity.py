@@ -1,0 +1,91 @@
+"""Who a node is: its key, and the ID that nara derives from it."""
+
+import hmac
+import os
+from hashlib import sha256
+from pathlib import Path
+from typing import NamedTuple
+
+import msgspec
+from nacl import bindings
+from nacl.exceptions import CryptoError
+
+from stagewire.behaviors.wires.base58 import base58
+from stagewire.pipeline.errors import ConfigError, InvalidMessage
+from stagewire.runtime.files import read_text, write_private
+
+_SEED_SIZE = 32
+_NONCE_SIZE = 24
+
+
+class Sealed(NamedTuple):
+    """Data that only the identity that sealed it can open."""
+
+    nonce: bytes
+    ciphertext: bytes
+
+
+class _Saved(msgspec.Struct):
+    name: str
+    seed: bytes
+    format: int = 1
+
+
+class Identity:
+    """An Ed25519 key pair. The secret `seed` and the `name` are all it takes to remake it."""
+
+    def __init__(self, name: str, seed: bytes | None = None) -> None:
+        self.name = name
+        self.seed = os.urandom(_SEED_SIZE) if seed is None else seed
+        if not isinstance(self.seed, bytes) or len(self.seed) != _SEED_SIZE:
+            raise ConfigError(f"a seed is {_SEED_SIZE} bytes")
+        self.public_key, self._secret_key = bindings.crypto_sign_seed_keypair(self.seed)
+        tag = hmac.digest(self.seed, f"nara:name:v2:{name}".encode(), sha256)[:8]
+        self.soul = base58(self.seed + tag)
+        self.id = base58(sha256(self.seed + tag + name.encode()).digest())
+
+    @classmethod
+    def load(cls, name: str, folder: Path | None, seed: bytes | None) -> "Identity":
+        """The identity kept in `folder`, made on first use. Renaming the app keeps its ID."""
+        fresh = cls(name, seed)
+        if folder is None:
+            return fresh
+        path = folder / "identity.json"
+        if not path.exists():
+            write_private(path, msgspec.json.encode(_Saved(name, fresh.seed)), replace=False)
+        try:
+            saved = msgspec.json.decode(read_text(path), type=_Saved)
+            kept = cls(saved.name, saved.seed)
+        except (msgspec.MsgspecError, ConfigError) as error:
+            raise ConfigError(
+                f"the key file {path} is damaged, and left as it is: {error}"
+            ) from None
+        if seed is not None and seed != kept.seed:
+            raise ConfigError(f"{path} holds another key than seed= gives")
+        return kept
+
+    def sign(self, data: bytes) -> bytes:
+        """The Ed25519 signature of `data`."""
+        return bindings.crypto_sign(data, self._secret_key)[: bindings.crypto_sign_BYTES]
+
+    def seal(self, data: bytes) -> Sealed:
+        """Encrypt `data` to ourselves, with XChaCha20-Poly1305."""
+        nonce = os.urandom(_NONCE_SIZE)
+        encrypt = bindings.crypto_aead_xchacha20poly1305_ietf_encrypt
+        return Sealed(nonce, encrypt(data, None, nonce, self._seal_key()))
+
+    def open(self, nonce: bytes, ciphertext: bytes) -> bytes:
+        """Decrypt what `seal` made, or raise `InvalidMessage`."""
+        decrypt = bindings.crypto_aead_xchacha20poly1305_ietf_decrypt
+        try:
+            return decrypt(ciphertext, None, nonce, self._seal_key())
+        except (CryptoError, ValueError, OverflowError):
+            raise InvalidMessage("cannot_open", "it is damaged, or sealed by another key") from None
+
+    def _seal_key(self) -> bytes:
+        # HKDF-SHA256, whose first block is all we need.
+        extracted = hmac.digest(b"nara:stash:v1", self.seed, sha256)
+        return hmac.digest(extracted, b"symmetric\x01", sha256)
+
+    def __repr__(self) -> str:
+        return f"Identity({self.name!r}, id={self.id!r})"

@@ -1,0 +1,161 @@
+"""Subscriptions, and the sorting of what they bring into lanes."""
+
+from collections.abc import Hashable
+from typing import TYPE_CHECKING
+
+import msgspec
+
+from stagewire.behaviors import assemble
+from stagewire.pipeline.errors import InvalidMessage
+from stagewire.pipeline.message import Packet, Route
+from stagewire.pipeline.results import Drop
+from stagewire.pipeline.stage import Role
+from stagewire.pipeline.wire import Wire
+from stagewire.runtime.outcomes import UNKNOWN_KIND, Tally
+from stagewire.runtime.receiver import Receiver
+from stagewire.runtime.transports.base import Delivery, Unsubscribe, Verdict
+from stagewire.stages.addresses import safe_name
+from stagewire.stages.transport import StreamOptions
+
+if TYPE_CHECKING:
+    from stagewire.runtime.node import Node
+
+_STRAY = Tally(UNKNOWN_KIND, "receive", "ok")
+_MESH = Route("mesh")
+
+
+class _Subscription:
+    """One route, and the behaviors that are received on it."""
+
+    def __init__(self, intake: "Intake", wire: Wire) -> None:
+        self.receivers: dict[str, Receiver] = {}
+        self.cancel: Unsubscribe | None = None
+        self._intake = intake
+        self._wire = wire
+
+    def deliver(self, delivery: Delivery) -> None:
+        if len(self.receivers) == 1:
+            [receiver] = self.receivers.values()
+            receiver.deliver(delivery)
+        else:
+            self._intake.sort(delivery, self._wire, self.receivers)
+
+
+class Intake:
+    def __init__(self, node: "Node") -> None:
+        self._node = node
+        self._subscriptions: dict[Hashable, _Subscription] = {}
+        self._by_mesh: dict[str, Receiver] = {}
+        self._mesh_open = False
+
+    def kinds_handled(self) -> list[str]:
+        """The kinds whose retries this process may run."""
+        node = self._node
+        return [
+            kind
+            for kind, receiver in node.receivers.items()
+            if (node.settings.listen or receiver.behavior.local)
+            and (receiver.binding.listens or receiver.behavior.transport is None)
+        ]
+
+    async def listen(self, receiver: Receiver) -> None:
+        """Connect the behavior's transport, and subscribe if anything here wants it."""
+        node, behavior = self._node, receiver.behavior
+        via = behavior.transport
+        if assemble.find(behavior.receive, Role.GOSSIP) or (via and via.route == _MESH):
+            await self._open_mesh(receiver)
+        if via is None or via.route == _MESH:
+            return
+        transport = await node.switchboard.get(via.route.transport)
+        wanted = receiver.binding.answers_calls or (
+            node.settings.listen and receiver.binding.listens
+        )
+        if not (wanted and via.route.address and (route := self._route(receiver, via.route))):
+            return
+        wire = behavior.wire
+        key = (route, type(wire) if wire.names_kind else behavior.kind)
+        if subscription := self._subscriptions.get(key):
+            subscription.receivers[behavior.kind] = receiver
+            return
+        subscription = self._subscriptions[key] = _Subscription(self, wire)
+        subscription.receivers[behavior.kind] = receiver
+        try:
+            subscription.cancel = await transport.subscribe(route, subscription.deliver)
+        except BaseException:
+            del self._subscriptions[key]
+            raise
+
+    def expect_by_mesh(self, receiver: Receiver) -> None:
+        self._by_mesh[receiver.behavior.kind] = receiver
+
+    async def stop_listening(self, kind: str) -> None:
+        self._by_mesh.pop(kind, None)
+        for key, subscription in list(self._subscriptions.items()):
+            if list(subscription.receivers) == [kind] and subscription.cancel is not None:
+                del self._subscriptions[key]
+                await subscription.cancel()
+            subscription.receivers.pop(kind, None)
+
+    async def stop(self) -> None:
+        """Take nothing new but replies, which handlers in hand may be waiting for."""
+        for key, subscription in list(self._subscriptions.items()):
+            replies = all(r.binding.answers_calls for r in subscription.receivers.values())
+            if subscription.cancel is not None and not replies:
+                del self._subscriptions[key]
+                await subscription.cancel()
+
+    def sort(self, delivery: Delivery, wire: Wire, receivers: dict[str, Receiver]) -> None:
+        """Queue a delivery for the receiver of its kind."""
+        found = self.receiver_of(delivery.packet, wire, receivers)
+        if isinstance(found, Drop):
+            delivery.settle(Verdict.ACK)
+        elif self._node.stopping and delivery.can_retry and not found.binding.answers_calls:
+            delivery.settle(Verdict.RETRY)
+        else:
+            found.deliver(delivery)
+
+    def receiver_of(
+        self, packet: Packet, wire: Wire, receivers: dict[str, Receiver]
+    ) -> Receiver | Drop:
+        """The receiver of the kind that a packet names, or the counted drop if there is none."""
+        limit = self._node.settings.limits.message_size
+        try:
+            if len(packet.data) > limit:
+                detail = f"{len(packet.data)} bytes, and the message_size limit is {limit}"
+                raise InvalidMessage("too_large", detail)
+            kind = wire.kind_of(packet)
+            if kind not in receivers:
+                raise InvalidMessage("unknown_kind", f"no behavior here takes {kind!r}")
+            if receivers[kind].behavior.local:
+                raise InvalidMessage("local_only", f"{kind} is never taken from outside")
+        except InvalidMessage as error:
+            return self.drop(Drop(error.reason, error.detail, stage="decode"))
+        return receivers[kind]
+
+    def drop(self, drop: Drop) -> Drop:
+        """Count the drop of something that belongs to no behavior."""
+        self._node.outcomes.record(_STRAY, "dropped", drop, None)
+        return drop
+
+    async def _open_mesh(self, receiver: Receiver) -> None:
+        transport = await self._node.switchboard.get("mesh")
+        if receiver.binding.listens or receiver.behavior.transport is None:
+            self.expect_by_mesh(receiver)
+        if not self._mesh_open:
+            self._mesh_open = True
+            wire = receiver.behavior.wire
+            await transport.subscribe(_MESH, lambda d: self.sort(d, wire, self._by_mesh))
+
+    def _route(self, receiver: Receiver, route: Route) -> Route | None:
+        """The route as this process subscribes to it, so that workers share and do not copy."""
+        settings, behavior = self._node.settings, receiver.behavior
+        if isinstance(route.options, StreamOptions):
+            durable = route.options.durable or safe_name(f"{settings.name}-{behavior.kind}")
+            prefetch = max(route.options.prefetch, 2 * behavior.concurrency)
+            options = msgspec.structs.replace(route.options, durable=durable, prefetch=prefetch)
+            return msgspec.structs.replace(route, options=options)
+        if settings.worker is None or route.queue or receiver.binding.answers_calls:
+            return route
+        if route.transport == "nats":
+            return msgspec.structs.replace(route, queue=f"workers-{self._node.identity.id}")
+        return route if settings.worker == 0 else None

@@ -1,0 +1,1 @@
+"""The SQLite ledger: messages, unfinished work, recent outcomes and shared state."""

@@ -1,0 +1,132 @@
+"""The SQLite file: whole transactions on one thread, and quick reads beside them."""
+
+import os
+import sqlite3
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+import aiosqlite
+
+from stagewire.pipeline.errors import LedgerError
+from stagewire.runtime.files import make_folder
+from stagewire.runtime.ledger import schema
+from stagewire.runtime.settings import Settings
+
+T = TypeVar("T")
+
+FILE_NAME = "ledger.db"
+_BUSY_SECONDS = 10
+_CHECKED_BYTES = 256 << 20  # A larger file would delay the start by seconds.
+_CACHE_KIB = 32_000
+_CHECKPOINT_PAGES = 8_000
+
+
+class Database:
+    def __init__(self, settings: Settings) -> None:
+        self.path: Path | None = settings.folder / FILE_NAME if settings.folder else None
+        self._settings = settings
+        self._thread: aiosqlite.Connection | None = None
+        self._connections: list[sqlite3.Connection] = []
+
+    async def open(self) -> None:
+        try:
+            self._writing = self._reading = self._connect()
+            if self.path is not None and self._settings.threads:
+                self._reading = self._connect()
+                self._thread = await aiosqlite.Connection(lambda: self._writing, 64)
+            await self._on_thread(self._prepare)
+            await self.transact(schema.migrate)
+        except BaseException as error:
+            await self.close()
+            if isinstance(error, sqlite3.Error | OSError):
+                raise self._explained(error) from None
+            raise
+
+    async def transact(self, job: Callable[[sqlite3.Connection], T]) -> T:
+        """Run `job` in a transaction of its own, which cancelling the caller cannot split."""
+
+        def whole() -> T:
+            self._writing.execute("BEGIN IMMEDIATE")
+            with self._writing:
+                return job(self._writing)
+
+        try:
+            return await self._on_thread(whole)
+        except (sqlite3.Error, OverflowError, UnicodeError) as error:
+            raise self._explained(error) from None
+
+    def read(self, query: str, parameters: Sequence[Any] = ()) -> list[Any]:
+        """Read on the event loop. An indexed row takes less time than a hop to a thread."""
+        try:
+            return self._reading.execute(query, parameters).fetchall()
+        except sqlite3.Error as error:
+            raise self._explained(error) from None
+
+    async def close(self) -> None:
+        if self._thread is not None:
+            thread, self._thread = self._thread, None
+            await thread.close()
+        while self._connections:
+            self._connections.pop().close()
+
+    async def _on_thread(self, job: Callable[[], T]) -> T:
+        if self._thread is None:
+            return job()
+        # The public methods cost one hop a statement. This is one hop a transaction.
+        result: T = await self._thread._execute(job)  # type: ignore[no-untyped-call]
+        return result
+
+    def _connect(self) -> sqlite3.Connection:
+        if self.path is not None and not self.path.exists():
+            make_folder(self.path.parent)
+            os.close(os.open(self.path, os.O_CREAT, 0o600))
+        connection = sqlite3.connect(
+            self.path or ":memory:", _BUSY_SECONDS, isolation_level=None, check_same_thread=False
+        )
+        self._connections.append(connection)
+        return connection
+
+    def _prepare(self) -> None:
+        execute = self._writing.execute
+        schema.check(self._writing, str(self.path))
+        if self.path is not None and self.path.stat().st_size < _CHECKED_BYTES:
+            (finding,) = execute("PRAGMA quick_check(1)").fetchone()
+            if finding != "ok":
+                raise self._damaged(" ".join(finding.split()))
+        self._use_wal()
+        execute(f"PRAGMA synchronous = {self._settings.synchronous}")
+        execute(f"PRAGMA cache_size = -{_CACHE_KIB}")
+        execute(f"PRAGMA wal_autocheckpoint = {_CHECKPOINT_PAGES}")
+        if limit := self._settings.limits.ledger_bytes:
+            (page_size,) = execute("PRAGMA page_size").fetchone()
+            execute(f"PRAGMA max_page_count = {max(1, limit // page_size)}")
+
+    def _use_wal(self) -> None:
+        # Workers that start together race for this, and SQLite does not wait by itself here.
+        deadline = time.monotonic() + _BUSY_SECONDS
+        while True:
+            try:
+                self._writing.execute("PRAGMA journal_mode = WAL")
+                return
+            except sqlite3.OperationalError as error:
+                if "locked" not in str(error) or time.monotonic() > deadline:
+                    raise
+                time.sleep(0.01)
+
+    def _explained(self, error: Exception) -> LedgerError:
+        code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+        if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB):
+            return self._damaged(str(error))
+        if code == sqlite3.SQLITE_FULL:
+            return LedgerError(
+                "the ledger is full: free some disk, or raise its ledger_bytes limit"
+            )
+        return LedgerError(f"the ledger {self.path or 'in memory'} cannot be used: {error}")
+
+    def _damaged(self, finding: str) -> LedgerError:
+        return LedgerError(
+            f"the ledger {self.path} is damaged ({finding}), and is left as it is: "
+            "restore it from a backup, or move it away to start with an empty one"
+        )

@@ -1,0 +1,246 @@
+"""The messages table: what was stored, and whether it is handled or sent yet."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from itertools import chain
+from sqlite3 import Connection
+from typing import Any, NamedTuple
+
+import msgspec
+
+from stagewire.pipeline.context import Context
+from stagewire.pipeline.errors import LimitExceeded
+from stagewire.pipeline.message import Message, Packet
+from stagewire.runtime.ledger.database import Database
+from stagewire.runtime.ledger.records import Stored, beside
+from stagewire.runtime.ledger.writer import Writer
+
+_POLL = 0.05
+_HELD = "held_by_another_worker"
+_CHUNKS = (256, 64, 16, 4, 1)  # Few sizes, so that SQLite compiles few statements.
+_IDS_KEPT = 10  # Pruned IDs are remembered up to this many times the cap.
+_IN_LIST = "WHERE seq IN (SELECT value FROM json_each(?))"
+_UNFINISHED = "inbox IS NOT NULL OR outbox IS NOT NULL"
+_STORED = """seq, kind, id, from_id, timestamp_ns, priority, content_key, data, emitted,
+    CASE WHEN inbox IS NOT NULL THEN 'handling' WHEN outbox IS NOT NULL THEN 'sending'
+         WHEN handled THEN 'handled' ELSE 'stored' END"""
+
+
+class Row(NamedTuple):
+    """A message on its way in. All fields but the last two are columns."""
+
+    kind: str
+    id: str
+    from_id: str
+    known: bool
+    timestamp_ns: int
+    priority: int
+    content_key: str | None
+    data: bytes
+    beside: bytes
+    emitted: bool
+    inbox: int | None
+    outbox: int | None
+    unique_content: bool
+    deduped: bool
+
+
+_COLUMNS = Row._fields[:-2]
+
+
+class Messages:
+    def __init__(self, database: Database, writer: Writer, owner: int, cap: int | None) -> None:
+        self._database = database
+        self._writer = writer
+        self._owner = owner
+        self._cap = cap
+        # Marks first, so that a copy stored in the same commit already sees them.
+        self._handled = writer.batch(_marker("handled = 1, inbox = NULL"))
+        self._released = writer.batch(_marker("inbox = NULL"))
+        self._sent = writer.batch(_marker("outbox = NULL"))
+        self._added = writer.batch(self._insert)
+        self.mark_handled = self._handled.later
+        self.release = self._released.later
+        self.mark_sent = self._sent.later
+
+    def has_id(self, kind: str, message_id: str) -> bool:
+        query = "SELECT 1 FROM messages WHERE id = ? AND kind = ? AND handled"
+        return bool(self._database.read(query, (message_id, kind)))
+
+    def has_content_key(self, kind: str, content_key: str) -> bool:
+        query = "SELECT 1 FROM messages WHERE kind = ? AND content_key = ? AND handled LIMIT 1"
+        return bool(self._database.read(query, (kind, content_key)))
+
+    async def add(
+        self, message: Message[Any], context: Context, priority: int, *, unique_content: bool
+    ) -> str | None:
+        if context.record:
+            return None
+        row = self.row(message, context, priority, unique_content=unique_content)
+        while (answer := await self._added.commit(row)) == _HELD:
+            context.step_aside()
+            await context.clock.sleep(_POLL)
+        if isinstance(answer, str):
+            return answer
+        context.record = answer
+        return None
+
+    def row(
+        self, message: Message[Any], context: Context, priority: int, *, unique_content: bool
+    ) -> Row:
+        packet, emitting = context.packet(message), context.emitting
+        if emitting:
+            packet = Packet(packet.data, message.subject, packet.headers)
+        return Row(
+            message.kind,
+            message.id,
+            message.from_id,
+            context.keys is not None and context.keys.key_of(message.from_id) is not None,
+            message.timestamp_ns or context.clock.now_ns(),
+            priority,
+            message.content_key or None,
+            packet.data,
+            beside(packet),
+            emitting,
+            None if emitting else self._owner,
+            self._owner if emitting else None,
+            unique_content,
+            context.deduped,
+        )
+
+    async def commit_together(self, handled: int, rows: list[Row]) -> list[int | str]:
+        """Mark one message handled and store what its handler emitted, all or nothing."""
+
+        def job(connection: Connection) -> Any:
+            connection.execute("SAVEPOINT together")
+            answers = self._insert(connection, rows)
+            error = next((answer for answer in answers if isinstance(answer, Exception)), None)
+            if error is None:
+                _marker("handled = 1, inbox = NULL")(connection, [handled])
+            else:
+                connection.execute("ROLLBACK TO together")
+            connection.execute("RELEASE together")
+            return error or answers
+
+        answers: list[int | str] = await self._writer.run(job)
+        return answers
+
+    def find(
+        self, *, kind: str | None = None, message_id: str | None = None, limit: int = 100
+    ) -> list[Stored]:
+        """The newest messages that match. A pruned one is found only by its ID."""
+        where, value = ("id = ?", message_id) if message_id else ("data NOT NULL AND ?", 1)
+        where += " AND kind = coalesce(?, kind) ORDER BY seq DESC LIMIT ?"
+        return self.select(where, (value, kind, limit))
+
+    def select(self, where: str, parameters: Sequence[Any]) -> list[Stored]:
+        rows = self._database.read(f"SELECT {_STORED} FROM messages WHERE {where}", parameters)
+        return [Stored(*row[:8], bool(row[8]), row[9]) for row in rows]  # type: ignore[call-arg]
+
+    def count_by_kind(self) -> dict[str, int]:
+        query = "SELECT kind, count(*) FROM messages WHERE data NOT NULL GROUP BY kind"
+        return dict(self._database.read(query))
+
+    async def prune(self, keep: int) -> int:
+        """Prune down to `keep` messages, as far as that is allowed. Returns how many went."""
+        return await self._writer.run(lambda c: _prune(c, _count(c) - keep, keep))
+
+    def _insert(self, connection: Connection, rows: list[Row]) -> list[Any]:
+        """For each row: its seq, the reason it is refused, or an error."""
+        (last,) = connection.execute("SELECT coalesce(max(seq), 0) FROM messages").fetchone()
+        seqs = range(last + 1, last + 1 + len(rows))
+        crowded = self._cap is not None and _count(connection) + len(rows) > self._cap
+        fresh: set[int] = set()
+        if not crowded and not any(row.unique_content for row in rows):
+            if _insert_new(connection, seqs, rows) == len(rows):
+                return list(seqs)
+            query = "SELECT seq FROM messages WHERE seq > ?"
+            fresh = {seq for (seq,) in connection.execute(query, (last,))}
+        return [
+            seq if seq in fresh else self._insert_one(connection, seq, row)
+            for seq, row in zip(seqs, rows, strict=True)
+        ]
+
+    def _insert_one(self, connection: Connection, seq: int, row: Row) -> int | str | Exception:
+        execute = connection.execute
+        query = "SELECT seq, handled, inbox FROM messages WHERE id = ? AND kind = ?"
+        if found := execute(query, (row.id, row.kind)).fetchone():
+            seq, handled, inbox = found
+            if row.emitted:
+                update = "UPDATE messages SET emitted = 1, outbox = ? WHERE seq = ?"
+            elif handled:
+                return "duplicate_id" if row.deduped else seq
+            elif inbox not in (None, self._owner):
+                return _HELD
+            else:
+                update = "UPDATE messages SET inbox = ? WHERE seq = ?"
+            execute(update, (self._owner, seq))
+            return seq
+        query = "SELECT 1 FROM messages WHERE kind = ? AND content_key = ?"
+        if row.unique_content and execute(query, (row.kind, row.content_key)).fetchone():
+            return "content_exists"
+        if self._cap is not None and (over := _count(connection) + 1 - self._cap) > 0:
+            if _prune(connection, over, self._cap) < over:
+                return LimitExceeded(
+                    f"ledger full: it is at its ledger_messages limit of {self._cap}, "
+                    "and all it holds has priority 0 or is unfinished"
+                )
+        _insert_new(connection, [seq], [row])
+        return seq
+
+
+def _marker(assignments: str) -> Any:
+    def write(connection: Connection, seqs: list[int]) -> None:
+        query = f"UPDATE messages SET {assignments} {_IN_LIST}"
+        connection.execute(query, (msgspec.json.encode(seqs).decode(),))
+
+    return write
+
+
+def _insert_new(connection: Connection, seqs: Sequence[int], rows: list[Row]) -> int:
+    # Many rows a statement, since each statement gives up the GIL and must win it back.
+    values = [(seq, *row[:-2]) for seq, row in zip(seqs, rows, strict=True)]
+    at = added = 0
+    for size in _CHUNKS:
+        while len(values) - at >= size:
+            flat = list(chain.from_iterable(values[at : at + size]))
+            added += connection.execute(_insertion(size), flat).rowcount
+            at += size
+    connection.execute("UPDATE totals SET messages = messages + ?", (added,))
+    return added
+
+
+@lru_cache
+def _insertion(rows: int) -> str:
+    row = f"({', '.join('?' * (len(_COLUMNS) + 1))})"
+    columns = ", ".join(_COLUMNS)
+    return f"INSERT OR IGNORE INTO messages (seq, {columns}) VALUES {', '.join([row] * rows)}"
+
+
+def _count(connection: Connection) -> int:
+    return int(connection.execute("SELECT messages FROM totals").fetchone()[0])
+
+
+def _prune(connection: Connection, count: int, cap: int) -> int:
+    """Strangers' messages go first, then the highest priority number, then the oldest."""
+    execute = connection.execute
+    # Made on first use, so that a ledger with no cap never pays for them.
+    execute(
+        "CREATE INDEX IF NOT EXISTS messages_prunable ON messages"
+        " (known, priority DESC, timestamp_ns) WHERE data NOT NULL AND priority > 0"
+    )
+    execute("CREATE INDEX IF NOT EXISTS messages_pruned ON messages (seq) WHERE data IS NULL")
+    pruned = execute(
+        f"""UPDATE messages SET data = NULL, beside = NULL WHERE seq IN (
+            SELECT seq FROM messages AS m
+            WHERE data NOT NULL AND priority > 0 AND NOT ({_UNFINISHED})
+                AND NOT EXISTS (SELECT 1 FROM work WHERE id = m.id AND kind = m.kind)
+            ORDER BY known, priority DESC, timestamp_ns LIMIT ?)""",
+        (max(0, count),),
+    ).rowcount
+    execute("UPDATE totals SET messages = messages - ?", (pruned,))
+    execute(
+        "DELETE FROM messages WHERE data IS NULL AND seq < (SELECT max(seq) FROM messages) - ?",
+        (max(cap * _IDS_KEPT, 100_000),),
+    )
+    return pruned

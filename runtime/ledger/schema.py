@@ -1,0 +1,131 @@
+"""The tables, and the way from each older version to this one."""
+
+import sqlite3
+
+from stagewire.pipeline.errors import LedgerError
+
+APPLICATION_ID = 0x53574C47  # "SWLG"
+
+# Entry n takes a ledger from version n to n + 1. Append only: released entries never change.
+MIGRATIONS = [
+    """
+    CREATE TABLE messages (
+        seq INTEGER PRIMARY KEY,
+        kind TEXT NOT NULL,
+        id TEXT NOT NULL,
+        from_id TEXT NOT NULL,
+        known INTEGER NOT NULL,      -- its sender was trusted
+        timestamp_ns INTEGER NOT NULL,
+        priority INTEGER NOT NULL,
+        content_key TEXT,
+        data BLOB,                   -- NULL once pruned, when only its ID is remembered
+        beside BLOB,                 -- the rest of its packet
+        emitted INTEGER NOT NULL,
+        inbox INTEGER,               -- the process that has yet to handle it
+        outbox INTEGER,              -- the process that has yet to send it
+        handled INTEGER NOT NULL DEFAULT 0
+    );
+    CREATE UNIQUE INDEX messages_id ON messages (id, kind);
+    CREATE INDEX messages_content ON messages (kind, content_key) WHERE content_key IS NOT NULL;
+    CREATE INDEX messages_inbox ON messages (inbox) WHERE inbox IS NOT NULL;
+    CREATE INDEX messages_outbox ON messages (outbox) WHERE outbox IS NOT NULL;
+
+    CREATE TABLE work (              -- retries, the outbox and dead letters
+        number INTEGER PRIMARY KEY AUTOINCREMENT,
+        direction TEXT NOT NULL,
+        kind TEXT NOT NULL,
+        id TEXT NOT NULL,
+        digest BLOB NOT NULL,        -- of the data, so that a forged ID displaces nothing
+        data BLOB NOT NULL,
+        beside BLOB,
+        dead INTEGER NOT NULL DEFAULT 0,
+        line TEXT NOT NULL DEFAULT '',
+        owner INTEGER,
+        at_ns INTEGER NOT NULL,
+        due_ns INTEGER NOT NULL DEFAULT 0,
+        attempts INTEGER NOT NULL DEFAULT 0,
+        crashes INTEGER NOT NULL DEFAULT 0,
+        stage TEXT NOT NULL DEFAULT '',
+        reason TEXT NOT NULL DEFAULT '',
+        error TEXT NOT NULL DEFAULT '',
+        resume TEXT NOT NULL DEFAULT '',
+        snapshot BLOB NOT NULL DEFAULT x''
+    );
+    CREATE UNIQUE INDEX work_id ON work (id, kind, direction, digest, line);
+    CREATE INDEX work_due ON work (due_ns) WHERE NOT dead AND owner IS NULL;
+    CREATE INDEX work_line ON work (owner, line) WHERE owner IS NOT NULL;
+
+    CREATE TABLE journal (           -- two rings, so that a flood of drops spares the failures
+        ring INTEGER NOT NULL,
+        number INTEGER NOT NULL,
+        at_ns INTEGER NOT NULL,
+        direction TEXT NOT NULL,
+        kind TEXT NOT NULL,
+        id TEXT NOT NULL,
+        outcome TEXT NOT NULL,
+        stage TEXT NOT NULL,
+        reason TEXT NOT NULL,
+        detail TEXT NOT NULL,
+        attempt INTEGER NOT NULL,
+        trace_id TEXT NOT NULL,
+        PRIMARY KEY (ring, number)
+    ) WITHOUT ROWID;
+
+    CREATE TABLE state (
+        key BLOB PRIMARY KEY,
+        value BLOB NOT NULL,
+        revision INTEGER NOT NULL,
+        expires_ns INTEGER
+    ) WITHOUT ROWID;
+    CREATE INDEX state_expiry ON state (expires_ns) WHERE expires_ns IS NOT NULL;
+
+    CREATE TABLE totals (
+        messages INTEGER NOT NULL,
+        waiting INTEGER NOT NULL,
+        dead INTEGER NOT NULL,
+        revision INTEGER NOT NULL
+    );
+    INSERT INTO totals VALUES (0, 0, 0, 0);
+    CREATE TRIGGER work_added AFTER INSERT ON work BEGIN
+        UPDATE totals SET waiting = waiting + 1 - new.dead, dead = dead + new.dead;
+    END;
+    CREATE TRIGGER work_removed AFTER DELETE ON work BEGIN
+        UPDATE totals SET waiting = waiting - 1 + old.dead, dead = dead - old.dead;
+    END;
+    CREATE TRIGGER work_moved AFTER UPDATE OF dead ON work WHEN new.dead != old.dead BEGIN
+        UPDATE totals
+        SET waiting = waiting + old.dead - new.dead, dead = dead + new.dead - old.dead;
+    END;
+    """,
+]
+
+
+def check(connection: sqlite3.Connection, where: str) -> None:
+    """Refuse, before anything is written, a file that this release must not touch."""
+    application, version, tables = connection.execute(
+        "SELECT *, (SELECT count(*) FROM sqlite_master)"
+        " FROM pragma_application_id, pragma_user_version"
+    ).fetchone()
+    if tables and application != APPLICATION_ID:
+        raise LedgerError(f"{where} is a database, but no Stagewire ledger")
+    if version > len(MIGRATIONS):
+        raise LedgerError(
+            f"{where} has schema version {version}, and this release reads up to "
+            f"{len(MIGRATIONS)}: upgrade Stagewire"
+        )
+
+
+def migrate(connection: sqlite3.Connection) -> None:
+    """Bring the schema up to date, inside the caller's transaction."""
+    (version,) = connection.execute("PRAGMA user_version").fetchone()
+    if version >= len(MIGRATIONS):
+        return
+    statement = ""
+    # `executescript` would commit, and a migration must be whole or nothing.
+    for line in "\n".join(MIGRATIONS[version:]).splitlines(keepends=True):
+        statement += line
+        if sqlite3.complete_statement(statement):
+            connection.execute(statement)
+            statement = ""
+    connection.execute(f"PRAGMA application_id = {APPLICATION_ID}")
+    connection.execute(f"PRAGMA user_version = {len(MIGRATIONS)}")

@@ -1,0 +1,96 @@
+"""How each message ended: counted, told to watchers, and noted in the journal."""
+
+import logging
+from collections import Counter
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple, TypeAlias
+
+import msgspec
+
+from stagewire.pipeline.clock import Clock
+from stagewire.pipeline.errors import describe
+from stagewire.pipeline.message import Message
+from stagewire.pipeline.results import Drop, Fail, StageResult
+from stagewire.runtime.ledger.journal import Journal
+from stagewire.runtime.ledger.records import Event
+from stagewire.runtime.settings import Direction
+
+log = logging.getLogger("stagewire")
+
+# All but "retrying" are final.
+Status: TypeAlias = Literal["ok", "dropped", "retrying", "dead_lettered", "failed"]
+
+UNKNOWN_KIND = "?"
+_MAX_TALLIES = 2_000
+_MAX_TEXT = 500
+
+
+class Tally(NamedTuple):
+    """What outcomes are counted by. `stage` and `reason` are empty for "ok"."""
+
+    kind: str
+    direction: Direction
+    status: Status
+    stage: str = ""
+    reason: str = ""
+
+
+class Outcome(msgspec.Struct, frozen=True):
+    """The end of one try. `message` is None for bytes that could not be read."""
+
+    kind: str
+    direction: Direction
+    status: Status
+    stage: str
+    reason: str
+    result: StageResult
+    message: Message[Any] | None
+    attempt: int
+
+
+Watcher: TypeAlias = Callable[[Outcome], object]
+
+
+class Outcomes:
+    def __init__(self) -> None:
+        self.counts: Counter[Tally] = Counter()
+        self.watchers: list[Watcher] = []
+        self.journal: Journal | None = None
+        self.clock = Clock()
+
+    def record(
+        self,
+        ok: Tally,
+        status: Status,
+        result: StageResult,
+        message: Message[Any] | None,
+        attempt: int = 1,
+    ) -> None:
+        """Count an outcome of the pipeline whose successes are counted under `ok`."""
+        tally, detail = ok, ""
+        if isinstance(result, Drop | Fail):
+            tally = Tally(ok.kind, ok.direction, status, result.stage, _short(result.reason))
+            detail = _short(result.detail if isinstance(result, Drop) else result.cause)
+            if tally not in self.counts and len(self.counts) >= _MAX_TALLIES:
+                tally = tally._replace(reason="other")
+        self.counts[tally] += 1
+        kind, direction, _, stage, reason = tally
+        if self.journal is not None and (status != "ok" or attempt > 1):
+            found_by = (_short(message.id), trace_id(message)) if message else ("", "")
+            what = (status, stage, reason, detail, attempt)
+            now = self.clock.now_ns()
+            self.journal.add(Event(now, direction, kind, found_by[0], *what, found_by[1]))
+        for watcher in self.watchers:
+            try:
+                watcher(Outcome(kind, direction, status, stage, reason, result, message, attempt))
+            except Exception:
+                log.exception("a watcher failed")
+
+
+def trace_id(message: Message[Any]) -> str:
+    """The trace ID in the message's W3C `traceparent` header, if it has one."""
+    return _short(message.headers.get("traceparent", "")[3:35])
+
+
+def _short(text: object) -> str:
+    return describe(text if isinstance(text, BaseException | str) else str(text))[:_MAX_TEXT]

@@ -1,0 +1,160 @@
+"""One behavior's way in: from a delivery, through its pipeline, to a verdict."""
+
+import logging
+from collections.abc import Awaitable
+from copy import copy
+from typing import TYPE_CHECKING, Any
+
+from stagewire.behaviors.wires.plain import fresh_id
+from stagewire.pipeline.context import Context
+from stagewire.pipeline.engine import Pipeline, raised
+from stagewire.pipeline.errors import WorkerDied
+from stagewire.pipeline.message import NESTED_HEADER, REPLY_HEADER, Message
+from stagewire.pipeline.results import Continue, Drop, StageResult
+from stagewire.runtime.binding import Binding
+from stagewire.runtime.endings import abandon, end_claims, run_endings
+from stagewire.runtime.handler import HandlerStage
+from stagewire.runtime.lane import Lane
+from stagewire.runtime.ledger.records import Work
+from stagewire.runtime.outcomes import Tally
+from stagewire.runtime.progress import restored
+from stagewire.runtime.transports.base import Delivery, Verdict
+from stagewire.runtime.turns import UNORDERED, Ticket, Turns
+
+if TYPE_CHECKING:
+    from stagewire.runtime.node import Node
+
+log = logging.getLogger("stagewire")
+
+_ACK = Verdict.ACK
+_SHED_LOG_EVERY = 10_000
+
+
+class Receiver:
+    def __init__(self, binding: Binding, node: "Node") -> None:
+        self.binding = binding
+        self.behavior = behavior = binding.behavior
+        self.strategy = behavior.strategy(emitting=False)
+        self.ok = Tally(behavior.kind, "receive", "ok")
+        self.lane = Lane(self._take, node.settings.limits, behavior.concurrency)
+        self.cut_short: list[Delivery] = []  # in hand when the runtime had to stop
+        self._node = node
+        self._template = node.context_for(behavior, emitting=False)
+        self._turns = Turns(behavior.concurrency)
+        self._key = None if behavior.concurrency == 1 else UNORDERED
+        self._shed = 0
+        self.rebuild()
+
+    def rebuild(self) -> None:
+        """Take up the binding's present handlers and observers."""
+        handler = HandlerStage(self.binding, self._node)
+        self.pipeline = self.binding.pipeline("receive", self._node.settings.probes, handler)
+        self._halves = _halves(self.pipeline)
+
+    def deliver(self, delivery: Delivery) -> None:
+        """Queue a delivery. With no room, push back, or else shed it."""
+        if self.lane.put(delivery):
+            return
+        delivery.settle(Verdict.RETRY, 1)
+        if not delivery.durable:
+            drop = Drop("overloaded", "over the backlog or backlog_bytes limit", stage="backlog")
+            self._node.outcomes.record(self.ok, "dropped", drop, None)
+            if self._shed % _SHED_LOG_EVERY == 0:
+                log.warning("%s: shedding, as its backlog is full", self.behavior.kind)
+            self._shed += 1
+
+    def _take(self, delivery: Delivery) -> Awaitable[object]:
+        if delivery.attempt > 1 or delivery.abandoned:
+            return self._node.redeliveries.run(self, delivery)
+        return self.run(delivery)
+
+    async def run(self, delivery: Delivery, prior: Work | None = None) -> StageResult:
+        """Take a delivery to its outcome, and settle it. `prior` tells of earlier tries."""
+        node, packet = self._node, delivery.packet
+        context = copy(self._template)
+        context.received = packet
+        context.waited = delivery.waited
+        gate, rest = self._halves
+        try:
+            if len(packet.data) > context.schema.max_size:
+                context.schema.check_size(packet.data)
+            message = context.wire.decode(packet, context.schema)
+            if not message.id:
+                context.fresh_id = prior is None or not prior.id
+                message = message.replace(id=prior.id if prior and prior.id else fresh_id(context))
+            if delivery.in_reply_to and not message.in_reply_to:
+                message = message.replace(in_reply_to=delivery.in_reply_to)
+            arrived = message
+            if prior is not None and prior.resume in self.pipeline.names:
+                gate, rest = _halves(self.pipeline.resumed_at(prior.resume))
+                if prior.snapshot:
+                    message = restored(message, prior.snapshot, context)
+        except Exception as error:
+            return await node.failures.unreadable(self, delivery, error, prior)
+
+        ticket = None
+        try:
+            try:
+                ticket = self._ticket(message)
+                if delivery.abandoned:
+                    raise WorkerDied("each worker that took it died, or lost its broker")
+            except Exception as error:
+                stage = "worker" if delivery.abandoned else "ordering_key"
+                result: StageResult = raised(stage, error, None)
+            else:
+                if ticket is not None:
+                    context.step_aside = ticket.leave
+                result = await gate.run(message, context)
+                if type(result) is Continue:
+                    if ticket is not None and (called := ticket.start()) is not None:
+                        await called
+                    result = await rest.run(result.message, context)
+            if ticket is not None:
+                ticket.leave()
+            if context.endings:
+                result = await run_endings(context, result)
+            if context.record and type(result) is Continue:
+                node.ledger.messages.mark_handled(context.record)
+            for shared in end_claims(context, result, node.tasks):
+                await shared
+            if type(result) is not Continue:
+                await node.failures.stopped(self, delivery, result, arrived, context, prior)
+                return result
+        except BaseException:
+            if ticket is not None:
+                ticket.leave()
+            self._give_back(delivery, context)
+            raise
+
+        try:
+            if context.answer is not None or REPLY_HEADER in message.headers:
+                await node.calls.reply(self.behavior, message, context.answer)
+        finally:
+            if prior is None and not node.outcomes.watchers:
+                node.outcomes.counts[self.ok] += 1
+            else:
+                attempt = prior.attempts + 1 if prior else 1
+                node.outcomes.record(self.ok, "ok", result, result.message, attempt)
+            delivery.settle(_ACK)
+        return result
+
+    def _ticket(self, message: Message[Any]) -> Ticket | None:
+        """A place in line, or none for a message that a handler here may be waiting for."""
+        if self.lane.blocked and (NESTED_HEADER in message.headers or message.in_reply_to):
+            return None
+        key_of = self.behavior.ordering_key
+        return Ticket(self._turns, key_of(message.payload) if key_of else self._key)
+
+    def _give_back(self, delivery: Delivery, context: Context) -> None:
+        abandon(context, self._node.tasks)
+        if self._node.stopping:
+            self.cut_short.append(delivery)
+            return
+        if context.record:
+            self._node.ledger.messages.release(context.record)
+        delivery.settle(Verdict.RETRY, 1)
+
+
+def _halves(pipeline: Pipeline) -> tuple[Pipeline, Pipeline]:
+    """The stages that many messages may be in at once, and those that take turns."""
+    return pipeline.split(lambda stage: getattr(stage, "in_turn", False))

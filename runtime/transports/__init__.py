@@ -1,0 +1,1 @@
+"""The ways that packets travel. Each imports its client library only when it is used."""

@@ -1,0 +1,81 @@
+"""The interface of a transport."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Awaitable, Callable
+from enum import Enum
+from typing import TypeAlias
+
+from stagewire.pipeline.message import Packet, Route
+
+STATUS_HEADER = "Status"
+NO_RESPONDERS = "503"
+
+
+class Verdict(Enum):
+    """What the runtime tells the source of a packet, once."""
+
+    ACK = "ack"  # handled, dropped on purpose, or kept by us for a retry
+    DEAD = "dead"  # kept by us as a dead letter
+    REJECT = "reject"  # failed, and given up
+    RETRY = "retry"  # not taken: bring it again after the delay
+
+
+class Delivery:
+    """A received packet. Subclass it where the source wants to hear the verdict."""
+
+    __slots__ = ("packet",)
+
+    durable = False  # unless it is settled, the source brings it again some day
+    can_retry = False  # the source, or the sender, acts on RETRY
+    counts_attempts = False  # the source brings it again on time, and `attempt` counts
+    waited = False  # it lay in a queue, so its age says nothing
+    abandoned = False  # the source has given up on it, after deliveries that nobody settled
+    attempt = 1
+    in_reply_to = ""  # the call it answers, where only its address says so
+
+    def __init__(self, packet: Packet) -> None:
+        self.packet = packet
+
+    def settle(self, verdict: Verdict, delay: float = 0) -> None:
+        """Pass the verdict on. It must not block or raise."""
+
+
+Deliver: TypeAlias = Callable[[Delivery], None]
+Unsubscribe: TypeAlias = Callable[[], Awaitable[None]]
+
+
+class Transport(ABC):
+    """Carries packets. Two methods are required, and the others have defaults."""
+
+    async def start(self) -> None:  # noqa: B027
+        """Connect, or raise `Unavailable`. From then on, reconnect and resubscribe unasked."""
+
+    @abstractmethod
+    async def subscribe(self, route: Route, deliver: Deliver) -> Unsubscribe:
+        """Call `deliver` on the event loop for each packet. Return once that is live."""
+
+    @abstractmethod
+    async def send(self, route: Route, packet: Packet) -> None:
+        """Send to `packet.address`.
+
+        Raise `Unavailable` while the broker is away, and `InvalidMessage` for a packet that
+        can never be sent.
+        """
+
+    async def flush(self) -> None:  # noqa: B027
+        """Return once all that was sent has arrived, if `send` alone does not prove that."""
+
+    def inbox(self, token: str) -> Route | None:
+        """A route on which this node alone hears replies. Its address ends in a wildcard."""
+        return None
+
+    def is_inbox(self, address: str) -> bool:
+        """Whether an unsigned header may direct a reply to `address`."""
+        return False
+
+    async def healthy(self) -> bool:
+        """Whether it can carry a packet right now."""
+        return True
+
+    async def close(self) -> None:  # noqa: B027
+        """Send what is pending, acks included, and disconnect."""

@@ -1,0 +1,144 @@
+"""JetStream: acknowledged publishing, and durable consumers."""
+
+import asyncio
+import base64
+from collections.abc import Awaitable, Callable
+from typing import TypeVar
+
+import msgspec
+
+from stagewire.behaviors.wires.go_json import parse_time
+from stagewire.pipeline.errors import AlreadySent, InvalidMessage, StagewireError, Unavailable
+from stagewire.pipeline.message import Packet, Route
+from stagewire.runtime.tasks import Tasks
+from stagewire.runtime.transports.base import Deliver, Delivery, Transport, Unsubscribe, Verdict
+from stagewire.runtime.transports.jetstream_api import JetStreamAPI, Refused, read_answer
+from stagewire.runtime.transports.jetstream_consumer import Consumer
+from stagewire.runtime.transports.nats import NATSTransport
+from stagewire.runtime.transports.nats_client import parse_headers
+from stagewire.stages.addresses import safe_name
+from stagewire.stages.transport import StreamOptions
+
+T = TypeVar("T")
+
+_TOO_LARGE = 10054
+_EXHAUSTED = "$JS.EVENT.ADVISORY.CONSUMER.MAX_DELIVERIES"
+
+
+class _Abandoned(Delivery):
+    """A message whose last delivery nobody settled. Settling it settles the notice of that."""
+
+    durable = can_retry = waited = abandoned = True
+
+    def __init__(self, packet: Packet, notice: Delivery) -> None:
+        super().__init__(packet)
+        self._notice = notice
+
+    def settle(self, verdict: Verdict, delay: float = 0) -> None:
+        self._notice.settle(verdict if verdict is Verdict.RETRY else Verdict.ACK, delay)
+
+
+class JetStreamTransport(Transport):
+    def __init__(self, nats: NATSTransport) -> None:
+        self._nats = nats
+        self._api = JetStreamAPI(nats)
+        self._streams: set[Route] = set()  # routes whose stream is known to exist
+        self._finding = asyncio.Lock()
+        self._consumers: list[Consumer] = []
+        self._tasks = Tasks()
+
+    async def send(self, route: Route, packet: Packet) -> None:
+        if route not in self._streams or self._finding.locked():
+            async with self._finding:
+                if route not in self._streams:
+                    await self._api.stream(route.address, route.options)
+                    self._streams.add(route)
+        try:
+            answer = await self._nats.request(packet.address, packet.data, packet.headers)
+            ack = read_answer(answer, f"a message on {packet.address}")
+        except Unavailable:
+            self._streams.discard(route)
+            raise
+        except Refused as refusal:
+            if refusal.err_code == _TOO_LARGE:
+                raise InvalidMessage("too_large", str(refusal)) from None
+            raise
+        if "seq" not in ack:
+            raise Unavailable(f"something other than JetStream answers on {packet.address}")
+        if ack.get("duplicate"):
+            raise AlreadySent(f"the stream {ack.get('stream')} has a message with this ID")
+
+    async def subscribe(self, route: Route, deliver: Deliver) -> Unsubscribe:
+        consumers = [await self._consume(route, deliver)]
+        if consumers[0].config.get("max_deliver", 0) > 0:
+            consumers.append(await self._consume_notices(consumers[0].stream, route, deliver))
+
+        async def unsubscribe() -> None:
+            for consumer in consumers:
+                await consumer.stop_taking()
+                self._tasks.spawn(self._close_when_idle(consumer))
+
+        return unsubscribe
+
+    async def healthy(self) -> bool:
+        return await self._nats.healthy() and all(c.healthy for c in self._consumers)
+
+    async def close(self) -> None:
+        await self._tasks.cancel()
+        while self._consumers:
+            await self._consumers.pop().close()
+
+    async def _consume(self, route: Route, deliver: Deliver) -> Consumer:
+        consumer = Consumer(self._nats, route, deliver)
+        await patiently(consumer.prepare, self._nats.settings.connect_timeout)
+        self._consumers.append(consumer)
+        consumer.start()
+        return consumer
+
+    async def _close_when_idle(self, consumer: Consumer) -> None:
+        while not consumer.idle:
+            await asyncio.sleep(0.1)
+        self._consumers.remove(consumer)
+        await consumer.close()
+
+    async def _consume_notices(self, stream: str, route: Route, deliver: Deliver) -> Consumer:
+        """At `max_deliver` the server only posts a notice. A stream keeps those for us."""
+        durable = route.options.durable
+        name = safe_name(f"EXHAUSTED_{stream}_{durable}")
+        replicas = (await self._api.ask(f"STREAM.INFO.{stream}"))["config"]["num_replicas"]
+        config = msgspec.json.encode({"retention": "workqueue", "num_replicas": replicas})
+        options = StreamOptions(name, durable, stream_config=config)
+        notices = Route("jetstream", f"{_EXHAUSTED}.{stream}.{durable}", options=options)
+
+        def on_notice(notice: Delivery) -> None:
+            self._tasks.spawn(self._fetch(stream, notice, deliver))
+
+        return await self._consume(notices, on_notice)
+
+    async def _fetch(self, stream: str, notice: Delivery, deliver: Deliver) -> None:
+        seq = msgspec.json.decode(notice.packet.data)["stream_seq"]
+        try:
+            found = await self._api.find(f"STREAM.MSG.GET.{stream}", {"seq": seq})
+        except StagewireError:
+            notice.settle(Verdict.RETRY, 1)
+            return
+        if found is None:
+            notice.settle(Verdict.ACK)
+            return
+        stored = found["message"]
+        data, block = (base64.b64decode(stored.get(part, "")) for part in ("data", "hdrs"))
+        sequence = f"{stream}:{seq}:{parse_time(stored['time'])}"
+        packet = Packet(data, stored["subject"], parse_headers(block), "", sequence)
+        deliver(_Abandoned(packet, notice))
+
+
+async def patiently(attempt: Callable[[], Awaitable[T]], seconds: float) -> T:
+    """Try until the time is up, since a cluster may be electing a leader."""
+    deadline = asyncio.get_running_loop().time() + seconds
+    while True:
+        try:
+            return await attempt()
+        except Unavailable:
+            if asyncio.get_running_loop().time() > deadline:
+                raise
+            await asyncio.sleep(0.2)

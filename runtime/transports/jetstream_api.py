@@ -1,0 +1,122 @@
+"""Streams and consumers: create what is missing, accept what exists, and name what conflicts."""
+
+import asyncio
+from typing import Any
+
+import msgspec
+
+from stagewire.pipeline.errors import ConfigError, Unavailable
+from stagewire.pipeline.message import Packet, Route
+from stagewire.runtime.transports.base import STATUS_HEADER
+from stagewire.runtime.transports.nats import NATSTransport
+from stagewire.stages.addresses import SUBJECT, safe_name
+from stagewire.stages.transport import StreamOptions
+
+_ACK_WAIT = 10.0
+_MAX_ACK_PENDING = 20_000  # Messages that wait out a backoff count against this too.
+_NOT_FOUND = 404
+_RACED = (10058, 10148, 10013)  # Another worker made the stream or consumer first.
+
+
+class Refused(ConfigError):
+    def __init__(self, what: str, error: dict[str, Any]) -> None:
+        super().__init__(f"JetStream refused {what}: {error.get('description')}")
+        self.code = error.get("code", 0)
+        self.err_code = error.get("err_code", 0)
+
+
+def read_answer(answer: Packet, what: str) -> dict[str, Any]:
+    if STATUS_HEADER in answer.headers:
+        raise Unavailable(f"no JetStream answers {what}; is it enabled on the server?")
+    try:
+        body: dict[str, Any] = msgspec.json.decode(answer.data, type=dict)
+    except msgspec.MsgspecError:
+        raise Unavailable(f"something other than JetStream answers {what}") from None
+    if error := body.get("error"):
+        if error.get("code") == 503:
+            raise Unavailable(f"JetStream cannot take {what} now: {error.get('description')}")
+        raise Refused(what, error)
+    return body
+
+
+class JetStreamAPI:
+    def __init__(self, nats: NATSTransport) -> None:
+        self._nats = nats
+
+    async def ask(self, operation: str, request: dict[str, Any] | None = None) -> dict[str, Any]:
+        data = msgspec.json.encode(request) if request else b""
+        return read_answer(await self._nats.request(f"$JS.API.{operation}", data, {}), operation)
+
+    async def find(self, operation: str, request: dict[str, Any] | None = None) -> Any:
+        """Like `ask`, with None for what does not exist."""
+        try:
+            return await self.ask(operation, request)
+        except Refused as refusal:
+            if refusal.code != _NOT_FOUND:
+                raise
+            return None
+
+    async def stream(self, subject: str, options: StreamOptions) -> str:
+        """The name of the stream that holds `subject`."""
+        holders = (await self.ask("STREAM.NAMES", {"subject": subject})).get("streams") or []
+        name = options.stream or (holders[0] if holders else safe_name(subject))
+        if holders and name not in holders:
+            raise ConfigError(f"stream {name}: subjects: {subject} belongs to stream {holders[0]}")
+        wanted: dict[str, Any] = msgspec.json.decode(options.stream_config)
+        fresh = {"name": name, "subjects": [subject], "storage": "file", **wanted}
+        config = await self.ensure(f"STREAM.INFO.{name}", f"STREAM.CREATE.{name}", fresh)
+        wanted.pop("subjects", None)
+        _compare(f"stream {name}", wanted, config)
+        subjects = config.get("subjects") or []
+        if not any(SUBJECT.matches(held, subject) for held in subjects):
+            # Several behaviors may name one stream, and each brings its subject.
+            await self.ask(f"STREAM.UPDATE.{name}", config | {"subjects": [*subjects, subject]})
+        return name
+
+    async def consumer(self, stream: str, route: Route) -> dict[str, Any]:
+        """The settings of the route's durable consumer."""
+        options: StreamOptions = route.options
+        wanted: dict[str, Any] = {"ack_policy": "explicit", "deliver_group": route.queue or None}
+        if options.ack_wait is not None:
+            wanted["ack_wait"] = int(options.ack_wait * 1e9)
+        if options.max_deliver is not None:
+            wanted["max_deliver"] = options.max_deliver
+        fresh = {
+            "durable_name": options.durable,
+            "filter_subject": route.address,
+            "ack_wait": int(_ACK_WAIT * 1e9),
+            "max_ack_pending": _MAX_ACK_PENDING,
+        }
+        if route.queue:
+            fresh["deliver_subject"] = f"_DELIVER.{stream}.{options.durable}"
+            fresh["max_ack_pending"] = 1000  # A push consumer has no other brake.
+        name = f"{stream}.{options.durable}"
+        request = {"stream_name": stream, "config": fresh | wanted}
+        config = await self.ensure(f"CONSUMER.INFO.{name}", f"CONSUMER.CREATE.{name}", request)
+        if config.get("filter_subject") or config.get("filter_subjects"):
+            config.setdefault("filter_subject", " ".join(config.get("filter_subjects", [])))
+            wanted["filter_subject"] = route.address
+        if not route.queue:
+            wanted["deliver_subject"] = None
+        _compare(f"consumer {options.durable} of stream {stream}", wanted, config)
+        return config
+
+    async def ensure(self, info: str, create: str, request: dict[str, Any]) -> dict[str, Any]:
+        try:
+            found = await self.find(info) or await self.ask(create, request)
+        except Refused as refusal:
+            if refusal.err_code not in _RACED:
+                raise
+            await asyncio.sleep(0.1)
+            found = await self.ask(info)
+        config: dict[str, Any] = found["config"]
+        return config
+
+
+def _compare(what: str, wanted: dict[str, Any], found: dict[str, Any]) -> None:
+    for field, value in wanted.items():
+        if (found.get(field) or None) != (value or None):
+            raise ConfigError(
+                f"{what} exists with {field} = {found.get(field)!r}, and this app asks for "
+                f"{value!r}: change one of them, or use another name"
+            )
