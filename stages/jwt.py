@@ -1,0 +1,243 @@
+"""Bearer tokens: verified against the keys that their issuer publishes."""
+
+import asyncio
+import logging
+from collections.abc import Callable
+from importlib.util import find_spec
+from math import inf
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import msgspec
+
+from stagewire.pipeline.clock import Clock, Duration, seconds
+from stagewire.pipeline.context import Context
+from stagewire.pipeline.errors import ConfigError, InvalidMessage, Unavailable, describe
+from stagewire.pipeline.message import Message
+from stagewire.pipeline.results import Continue, Drop, StageResult
+from stagewire.pipeline.stage import Answer, Role
+
+if TYPE_CHECKING:
+    from jwt import PyJWK
+
+log = logging.getLogger("stagewire")
+
+Claims: TypeAlias = dict[str, Any]
+
+ALGORITHMS = ("RS256", "ES256", "EdDSA")
+_FETCH_SECONDS = 5
+_MAX_DOCUMENT = 1 << 20
+_MAX_TOKEN = 16 << 10
+_REMEMBERED = 4096
+
+
+def bearer_token(headers: dict[str, str]) -> str | None:
+    """The token in an `Authorization: Bearer` header, if there is one."""
+    if not (value := headers.get("Authorization") or headers.get("authorization")):
+        return None
+    scheme, _, token = value.partition(" ")
+    return token.strip() if scheme.lower() == "bearer" else None
+
+
+class JWTStage:
+    """Require a bearer token from `issuer`. Drops `unauthorized`, and `forbidden` by `allow`.
+
+    The claims go to `context.notes["claims"]`, and `sub` becomes the `from_id` of a message
+    that has none. While no keys can be fetched, a durable source brings the message again.
+
+    issuer        its keys are found by OIDC discovery, and `iss` must name it
+    audience      if given, `aud` must include it
+    jwks_url      where the keys are, for an issuer without discovery
+    required      with False, a message without a token passes, and has no claims
+    allow         a test of the claims
+    leeway        how far clocks may differ
+    keys_max_age  how long a key that the issuer has withdrawn may still pass
+    refetch_after the least time between two fetches, however many unknown keys are named
+    """
+
+    role = Role.VERIFY
+
+    def __init__(
+        self,
+        issuer: str | None = None,
+        audience: str | None = None,
+        *,
+        jwks_url: str | None = None,
+        required: bool = True,
+        allow: Callable[[Claims], bool] | None = None,
+        leeway: Duration = 5,
+        keys_max_age: Duration = 300,
+        refetch_after: Duration = 1,
+    ) -> None:
+        if not (find_spec("jwt") and find_spec("cryptography")):
+            raise ConfigError("JWT needs PyJWT: run `pip install 'stagewire[jwt]'`")
+        if not (source := jwks_url or issuer or "").startswith(("https://", "http://")):
+            raise ConfigError(f"JWT needs an http(s) URL as issuer or jwks_url, not {source!r}")
+        self.issuer = issuer
+        self.audience = audience
+        self.jwks_url = jwks_url
+        self.required = required
+        self.allow = allow
+        self.leeway = seconds(leeway)
+        self.keys_max_age = seconds(keys_max_age)
+        self.refetch_after = seconds(refetch_after)
+
+    def process(self, message: Message[Any], context: Context) -> Answer:
+        if (token := bearer_token(message.headers)) is not None:
+            return self._check(token, message, context)
+        return Drop("unauthorized", "no bearer token") if self.required else Continue(message)
+
+    async def verify(self, token: str, context: Context) -> Claims:
+        """The token's claims. Raises `InvalidMessage`, or `Unavailable` if there are no keys."""
+        keys = context.memory(self, lambda: _IssuerKeys(self, context.clock))
+        if keys.stale:
+            await keys.refresh()
+        if (claims := keys.verified.get(token)) is None:
+            claims = await self._decode(token, keys)
+            if len(keys.verified) >= _REMEMBERED:
+                del keys.verified[next(iter(keys.verified))]
+            keys.verified[token] = claims
+        now = context.clock.now_ns() / 1e9
+        if claims["exp"] <= now - self.leeway:
+            raise InvalidMessage("unauthorized", "the token has expired")
+        if claims.get("nbf", 0) > now + self.leeway:
+            raise InvalidMessage("unauthorized", "the token is not valid yet")
+        return dict(claims)
+
+    async def _check(self, token: str, message: Message[Any], context: Context) -> StageResult:
+        try:
+            claims = await self.verify(token, context)
+        except InvalidMessage as error:
+            return Drop(error.reason, error.detail)
+        except Unavailable as error:
+            return Drop("unauthorized", str(error), retry_after=error.retry_after)
+        if self.allow is not None and not self.allow(claims):
+            return Drop("forbidden", "the token's claims do not allow it")
+        context.notes["claims"] = claims
+        return Continue(message.replace(from_id=message.from_id or claims.get("sub", "")))
+
+    async def _decode(self, token: str, keys: "_IssuerKeys") -> Claims:
+        import jwt
+
+        try:
+            if len(token) > _MAX_TOKEN:
+                raise jwt.DecodeError(f"the token is longer than {_MAX_TOKEN} characters")
+            header = jwt.get_unverified_header(token)
+            if header.get("alg") not in ALGORITHMS:
+                raise jwt.InvalidAlgorithmError(f"only {', '.join(ALGORITHMS)} are accepted")
+            key = await keys.find(header.get("kid"))
+            claims: Claims = jwt.decode(
+                token,
+                key.key,
+                algorithms=[key.algorithm_name],  # The key decides, and never the token.
+                audience=self.audience,
+                issuer=self.issuer and [self.issuer.rstrip("/") + end for end in ("", "/")],
+                options={
+                    "require": ["exp"],
+                    "verify_aud": self.audience is not None,
+                    # Times are checked on each use, and by the context's clock.
+                    "verify_exp": False,
+                    "verify_nbf": False,
+                    "verify_iat": False,
+                },
+            )
+        except (jwt.PyJWTError, ValueError, RecursionError) as error:
+            raise InvalidMessage("unauthorized", str(error)[:200]) from None
+        for time in (claims["exp"], claims.get("nbf", 0)):
+            if type(time) not in (int, float) or not -inf < time < inf:
+                raise InvalidMessage("unauthorized", "exp and nbf must be numbers")
+        return claims
+
+
+class _IssuerKeys:
+    """One node's copy of an issuer's keys, and the tokens that they have verified."""
+
+    def __init__(self, stage: JWTStage, clock: Clock) -> None:
+        self.verified: dict[str, Claims] = {}
+        self._stage = stage
+        self._clock = clock
+        self._keys: dict[str | None, PyJWK] = {}
+        self._fetched = self._tried = -inf
+        self._failed = False
+        self._fetching: asyncio.Task[None] | None = None
+
+    @property
+    def stale(self) -> bool:
+        return self._clock.monotonic() - self._fetched > self._stage.keys_max_age
+
+    async def find(self, key_id: str | None) -> "PyJWK":
+        import jwt
+
+        if self._known(key_id) is None:
+            await self.refresh(wait=True)
+        if (key := self._known(key_id)) is not None:
+            return key
+        if self._failed:
+            raise Unavailable("the issuer's keys cannot be fetched", self._stage.refetch_after)
+        raise jwt.InvalidKeyError("the issuer has no key with this token's kid")
+
+    async def refresh(self, *, wait: bool = False) -> None:
+        """Fetch, unless that was just tried. An issuer that is down holds up no known key."""
+        rested = self._clock.monotonic() - self._tried >= self._stage.refetch_after
+        if self._fetching is None and rested:
+            self._fetching = asyncio.create_task(self._fetch())
+        if self._fetching is not None and (wait or not self._failed):
+            await asyncio.shield(self._fetching)
+
+    def _known(self, key_id: str | None) -> "PyJWK | None":
+        if key_id is None and len(self._keys) == 1:
+            return next(iter(self._keys.values()))
+        return self._keys.get(key_id)
+
+    async def _fetch(self) -> None:
+        try:
+            url = self._stage.jwks_url or await _discover(self._stage.issuer or "")
+            self._keys = _signing_keys((await _get_json(url))["keys"])
+        except Exception as error:
+            self._failed = True
+            log.warning("cannot fetch the keys that verify tokens: %s", describe(error))
+        else:
+            self._failed, self._fetched = False, self._clock.monotonic()
+            self.verified.clear()
+        finally:
+            self._fetching, self._tried = None, self._clock.monotonic()
+
+
+async def _discover(issuer: str) -> str:
+    issuer = issuer.rstrip("/")
+    document = await _get_json(f"{issuer}/.well-known/openid-configuration")
+    if document.get("issuer", issuer).rstrip("/") != issuer:
+        raise ConfigError(f"{issuer} calls itself {document['issuer']!r}")
+    url: str = document["jwks_uri"]
+    if issuer.startswith("https:") and not url.startswith("https:"):
+        raise ConfigError(f"{issuer} offers its keys without TLS")
+    return url
+
+
+async def _get_json(url: str) -> dict[str, Any]:
+    import aiohttp
+
+    async with (
+        aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(_FETCH_SECONDS)) as session,
+        session.get(url, allow_redirects=False) as response,
+    ):
+        if response.status != 200:
+            raise Unavailable(f"{url} answers {response.status}")
+        body = b""
+        async for chunk in response.content.iter_any():
+            if len(body := body + chunk) > _MAX_DOCUMENT:
+                raise Unavailable(f"{url} sends more than {_MAX_DOCUMENT} bytes")
+    return msgspec.json.decode(body, type=dict[str, Any])
+
+
+def _signing_keys(entries: list[dict[str, Any]]) -> "dict[str | None, PyJWK]":
+    import jwt
+
+    keys = {}
+    for entry in entries:
+        try:
+            key = jwt.PyJWK(entry)
+        except (jwt.PyJWTError, ValueError, KeyError):
+            continue  # Issuers also list keys for other jobs.
+        if key.algorithm_name in ALGORITHMS and entry.get("use", "sig") in ("sig", "jwt-svid"):
+            keys[key.key_id] = key
+    return keys
