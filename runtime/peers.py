@@ -20,13 +20,22 @@ log = logging.getLogger("stagewire")
 
 
 class Peer(msgspec.Struct, frozen=True, omit_defaults=True):
-    """Another node. `url` is its mesh address."""
+    """Another node. `url` is its mesh address.
+
+    `online` tells how the last exchange with it went, and is None before the first.
+    `online_since_ns` is the start of its present run of good ones.
+    """
 
     id: str
     public_key: bytes
     url: str | None = None
     name: str = ""
     revoked: bool = False
+    online: bool | None = None
+    online_since_ns: int | None = None
+
+    def __str__(self) -> str:
+        return self.name or self.id
 
 
 class Peers:
@@ -34,11 +43,12 @@ class Peers:
         self._path = folder / "peers.jsonl" if folder else None
         self._limit = limit
         self._known: dict[str, Peer] = {}
+        self._online_since: dict[str, int | None] = {}  # None for a peer that is offline
         self._seen = (0, 0)
         self.refresh()
 
     def __iter__(self) -> Iterator[Peer]:
-        return iter([peer for peer in self._known.values() if not peer.revoked])
+        return iter([self._with_liveness(p) for p in self._known.values() if not p.revoked])
 
     def get(self, peer_id: str) -> Peer | None:
         if peer_id not in self._known:
@@ -73,6 +83,15 @@ class Peers:
             raise ConfigError(f"no peer has the ID {peer_id!r}")
         self._save(msgspec.structs.replace(self._known[peer_id], revoked=True))
 
+    def heard(self, peer_id: str, now_ns: int) -> None:
+        """Note that a peer is alive."""
+        if self._online_since.get(peer_id) is None:
+            self._online_since[peer_id] = now_ns
+
+    def lost(self, peer_id: str) -> None:
+        """Note that a peer could not be reached."""
+        self._online_since[peer_id] = None
+
     def adopt(self, others: "Peers") -> None:
         """Take over what was trusted before `data_dir` was changed."""
         for peer in others._known.values():
@@ -95,6 +114,12 @@ class Peers:
             except (msgspec.MsgspecError, ValueError) as error:
                 log.error("%s, line %d is ignored: %s", self._path, number, error)
         self._known = known
+
+    def _with_liveness(self, peer: Peer) -> Peer:
+        if peer.id not in self._online_since:
+            return peer
+        since = self._online_since[peer.id]
+        return msgspec.structs.replace(peer, online=since is not None, online_since_ns=since)
 
     def _save(self, peer: Peer) -> None:
         if self._known.get(peer.id) == peer:

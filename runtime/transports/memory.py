@@ -2,10 +2,19 @@
 
 from collections import Counter
 from dataclasses import dataclass, field
+from http import HTTPStatus
+from typing import TYPE_CHECKING
 
+from stagewire.pipeline.errors import Unreachable
 from stagewire.pipeline.message import Packet, Route
+from stagewire.runtime.identity import Identity
+from stagewire.runtime.peers import Peer, Peers
 from stagewire.runtime.transports.base import Deliver, Delivery, Transport, Unsubscribe
+from stagewire.runtime.transports.mesh_base import Answer, Mesh
 from stagewire.stages.addresses import SUBJECT, TOPIC
+
+if TYPE_CHECKING:
+    from stagewire.runtime.settings import Settings
 
 _INBOX = "_INBOX."
 
@@ -25,11 +34,13 @@ class MemoryTransport(Transport):
     """Give one instance to several runtimes, as `transports={"nats": it}`, and they talk.
 
     Like core NATS, it knows wildcards and queues, and keeps nothing for an absent receiver.
+    As `transports={"mesh": it}` it is a mesh, on which trusted peers need no address.
     """
 
     def __init__(self) -> None:
         self._subscriptions: list[_Subscription] = []
         self._turns: Counter[str] = Counter()
+        self._members: dict[str, Mesh | None] = {}  # None for a node that has left
 
     async def subscribe(self, route: Route, deliver: Deliver) -> Unsubscribe:
         subscription = _Subscription(route, deliver)
@@ -56,3 +67,41 @@ class MemoryTransport(Transport):
 
     def is_inbox(self, address: str) -> bool:
         return address.startswith(_INBOX)
+
+    def join(self, settings: "Settings", identity: Identity, peers: Peers) -> Mesh:
+        """One node's end of the mesh."""
+        return _Member(self, settings, identity, peers)
+
+    def connects(self, from_id: str, to_id: str) -> bool:
+        """Whether one mesh node knows where another is. Override it for a sparse mesh."""
+        return to_id in self._members
+
+    async def carry(self, from_id: str, to_id: str, path: str, body: bytes) -> Answer:
+        """Every mesh request passes here. Override it to count, delay or lose them."""
+        if (member := self._members.get(to_id)) is None:
+            raise Unreachable(f"mesh send to {to_id}: it is not running")
+        if (caller := member.peers.get(from_id)) is None:
+            return Answer(HTTPStatus.UNAUTHORIZED)
+        return await member.answer(caller, path, body)
+
+
+class _Member(Mesh):
+    def __init__(
+        self, network: MemoryTransport, settings: "Settings", identity: Identity, peers: Peers
+    ) -> None:
+        super().__init__(settings, identity, peers)
+        self._network = network
+
+    async def start(self) -> None:
+        self._network._members[self.identity.id] = self
+
+    def reaches(self, peer: Peer) -> bool:
+        return self._network.connects(self.identity.id, peer.id)
+
+    async def carry(self, peer: Peer, path: str, body: bytes) -> Answer:
+        return await self._network.carry(self.identity.id, peer.id, path, body)
+
+    async def close(self) -> None:
+        await super().close()
+        if self._network._members.get(self.identity.id) is self:
+            self._network._members[self.identity.id] = None
