@@ -17,6 +17,7 @@ from stagewire.stages.dedupe import ContentKeyDedupeStage, IDDedupeStage
 from stagewire.stages.filter import Casual, Critical, ImportanceFilterStage, Normal
 from stagewire.stages.gossip import GossipStage
 from stagewire.stages.identify import ContentKeyStage, IDStage
+from stagewire.stages.jwt import JWTStage
 from stagewire.stages.rate_limit import RateLimitStage
 from stagewire.stages.sign import DefaultSignStage
 from stagewire.stages.skip import (
@@ -53,6 +54,7 @@ DefaultVerify = DefaultVerifyStage
 Gossip = GossipStage
 ID = IDStage
 IDDedupe = IDDedupeStage
+JWT = JWTStage
 JetStream = JetStreamStage
 MQTT = MQTTStage
 MQTTPerNara = MQTTPerNaraStage
@@ -73,6 +75,7 @@ Via = ViaStage
 
 __all__ = [
     "ID",
+    "JWT",
     "MQTT",
     "NATS",
     "BroadcastEvent",
@@ -106,6 +109,7 @@ __all__ = [
     "IDDedupeStage",
     "IDStage",
     "ImportanceFilterStage",
+    "JWTStage",
     "JetStream",
     "JetStreamStage",
     "Local",

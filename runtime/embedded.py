@@ -17,7 +17,7 @@ from stagewire.runtime.files import Lock, make_folder, write_private
 
 _READY_SECONDS = 20
 _SET_PARENT_DEATH_SIGNAL = 1
-ANY_PORT = -1
+_ANY_PORT = -1
 
 
 class Addresses(NamedTuple):
@@ -57,15 +57,15 @@ class EmbeddedServer:
         self,
         data_dir: Path,
         host: str = "127.0.0.1",
-        port: int = ANY_PORT,
-        mqtt_port: int = ANY_PORT,
+        port: int = 0,
+        mqtt_port: int = 0,
     ) -> None:
         self._folder = data_dir.absolute() / "broker"
         self._config = {
             "server_name": "stagewire",
             "host": host,
-            "port": port,
-            "mqtt": {"host": host, "port": mqtt_port, "max_ack_pending": 1024},
+            "port": port or _ANY_PORT,
+            "mqtt": {"host": host, "port": mqtt_port or _ANY_PORT, "max_ack_pending": 1024},
             "jetstream": {"store_dir": str(self._folder)},
         }
 

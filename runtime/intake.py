@@ -1,6 +1,5 @@
 """Subscriptions, and the sorting of what they bring into lanes."""
 
-from collections.abc import Hashable
 from typing import TYPE_CHECKING
 
 import msgspec
@@ -44,7 +43,7 @@ class _Subscription:
 class Intake:
     def __init__(self, node: "Node") -> None:
         self._node = node
-        self._subscriptions: dict[Hashable, _Subscription] = {}
+        self._subscriptions: dict[tuple[Route, object], _Subscription] = {}
         self._by_mesh: dict[str, Receiver] = {}
         self._mesh_open = False
 

@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 from stagewire.behaviors.wires.plain import fresh_id
 from stagewire.pipeline.context import Context
-from stagewire.pipeline.engine import Pipeline, raised
+from stagewire.pipeline.engine import Pipeline, Step, raised
 from stagewire.pipeline.errors import WorkerDied
 from stagewire.pipeline.message import NESTED_HEADER, REPLY_HEADER, Message
-from stagewire.pipeline.results import Continue, Drop, StageResult
+from stagewire.pipeline.results import Continue, Drop, Fail, StageResult
+from stagewire.pipeline.stage import Role, StageLike, role_of
 from stagewire.runtime.binding import Binding
 from stagewire.runtime.endings import abandon, end_claims, run_endings
 from stagewire.runtime.handler import HandlerStage
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 log = logging.getLogger("stagewire")
 
 _ACK = Verdict.ACK
+_MAX_CRASHES = 3
 _SHED_LOG_EVERY = 10_000
 
 
@@ -92,15 +94,16 @@ class Receiver:
         except Exception as error:
             return await node.failures.unreadable(self, delivery, error, prior)
 
+        if delivery.abandoned or (prior is not None and prior.crashes >= _MAX_CRASHES):
+            # Copies and forgeries are still told apart, but none of the user's code runs.
+            gate, rest = gate.split(_is_past_dedupe)[0], _GIVE_UP
+
         ticket = None
         try:
             try:
                 ticket = self._ticket(message)
-                if delivery.abandoned:
-                    raise WorkerDied("each worker that took it died, or lost its broker")
             except Exception as error:
-                stage = "worker" if delivery.abandoned else "ordering_key"
-                result: StageResult = raised(stage, error, None)
+                result: StageResult = raised("ordering_key", error, None)
             else:
                 if ticket is not None:
                     context.step_aside = ticket.leave
@@ -117,7 +120,7 @@ class Receiver:
                 node.ledger.messages.mark_handled(context.record)
             for shared in end_claims(context, result, node.tasks):
                 await shared
-            if type(result) is not Continue:
+            if not isinstance(result, Continue):
                 await node.failures.stopped(self, delivery, result, arrived, context, prior)
                 return result
         except BaseException:
@@ -153,6 +156,17 @@ class Receiver:
         if context.record:
             self._node.ledger.messages.release(context.record)
         delivery.settle(Verdict.RETRY, 1)
+
+
+def _worker_died(message: Message[Any], context: Context) -> StageResult:
+    return Fail(WorkerDied("each worker that took it died before it was done"))
+
+
+_GIVE_UP = Pipeline.of_steps([Step("worker", _worker_died, _worker_died)])
+
+
+def _is_past_dedupe(stage: StageLike) -> bool:
+    return role_of(stage) not in (Role.VERIFY, Role.ENVELOPE, Role.DEDUPE)
 
 
 def _halves(pipeline: Pipeline) -> tuple[Pipeline, Pipeline]:

@@ -23,7 +23,6 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("stagewire")
 
-MAX_CRASHES = 3
 _MARK_TTL = 24 * 3600.0
 
 
@@ -46,7 +45,6 @@ class Redeliveries:
         # With no mark, deliveries are all there is to count by. One may have died unmarked.
         mark = await self._read(key) or _Mark(attempts=max(0, delivery.attempt - 2))
         mark.crashes += mark.running
-        delivery.abandoned = delivery.abandoned or mark.crashes >= MAX_CRASHES
         work = Work(
             direction="receive",
             kind=kind,

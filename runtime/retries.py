@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 from stagewire.pipeline.errors import StagewireError
 from stagewire.runtime.lane import current_lane
 from stagewire.runtime.ledger.records import Work
-from stagewire.runtime.redeliveries import MAX_CRASHES
 from stagewire.runtime.settings import Direction
 from stagewire.runtime.tasks import Tasks
 from stagewire.runtime.transports.base import Delivery, Verdict
@@ -106,7 +105,6 @@ class Retries:
     async def _receive(self, work: Work) -> bool:
         receiver = self._node.receivers[work.kind]
         delivery = Resumed(work.packet)
-        delivery.abandoned = work.crashes >= MAX_CRASHES
         current_lane.set(receiver.lane)
         async with self._node.redeliveries.alone if work.crashes else nullcontext():
             await receiver.run(delivery, work)

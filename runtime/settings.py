@@ -62,6 +62,7 @@ class Options(TypedDict, total=False):
     synchronous: Literal["FULL", "NORMAL", "OFF"]
     shared: Literal["ledger", "nats"] | None
     connect_timeout: float
+    connect_backoff: Sequence[float]
     drain_timeout: float
     gossip_interval: float
     gossip_fanout: int
@@ -92,6 +93,7 @@ class Settings:
     synchronous: Literal["FULL", "NORMAL", "OFF"] = "FULL"
     shared: Literal["ledger", "nats"] | None = None  # where workers keep claims and budgets
     connect_timeout: float = 5
+    connect_backoff: Sequence[float] = ()  # with any, the start waits for NATS without end
     drain_timeout: float = 10
     gossip_interval: float = 30
     gossip_fanout: int = 3

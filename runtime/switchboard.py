@@ -9,6 +9,7 @@ from stagewire.pipeline.errors import ConfigError
 from stagewire.pipeline.message import Packet, Route
 from stagewire.runtime.outbox import line_of
 from stagewire.runtime.transports.base import Deliver, Transport, Unsubscribe
+from stagewire.runtime.transports.memory import MemoryTransport
 
 if TYPE_CHECKING:
     from stagewire.runtime.node import Node
@@ -52,6 +53,8 @@ class Switchboard:
 
     async def _start(self, name: str) -> None:
         transport = self._node.settings.transports.get(name) or await self._built_in(name)
+        if name == "mesh" and isinstance(transport, MemoryTransport):
+            transport = transport.join(self._node.settings, self._node.identity, self._node.peers)
         try:
             await transport.start()
         except BaseException:

@@ -165,7 +165,7 @@ class Messages:
         execute = connection.execute
         query = "SELECT seq, handled, inbox FROM messages WHERE id = ? AND kind = ?"
         if found := execute(query, (row.id, row.kind)).fetchone():
-            seq, handled, inbox = found
+            seq, handled, inbox = int(found[0]), found[1], found[2]
             if row.emitted:
                 update = "UPDATE messages SET emitted = 1, outbox = ? WHERE seq = ?"
             elif handled:
@@ -179,12 +179,12 @@ class Messages:
         query = "SELECT 1 FROM messages WHERE kind = ? AND content_key = ?"
         if row.unique_content and execute(query, (row.kind, row.content_key)).fetchone():
             return "content_exists"
-        if self._cap is not None and (over := _count(connection) + 1 - self._cap) > 0:
-            if _prune(connection, over, self._cap) < over:
-                return LimitExceeded(
-                    f"ledger full: it is at its ledger_messages limit of {self._cap}, "
-                    "and all it holds has priority 0 or is unfinished"
-                )
+        over = _count(connection) + 1 - self._cap if self._cap else 0
+        if self._cap and over > 0 and _prune(connection, over, self._cap) < over:
+            return LimitExceeded(
+                f"ledger full: it is at its ledger_messages limit of {self._cap}, "
+                "and all it holds has priority 0 or is unfinished"
+            )
         _insert_new(connection, [seq], [row])
         return seq
 

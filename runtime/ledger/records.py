@@ -46,6 +46,15 @@ class Work(msgspec.Struct, kw_only=True):
     snapshot: bytes = b""  # what earlier stages had changed in it
 
 
+class Filter(msgspec.Struct, frozen=True, kw_only=True):
+    """Which dead letters are meant. None matches all."""
+
+    kind: str | None = None
+    id: str | None = None
+    stage: str | None = None
+    reason: str | None = None
+
+
 class Event(msgspec.Struct, frozen=True):
     """One line of a message's story."""
 

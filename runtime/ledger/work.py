@@ -9,7 +9,7 @@ import msgspec
 
 from stagewire.pipeline.errors import LimitExceeded
 from stagewire.runtime.ledger.database import Database
-from stagewire.runtime.ledger.records import Work, beside, digest, packet_of
+from stagewire.runtime.ledger.records import Filter, Work, beside, digest, packet_of
 from stagewire.runtime.ledger.writer import Writer
 from stagewire.runtime.settings import Direction
 
@@ -27,15 +27,6 @@ _FREE = f"NOT dead AND owner IS NULL AND direction || ' ' || kind {_AMONG}"
 _DEAD = "dead AND " + " AND ".join(
     f"{name} = coalesce(?, {name})" for name in ("kind", "id", "stage", "reason")
 )
-
-
-class Filter(msgspec.Struct, frozen=True, kw_only=True):
-    """Which dead letters are meant. None matches all."""
-
-    kind: str | None = None
-    id: str | None = None
-    stage: str | None = None
-    reason: str | None = None
 
 
 class WorkTable:

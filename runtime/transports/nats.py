@@ -71,12 +71,16 @@ class NATSTransport(Transport):
 
     async def start(self) -> None:
         deadline = asyncio.get_running_loop().time() + self.settings.connect_timeout
+        waits = list(self.settings.connect_backoff)
         while not await self._connect():
             error = describe(self._last_error or "no answer")
             refused = re.search("authoriz|certificate", error, re.I)
-            if refused or asyncio.get_running_loop().time() > deadline:
+            if refused or (not waits and asyncio.get_running_loop().time() > deadline):
                 raise Unavailable(f"cannot connect to NATS at {self._brokers[0]}: {error}")
-            await asyncio.sleep(0.1)
+            wait = waits.pop(0) if len(waits) > 1 else waits[0] if waits else 0.1
+            if waits:
+                log.warning("waiting %g s for NATS at %s: %s", wait, self._brokers[0], error)
+            await asyncio.sleep(wait)
         self._tasks.spawn(self._stay_connected())
 
     async def subscribe(self, route: Route, deliver: Deliver) -> Unsubscribe:
@@ -146,7 +150,8 @@ class NATSTransport(Transport):
         inbox = f"{self._answer_prefix}{next(self._numbers)}"
         self.publish(subject, data, headers, inbox)
         loop = asyncio.get_running_loop()
-        answer = self._answers[inbox] = loop.create_future()
+        answer: asyncio.Future[Packet] = loop.create_future()
+        self._answers[inbox] = answer
         timer = loop.call_later(timeout, _give_up, answer, f"NATS did not answer on {subject}")
         try:
             return await answer
@@ -281,7 +286,7 @@ async def _discard(client: DirectClient) -> None:
         await asyncio.wait_for(client.close(), 1)
     if client._transport is not None:
         with suppress(Exception):
-            client._transport.close()
+            client._transport.close()  # type: ignore[no-untyped-call]
 
 
 def _header_block(headers: dict[str, str]) -> bytes:

@@ -1,13 +1,14 @@
 """Broker URLs, whose secrets must stay out of every message we write."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from dataclasses import dataclass
 from urllib.parse import unquote, urlsplit
 
 from stagewire.pipeline.errors import ConfigError
 
 
-class Broker(NamedTuple):
+@dataclass(frozen=True, repr=False)
+class Broker:
     scheme: str
     host: str
     port: int
@@ -18,8 +19,6 @@ class Broker(NamedTuple):
     def __str__(self) -> str:
         host = f"[{self.host}]" if ":" in self.host else self.host
         return f"{self.scheme}://{host}:{self.port}{self.path}"
-
-    __repr__ = __str__
 
 
 def parse_broker(url: str, ports: Mapping[str, int]) -> Broker:

@@ -1,0 +1,36 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+SOURCE := api behaviors pipeline protocols runtime stages
+
+.PHONY: demo test lint faults bench install-all install-dev install-bench
+
+demo: install-all
+	$(BIN)/stagewire demo $(FILE)
+
+test: install-dev
+	$(BIN)/pytest -n auto $(ARGS)
+
+lint: install-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+faults: install-dev
+	STAGEWIRE_FAULTS=long $(BIN)/pytest tests/faults -s -q --timeout 1800 $(ARGS)
+
+bench: install-bench
+	$(BIN)/python benchmarks/run.py $(ARGS)
+
+# A strict editable install links each file, so it is redone when the list of files changes.
+STAMP := $(shell { cat pyproject.toml; find $(SOURCE) -type f -not -name '*.pyc' | sort; } | cksum)
+
+install-all install-dev install-bench: install-%:
+	@test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
+	@if [ "$$(cat $(VENV)/$*.stamp 2>/dev/null)" != "$(STAMP)" ] || [ ! -d build ]; then \
+		echo "Installing stagewire[$*] into $(VENV)"; \
+		$(BIN)/pip install --quiet --disable-pip-version-check \
+			--editable '.[$*]' --config-settings editable_mode=strict \
+		&& echo "$(STAMP)" > $(VENV)/$*.stamp; \
+	fi

@@ -1,0 +1,1 @@
+"""The `stagewire` command."""

@@ -1,0 +1,95 @@
+"""`stagewire dlq`."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any
+
+import click
+
+from stagewire.cli.ledger import in_ledger, limit_option, work_fields
+from stagewire.cli.options import app_argument, json_option
+from stagewire.cli.output import as_time, plural, print_json, print_table, printable
+from stagewire.pipeline.errors import ConfigError
+from stagewire.runtime.app import Runtime
+from stagewire.runtime.ledger.records import Filter
+
+
+def _filters(command: Callable[..., None]) -> Callable[..., None]:
+    @click.argument("message_id", metavar="[ID]", required=False)
+    @click.option("--kind", help="Only this kind.")
+    @click.option("--stage", help="Only those that this stage stopped.")
+    @click.option("--reason", help="Only this reason, such as ValueError.")
+    @wraps(command)
+    def filtered(message_id: str, kind: str, stage: str, reason: str, **rest: Any) -> None:
+        command(which=Filter(id=message_id, kind=kind, stage=stage, reason=reason), **rest)
+
+    return filtered
+
+
+@click.group()
+def dlq() -> None:
+    """List, show, replay and purge dead letters."""
+
+
+@dlq.command("list")
+@app_argument
+@_filters
+@limit_option
+@json_option
+def list_letters(app: Runtime, which: Filter, limit: int, as_json: bool) -> None:
+    """List the newest dead letters."""
+    found = in_ledger(app, lambda it: it.work.dead_letters(which, limit + 1))
+    if as_json:
+        print_json([work_fields(work) for work in found[:limit]])
+    elif found:
+        rows = [(w.id, w.kind, as_time(w.at_ns), w.attempts, w.stage, w.error[:100]) for w in found]
+        print_table(["ID", "KIND", "TIME", "ATTEMPTS", "STAGE", "ERROR"], rows[:limit])
+    else:
+        click.echo("no dead letters")
+    if len(found) > limit:
+        click.echo("there are more: raise --limit", err=True)
+
+
+@dlq.command()
+@app_argument
+@_filters
+@json_option
+def show(app: Runtime, which: Filter, as_json: bool) -> None:
+    """Show dead letters whole: stage, error, attempts and the original bytes."""
+    found = [work_fields(work) for work in in_ledger(app, lambda it: it.work.dead_letters(which))]
+    _require_match(len(found), which)
+    if as_json:
+        print_json(found)
+        return
+    for fields in found:
+        click.echo("\n".join(printable(f"{k:<10}{v}") for k, v in fields.items() if k != "dead"))
+        click.echo()
+
+
+@dlq.command()
+@app_argument
+@_filters
+@click.option("--all", "everything", is_flag=True, help="All of them, as with no filter.")
+def replay(app: Runtime, which: Filter, everything: bool) -> None:
+    """Run dead letters again: at once if the app is running, else when it starts."""
+    count = in_ledger(app, lambda it: it.work.replay(which))
+    _require_match(count, which)
+    click.echo(f"queued {plural(count, 'dead letter')} for {app.name} to run again")
+
+
+@dlq.command()
+@app_argument
+@_filters
+@click.option("--all", "everything", is_flag=True, help="Needed where there is no filter.")
+def purge(app: Runtime, which: Filter, everything: bool) -> None:
+    """Delete dead letters for good."""
+    if which == Filter() and not everything:
+        raise ConfigError("say which to purge: give an ID, a filter, or --all")
+    count = in_ledger(app, lambda it: it.work.purge(which))
+    _require_match(count, which)
+    click.echo(f"purged {plural(count, 'dead letter')}")
+
+
+def _require_match(count: int, which: Filter) -> None:
+    if not count and which.id:
+        raise ConfigError(f"no dead letter that matches has the ID {which.id!r}")

@@ -1,0 +1,66 @@
+"""`stagewire emit`."""
+
+import asyncio
+import sys
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import click
+
+from stagewire.behaviors.behavior import Behavior
+from stagewire.cli.options import app_argument, behavior_named
+from stagewire.cli.output import plural, printable
+from stagewire.cli.records import read_payloads, with_progress
+from stagewire.cli.serving import run_client
+from stagewire.pipeline.errors import describe
+from stagewire.pipeline.results import Continue, Drop, StageResult
+from stagewire.runtime.app import Runtime
+from stagewire.stages.transport import MeshOnlyStage
+
+_IN_FLIGHT = 256
+_IDS_SHOWN = 10
+
+
+@click.command()
+@app_argument
+@click.argument("kind")
+@click.argument("file", required=False)
+@click.option("--to", metavar="PEER_ID", help="The peer that the messages are for.")
+@click.option("--subject", default="", help="The subject or topic, if the route has a wildcard.")
+def emit(app: Runtime, kind: str, file: str | None, to: str | None, subject: str) -> None:
+    """Emit JSON or JSON Lines, from FILE or standard input."""
+    behavior = behavior_named(app, kind)
+    lines, payloads = zip(*read_payloads(file, behavior), strict=True)
+    results = run_client(app, lambda: emit_all(app, behavior, payloads, to=to, subject=subject))
+    tally: Counter[str] = Counter()
+    for line, result in zip(lines, results, strict=True):
+        if isinstance(result, Continue):
+            tally["sent"] += 1
+            if len(results) <= _IDS_SHOWN:
+                click.echo(printable(result.message.id))
+            continue
+        if isinstance(result, Drop):
+            fate, why = "dropped", result.reason
+        else:
+            fate, why = "kept for retry" if result.kept else "failed", describe(result.cause)
+        tally[fate] += 1
+        click.echo(printable(f"line {line}: {fate} at {result.stage}: {why}"), err=True)
+    fates = ", ".join(f"{number:,} {fate}" for fate, number in tally.items())
+    click.echo(f"{plural(len(results), 'record')}: {fates}", err=True)
+    sys.exit(1 if tally["failed"] else 0)
+
+
+async def emit_all(
+    app: Runtime, behavior: Behavior[Any], payloads: Sequence[Any], **addressing: Any
+) -> list[StageResult]:
+    """Emit in order, many at a time wherever that keeps the order."""
+    at_once = 1 if isinstance(behavior.transport, MeshOnlyStage) else _IN_FLIGHT
+    results: list[StageResult] = []
+    batch = []
+    for payload in with_progress(payloads, behavior.kind):
+        batch.append(app.emit(behavior, payload, **addressing))
+        if len(batch) == at_once:
+            results += await asyncio.gather(*batch)
+            batch.clear()
+    return results + list(await asyncio.gather(*batch))

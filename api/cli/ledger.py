@@ -1,0 +1,156 @@
+"""`stagewire ledger` and `stagewire why`. They work beside a running app, and need no broker."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from inspect import isawaitable
+from typing import Any, TypeVar, overload
+
+import click
+import msgspec
+
+from stagewire.cli.options import app_argument, json_option
+from stagewire.cli.output import as_text, as_time, plural, print_json, print_table, printable
+from stagewire.pipeline.errors import ConfigError
+from stagewire.runtime.app import Runtime
+from stagewire.runtime.ledger.database import FILE_NAME
+from stagewire.runtime.ledger.ledger import Ledger, Story
+from stagewire.runtime.ledger.records import Stored, Work
+
+T = TypeVar("T")
+
+limit_option = click.option("--limit", type=click.IntRange(1), default=50, show_default=True)
+
+
+@overload
+def in_ledger(app: Runtime, job: Callable[[Ledger], Awaitable[T]]) -> T: ...
+@overload
+def in_ledger(app: Runtime, job: Callable[[Ledger], T]) -> T: ...
+def in_ledger(app: Runtime, job: Callable[[Ledger], Any]) -> Any:
+    folder = app.settings.folder
+    if folder is None:
+        raise ConfigError(f"{app.name} has no data_dir, so it keeps no ledger: pass --data-dir")
+    if not (folder / FILE_NAME).exists():
+        raise ConfigError(f"there is no ledger in {folder}: has {app.name} run there?")
+
+    async def main() -> Any:
+        async with Ledger(app.settings) as opened:
+            answer = job(opened)
+            return await answer if isawaitable(answer) else answer
+
+    return asyncio.run(main())
+
+
+@click.group()
+def ledger() -> None:
+    """Look inside an app's ledger."""
+
+
+@ledger.command()
+@app_argument
+@json_option
+def stats(app: Runtime, as_json: bool) -> None:
+    """Count what it holds."""
+    totals, kinds = in_ledger(app, lambda it: (it.totals(), it.messages.count_by_kind()))
+    if as_json:
+        print_json({**totals._asdict(), "kinds": kinds})
+        return
+    print_table(["KIND", "STORED"], kinds.items())
+    click.echo(f"\n{totals.waiting:,} waiting, {plural(totals.dead_letters, 'dead letter')}")
+
+
+@ledger.command("list")
+@app_argument
+@click.option("--kind")
+@limit_option
+@json_option
+def list_messages(app: Runtime, kind: str | None, limit: int, as_json: bool) -> None:
+    """List the newest stored messages."""
+    found = in_ledger(app, lambda it: it.messages.find(kind=kind, limit=limit))
+    if as_json:
+        print_json([_stored_fields(stored) for stored in found])
+    else:
+        rows = [(s.id, s.kind, as_time(s.timestamp_ns), s.state, s.from_id) for s in found]
+        print_table(["ID", "KIND", "TIME", "STATE", "FROM"], rows)
+
+
+@ledger.command()
+@app_argument
+@click.argument("message_id", metavar="ID")
+@json_option
+def show(app: Runtime, message_id: str, as_json: bool) -> None:
+    """Print a stored message as it was on the wire."""
+    found = in_ledger(app, lambda it: it.messages.find(message_id=message_id))
+    if not found:
+        raise ConfigError(f"no stored message has the ID {message_id!r}")
+    if as_json:
+        print_json([_stored_fields(stored) for stored in found])
+    else:
+        click.echo("\n".join(printable(as_text(stored.data) or "(pruned)") for stored in found))
+
+
+@ledger.command()
+@app_argument
+@click.option("--keep", type=click.IntRange(0), required=True, help="How many messages stay.")
+def prune(app: Runtime, keep: int) -> None:
+    """Prune by priority. Priority 0 and unfinished messages always stay."""
+    click.echo(f"pruned {plural(in_ledger(app, lambda it: it.messages.prune(keep)), 'message')}")
+
+
+@click.command()
+@app_argument
+@click.argument("message_id", metavar="ID")
+@json_option
+def why(app: Runtime, message_id: str, as_json: bool) -> None:
+    """Tell a message's story: each attempt, the stage that stopped it, and the reason."""
+    story = in_ledger(app, lambda it: it.story(message_id))
+    if not any(story):
+        raise ConfigError(
+            f"{app.name} has no trace of {message_id!r}: it never arrived, or it was handled at "
+            "the first try and is of a kind that is not stored, or its drop is no longer recent"
+        )
+    if as_json:
+        stored, work = map(_stored_fields, story.stored), map(work_fields, story.work)
+        print_json({"stored": list(stored), "events": story.events, "work": list(work)})
+    else:
+        click.echo("\n".join(map(printable, _in_words(story))))
+
+
+def work_fields(work: Work) -> dict[str, Any]:
+    shown = ("id", "kind", "direction", "dead", "stage", "reason", "error", "attempts")
+    return {name: getattr(work, name) for name in shown} | {
+        "at": as_time(work.at_ns),
+        "address": work.packet.address,
+        "headers": work.packet.headers if work.dead else {},  # Only dead letters are redacted.
+        "data": as_text(work.packet.data) if work.dead else None,
+    }
+
+
+def _stored_fields(stored: Stored) -> dict[str, Any]:
+    return msgspec.structs.asdict(stored) | {"data": as_text(stored.data)}
+
+
+def _in_words(story: Story) -> list[str]:
+    lines = []
+    for stored in story.stored:
+        source = (
+            "emitted here" if stored.emitted else f"from {stored.from_id or 'an unnamed sender'}"
+        )
+        lines.append(f"{as_time(stored.timestamp_ns)}  {stored.kind}, {source}")
+    for event in story.events:
+        text = f"{as_time(event.at_ns)}  {event.direction} {event.kind}, attempt {event.attempt}: "
+        text += event.outcome.replace("_", " ")
+        if event.stage:
+            text += f" at {event.stage}: {event.reason}"
+        lines.append(f"{text} ({event.detail})" if event.detail else text)
+    for work in story.work:
+        if work.dead:
+            lines.append(f"Now: a dead letter, stopped at {work.stage}: {work.error}")
+        elif work.line:
+            lines.append(f"Now: in the outbox, waiting for {work.line}")
+        else:
+            lines.append(f"Now: waiting for another try, due {as_time(work.due_ns or work.at_ns)}")
+    if not story.work:
+        for stored in story.stored:
+            state = "sent" if stored.emitted and stored.state == "stored" else stored.state
+            lines.append(f"Now: {state}" + (", and pruned" if stored.data is None else ""))
+    return lines

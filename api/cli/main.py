@@ -1,0 +1,68 @@
+"""The entry point. A command's module is imported only when that command is used."""
+
+import os
+import sys
+from importlib import import_module
+
+import click
+
+from stagewire.pipeline.errors import StagewireError, describe
+
+_MODULES = {
+    "demo": "demo",
+    "run": "run",
+    "broker": "run",
+    "emit": "emit",
+    "explain": "explain",
+    "id": "peers",
+    "trust": "peers",
+    "ledger": "ledger",
+    "why": "ledger",
+    "dlq": "dlq",
+    "check": "check",
+    "bench": "bench",
+    "asyncapi": "asyncapi",
+    "ckp": "ckp",
+    "beamline": "beamline",
+    "f8": "f8",
+}
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_MODULES)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _MODULES:
+            return None
+        try:
+            module = import_module(f"stagewire.cli.{_MODULES[cmd_name]}")
+        except (ModuleNotFoundError, StagewireError) as error:
+            return _unavailable(cmd_name, error)
+        commands = (value for value in vars(module).values() if isinstance(value, click.Command))
+        return next(command for command in commands if command.name == cmd_name)
+
+
+def _unavailable(name: str, error: Exception) -> click.Command:
+    def refuse() -> None:
+        raise click.ClickException(f"{describe(error)}: run `pip install 'stagewire[all]'`")
+
+    settings = {"ignore_unknown_options": True, "allow_extra_args": True}
+    return click.Command(name, settings, refuse, help="Needs `pip install 'stagewire[all]'`.")
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="stagewire")
+def stagewire() -> None:
+    """Run, inspect and repair Stagewire apps. APP is module:attribute, such as shop:app."""
+
+
+def main() -> None:
+    try:
+        stagewire(prog_name="stagewire")
+    except ModuleNotFoundError as error:
+        sys.exit(f"Error: {error}: run `pip install 'stagewire[all]'`")
+    except (StagewireError, OSError) as error:
+        if os.environ.get("STAGEWIRE_TRACEBACK"):
+            raise
+        sys.exit(f"Error: {describe(error)}")

@@ -1,0 +1,76 @@
+"""`stagewire id` and `stagewire trust`."""
+
+import sys
+from pathlib import Path
+
+import click
+import msgspec
+
+from stagewire.cli.options import app_argument, json_option
+from stagewire.cli.output import print_json, print_table, printable
+from stagewire.pipeline.errors import ConfigError
+from stagewire.runtime.app import Runtime
+from stagewire.runtime.files import decode_text, read_text
+from stagewire.runtime.peers import Peer
+
+
+@click.command("id")
+@app_argument
+@json_option
+def show_id(app: Runtime, as_json: bool) -> None:
+    """Print this node's public card, for `stagewire trust` on another."""
+    if app.settings.seed is None:
+        _require_folder(app)
+    url = f"http://{app.settings.mesh}" if app.settings.mesh else None
+    click.echo(msgspec.json.encode(Peer(app.id, app.public_key, url, app.name)))
+
+
+@click.command()
+@app_argument
+@click.argument("card", required=False)
+@click.option("--url", help="The peer's mesh address, if not the one on its card.")
+@click.option("--revoke", metavar="PEER_ID", help="Refuse this peer from now on.")
+@click.option("--list", "listing", is_flag=True, help="Show the trusted peers.")
+@json_option
+def trust(
+    app: Runtime,
+    card: str | None,
+    url: str | None,
+    revoke: str | None,
+    listing: bool,
+    as_json: bool,
+) -> None:
+    """Accept another node's CARD: a file, the JSON itself, or standard input.
+
+    A running app takes it up within a second.
+    """
+    _require_folder(app)
+    if revoke:
+        app.revoke(revoke)
+        click.echo(f"{app.name} now refuses {revoke}")
+    elif as_json and card is None:
+        print_json(app.peers)
+    elif listing or (card is None and sys.stdin.isatty()):
+        print_table(["ID", "NAME", "URL"], [(p.id, p.name, p.url or "") for p in app.peers])
+    else:
+        peer = _read_card(card)
+        app.trust(peer.id, peer.public_key, url or peer.url, name=peer.name)
+        click.echo(printable(f"{app.name} now trusts {peer.name or 'a peer'} ({peer.id})"))
+
+
+def _read_card(card: str | None) -> Peer:
+    if card is None or card == "-":
+        text = decode_text(sys.stdin.buffer.read(), "standard input")
+    else:
+        text = card if card.lstrip().startswith("{") else read_text(Path(card))
+    try:
+        return msgspec.json.decode(text.strip(), type=Peer)
+    except (msgspec.MsgspecError, RecursionError) as error:
+        raise ConfigError(f"that is no card from `stagewire id`: {error}") from None
+
+
+def _require_folder(app: Runtime) -> None:
+    if app.settings.folder is None:
+        raise ConfigError(
+            f"{app.name} has no data_dir to keep keys in: set one, or pass --data-dir"
+        )

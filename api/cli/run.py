@@ -1,0 +1,60 @@
+"""`stagewire run` and `stagewire broker`."""
+
+import os
+import signal
+import sys
+import tempfile
+from contextlib import ExitStack, suppress
+from pathlib import Path
+
+import click
+
+from stagewire.cli.options import app_argument, http_option
+from stagewire.cli.serving import log_to_stderr, own_broker, serve
+from stagewire.cli.supervisor import CANNOT_START, HANDOVER, Supervisor, take_over
+from stagewire.pipeline.errors import ConfigError, LedgerError, Unavailable
+from stagewire.runtime.app import Runtime
+from stagewire.runtime.embedded import EmbeddedServer
+
+
+@click.command()
+@app_argument
+@click.option(
+    "--workers", type=click.IntRange(1, 256), default=1, help="Processes that share the work."
+)
+@click.option("--reload", is_flag=True, help="Restart when a Python file here changes.")
+@http_option
+def run(app: Runtime, workers: int, reload: bool, http: str | None) -> None:
+    """Serve an app until SIGTERM or Ctrl-C."""
+    if HANDOVER in os.environ:
+        try:
+            serve(take_over(app), http=http)
+        except (ConfigError, LedgerError, Unavailable) as error:
+            click.echo(f"Error: {error}", err=True)
+            sys.exit(CANNOT_START)
+    elif workers == 1 and not reload:
+        serve(app, http=http)
+    else:
+        log_to_stderr()
+        with ExitStack() as stack:
+            if app.settings.folder is None:  # The workers need one key and one ledger.
+                app.configure(data_dir=stack.enter_context(tempfile.TemporaryDirectory()))
+            stack.enter_context(own_broker(app))
+            status = Supervisor(app, workers, watch=Path.cwd() if reload else None).run()
+        sys.exit(status)
+
+
+@click.command()
+@click.option("--host", default="127.0.0.1", show_default=True, help="It asks for no login.")
+@click.option("--port", type=click.IntRange(0, 65535), default=4222, show_default=True)
+@click.option("--mqtt-port", type=click.IntRange(0, 65535), default=1883, show_default=True)
+@click.option("--data-dir", envvar="STAGEWIRE_DATA_DIR", default="var", show_default=True)
+def broker(host: str, port: int, mqtt_port: int, data_dir: str) -> None:
+    """Run a NATS, JetStream and MQTT server for several apps to share. Port 0 is any free one."""
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with (
+        suppress(KeyboardInterrupt),
+        EmbeddedServer(Path(data_dir), host, port, mqtt_port) as server,
+    ):
+        click.echo(f"serving {' and '.join(server.addresses)}, with data in {data_dir}")
+        sys.exit(server.wait())

@@ -1,0 +1,138 @@
+"""Running an app from the command line: its broker, its logs and its signals."""
+
+import asyncio
+import logging
+import signal
+import tempfile
+from collections.abc import Awaitable, Callable, Coroutine, Iterator
+from contextlib import AsyncExitStack, ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+
+from stagewire.behaviors.strategies import ErrorQueue, last_resort
+from stagewire.pipeline.errors import ConfigError
+from stagewire.runtime.app import Runtime
+from stagewire.runtime.embedded import Addresses, EmbeddedServer, running_server
+
+log = logging.getLogger("stagewire")
+
+T = TypeVar("T")
+
+
+def run_loop(main: Coroutine[Any, Any, T]) -> T:
+    """`asyncio.run`, on uvloop where that is installed."""
+    try:
+        from uvloop import new_event_loop
+    except ImportError:
+        return asyncio.run(main)
+    with asyncio.Runner(loop_factory=new_event_loop) as runner:
+        return runner.run(main)
+
+
+def serve(app: Runtime, *, http: str | None = None) -> None:
+    """Run until SIGTERM or Ctrl-C, and then finish what is in hand."""
+    log_to_stderr()
+    if _flag("otel"):
+        from stagewire.runtime.telemetry.tracing import trace
+
+        trace(app)
+    with own_broker(app), suppress(asyncio.CancelledError):
+        run_loop(_serve(app, http))
+
+
+def run_client(app: Runtime, job: Callable[[], Awaitable[T]]) -> T:
+    """Run `job` with the app started but not listening, on the broker that the app uses."""
+    log_to_stderr(logging.WARNING)
+    if missing := missing_urls(app):
+        folder = app.settings.folder
+        if folder is None or (addresses := running_server(folder)) is None:
+            raise ConfigError(
+                f"{app.name} has no {missing[0]} URL, and is not running with a server of its "
+                f"own in its data_dir: start it with `stagewire run`, or pass --{missing[0]} URL"
+            )
+        _use(app, addresses, missing)
+
+    async def main() -> T:
+        async with app.configure(listen=False):
+            return await job()
+
+    return run_loop(main())
+
+
+@contextmanager
+def own_broker(app: Runtime) -> Iterator[None]:
+    """Give the app a private server for each broker that it needs and has no URL for."""
+    with ExitStack() as stack:
+        if missing := missing_urls(app):
+            folder = app.settings.folder or Path(stack.enter_context(tempfile.TemporaryDirectory()))
+            addresses = running_server(folder)
+            if addresses is None:
+                addresses = stack.enter_context(EmbeddedServer(folder)).addresses
+            urls = " and ".join(getattr(addresses, name) for name in missing)
+            log.info("no URL was given, so a private nats-server runs at %s, in %s", urls, folder)
+            _use(app, addresses, missing)
+        yield
+
+
+def missing_urls(app: Runtime) -> list[str]:
+    settings = app.settings
+    stages = [behavior.transport for behavior in app.behaviors]
+    for behavior in app.behaviors:
+        if isinstance(queue := last_resort(behavior.strategy(emitting=False)), ErrorQueue):
+            stages.append(queue.transport)
+    used = {stage.route.transport for stage in stages if stage} - set(settings.transports)
+    if "jetstream" in used or settings.shared == "nats":
+        used.add("nats")
+    used -= set(settings.transports)
+    return [name for name in ("nats", "mqtt") if name in used and not getattr(settings, name)]
+
+
+def log_to_stderr(level: int = logging.INFO) -> None:
+    """Set logging up, unless the app has done so."""
+    if logging.getLogger().handlers or log.handlers:
+        return
+    handler = logging.StreamHandler()
+    if _flag("log_json"):
+        from stagewire.runtime.telemetry.logs import JsonFormatter
+
+        handler.setFormatter(JsonFormatter())
+    logging.basicConfig(
+        level=level, handlers=[handler], format="%(asctime)s %(levelname)s %(message)s"
+    )
+
+
+async def _serve(app: Runtime, http: str | None) -> None:
+    stop, loop = asyncio.Event(), asyncio.get_running_loop()
+
+    def on_signal(action: Callable[[], object]) -> None:
+        for number in (signal.SIGTERM, signal.SIGINT):
+            loop.add_signal_handler(number, action)
+
+    if (starting := asyncio.current_task()) is not None:
+        on_signal(starting.cancel)  # It may be waiting for its broker.
+    async with AsyncExitStack() as stack:
+        if http:
+            from stagewire.runtime.telemetry.server import Console
+
+            await stack.enter_async_context(Console(app, http, token=_flag("http_token")))
+        await stack.enter_async_context(app)
+        on_signal(stop.set)
+        worker = "" if app.settings.worker is None else f" (worker {app.settings.worker})"
+        log.info("%s is running%s, as %s", app.name, worker, app.id)
+        waits = [asyncio.create_task(stop.wait()), asyncio.create_task(app.wait())]
+        await asyncio.wait(waits, return_when=asyncio.FIRST_COMPLETED)
+        for wait in waits:
+            wait.cancel()
+    log.info("%s has stopped%s", app.name, worker)
+
+
+def _use(app: Runtime, addresses: Addresses, names: list[str]) -> None:
+    urls: Any = {name: getattr(addresses, name) for name in names}
+    app.configure(**urls)
+
+
+def _flag(name: str) -> Any:
+    context = click.get_current_context(silent=True)
+    return context.meta.get(f"stagewire.{name}") if context else None
