@@ -1,0 +1,1 @@
+"""What operators see: health, metrics, the inspector, traces and logs."""

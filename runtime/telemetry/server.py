@@ -1,0 +1,120 @@
+"""`Console`: the HTTP listener beside an app."""
+
+import asyncio
+import logging
+import os
+from typing import Self
+
+from aiohttp import web
+
+from stagewire.pipeline.errors import ConfigError
+from stagewire.runtime.app import Runtime
+from stagewire.runtime.files import Lock
+from stagewire.runtime.settings import host_and_port
+from stagewire.runtime.tasks import Tasks
+from stagewire.runtime.telemetry import metrics
+from stagewire.runtime.telemetry.access import Access
+from stagewire.runtime.telemetry.meter import Meter
+from stagewire.runtime.telemetry.routes import Routes
+from stagewire.runtime.telemetry.workers import Board, Report
+
+log = logging.getLogger("stagewire")
+
+_TICK = 0.25
+_CLOSE_WAIT = 1.0
+# aiohttp quotes the requests that it cannot parse, tokens and all.
+_SILENT = logging.Logger("stagewire.console", logging.CRITICAL)
+
+
+class Console:
+    """Serves an app's `/healthz`, `/readyz`, `/metrics` and inspector on `host:port`.
+
+    Make it before the app starts, and use both as `async with console, app:`. Off loopback
+    it needs a `token`. Among workers, one listens, and another takes over when it ends.
+    """
+
+    def __init__(self, app: Runtime, address: str, *, token: str | None = None) -> None:
+        self._host, self._port = host_and_port(address, "the HTTP address")
+        self._app = app
+        self._meter = Meter()
+        self._routes = Routes(app, self._meter, Access(self._host, token), self._reports)
+        self._tasks = Tasks()
+        self._board: Board | None = None
+        self._lock: Lock | None = None
+        self._runner: web.AppRunner | None = None
+        app.configure(probes=[*app.settings.probes, self._meter])
+
+    @property
+    def url(self) -> str:
+        """Where it is served. Port 0 gives way to the real one once it listens."""
+        host = f"[{self._host}]" if ":" in self._host else self._host
+        return f"http://{host}:{self._port}"
+
+    async def __aenter__(self) -> Self:
+        folder, worker = self._app.settings.folder, self._app.settings.worker
+        if self._board is None and folder is not None and worker is not None:
+            self._board = Board(folder / "run", worker)
+        await self._listen_if_free()
+        self._tasks.spawn(self._tick())
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self._tasks.cancel()
+        await self._stop_listening()
+        if self._board is not None:
+            self._board.post(self._own_report().lasting())
+
+    async def _tick(self) -> None:
+        complained = False
+        while True:
+            if self._board is not None:
+                self._board.post(self._own_report())
+            await asyncio.sleep(_TICK)
+            self._meter.refill()
+            try:
+                await self._listen_if_free()
+            except (ConfigError, OSError) as error:
+                if not complained:
+                    log.warning("%s", error)
+                complained = True
+
+    async def _listen_if_free(self) -> None:
+        if self._runner is not None:
+            return
+        if self._board is not None:
+            self._lock = Lock.take(self._board.folder / "console.lock")
+            if self._lock is None:
+                return
+        self._runner = web.AppRunner(
+            self._routes.application(),
+            access_log=None,
+            logger=_SILENT,
+            shutdown_timeout=_CLOSE_WAIT,
+        )
+        try:
+            await self._runner.setup()
+            await web.TCPSite(self._runner, self._host, self._port).start()
+        except OSError as error:
+            await self._stop_listening()
+            why = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
+            raise ConfigError(f"cannot listen on {self.url}: {why or error}") from None
+        self._port = self._runner.addresses[0][1]
+        log.info("the inspector is at %s", self.url)
+
+    async def _stop_listening(self) -> None:
+        runner, lock, self._runner, self._lock = self._runner, self._lock, None, None
+        try:
+            if runner is not None:
+                await runner.cleanup()
+        finally:
+            if lock is not None:
+                lock.release()
+
+    def _own_report(self) -> Report:
+        return Report(metrics.of_process(self._app, self._meter), list(self._meter.successes))
+
+    def _reports(self) -> list[Report]:
+        if self._board is None:
+            return [self._own_report()]
+        # Posted before it is shown, so that no total falls if this worker is killed.
+        return [self._board.post(self._own_report()), *self._board.others()]

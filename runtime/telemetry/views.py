@@ -1,0 +1,153 @@
+"""What the inspector shows, as values ready for JSON."""
+
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from typing import Any, TypeAlias
+
+import msgspec
+
+from stagewire.pipeline.message import Packet
+from stagewire.pipeline.schema import UNREADABLE
+from stagewire.runtime.app import Runtime
+from stagewire.runtime.ledger.records import Event, Stored, Work
+from stagewire.runtime.telemetry.meter import Meter
+from stagewire.runtime.telemetry.metrics import BACKLOG, LATENCY, OUTCOMES, Family, Sample
+
+View: TypeAlias = dict[str, Any]
+
+_MAX_TEXT = 16_000
+_MAX_FOUND = 50
+
+
+def pipelines(app: Runtime, meter: Meter, families: Sequence[Family]) -> list[View]:
+    """Each pipeline that is declared or has seen a message, with what fell out where."""
+    samples = {family.name: family.samples for family in families}
+    counts, latency = _by_pipeline(samples[OUTCOMES]), _by_pipeline(samples[LATENCY])
+    backlog = {sample.labels["behavior"]: sample.value for sample in samples[BACKLOG]}
+    routes = {b.kind: b.transport.route for b in app.behaviors if b.transport}
+    order = {behavior.kind: place for place, behavior in enumerate(app.behaviors)}
+    watched = {(kind, str(way)): watch.stages for (kind, way), watch in meter.watches.items()}
+    views = []
+    for kind, direction in sorted(counts, key=lambda key: (order.get(key[0], len(order)), key)):
+        route, tallies = routes.get(kind), counts[kind, direction]
+        views.append(
+            {
+                "kind": kind,
+                "direction": direction,
+                "route": f"{route.transport} {route.address}".strip() if route else "",
+                "backlog": backlog.get(kind, 0) if direction == "receive" else 0,
+                "median": _quantile(latency.get((kind, direction), []), 0.5),
+                "p99": _quantile(latency.get((kind, direction), []), 0.99),
+                **_flow(watched.get((kind, direction), []), tallies),
+            }
+        )
+    return views
+
+
+def story(app: Runtime, query: str, successes: Iterable[Event]) -> list[View]:
+    """All that is known of the message with this ID, or of the messages in this trace."""
+    ledger, successes = app.ledger, list(successes)
+    traced = [event for event in successes if event.trace_id == query]
+    hits = sorted([*ledger.journal.find(query), *traced], key=lambda event: event.at_ns)
+    found = []
+    for message_id in list(dict.fromkeys([query, *(e.id for e in hits)]))[:_MAX_FOUND]:
+        if not message_id:  # An emit that ended before it had an ID.
+            unnamed = [event_view(e) for e in hits if not e.id][-_MAX_FOUND:]
+            found.append({"id": "", "events": unnamed, "stored": [], "work": []})
+            continue
+        stored, events, work = ledger.story(message_id)
+        events = [event for event in events if event.id == message_id]
+        # A success after a retry is in the journal too.
+        noted = {(event.kind, event.direction) for event in events if event.outcome == "ok"}
+        events += [
+            e for e in successes if e.id == message_id and (e.kind, e.direction) not in noted
+        ]
+        events.sort(key=lambda event: event.at_ns)
+        if stored or events or work:
+            found.append(
+                {
+                    "id": message_id,
+                    "events": [event_view(event) for event in events[-_MAX_FOUND:]],
+                    "stored": [_stored_view(app, row) for row in stored],
+                    "work": [work_view(app, each) for each in work[-_MAX_FOUND:]],
+                }
+            )
+    return found
+
+
+def event_view(event: Event) -> View:
+    view = msgspec.structs.asdict(event)
+    view["at_ms"] = view.pop("at_ns") // 1_000_000
+    return view
+
+
+def work_view(app: Runtime, work: Work) -> View:
+    plain = ("number", "kind", "id", "direction", "dead", "attempts", "stage", "reason", "error")
+    return {
+        **{name: getattr(work, name) for name in plain},
+        "at_ms": work.at_ns // 1_000_000,
+        "due_ms": work.due_ns // 1_000_000,
+        "address": work.packet.address,
+        # A dead letter lost its credentials when it was kept.
+        "text": _text(work.packet.data) if work.dead else _redacted(app, work.kind, work.packet),
+    }
+
+
+def _stored_view(app: Runtime, row: Stored) -> View:
+    return {
+        "kind": row.kind,
+        "from_id": row.from_id,
+        "state": row.state,
+        "emitted": row.emitted,
+        "at_ms": row.timestamp_ns // 1_000_000,
+        "text": "(pruned)" if row.data is None else _redacted(app, row.kind, Packet(row.data)),
+    }
+
+
+def _redacted(app: Runtime, kind: str, packet: Packet) -> str:
+    for behavior in app.behaviors:
+        if behavior.kind == kind:
+            return _text(behavior.wire.redact(packet).data)
+    return "(not shown: this app has no such behavior, so it cannot take credentials out)"
+
+
+def _text(data: bytes) -> str:
+    if len(data) > _MAX_TEXT:
+        return f"{data[:_MAX_TEXT].decode(errors='backslashreplace')}… ({len(data):,} bytes in all)"
+    with suppress(*UNREADABLE):
+        # Indenting deep nesting would multiply its size.
+        if len(indented := msgspec.json.format(data)) <= 4 * _MAX_TEXT:
+            data = indented
+    return data.decode(errors="backslashreplace")
+
+
+def _by_pipeline(samples: Iterable[Sample]) -> dict[tuple[str, str], list[Sample]]:
+    groups: dict[tuple[str, str], list[Sample]] = {}
+    for sample in samples:
+        key = (sample.labels["behavior"], sample.labels["direction"])
+        groups.setdefault(key, []).append(sample)
+    return groups
+
+
+def _flow(names: Sequence[str], tallies: Sequence[Sample]) -> View:
+    """How many tries reached each stage: all, less those that ended before it."""
+    exits: dict[str, list[View]] = {}
+    for _, labels, count in sorted(tallies, key=lambda sample: -sample.value):
+        if labels["outcome"] != "ok":
+            fell = {"outcome": labels["outcome"], "reason": labels["reason"], "count": count}
+            exits.setdefault(labels["stage"], []).append(fell)
+    # The runtime has steps of its own, which are drawn only if something ended there.
+    unlisted = sorted(set(exits) - set(names))
+    after = [name for name in unlisted if name in ("encode", "on_end")]
+    total = left = sum(sample.value for sample in tallies)
+    stages = []
+    for name in [*(name for name in unlisted if name not in after), *names, *after]:
+        stages.append({"name": name, "reached": left, "exits": exits.get(name, [])})
+        left -= sum(fell["count"] for fell in exits.get(name, []))
+    return {"total": total, "ok": left, "stages": stages}
+
+
+def _quantile(histogram: Sequence[Sample], share: float) -> str | None:
+    """The upper bound, in seconds, of the bucket that holds this share of the runs."""
+    buckets = [sample for sample in histogram if "le" in sample.labels]
+    return next((b.labels["le"] for b in buckets if b.value >= share * buckets[-1].value), None)
