@@ -14,6 +14,7 @@ class Rule(NamedTuple):
     first: tuple[Role, ...]
     then: tuple[Role, ...]
     harm: str
+    emit_only: bool = False
 
 
 RULES = (
@@ -39,21 +40,22 @@ RULES = (
 )
 
 
-def check_order(stages: Sequence[StageLike], where: str) -> None:
+def check_order(stages: Sequence[StageLike], where: str, *, emitting: bool = False) -> None:
     """Raise `OrderError` for the first pair of stages that is the wrong way round."""
     for early, late in combinations([stage for stage in stages if not is_noop(stage)], 2):
-        if harm := harm_of(early, late):
+        if harm := harm_of(early, late, emitting=emitting):
             raise OrderError(
                 f"{where}: {name_of(late)} must come before {name_of(early)}, or else {harm}"
             )
 
 
-def harm_of(early: StageLike, late: StageLike) -> str | None:
+def harm_of(early: StageLike, late: StageLike, *, emitting: bool = False) -> str | None:
     """What goes wrong when `early` runs before `late`, if anything."""
     for needed, harm in getattr(early, "follows", {}).items():
         if role_of(late) is needed or (isinstance(needed, type) and isinstance(late, needed)):
             return str(harm)
     for rule in RULES:
-        if role_of(late) in rule.first and role_of(early) in rule.then:
+        applies = emitting or not rule.emit_only
+        if applies and role_of(late) in rule.first and role_of(early) in rule.then:
             return rule.harm
     return None

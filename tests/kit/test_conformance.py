@@ -1,0 +1,188 @@
+"""Every transport we ship passes the public suite, and the suite fails broken ones."""
+
+import asyncio
+
+import pytest
+
+from stagewire import MemoryTransport, Packet, Route
+from stagewire.runtime.identity import Identity
+from stagewire.runtime.peers import Peers
+from stagewire.runtime.settings import Settings
+from stagewire.runtime.transports.jetstream import JetStreamTransport
+from stagewire.runtime.transports.mesh import MeshTransport
+from stagewire.runtime.transports.mqtt import MQTTTransport
+from stagewire.runtime.transports.nats import NATSTransport
+from stagewire.stages.transport import StreamOptions
+from stagewire.testing.conformance import Feature, Rig, scenarios
+from support import free_port
+from support.servers import MOSQUITTO, NatsServer, mqtt_broker
+
+SETTINGS = Settings(name="conformance", connect_timeout=5)
+HASTY = Settings(name="conformance", connect_timeout=0.05)
+BROKER = Feature.ORDER | Feature.ADDRESSES | Feature.WILDCARDS
+PUB_SUB = BROKER | Feature.BROADCAST | Feature.QUEUES | Feature.INBOX
+REAL = Feature.RECONNECT | Feature.REFUSALS
+
+
+class Memory(Rig):
+    features = PUB_SUB | Feature.HEADERS
+
+    def __init__(self, folder):
+        self.broker = MemoryTransport()
+
+    async def transport(self):
+        return self.broker
+
+
+class Served(Rig):
+    server = None
+
+    @property
+    def settings(self):
+        return SETTINGS if self.server.process.poll() is None else HASTY
+
+    async def stop_broker(self):
+        self.server.kill()
+
+    async def start_broker(self):
+        await asyncio.to_thread(self.server.start)
+
+
+class Nats(Served):
+    features = PUB_SUB | REAL | Feature.HEADERS
+
+    def __init__(self, folder):
+        self.server = NatsServer(folder)
+
+    async def transport(self):
+        return NATSTransport(self.settings, self.server.url)
+
+    def unfit(self, address):
+        return [
+            Packet(b"", "two words"),
+            Packet(b"", "conformance.*"),
+            Packet(b"", "a" * 5000),
+            Packet(bytes(1 << 20), address, {"Over": "the top"}),
+            Packet(b"", address, {"Split": "a\r\nPUB b 0"}),
+        ]
+
+
+class OwnConnection(JetStreamTransport):
+    """In a runtime, JetStream borrows the NATS connection."""
+
+    async def start(self):
+        await self._nats.start()
+
+    async def close(self):
+        await super().close()
+        await self._nats.close()
+
+
+class JetStream(Nats):
+    features = Feature.ORDER | Feature.ADDRESSES | Feature.HEADERS | Feature.DURABLE | REAL
+
+    async def transport(self):
+        return OwnConnection(await super().transport())
+
+    def route(self, name, queue=""):
+        options = StreamOptions(durable=name, ack_wait=0.5)
+        return Route("jetstream", f"conformance.{name}", options=options)
+
+
+class Mqtt(Served):
+    # nats-server stands in where Mosquitto is absent, and has no shared subscriptions.
+    features = (PUB_SUB if MOSQUITTO else PUB_SUB & ~Feature.QUEUES) | REAL
+    wildcard = "+"
+
+    def __init__(self, folder):
+        self.server = mqtt_broker(folder)
+
+    async def transport(self):
+        return MQTTTransport(self.settings, self.server.mqtt_url, "node")
+
+    def route(self, name, queue=""):
+        return Route("mqtt", f"conformance/{name}", queue)
+
+    def unfit(self, address):
+        return [Packet(b"", topic) for topic in ("", "two words", "conformance/+", "a\0b")]
+
+
+class Mesh(Rig):
+    features = Feature.ORDER | Feature.SENDER_WAITS
+
+    def __init__(self, folder):
+        self.peers = Peers(None, 100)
+
+    async def transport(self):
+        address = f"127.0.0.1:{free_port()}"
+        identity = Identity(address)
+        self.peers.trust(identity.id, identity.public_key, address, identity.name)
+        return MeshTransport(Settings(name=identity.name, mesh=address), identity, self.peers)
+
+    def route(self, name, queue=""):
+        return Route("mesh")
+
+    def address(self, route, listener):
+        return listener.identity.id
+
+
+@pytest.mark.parametrize(
+    ("make_rig", "scenario"),
+    [
+        (rig, scenario)
+        for rig in (Memory, Nats, JetStream, Mqtt, Mesh)
+        for scenario in scenarios(rig.features)
+    ],
+)
+async def test_transport(make_rig, scenario, tmp_path):
+    rig = make_rig(tmp_path)
+    if isinstance(rig, Served):
+        with rig.server:
+            await scenario(rig)
+    else:
+        await scenario(rig)
+
+
+class Doubles(MemoryTransport):
+    async def send(self, route, packet):
+        await super().send(route, packet)
+        await super().send(route, packet)
+
+
+class StripsBytes(MemoryTransport):
+    async def send(self, route, packet):
+        await super().send(route, Packet(packet.data.strip(), packet.address, packet.headers))
+
+
+class LosesHeaders(MemoryTransport):
+    async def send(self, route, packet):
+        await super().send(route, Packet(packet.data, packet.address))
+
+
+class IgnoresQueues(MemoryTransport):
+    async def subscribe(self, route, deliver):
+        return await super().subscribe(Route(route.transport, route.address), deliver)
+
+
+class NeverUnsubscribes(MemoryTransport):
+    async def subscribe(self, route, deliver):
+        await super().subscribe(route, deliver)
+        return self.flush
+
+
+@pytest.mark.parametrize(
+    ("broken", "caught_by"),
+    [
+        (Doubles, "concurrent_sends_each_arrive_once"),
+        (StripsBytes, "bytes_arrive_unchanged"),
+        (LosesHeaders, "headers_arrive_unchanged"),
+        (IgnoresQueues, "a_queue_shares_the_packets"),
+        (NeverUnsubscribes, "unsubscribing_ends_delivery"),
+    ],
+)
+async def test_a_broken_transport_fails(broken, caught_by):
+    rig = Memory(None)
+    rig.broker = broken()
+    [scenario] = [s for s in scenarios(rig.features) if s.__name__ == caught_by]
+    with pytest.raises(AssertionError):
+        await scenario(rig)
