@@ -38,7 +38,7 @@ def emit_stages(
         if default is not None and not _filled(stages, default):
             later = (i for i, stage in enumerate(stages) if _rank(stage) > _rank(default))
             stages.insert(next(later, len(stages)), default)
-    check_order(stages, where)
+    check_order(stages, where, emitting=True)
     return tuple(stages)
 
 

@@ -54,9 +54,12 @@ class Pipeline:
                         result = await result
                     if not isinstance(result, Continue):
                         return _stopped(name, result, message)
+                if result.message is not message:
+                    if not isinstance(result.message, Message):
+                        raise TypeError(f"Continue takes a Message, not {type(result.message)}")
+                    message = result.message
             except Exception as error:
                 return raised(name, error, message)
-            message = result.message
         return Continue(message) if result is None else result
 
     def split(self, starts_rest: Callable[[StageLike], bool]) -> tuple["Pipeline", "Pipeline"]:

@@ -4,7 +4,7 @@ import dataclasses
 import logging
 from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self, TypeVar, Unpack
+from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar, Unpack
 
 from stagewire.behaviors import assemble
 from stagewire.behaviors.behavior import Behavior
@@ -16,6 +16,7 @@ from stagewire.pipeline.stage import Role
 from stagewire.runtime.binding import Binding, DeadLetterHook, Handler
 from stagewire.runtime.identity import Identity
 from stagewire.runtime.ledger.ledger import Ledger
+from stagewire.runtime.ledger.records import Filter
 from stagewire.runtime.node import Node
 from stagewire.runtime.outcomes import Outcomes, Tally, Watcher
 from stagewire.runtime.peers import Peer, Peers
@@ -23,6 +24,7 @@ from stagewire.runtime.service import Service
 from stagewire.runtime.settings import Options, Settings
 
 if TYPE_CHECKING:
+    from stagewire.runtime.gossip.gossiper import Gossiper
     from stagewire.runtime.transports.kv import Bucket
 
 log = logging.getLogger("stagewire")
@@ -246,6 +248,49 @@ class Runtime:
         """Unsubscribe a behavior, finish its messages in hand, and forget it."""
         await self._running.remove(self._binding(behavior).behavior.kind)
         del self._bindings[behavior.kind]
+
+    async def gossip(self) -> None:
+        """Run a gossip round now, and wait for its exchanges."""
+        await self._gossiper.round()
+
+    async def sync(
+        self, peer_id: str, mode: Literal["page", "recent", "sample"] = "page", size: int = 0
+    ) -> int:
+        """Fetch a peer's stored messages: all, the newest `size`, or a sample of `size`.
+
+        Returns how many were new and passed their pipeline. Raises `ConnectionError`.
+        """
+        return await self._gossiper.sync(peer_id, mode, size)
+
+    @property
+    def _gossiper(self) -> "Gossiper":
+        if (gossiper := self._running.gossip) is None:
+            raise ConfigError(f"no behavior of {self.name} has a Gossip stage")
+        return gossiper
+
+    async def provision(self, behavior: Behavior[Any]) -> None:
+        """Create the behavior's stream now, and not at its first emit."""
+        if via := behavior.transport:
+            await (await self._running.switchboard.get(via.route.transport)).provision(via.route)
+
+    async def replay(
+        self,
+        *,
+        kind: str | None = None,
+        id: str | None = None,
+        stage: str | None = None,
+        reason: str | None = None,
+    ) -> int:
+        """Give the dead letters that match a new start. Returns how many."""
+        node = self._running
+        count = await node.ledger.work.replay(Filter(kind=kind, id=id, stage=stage, reason=reason))
+        node.retries.wake()
+        return count
+
+    def backlog(self) -> dict[str, int]:
+        """How many received messages wait in memory for their pipeline, by kind."""
+        receivers = self._node.receivers if self._node else {}
+        return {kind: len(receiver.lane.backlog) for kind, receiver in receivers.items()}
 
     async def bucket(self, name: str, **config: Any) -> "Bucket":
         """A JetStream key-value bucket, created with `config` if it is missing."""

@@ -15,7 +15,6 @@ from stagewire.pipeline.engine import Pipeline, raised
 from stagewire.pipeline.errors import (
     ConfigError,
     InvalidMessage,
-    KeptForRetry,
     Panic,
     StagewireError,
     Unreachable,
@@ -26,7 +25,7 @@ from stagewire.pipeline.stage import Role, role_of
 from stagewire.runtime.atomic import Held, Transaction, current_transaction
 from stagewire.runtime.binding import Binding
 from stagewire.runtime.endings import abandon, end_claims, run_endings
-from stagewire.runtime.failures import note_failure, panic_of, report
+from stagewire.runtime.failures import kept, note_failure, panic_of, report
 from stagewire.runtime.lane import current_lane
 from stagewire.runtime.ledger.records import Work
 from stagewire.runtime.ledger.work import STORED
@@ -192,9 +191,9 @@ class Emitter:
                 result = await node.receive(self.behavior.kind, context.packet(result.message))
         except BaseException as error:
             abandon(context, node.tasks)
-            if context.record > 0 and not isinstance(error, Panic):
+            if context.record > 0 and not (node.stopping or isinstance(error, Panic)):
                 # It is stored and perhaps unsent, and its caller will never learn which.
-                node.tasks.finish(self._keep_cancelled(message, context))
+                node.tasks.spawn(self._keep_cancelled(message, context))
             raise
         finally:
             node.emits_in_flight -= 1
@@ -270,9 +269,7 @@ class Emitter:
         if not (status == "retrying" and prior is not None and work.attempts == counted):
             self._node.outcomes.record(self.ok, status, fail, message, max(1, work.attempts))
         if status == "retrying":
-            kept = KeptForRetry(f"{work.error}; it is kept for retry, so do not emit it again")
-            kept.__cause__ = fail.error if isinstance(fail.error, Exception) else None
-            return dataclasses.replace(fail, error=kept)
+            return kept(fail)
         if status == "failed":
             report(final, work, fail)
             if isinstance(final, ErrorPanic):

@@ -10,6 +10,7 @@ Fail, ErrorPanic                     stop                      RETRY
 any of these, and no room to keep it                           RETRY, or we hold it in memory
 """
 
+import dataclasses
 import logging
 from typing import TYPE_CHECKING, Any
 
@@ -23,7 +24,14 @@ from stagewire.behaviors.strategies import (
 )
 from stagewire.pipeline.context import Context
 from stagewire.pipeline.engine import raised
-from stagewire.pipeline.errors import InvalidMessage, Panic, StagewireError, Unavailable, describe
+from stagewire.pipeline.errors import (
+    InvalidMessage,
+    KeptForRetry,
+    Panic,
+    StagewireError,
+    Unavailable,
+    describe,
+)
 from stagewire.pipeline.message import REPLY_HEADER, Message
 from stagewire.pipeline.results import Drop, Fail
 from stagewire.runtime.ledger.records import Work
@@ -45,6 +53,7 @@ class HandedIn(Delivery):
     """A packet whose caller waits for the result, and is the one to hear of a panic."""
 
     panic: Panic | None = None
+    kept = False
 
 
 class Failures:
@@ -95,7 +104,7 @@ class Failures:
                 note_failure(work, result, context.clock.now_ns())
                 work.resume, work.snapshot = progress_of(result, message, context)
                 # A caller waits for the answer, and decides for itself whether to ask again.
-                is_call = REPLY_HEADER in message.headers and not delivery.counts_attempts
+                is_call = REPLY_HEADER in message.headers and not delivery.waited
                 if isinstance(receiver.strategy, ErrorRetry) and not is_call:
                     delay = receiver.strategy.delay(result.cause, work.attempts, context.random)
             if delay is not None:
@@ -105,7 +114,9 @@ class Failures:
                 status, verdict = await self._give_up(receiver, delivery, work, result, final)
         elif result.retry_after is not None and delivery.can_retry:
             verdict = Verdict.RETRY
-        if context.record:
+        # After a panic the row stays ours, so that the next start takes it up.
+        left_for_next_start = status == "failed" and verdict is Verdict.RETRY
+        if context.record and (delivery.can_retry or not left_for_next_start):
             node.ledger.messages.release(context.record)
         node.outcomes.record(receiver.ok, status, result, message, attempt)
         if status != "retrying":
@@ -120,6 +131,8 @@ class Failures:
         work.crashes = 0
         if not await self._keep(delivery, work):
             return Verdict.RETRY
+        if isinstance(delivery, HandedIn):
+            delivery.kept = True
         self._node.retries.wake()
         return Verdict.ACK
 
@@ -165,6 +178,13 @@ def note_failure(work: Work, fail: Fail, now_ns: int) -> None:
     work.at_ns, work.stage, work.reason = now_ns, fail.stage, fail.reason
     work.error = describe(fail.cause)[:_MAX_ERROR]
     work.attempts += not isinstance(fail.cause, Unavailable)
+
+
+def kept(fail: Fail) -> Fail:
+    """The `Fail` that tells an emit's caller that we will try again."""
+    error = KeptForRetry(f"{describe(fail.cause)}; it is kept for retry, so do not emit it again")
+    error.__cause__ = fail.error if isinstance(fail.error, Exception) else None
+    return dataclasses.replace(fail, error=error)
 
 
 def report(strategy: FinalStrategy, work: Work, fail: Fail) -> None:

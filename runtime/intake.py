@@ -97,7 +97,7 @@ class Intake:
 
     async def stop(self) -> None:
         """Take nothing new but replies, which handlers in hand may be waiting for."""
-        for key, subscription in list(self._subscriptions.items()):
+        for key, subscription in reversed(list(self._subscriptions.items())):
             replies = all(r.binding.answers_calls for r in subscription.receivers.values())
             if subscription.cancel is not None and not replies:
                 del self._subscriptions[key]

@@ -13,14 +13,14 @@ from stagewire.pipeline.context import Context
 from stagewire.pipeline.errors import Panic, StagewireError
 from stagewire.pipeline.interfaces import State
 from stagewire.pipeline.message import Packet
-from stagewire.pipeline.results import Drop, StageResult
+from stagewire.pipeline.results import Drop, Fail, StageResult
 from stagewire.pipeline.schema import Schema
 from stagewire.pipeline.stage import Role
 from stagewire.runtime.binding import Binding
 from stagewire.runtime.calls import Calls
 from stagewire.runtime.dead_letters import DeadLetters, notice_behavior
 from stagewire.runtime.emitter import Emitter
-from stagewire.runtime.failures import Failures, HandedIn
+from stagewire.runtime.failures import Failures, HandedIn, kept
 from stagewire.runtime.identity import Identity
 from stagewire.runtime.intake import Intake
 from stagewire.runtime.keyring import Keyring
@@ -102,7 +102,7 @@ class Node:
 
     def add(self, binding: Binding) -> Receiver:
         behavior = binding.behavior
-        if self.gossip is None and assemble.find(behavior.receive, Role.GOSSIP):
+        if self.gossip is None and assemble.find((*behavior.emit, *behavior.receive), Role.GOSSIP):
             from stagewire.runtime.gossip.gossiper import Gossiper
 
             self.gossip = Gossiper(self)
@@ -161,6 +161,8 @@ class Node:
             current_lane.reset(token)
         if delivery.panic is not None:
             raise delivery.panic
+        if delivery.kept and receiver.behavior.local and isinstance(result, Fail):
+            return kept(result)
         return result
 
     def context_for(self, behavior: Behavior[Any], *, emitting: bool) -> Context:

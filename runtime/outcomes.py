@@ -88,8 +88,9 @@ class Outcomes:
 
 
 def trace_id(message: Message[Any]) -> str:
-    """The trace ID in the message's W3C `traceparent` header, if it has one."""
-    return _short(message.headers.get("traceparent", "")[3:35])
+    """The trace ID in a protocol's own header, or else in the W3C one."""
+    header = message.headers.get
+    return _short(header("Trace-Id") or header("trace_id") or header("traceparent", "")[3:35])
 
 
 def _short(text: object) -> str:

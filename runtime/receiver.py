@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from stagewire.behaviors.wires.plain import fresh_id
 from stagewire.pipeline.context import Context
-from stagewire.pipeline.engine import Pipeline, Step, raised
+from stagewire.pipeline.engine import Pipeline, Step
 from stagewire.pipeline.errors import WorkerDied
 from stagewire.pipeline.message import NESTED_HEADER, REPLY_HEADER, Message
 from stagewire.pipeline.results import Continue, Drop, Fail, StageResult
@@ -96,22 +96,22 @@ class Receiver:
 
         if delivery.abandoned or (prior is not None and prior.crashes >= _MAX_CRASHES):
             # Copies and forgeries are still told apart, but none of the user's code runs.
-            gate, rest = gate.split(_is_past_dedupe)[0], _GIVE_UP
+            gate = gate.split(_is_past_dedupe)[0]
+            rest = _failing("worker", WorkerDied("each worker that took it died before the end"))
 
-        ticket = None
         try:
-            try:
-                ticket = self._ticket(message)
-            except Exception as error:
-                result: StageResult = raised("ordering_key", error, None)
-            else:
-                if ticket is not None:
-                    context.step_aside = ticket.leave
-                result = await gate.run(message, context)
-                if type(result) is Continue:
-                    if ticket is not None and (called := ticket.start()) is not None:
-                        await called
-                    result = await rest.run(result.message, context)
+            ticket = self._ticket(message)
+        except Exception as error:
+            # It fails only once it has proved genuine, or forgeries could fill the dead letters.
+            ticket, rest = None, _failing("ordering_key", error)
+        try:
+            if ticket is not None:
+                context.step_aside = ticket.step_aside
+            result = await gate.run(message, context)
+            if type(result) is Continue:
+                if ticket is not None and (called := ticket.start()) is not None:
+                    await called
+                result = await rest.run(result.message, context)
             if ticket is not None:
                 ticket.leave()
             if context.endings:
@@ -151,18 +151,21 @@ class Receiver:
     def _give_back(self, delivery: Delivery, context: Context) -> None:
         abandon(context, self._node.tasks)
         if self._node.stopping:
-            self.cut_short.append(delivery)
+            if delivery.can_retry or not context.record:  # Else the next start finds its row.
+                self.cut_short.append(delivery)
+            elif self._node.settings.folder is not None:
+                delivery.settle(_ACK)
             return
         if context.record:
             self._node.ledger.messages.release(context.record)
         delivery.settle(Verdict.RETRY, 1)
 
 
-def _worker_died(message: Message[Any], context: Context) -> StageResult:
-    return Fail(WorkerDied("each worker that took it died before it was done"))
+def _failing(name: str, error: Exception) -> Pipeline:
+    def fail(message: Message[Any], context: Context) -> StageResult:
+        return Fail(error)
 
-
-_GIVE_UP = Pipeline.of_steps([Step("worker", _worker_died, _worker_died)])
+    return Pipeline.of_steps([Step(name, fail, fail)])
 
 
 def _is_past_dedupe(stage: StageLike) -> bool:

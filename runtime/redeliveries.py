@@ -61,7 +61,12 @@ class Redeliveries:
         async with self.alone if mark.crashes else nullcontext():
             mark.running = True
             await self._write(key, mark)
-            await receiver.run(delivery, work)
+            try:
+                await receiver.run(delivery, work)
+            except asyncio.CancelledError:
+                mark.running = False  # We are stopping, and that is not this message's doing.
+                self._node.tasks.spawn(self._write(key, mark))
+                raise
             if work.number or not work.saves:
                 await self._write(key, None)
 

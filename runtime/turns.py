@@ -41,6 +41,11 @@ class Ticket:
             turns.next_up.append(self)
         return self._called
 
+    def step_aside(self) -> None:
+        """Let later messages go first, as this one is about to wait for one of them."""
+        if not self._running:
+            self.leave()
+
     def leave(self) -> None:
         """Give up the place. To `start` after that is to start out of order."""
         turns, line = self._turns, self._line

@@ -44,6 +44,13 @@ class Claim:
             self._waiters = asyncio.Event()
         await self._waiters.wait()
 
+    async def commit(self) -> None:
+        """Keep the claim and its answer now, however the run ends. Raises if that fails."""
+        lease, self._lease = self._lease, None
+        if lease is not None:
+            await lease.end(self.answer, self._ttl or SHARED_TTL)
+        self.keep = True
+
     def end(self, result: StageResult) -> Awaitable[None] | None:
         keep = type(result) is Continue if self.keep is None else self.keep
         del self._window.held[self._key]

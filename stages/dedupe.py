@@ -1,6 +1,6 @@
 """Stages that drop what was received before."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 from stagewire.pipeline.clock import Duration, seconds
 from stagewire.pipeline.context import Context
@@ -83,6 +83,7 @@ class ContentKeyDedupeStage(_Dedupe):
     """Handle each content key of a kind once, whoever sends it. Drops `duplicate_content`."""
 
     reason = "duplicate_content"
+    follows: ClassVar = {Role.CONTENT_KEY: "the fact is handled twice"}
 
     def process(self, message: Message[Any], context: Context) -> Answer:
         if not message.content_key:

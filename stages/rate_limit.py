@@ -23,7 +23,8 @@ _LOCKS = 64
 class RateLimitStage:
     """Let `max` messages pass in any `window` of seconds, per `key(message)`.
 
-    The key is the sender by default. Drops `rate_limited`, which spends no budget.
+    The key is the sender by default. Drops `rate_limited`, and no drop spends any budget: a
+    later stage's drop is refunded, or copies of one filtered message could use it all up.
     """
 
     role = Role.RATE_LIMIT
@@ -43,13 +44,23 @@ class RateLimitStage:
     def process(self, message: Message[Any], context: Context) -> Answer:
         if context.shared:
             return self._process_shared(message, context)
-        wait = self._budgets(context).spend_here(self.key(message), self.window, self.max, context)
+        budgets, key = self._budgets(context), self.key(message)
+        wait = budgets.spend_here(key, self.window, self.max, context)
+        if not wait:
+            context.on_end(lambda end: budgets.refund_here(key) if isinstance(end, Drop) else None)
         return self._result(wait, message)
 
     async def _process_shared(self, message: Message[Any], context: Context) -> StageResult:
         side = "emit" if context.emitting else "receive"
         key = f"{side}/{message.kind}/{self.window:g}/{self.max}/{self.key(message)}"
-        wait = await self._budgets(context).spend(key, self.window, self.max, context)
+        budgets = self._budgets(context)
+        wait = await budgets.spend(key, self.window, self.max, context)
+        if not wait:
+            context.on_end(
+                lambda end: (
+                    budgets.refund(key, self.window, context) if isinstance(end, Drop) else None
+                )
+            )
         return self._result(wait, message)
 
     def _budgets(self, context: Context) -> "Budgets":
@@ -82,6 +93,23 @@ class Budgets:
         expiries.append(now + window)
         keys.move_to_end(key)
         return 0
+
+    def refund_here(self, key: Hashable) -> None:
+        if expiries := self._expiries.get(key):
+            expiries.pop()
+            if not expiries:
+                del self._expiries[key]
+
+    async def refund(self, key: str, window: float, context: Context) -> None:
+        async with self._locks[hash(key) % _LOCKS]:
+            while context.state and (entry := await context.state.get(f"rate/{key}")):
+                spent = msgspec.json.decode(entry.value, type=list[tuple[float, int]])
+                spent[-1:] = [(expiry, count - 1) for expiry, count in spent[-1:] if count > 1]
+                value = msgspec.json.encode(spent)
+                if await context.state.put(
+                    f"rate/{key}", value, ttl=2 * window, revision=entry.revision
+                ):
+                    return
 
     async def spend(self, key: str, window: float, limit: int, context: Context) -> float:
         """Spend from the budget of all workers, where they share state."""

@@ -84,6 +84,7 @@ class StreamOptions(msgspec.Struct, frozen=True):
     ack_wait: float | None = None
     max_deliver: int | None = None
     stream_config: bytes = b"{}"  # JSON, as a route must be hashable
+    stream_defaults: bytes = b"{}"
     prefetch: int = 8  # the fewest messages to ask for ahead
 
 
@@ -93,7 +94,8 @@ class JetStreamStage(ViaStage):
     `stream` defaults to the one that holds the subject, else a new one. `durable` defaults to
     the app's name and the kind, so that copies of one app share the work. `queue` makes the
     consumer a push consumer in that group. `stream_config` holds NATS stream settings as the
-    server spells them, such as `{"num_replicas": 3}`.
+    server spells them, such as `{"num_replicas": 3}`. `stream_defaults` is the same, for
+    a new stream only: one that exists may differ.
     """
 
     syntax = SUBJECT
@@ -108,6 +110,7 @@ class JetStreamStage(ViaStage):
         ack_wait: Duration | None = None,
         max_deliver: int | None = None,
         stream_config: dict[str, Any] | None = None,
+        stream_defaults: dict[str, Any] | None = None,
     ) -> None:
         for name in (stream, durable):
             if name is not None and (not name or any(c in ".*>/\\" or c <= " " for c in name)):
@@ -115,8 +118,11 @@ class JetStreamStage(ViaStage):
                     f"JetStream name {name!r} is empty or holds a space or . * > / \\"
                 )
         wait = None if ack_wait is None else seconds(ack_wait)
-        config = msgspec.json.encode(stream_config or {}, order="sorted")
-        options = StreamOptions(stream, durable, wait, max_deliver, config)
+        config, defaults = (
+            msgspec.json.encode(part or {}, order="sorted")
+            for part in (stream_config, stream_defaults)
+        )
+        options = StreamOptions(stream, durable, wait, max_deliver, config, defaults)
         super().__init__("jetstream", subject, queue, options)
 
     @property

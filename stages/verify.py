@@ -5,6 +5,7 @@ from inspect import isawaitable
 from typing import Any
 
 from stagewire.pipeline.context import Context
+from stagewire.pipeline.errors import describe
 from stagewire.pipeline.interfaces import Keys
 from stagewire.pipeline.message import Message
 from stagewire.pipeline.results import Continue, Drop, Fail, StageResult
@@ -42,7 +43,10 @@ class SelfAttestingVerifyStage:
     async def process(self, message: Message[Any], context: Context) -> StageResult:
         if context.keys is None:
             return Fail("the context has no keys to verify with")
-        key = self.extract_key(message.payload)
+        try:
+            key = self.extract_key(message.payload)
+        except Exception as error:  # Anyone can send this payload, so it must not be a Fail.
+            return Drop("no_public_key_in_payload", describe(error))
         if not isinstance(key, bytes) or len(key) != KEY_SIZE:
             return Drop("no_public_key_in_payload", f"expected a key of {KEY_SIZE} bytes")
         result = await _check_signature(message, context, context.keys, key)

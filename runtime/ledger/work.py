@@ -20,7 +20,10 @@ _WRITTEN = [*_PLAIN, "data", "beside", "digest", "owner"]
 _SELECT = f"SELECT number, data, beside, {', '.join(_PLAIN)} FROM work"
 _SAVE = f"""INSERT INTO work (number, {", ".join(_WRITTEN)})
     VALUES (?, {", ".join("?" * len(_WRITTEN))})
-    ON CONFLICT DO UPDATE SET {", ".join(f"{name} = excluded.{name}" for name in _WRITTEN)}
+    ON CONFLICT (number) DO UPDATE SET {", ".join(f"{n} = excluded.{n}" for n in _WRITTEN)}
+    -- A copy that fails must not give the original a fresh start.
+    ON CONFLICT DO UPDATE SET
+        attempts = max(attempts, excluded.attempts), dead = max(dead, excluded.dead)
     RETURNING number"""
 _AMONG = "IN (SELECT value FROM json_each(?))"
 _FREE = f"NOT dead AND owner IS NULL AND direction || ' ' || kind {_AMONG}"
@@ -70,6 +73,11 @@ class WorkTable:
     async def lines(self) -> list[str]:
         query = "SELECT DISTINCT line FROM work WHERE owner = ? AND line != ''"
         return [line for (line,) in self._database.read(query, (self._owner,))]
+
+    def in_lines(self) -> int:
+        """How many emits wait in the outbox lines of all processes."""
+        query = "SELECT count(*) FROM work WHERE owner NOT NULL AND line != ''"
+        return int(self._database.read(query)[0][0])
 
     def next_due_ns(self, wanted: Collection[tuple[Direction, str]]) -> int | None:
         query = f"SELECT due_ns FROM work WHERE {_FREE} ORDER BY due_ns LIMIT 1"
@@ -136,11 +144,6 @@ class WorkTable:
 
         await self._writer.run(job)
 
-    def is_dead(self, kind: str, sequence: str, message_id: str) -> bool:
-        """Whether the packet with this name in its broker is a dead letter already."""
-        found = self._select("id = ? AND kind = ? AND dead", (message_id, kind))
-        return any(work.packet.sequence == sequence for work in found)
-
     def find(self, message_id: str) -> list[Work]:
         """All that waits, or is dead, under one message ID."""
         return self._select("id = ? ORDER BY number", (message_id,))
@@ -152,7 +155,7 @@ class WorkTable:
 
     async def replay(self, which: Filter = Filter()) -> int:
         """Give dead letters a new start, in whichever process runs their behavior."""
-        fresh = "dead = 0, line = '', due_ns = 0, attempts = 0, crashes = 0"
+        fresh = "dead = 0, owner = NULL, due_ns = 0, attempts = 0, crashes = 0"
         return await self._change(f"UPDATE work SET {fresh} WHERE {_DEAD}", which)
 
     async def purge(self, which: Filter = Filter()) -> int:

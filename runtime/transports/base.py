@@ -62,6 +62,9 @@ class Transport(ABC):
         can never be sent.
         """
 
+    async def provision(self, route: Route) -> None:  # noqa: B027
+        """Create what the broker needs for a route, where that is anything."""
+
     async def flush(self) -> None:  # noqa: B027
         """Return once all that was sent has arrived, if `send` alone does not prove that."""
 

@@ -30,12 +30,15 @@ class _Abandoned(Delivery):
 
     durable = can_retry = waited = abandoned = True
 
-    def __init__(self, packet: Packet, notice: Delivery) -> None:
+    def __init__(self, packet: Packet, notice: Delivery, done: Callable[[], object]) -> None:
         super().__init__(packet)
         self._notice = notice
+        self._done = done
 
     def settle(self, verdict: Verdict, delay: float = 0) -> None:
         self._notice.settle(verdict if verdict is Verdict.RETRY else Verdict.ACK, delay)
+        if verdict is not Verdict.RETRY:
+            self._done()
 
 
 class JetStreamTransport(Transport):
@@ -47,12 +50,15 @@ class JetStreamTransport(Transport):
         self._consumers: list[Consumer] = []
         self._tasks = Tasks()
 
+    async def provision(self, route: Route) -> None:
+        async with self._finding:
+            if route not in self._streams:
+                await self._api.stream(route.address, route.options)
+                self._streams.add(route)
+
     async def send(self, route: Route, packet: Packet) -> None:
         if route not in self._streams or self._finding.locked():
-            async with self._finding:
-                if route not in self._streams:
-                    await self._api.stream(route.address, route.options)
-                    self._streams.add(route)
+            await self.provision(route)
         try:
             answer = await self._nats.request(packet.address, packet.data, packet.headers)
             ack = read_answer(answer, f"a message on {packet.address}")
@@ -129,7 +135,12 @@ class JetStreamTransport(Transport):
         data, block = (base64.b64decode(stored.get(part, "")) for part in ("data", "hdrs"))
         sequence = f"{stream}:{seq}:{parse_time(stored['time'])}"
         packet = Packet(data, stored["subject"], parse_headers(block), "", sequence)
-        deliver(_Abandoned(packet, notice))
+        deliver(_Abandoned(packet, notice, lambda: self._tasks.finish(self._clear(stream, seq))))
+
+    async def _clear(self, stream: str, seq: int) -> None:
+        """A work queue would keep for ever what can no longer be acked."""
+        if (await self._api.ask(f"STREAM.INFO.{stream}"))["config"]["retention"] == "workqueue":
+            await self._api.ask(f"STREAM.MSG.DELETE.{stream}", {"seq": seq, "no_erase": True})
 
 
 async def patiently(attempt: Callable[[], Awaitable[T]], seconds: float) -> T:

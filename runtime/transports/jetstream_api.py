@@ -59,11 +59,14 @@ class JetStreamAPI:
     async def stream(self, subject: str, options: StreamOptions) -> str:
         """The name of the stream that holds `subject`."""
         holders = (await self.ask("STREAM.NAMES", {"subject": subject})).get("streams") or []
-        name = options.stream or (holders[0] if holders else safe_name(subject))
+        defaults: dict[str, Any] = msgspec.json.decode(options.stream_defaults)
+        name: str = options.stream or next(
+            iter(holders), defaults.get("name") or safe_name(subject)
+        )
         if holders and name not in holders:
             raise ConfigError(f"stream {name}: subjects: {subject} belongs to stream {holders[0]}")
         wanted: dict[str, Any] = msgspec.json.decode(options.stream_config)
-        fresh = {"name": name, "subjects": [subject], "storage": "file", **wanted}
+        fresh = {"subjects": [subject], "storage": "file", **defaults, "name": name, **wanted}
         config = await self.ensure(f"STREAM.INFO.{name}", f"STREAM.CREATE.{name}", fresh)
         wanted.pop("subjects", None)
         _compare(f"stream {name}", wanted, config)
@@ -77,10 +80,11 @@ class JetStreamAPI:
         """The settings of the route's durable consumer."""
         options: StreamOptions = route.options
         wanted: dict[str, Any] = {"ack_policy": "explicit", "deliver_group": route.queue or None}
+        tuning: dict[str, int] = {}  # These two can change with no harm to other workers.
         if options.ack_wait is not None:
-            wanted["ack_wait"] = int(options.ack_wait * 1e9)
+            tuning["ack_wait"] = int(options.ack_wait * 1e9)
         if options.max_deliver is not None:
-            wanted["max_deliver"] = options.max_deliver
+            tuning["max_deliver"] = options.max_deliver
         fresh = {
             "durable_name": options.durable,
             "filter_subject": route.address,
@@ -91,14 +95,18 @@ class JetStreamAPI:
             fresh["deliver_subject"] = f"_DELIVER.{stream}.{options.durable}"
             fresh["max_ack_pending"] = 1000  # A push consumer has no other brake.
         name = f"{stream}.{options.durable}"
-        request = {"stream_name": stream, "config": fresh | wanted}
+        request = {"stream_name": stream, "config": fresh | wanted | tuning}
         config = await self.ensure(f"CONSUMER.INFO.{name}", f"CONSUMER.CREATE.{name}", request)
-        if config.get("filter_subject") or config.get("filter_subjects"):
-            config.setdefault("filter_subject", " ".join(config.get("filter_subjects", [])))
+        filters = config.get("filter_subject") or " ".join(config.get("filter_subjects") or [])
+        if filters:
             wanted["filter_subject"] = route.address
         if not route.queue:
             wanted["deliver_subject"] = None
-        _compare(f"consumer {options.durable} of stream {stream}", wanted, config)
+        found = config | {"filter_subject": filters}
+        _compare(f"consumer {options.durable} of stream {stream}", wanted, found)
+        if config | tuning != config:
+            config |= tuning
+            await self.ask(f"CONSUMER.CREATE.{name}", {"stream_name": stream, "config": config})
         return config
 
     async def ensure(self, info: str, create: str, request: dict[str, Any]) -> dict[str, Any]:

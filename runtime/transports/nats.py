@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from nats.aio.client import RawCredentials
+from nats.errors import NoServersError
 
 from stagewire.pipeline.errors import ConfigError, InvalidMessage, Unavailable, describe
 from stagewire.pipeline.message import Packet, Route
@@ -34,6 +35,12 @@ log = logging.getLogger("stagewire")
 ROUND_TRIP = 5.0
 _PORTS = {"nats": 4222, "tls": 4222, "ws": 80, "wss": 443}
 _DEFAULTS = {"ping_interval": 3, "max_outstanding_pings": 3}
+_OUR_OWN_RECONNECT = {
+    "allow_reconnect": False,
+    "max_reconnect_attempts": 1,
+    "reconnect_time_wait": 0,
+    "pending_size": 0,
+}
 _RECONNECT_WAITS = (0.05, 0.1, 0.25, 0.5, 1.0)
 _UNCONFIRMED_BYTES = 256 << 10  # A sender this far ahead of the server waits for it.
 _INBOX = "_INBOX"
@@ -226,7 +233,8 @@ class NATSTransport(Transport):
                     raise ConfigError(f"nats_options: {error}") from None
                 if not isinstance(error, Exception):
                     raise
-                self._last_error = error
+                if not isinstance(error, NoServersError):  # That one hides the cause.
+                    self._last_error = error
                 continue
             self.client = client
             self._denied.clear()
@@ -273,6 +281,7 @@ class NATSTransport(Transport):
             if len(self._denied) < 1000:
                 self._denied[denied[1].lower(), denied[2].lower()] = None
         else:
+            self._last_error = error
             log.debug("NATS: %r", error)
 
 
@@ -315,4 +324,4 @@ def _options(settings: Settings, broker: Broker) -> dict[str, Any]:
         if "BEGIN NATS USER JWT" not in text or "BEGIN USER NKEY SEED" not in text:
             raise ConfigError(f"{path} is no NATS credentials file: it needs a JWT and a seed")
         options["user_credentials"] = RawCredentials(text)
-    return options | {"allow_reconnect": False, "pending_size": 0}
+    return options | _OUR_OWN_RECONNECT

@@ -133,3 +133,10 @@ async def test_cancellation_passes_through():
 def test_what_is_no_stage_is_refused(stage):
     with pytest.raises(ConfigError):
         Pipeline([stage])
+
+
+async def test_passing_on_what_is_no_message_is_blamed_on_that_stage():
+    def slip(message, context):
+        return Continue(message.payload)
+
+    assert (await Pipeline([slip, never]).run(MESSAGE, Context())).stage == "slip"

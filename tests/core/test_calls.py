@@ -1,0 +1,115 @@
+import asyncio
+import json
+
+import nats
+import pytest
+
+from stagewire import Behavior, CallError, Drop, MemoryTransport, NoResponders, Runtime
+from stagewire.behaviors import MQTT, NATS, JetStream, MeshOnly, Plain
+from support import count, free_port, introduce, until
+
+
+@pytest.fixture(params=["nats", "plain", "jetstream", "mqtt", "mesh", "memory"])
+def pair(request):
+    """A caller, a server and their behavior, on each transport."""
+    name = request.param
+    via = {"jetstream": JetStream("ask"), "mqtt": MQTT("ask"), "mesh": MeshOnly()}.get(
+        name, NATS("ask")
+    )
+    ask = Behavior(
+        "ask", int, emit=[via], reply=str, **({"wire": Plain()} if name == "plain" else {})
+    )
+    if name == "mqtt":
+        options = {"mqtt": request.getfixturevalue("mqtt_server").mqtt_url}
+    elif name in ("mesh", "memory"):
+        options = {"transports": {"nats": MemoryTransport()}}
+    else:
+        options = {"nats": request.getfixturevalue("nats_server").url}
+    apps = [
+        Runtime(who, [ask], mesh=f"127.0.0.1:{free_port()}", **options)
+        for who in ("caller", "server")
+    ]
+    introduce(*apps)
+    return *apps, ask
+
+
+async def test_each_call_gets_its_own_reply(pair):
+    caller, server, ask = pair
+    server.on(ask)(lambda message: f"got {message.payload}")
+    async with server, caller:
+        replies = await asyncio.gather(
+            *(caller.call(ask, n, server.id, timeout=20) for n in range(40))
+        )
+    assert [reply.payload for reply in replies] == [f"got {n}" for n in range(40)]
+
+
+async def test_a_handler_may_call_its_own_kind(pair):
+    _, server, ask = pair
+    server.trust(server.id, server.public_key, server.settings.mesh)
+
+    @server.on(ask)
+    async def count_down(message):
+        if not message.payload:
+            return "0"
+        return (
+            f"{message.payload}"
+            + (await server.call(ask, message.payload - 1, server.id, 20)).payload
+        )
+
+    async with server:
+        assert (await server.call(ask, 3, server.id, timeout=20)).payload == "3210"
+
+
+async def test_a_refusal_and_a_silence(pair):
+    caller, server, ask = pair
+    release = asyncio.Event()
+
+    @server.on(ask)
+    async def handle(message):
+        if message.payload:
+            return Drop("not_today")
+        await release.wait()
+        return "late"
+
+    async with server, caller:
+        with pytest.raises(CallError, match="not_today"):
+            await caller.call(ask, 1, server.id, timeout=20)
+        with pytest.raises(TimeoutError, match="no reply to ask"):
+            await caller.call(ask, 0, server.id, timeout=0.1)
+        release.set()
+
+
+async def test_nobody_listening_is_known_at_once(nats_server):
+    ask = Behavior("ask", int, emit=[NATS("ask")])
+    async with Runtime("caller", [ask], nats=nats_server.url) as caller:
+        with pytest.raises(NoResponders):
+            await caller.call(ask, 1)
+
+
+async def test_a_bare_client_can_call_a_plain_behavior(nats_server):
+    double = Behavior("double", int, wire=Plain(), emit=[NATS("double")])
+    app = Runtime("server", [double], nats=nats_server.url)
+    app.on(double)(lambda message: {"twice": message.payload * 2})
+    async with app, await nats.connect(nats_server.url) as client:
+        assert json.loads((await client.request("double", b"21", 20)).data) == {"twice": 42}
+        refused = await client.request("double", b"junk", 20)
+        assert refused.headers["Nats-Service-Error"] == "malformed"
+
+
+async def test_only_the_called_peer_can_answer():
+    ask = Behavior("ask", int, emit=[NATS("ask")], reply=str)
+    network = {"nats": MemoryTransport()}
+    caller, server, other, stranger = (Runtime(name, [ask], transports=network) for name in "csox")
+    introduce(caller, server, other)
+
+    @server.on(ask)
+    async def handle(message):
+        for impostor in (other, stranger):
+            await impostor._node.calls.reply(ask, message, "forged")
+        await until(lambda: count(caller, "dropped") == 2)
+        return "true"
+
+    async with caller, server, other, stranger:
+        assert (await caller.call(ask, 1, server.id, timeout=20)).payload == "true"
+    assert count(caller, "dropped", reason="unknown_sender") == 1
+    assert count(caller, "dropped", reason="unexpected_reply") == 1
