@@ -83,7 +83,7 @@ class JWTStage:
 
     def process(self, message: Message[Any], context: Context) -> Answer:
         if (token := bearer_token(message.headers)) is not None:
-            return self._check(token, message, context)
+            return self.check(token, message, context)
         return Drop("unauthorized", "no bearer token") if self.required else Continue(message)
 
     async def verify(self, token: str, context: Context) -> Claims:
@@ -103,7 +103,8 @@ class JWTStage:
             raise InvalidMessage("unauthorized", "the token is not valid yet")
         return dict(claims)
 
-    async def _check(self, token: str, message: Message[Any], context: Context) -> StageResult:
+    async def check(self, token: str, message: Message[Any], context: Context) -> StageResult:
+        """Judge a message by a token that you have taken from it yourself."""
         try:
             claims = await self.verify(token, context)
         except InvalidMessage as error:

@@ -1,0 +1,116 @@
+"""The flags of `python tool/processor.py`."""
+
+import argparse
+import asyncio
+import json
+import os
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, redirect_stdout
+from typing import Any
+
+import msgspec
+
+from stagewire.pipeline.clock import Clock
+from stagewire.pipeline.errors import ConfigError, StagewireError, describe
+from stagewire.pipeline.schema import UNREADABLE
+from stagewire.protocols.ckp.kernel import Kernel
+from stagewire.protocols.ckp.logs import Log, own_stdout
+from stagewire.protocols.ckp.loop import DEFAULT_URL, NatsKernelLoop, until_signalled
+from stagewire.protocols.ckp.processor import KernelProcessor, home_of
+from stagewire.runtime.transports.memory import MemoryTransport
+
+
+def main(processor: type[KernelProcessor]) -> Any:
+    arguments, folder = _parser(processor).parse_args(), home_of(processor)
+    try:
+        if arguments.listen and processor.listen is not KernelProcessor.listen:
+            return processor(ck_dir=folder).listen()
+        if arguments.listen:
+            with kernel_on_stdout(folder, processor) as loop:
+                return _run(loop.run())
+        if arguments.serve:
+            if arguments.token:
+                raise ConfigError("--serve has no shared --token: each caller brings its own JWT")
+            return _serve(folder, processor, arguments.port)
+        if arguments.status:
+            return processor(ck_dir=folder).status_cli()
+        if arguments.action:
+            return _act(folder, processor, arguments)
+        return processor._handle_args(processor(ck_dir=folder), arguments)
+    except (StagewireError, OSError) as error:
+        sys.exit(f"Error: {describe(error)}")
+
+
+@contextmanager
+def kernel_on_stdout(
+    folder: str | os.PathLike[str], processor: type[KernelProcessor] | None = None
+) -> Iterator[NatsKernelLoop]:
+    """A kernel whose code is loaded only after stdout has become its log."""
+    log = Log(Kernel(folder).name, Clock())
+    with own_stdout(log):
+        yield NatsKernelLoop(folder, processor, log=log)
+
+
+def parse_data(text: str | None) -> dict[str, Any]:
+    try:
+        return msgspec.json.decode(text or "{}", type=dict[str, Any])
+    except UNREADABLE as error:
+        raise ConfigError(f"--data takes a JSON object: {error}") from None
+
+
+def _run(work: Any) -> None:
+    new_loop: Callable[[], asyncio.AbstractEventLoop]
+    try:
+        from uvloop import new_event_loop as new_loop
+    except ImportError:
+        new_loop = asyncio.new_event_loop
+    with asyncio.Runner(loop_factory=new_loop) as runner:
+        runner.run(work)
+
+
+def _serve(folder: str, processor: type[KernelProcessor], port: int) -> None:
+    from stagewire.protocols.ckp.web import serve_http
+
+    with kernel_on_stdout(folder, processor) as loop:
+        needs_broker = loop.kernel.has_tasks or any(edge.forwards for edge in loop.kernel.edges)
+        _run(until_signalled(serve_http(_not_listening(loop, needs_broker=needs_broker), port)))
+
+
+def _act(folder: str, processor: type[KernelProcessor], arguments: argparse.Namespace) -> int:
+    data, token = parse_data(arguments.data), arguments.token or os.environ.get("CK_API_TOKEN")
+
+    async def act() -> dict[str, Any]:
+        loop = NatsKernelLoop(folder, processor)
+        async with _not_listening(loop, needs_broker=loop.needs_broker(arguments.action)):
+            return await loop.handle(arguments.action, data, token=token)
+
+    with redirect_stdout(sys.stderr):
+        result = asyncio.run(act())
+    shown = result["data"] if result["status"] == "ok" else result
+    print(json.dumps(shown, indent=2 if arguments.pretty else None))
+    if shown.get("status") == "error":
+        sys.exit(1)
+    return 0
+
+
+def _not_listening(loop: NatsKernelLoop, *, needs_broker: bool) -> NatsKernelLoop:
+    """Without `NATS_URL`, what the cycle publishes stays in this process, if it can."""
+    loop.configure(listen=False, connect_backoff=())
+    if loop.kernel.type != "static" and (loop.settings.nats or needs_broker):
+        return loop.configure(nats=loop.settings.nats or DEFAULT_URL)
+    return loop.configure(transports={"nats": MemoryTransport()})
+
+
+def _parser(processor: type[KernelProcessor]) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=processor.__doc__)
+    parser.add_argument("--status", action="store_true", help="print the status (the default)")
+    parser.add_argument("--listen", action="store_true", help="serve on NATS, at NATS_URL")
+    parser.add_argument("--action", metavar="NAME", help="run one action through the cycle")
+    parser.add_argument("--data", metavar="JSON", help="the action's data")
+    parser.add_argument("--pretty", action="store_true", help="indent the answer")
+    parser.add_argument("--token", metavar="JWT", help="the caller's token, or CK_API_TOKEN")
+    parser.add_argument("--serve", action="store_true", help="serve on HTTP, on loopback")
+    parser.add_argument("--port", type=int, default=8901, help="the HTTP port")
+    processor._add_args(parser)
+    return parser

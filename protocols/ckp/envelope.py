@@ -1,0 +1,192 @@
+"""CKP on the wire: headers, requests, results and the names of errors."""
+
+import json
+import re
+import time
+import uuid
+from functools import lru_cache
+from random import Random
+from typing import TYPE_CHECKING, Any
+
+import msgspec
+
+from stagewire.pipeline.context import Context
+from stagewire.pipeline.errors import InvalidMessage, StagewireError
+from stagewire.pipeline.message import ID_HEADER, Message, Packet
+from stagewire.pipeline.schema import Schema
+from stagewire.pipeline.wire import Wire
+from stagewire.protocols.ckp.access import ANONYMOUS, Caller
+from stagewire.protocols.ckp.catalog import Action
+from stagewire.protocols.ckp.edges import Edge
+
+if TYPE_CHECKING:
+    from stagewire.protocols.ckp.instances import Instance
+
+TRACE_HEADER = "Trace-Id"
+KERNEL_HEADER = "X-Kernel-ID"
+USER_HEADER = "X-User-ID"
+
+TRACE = re.compile(r"tx-[A-Za-z0-9-]{1,64}")
+
+_MAX_ACTION = 256
+
+CODES = {
+    "bad_request": 400,
+    "unauthorized": 401,
+    "forbidden": 403,
+    "unknown_action": 404,
+    "conflict": 409,
+    "rate_limited": 429,
+    "handler_error": 500,
+    "edge_timeout": 504,
+}
+
+# msgspec would turn NaN into null and a set into a list, and so hide a handler's mistake.
+_strict_json = json.JSONEncoder(ensure_ascii=False, allow_nan=False, separators=(",", ":")).encode
+_encode = msgspec.json.Encoder().encode
+
+
+class KernelError(StagewireError):
+    """A coded error. Raise it in a handler to answer with it. A client's call raises it too.
+
+    `name` is one of CKP's errors, such as `bad_request` or `conflict`, and gives the `code`.
+    """
+
+    def __init__(self, name: str, detail: str = "", code: int | None = None) -> None:
+        super().__init__(f"{name}: {detail}" if detail else name)
+        self.name = name
+        self.detail = detail
+        self.code = code or CODES.get(name, 500)
+
+
+class Request(msgspec.Struct, kw_only=True):
+    """The payload that the cycle's stages see, and fill in as it passes them.
+
+    Stages of your own read `action`, `data`, `trace_id` and `caller`. After the handler,
+    `answer` is what it returned.
+    """
+
+    action: str = ""
+    data: dict[str, Any] = {}
+    trace_id: str = ""
+    caller: Caller = ANONYMOUS
+    answer: dict[str, Any] = {}
+
+    body: dict[str, Any] = {}
+    fault: str = ""  # why the body cannot be read
+    ignored: str = ""  # why it is no request to us at all
+    declared: Action | None = None
+    heard_by: Edge | None = None  # the edge whose event this is
+    sent_by: Edge | None = None  # the edge that it was forwarded over
+    via: tuple[str, ...] = ()
+    session: str = ""
+    streamed: int = 0
+    instance_id: str = ""
+    encoded: bytes = b""  # the answer, as the result carries it
+    task: "Instance | None" = None
+    repeated: bool = False  # it was applied before, so only its result is due
+    event_sent: bool = False
+    error: KernelError | None = None
+
+
+class Envelope(Wire):
+    """A JSON object under CKP's headers. Its ID is the `Nats-Msg-Id` header."""
+
+    def identify(self, message: Message[Any], context: Context) -> Message[Any]:
+        payload, headers = message.payload, message.headers
+        body = message.body or (payload if type(payload) is bytes else _encode(payload))
+        return message.replace(id=headers.get(ID_HEADER) or new_id(context.random), body=body)
+
+    def encode(self, message: Message[Any]) -> Packet:
+        return Packet(message.body, headers={**message.headers, ID_HEADER: message.id})
+
+    def decode(self, packet: Packet, schema: Schema) -> Message[Any]:
+        return Message(
+            id=packet.headers.get(ID_HEADER) or packet.sequence,
+            kind=schema.kind,
+            payload=self.payload(packet.data, schema),
+            headers=packet.headers,
+            subject=packet.address,
+            body=packet.data,
+            raw=packet.data,
+        )
+
+    def payload(self, data: bytes, schema: Schema) -> Any:
+        body = schema.decode(data, 1)
+        if type(body) is not dict:
+            raise InvalidMessage("malformed", "the body is not a JSON object")
+        return body
+
+
+class RequestEnvelope(Envelope):
+    """Reads every packet as a `Request`, since even a bad one is owed a result."""
+
+    def __init__(self, max_size: int) -> None:
+        self.max_size = max_size
+
+    def payload(self, data: bytes, schema: Schema) -> Request:
+        if len(data) > self.max_size:
+            return Request(fault=f"{len(data)} bytes, and the limit is {self.max_size}")
+        try:
+            schema.check_depth(data)
+            body = super().payload(data, schema)
+        except InvalidMessage as error:
+            return Request(fault=error.detail)
+        return self.request(body)
+
+    def request(self, body: dict[str, Any]) -> Request:
+        action = body.get("action")
+        if type(action) is not str or not 0 < len(action) <= _MAX_ACTION:
+            return Request(body=body, fault=f"action must be 1 to {_MAX_ACTION} characters of text")
+        return Request(action=action, body=body)
+
+
+def encode_object(value: object, what: str) -> bytes:
+    """A JSON object's bytes. Anything else is a `handler_error` that names `what`."""
+    if not isinstance(value, dict):
+        raise KernelError("handler_error", f"{what} is {type(value).__name__}, not a dict")
+    try:
+        return _strict_json(value).encode()
+    except (TypeError, ValueError, RecursionError) as error:
+        raise KernelError("handler_error", f"{what} is not JSON: {error}") from None
+
+
+def error_in(result: dict[str, Any]) -> KernelError | None:
+    """The error that a result reports, in our shape or in that of conceptkernel 1.3.0."""
+    data = result.get("data")
+    data = data if isinstance(data, dict) else {}
+    if isinstance(error := result.get("error"), str) and error:
+        name, _, detail = error.partition(": ")
+        code = result.get("code")
+        return KernelError(name, detail, code if type(code) is int and code >= 400 else None)
+    if result.get("status") == "error":
+        return KernelError("handler_error", str(data.get("error", "")))
+    if "action" not in result and str(data.get("message")).startswith("unknown action"):
+        return KernelError("unknown_action", data["message"].partition(": ")[2])
+    return None
+
+
+def names_in(value: object) -> tuple[str, ...]:
+    """The names in a field that holds one, or a list of them."""
+    return tuple(name for name in (value if type(value) is list else [value]) if type(name) is str)
+
+
+def headers_for(trace_id: str, sender: str, user: str) -> dict[str, str]:
+    return {TRACE_HEADER: trace_id, KERNEL_HEADER: sender, USER_HEADER: user}
+
+
+def new_trace() -> str:
+    return f"tx-{uuid.uuid4()}"
+
+
+def new_id(random: Random) -> str:
+    return f"{random.getrandbits(128):032x}"
+
+
+def iso_time(ns: int) -> str:
+    return _iso_millisecond(ns // 1_000_000)
+
+
+@lru_cache(maxsize=4)
+def _iso_millisecond(ms: int) -> str:
+    return f"{time.strftime('%Y-%m-%dT%H:%M:%S', time.gmtime(ms // 1000))}.{ms % 1000:03d}Z"

@@ -1,0 +1,143 @@
+"""Loading a kernel's code, and calling it."""
+
+import asyncio
+import importlib.util
+import inspect
+import sys
+import traceback
+from collections.abc import Awaitable, Callable, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple, TypeAlias
+
+from stagewire.pipeline.errors import ConfigError, describe
+from stagewire.pipeline.stage import StageLike
+from stagewire.protocols.ckp.envelope import Request
+from stagewire.protocols.ckp.kernel import SESSION_ACTIONS, TASK_ACTIONS, Kernel
+from stagewire.protocols.ckp.logs import Log
+from stagewire.protocols.ckp.processor import KernelProcessor, handlers_of
+from stagewire.protocols.ckp.threads import Threads, as_exception
+from stagewire.stages.addresses import safe_name
+
+Code: TypeAlias = KernelProcessor | type[KernelProcessor] | Callable[..., Any] | None
+Stream: TypeAlias = Callable[[Request, str, dict[str, Any]], Awaitable[None]]
+
+PROCESSOR = "tool/processor.py"
+
+
+class Handler(NamedTuple):
+    function: Callable[..., Any]
+    is_async: bool
+    extras: frozenset[str]
+    takes_body: bool
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], *, takes_body: bool = False) -> "Handler":
+        named = list(inspect.signature(function).parameters)[1:]
+        extras = frozenset(named) & {"stream", "trace_id", "user"}
+        return cls(function, inspect.iscoroutinefunction(function), extras, takes_body)
+
+
+class Handlers:
+    def __init__(self, kernel: Kernel, code: Code, log: Log, stream: Stream) -> None:
+        self.by_action: dict[str, Handler] = {}
+        self.before: Sequence[StageLike] = ()
+        self.after: Sequence[StageLike] = ()
+        self.loaded = False
+        self._kernel = kernel
+        self._code = code
+        self._log = log
+        self._stream = stream
+
+    def start(self, *, threads: bool) -> None:
+        self._threads = Threads() if threads else None
+        self._waking = asyncio.Lock()
+
+    def load(self) -> None:
+        kernel = self._kernel
+        code: Any = self._code or _class_in(kernel.folder / PROCESSOR)
+        for_all = code
+        if isinstance(code, type):
+            code = code(ck_dir=str(kernel.folder))
+        if isinstance(code, KernelProcessor):
+            vars(code)["_ckp_kernel"] = kernel
+            self.before, self.after = code.before_handler, code.after_handler
+            self.by_action = {name: Handler.of(f) for name, f in handlers_of(code).items()}
+            takes_all = type(code).handle_message is not KernelProcessor.handle_message
+            for_all = code.handle_message if takes_all else None
+        if for_all is not None:
+            ours = {*(TASK_ACTIONS if kernel.has_tasks else ()), *SESSION_ACTIONS}
+            handler = Handler.of(for_all, takes_body=True)
+            self.by_action |= {name: handler for name in kernel.actions if name not in ours}
+        self.loaded = True
+
+    async def wake(self) -> None:
+        """Load a cold kernel's code. If that fails, the next message tries again."""
+        async with self._waking:
+            if not self.loaded:
+                await self._off_the_loop(self.load)
+                self._log.write("info", "processor.loaded")
+
+    async def call(self, handler: Handler, request: Request) -> Any:
+        data = request.data
+        argument = {"action": request.action, "data": data} if handler.takes_body else data
+        extras = self._extras(handler, request) if handler.extras else {}
+        try:
+            if handler.is_async:
+                return await handler.function(argument, **extras)
+            answer = await self._off_the_loop(partial(handler.function, argument, **extras))
+            return (
+                await answer if type(answer) is not dict and inspect.isawaitable(answer) else answer
+            )
+        except (SystemExit, asyncio.CancelledError) as error:
+            if (task := asyncio.current_task()) is None or task.cancelling():
+                raise
+            raise as_exception(error) from error
+
+    def _off_the_loop(self, function: Callable[[], object]) -> Awaitable[Any]:
+        return _inline(function) if self._threads is None else self._threads.run(function)
+
+    def _extras(self, handler: Handler, request: Request) -> dict[str, Any]:
+        loop = asyncio.get_running_loop()
+
+        async def send(type: str, data: dict[str, Any]) -> None:
+            await self._stream(request, type, data)
+
+        def stream(type: str, data: dict[str, Any]) -> Awaitable[None] | None:
+            try:
+                if asyncio.get_running_loop() is loop:
+                    return send(type, data)
+            except RuntimeError:
+                pass  # A plain handler calls it from its thread, and has nothing to await.
+            return asyncio.run_coroutine_threadsafe(send(type, data), loop).result()
+
+        offered = {"stream": stream, "trace_id": request.trace_id, "user": request.caller.user}
+        return {name: offered[name] for name in handler.extras}
+
+
+async def _inline(function: Callable[[], object]) -> object:
+    return function()
+
+
+def _class_in(file: Path) -> type[KernelProcessor]:
+    name = f"ckp_{safe_name(str(file))}"
+    spec = importlib.util.spec_from_file_location(name, file)
+    if not file.is_file() or spec is None or spec.loader is None:
+        raise ConfigError(f"{file} is missing")
+    if str(file.parent) not in sys.path:
+        sys.path.insert(0, str(file.parent))
+    module = sys.modules[name] = importlib.util.module_from_spec(spec)
+    try:
+        spec.loader.exec_module(module)
+    except Exception as error:
+        frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename == str(file)]
+        line = frames[-1].lineno if frames else getattr(error, "lineno", 1)
+        raise ConfigError(f"{file}, line {line}: {describe(error)}") from error
+    classes = {value for value in vars(module).values() if isinstance(value, type)}
+    ours = {c for c in classes if issubclass(c, KernelProcessor) and c is not KernelProcessor}
+    ours = {c for c in ours if c.__module__ == name} or ours
+    leaves = [c for c in ours if not any(c in other.__mro__[1:] for other in ours)]
+    if len(leaves) != 1:
+        wanted = "one subclass of stagewire.protocols.ckp.KernelProcessor"
+        raise ConfigError(f"{file} must define {wanted}, and defines {len(leaves)}")
+    return leaves[0]

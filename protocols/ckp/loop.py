@@ -1,0 +1,302 @@
+"""`NatsKernelLoop`: a runtime, configured from a kernel's folder."""
+
+import asyncio
+import os
+import re
+import signal
+import threading
+from collections.abc import Awaitable, Hashable, Sequence
+from contextlib import AsyncExitStack, suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Self, Unpack
+
+import msgspec
+
+from stagewire.behaviors.behavior import Behavior
+from stagewire.behaviors.strategies import ErrorDrop
+from stagewire.pipeline.errors import ConfigError
+from stagewire.pipeline.stage import StageLike
+from stagewire.protocols.ckp import cycle
+from stagewire.protocols.ckp.access import SPIFFE, claimed_subject
+from stagewire.protocols.ckp.edges import Edge
+from stagewire.protocols.ckp.envelope import RequestEnvelope, headers_for, new_trace
+from stagewire.protocols.ckp.exchange import REQUESTS
+from stagewire.protocols.ckp.forwarding import Forwarder
+from stagewire.protocols.ckp.handlers import Code, Handlers
+from stagewire.protocols.ckp.kernel import Kernel
+from stagewire.protocols.ckp.logs import Log, own_stdout
+from stagewire.protocols.ckp.overheard import EdgeEnvelope, SessionEnvelope
+from stagewire.protocols.ckp.pending import PendingEvents
+from stagewire.protocols.ckp.publisher import BACKOFF, Publisher, route_of
+from stagewire.protocols.ckp.recording import Recorder, task_of
+from stagewire.protocols.ckp.storage import Storage
+from stagewire.runtime.app import Runtime
+from stagewire.runtime.files import read_text
+from stagewire.runtime.settings import Options
+from stagewire.stages.dedupe import IDDedupeStage
+from stagewire.stages.transport import NATSStage, ViaStage
+
+DEFAULT_URL = "nats://localhost:4222"
+CONCURRENCY = 2048
+
+_LOGIN = re.compile(r"[^/,]*@|\?[^,]*")  # the parts of a URL that may hold a secret
+_ENVELOPE_BYTES = 4096  # what a result and its headers need beside the answer
+_LARGEST_PACKET = 64 << 20  # NATS carries no more, so that an oversized request gets its 400
+
+
+class NatsKernelLoop(Runtime):
+    """The kernel in `ck_dir`, as a `Runtime`. Use `await loop.run()`, or `async with loop:`.
+
+    handler         a `KernelProcessor` or its class, or one function that takes each body;
+                    by default, the class in `tool/processor.py`
+    before_handler  stages of your own, to run between steps 4 and 5
+    after_handler   and between steps 5 and 6
+    edge_timeout    the seconds that a forward waits for its result
+
+    The other options are `Runtime`'s. `nats` defaults to the variable `NATS_URL`.
+    """
+
+    def __init__(
+        self,
+        ck_dir: str | os.PathLike[str],
+        handler: Code = None,
+        *,
+        before_handler: Sequence[StageLike] = (),
+        after_handler: Sequence[StageLike] = (),
+        edge_timeout: float = 30,
+        log: Log | None = None,
+        **options: Unpack[Options],
+    ) -> None:
+        self.kernel = kernel = Kernel(ck_dir)
+        defaults: Options = {"nats": os.environ.get("NATS_URL"), "connect_backoff": BACKOFF}
+        super().__init__(kernel.name[:128], **(defaults | options))
+        self._size = self.settings.limits.message_size
+        self.configure(limits=replace(self.settings.limits, message_size=_LARGEST_PACKET))
+        self.log = log = log or Log(kernel.name, self.settings.clock)
+        self._pending = PendingEvents(kernel.storage / "ledger", log)
+        storage, publisher = Storage(kernel.storage, kernel.name, log), Publisher(self, kernel)
+        self._parts = parts = cycle.Parts(
+            kernel,
+            log,
+            storage,
+            publisher,
+            Forwarder(self, kernel, publisher, edge_timeout),
+            Recorder(kernel, storage, publisher),
+            Handlers(kernel, handler, log, publisher.stream),
+            room=self._size - _ENVELOPE_BYTES,
+        )
+        if kernel.type == "node:cold":
+            before: Sequence[StageLike] = [cycle.Wake(parts, "before")]
+            after: Sequence[StageLike] = [cycle.Wake(parts, "after")]
+        else:
+            parts.handlers.load()
+            before, after = parts.handlers.before, parts.handlers.after
+        self._stages: list[StageLike] = [
+            cycle.ReadHeaders(parts),
+            cycle.VerifyJWT(parts),
+            IDDedupeStage(),
+            cycle.CheckGrants(parts),
+            cycle.Validate(parts),
+            *before_handler,
+            *before,
+            cycle.Dispatch(parts),
+            *after,
+            *after_handler,
+            cycle.WriteInstance(parts),
+            cycle.Publish(parts),
+            cycle.LogComplete(parts),
+        ]
+        self._bind_all()
+
+    async def run(self) -> None:
+        """Serve until SIGTERM, Ctrl-C or cancellation. Meanwhile stdout is the JSON log."""
+        self.configure(nats=self.settings.nats or DEFAULT_URL)
+        with own_stdout(self.log):
+            await until_signalled(self._serve())
+
+    async def handle(
+        self, action: str, data: dict[str, Any] | None = None, *, token: str | None = None
+    ) -> dict[str, Any]:
+        """Put a request from this process through the cycle, and return its result."""
+        headers = headers_for(trace_id := new_trace(), self.kernel.name, "anonymous")
+        if token:
+            headers["Authorization"] = f"Bearer {token}"
+        body = msgspec.json.encode({"action": action, "data": {} if data is None else data})
+        local, subject = self._parts.publisher.local, self.kernel.subjects.input
+        local[trace_id] = b""
+        try:
+            await self.receive(body, self._input, subject=subject, headers=headers)
+            return msgspec.json.decode(local[trace_id], type=dict[str, Any])
+        finally:
+            del local[trace_id]
+
+    def check_listens(self) -> None:
+        """Raise `ConfigError` for the types of kernel that never listen."""
+        if self.kernel.type in ("inline", "static"):
+            raise ConfigError(f"{self.name} is of type {self.kernel.type}, which never listens")
+
+    def needs_broker(self, action: str) -> bool:
+        """Whether an action can succeed only with NATS at hand."""
+        forwarded = self._parts.forwarder.edge_for(action) is not None
+        if action == "task.complete":
+            return self.kernel.has_tasks
+        return forwarded and action not in self.kernel.actions
+
+    async def __aenter__(self) -> Self:
+        kernel, parts, listens = self.kernel, self._parts, self.settings.listen
+        if listens:
+            self.check_listens()
+        self.configure(outbox=self._pending if listens else None)
+        self._use_svid()
+        parts.ready = asyncio.Event()
+        parts.handlers.start(threads=self.settings.threads)
+        async with AsyncExitStack() as stack:
+            stack.callback(self.log.close)
+            stack.push_async_callback(parts.storage.close)
+            if listens:
+                await parts.storage.open()
+                self.log.folder = kernel.storage / "logs"
+                self._pending.limit = self.settings.limits.waiting
+                self._pending.load(parts.publisher.line_of)
+                stack.push_async_callback(self._pending.close)
+                self._warn()
+            await super().__aenter__()
+            self._closing = stack.pop_all()
+        if listens:
+            self._report_ready()
+            self._pending.on_drained = self._recover
+            self._recover()
+        parts.ready.set()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        async with self._closing:
+            await super().__aexit__()
+
+    async def _serve(self) -> None:
+        async with self:
+            await self.wait()
+
+    def _bind_all(self) -> None:
+        """Subscriptions are made in this order: input, edges, sessions."""
+        kernel, forwarder, size = self.kernel, self._parts.forwarder, self._size
+        route = route_of(kernel, kernel.subjects.input)
+        self._input = self._bind_cycle("ckp.input", route, RequestEnvelope(size))
+        self._edge_subjects: list[tuple[Edge, str]] = []
+        heard: set[Hashable] = set()
+        # Two entries that run one action on one event, such as both ends of a loop, run it once.
+        for edge in sorted(kernel.edges, key=lambda edge: not edge.trusted):
+            action = edge.trigger_action or kernel.default_action
+            if edge.forwards:
+                self._edge_subjects.append((edge, self._bind_answers(edge)))
+            elif edge.listens and (key := (edge.peer, edge.predicate, action)) not in heard:
+                heard.add(key)
+                kind = f"ckp.edge.{len(heard)}.{edge.predicate}.{edge.peer}"[:200]
+                subject = forwarder.subjects_of(edge.peer).event
+                self._bind_cycle(kind, NATSStage(subject), EdgeEnvelope(size, kernel, edge))
+                self._edge_subjects.append((edge, subject))
+        if kernel.sessions:
+            wire = SessionEnvelope(size, forwarder.catalog)
+            self._bind_cycle("ckp.session-input", NATSStage(f"{kernel.sessions}*"), wire)
+        for behavior in self._parts.publisher.behaviors:
+            self._bind(behavior)
+        self._parts.publisher.bind()
+
+    def _bind_cycle(self, kind: str, route: ViaStage, wire: RequestEnvelope) -> Behavior[Any]:
+        behavior: Behavior[Any] = Behavior(
+            kind,
+            Any,
+            description="The CKP cycle",
+            emit=[route],
+            receive=self._stages,
+            wire=wire,
+            on_error=ErrorDrop(),  # By then the failure is logged, and its caller has a 500.
+            reply=False,
+            listen=True,
+            concurrency=CONCURRENCY,
+            ordering_key=task_of if self.kernel.has_tasks else None,
+        )
+        self._bind(behavior)
+        return behavior
+
+    def _bind_answers(self, edge: Edge) -> str:
+        exchange = self._parts.forwarder.exchanges[edge.peer]
+        self._bind(REQUESTS)
+        wanted = [(exchange.results, exchange.take_result)]
+        if edge.predicate == "EXTENDS":
+            wanted.append((exchange.streams, exchange.take_stream))
+        for behavior, take in wanted:
+            for binding in self._bind(behavior):
+                binding.answers_calls = True  # Forwards in hand still need it while we drain.
+                self.on(behavior)(take)
+        return exchange.subjects.result
+
+    def _use_svid(self) -> None:
+        """Log in to NATS with the JWT-SVID in `CK_SVID_FILE`, read anew for each connection."""
+        if not (file := os.environ.get("CK_SVID_FILE")):
+            return
+
+        def svid() -> str:
+            return read_text(Path(file)).strip()
+
+        if not (spiffe_id := claimed_subject(svid())).startswith(SPIFFE):
+            raise ConfigError(f"CK_SVID_FILE: {file} holds no JWT-SVID")
+        self._parts.recorder.svid = spiffe_id
+        login = {"user": spiffe_id, "password": svid}
+        self.configure(nats_options={**login, **self.settings.nats_options})
+
+    def _warn(self) -> None:
+        kernel, forwarder = self.kernel, self._parts.forwarder
+        warnings = list(kernel.warnings)
+        for action in self._parts.handlers.by_action.keys() - forwarder.catalog.keys():
+            warnings.append(f"{action} has a handler, but is not in the catalog")
+        for edge, _ in self._edge_subjects:
+            if edge.listens and not forwarder.action(edge.trigger_action or kernel.default_action):
+                warnings.append(f"the edge from {edge.peer} runs an action that is not declared")
+            needs_folder = edge.persona or (edge.predicate == "COMPOSES" and not edge.actions)
+            if needs_folder and forwarder.peers[edge.peer] is None:
+                warnings.append(f"no folder of {edge.peer} is beside this or in CK_CONCEPTS_DIR")
+        for warning in warnings:
+            self.log.write("warn", "config.warning", text=warning)
+
+    def _report_ready(self) -> None:
+        kernel, write = self.kernel, self.log.write
+        write("info", "nats.connected", endpoint=_LOGIN.sub("", self.settings.nats or ""))
+        write("info", "nats.subscribed", topic=kernel.subjects.input)
+        for edge, subject in self._edge_subjects:
+            about = {"topic": subject, "predicate": edge.predicate, "peer": edge.peer}
+            write("info", "nats.edge.subscribed", **about)
+        if kernel.sessions:
+            write("info", "nats.session.subscribed", topic=f"{kernel.sessions}*")
+        write("info", "ready", urn=kernel.urn, type=kernel.type)
+
+    def _recover(self) -> None:
+        """Once the queue has been replayed, say if it was degraded."""
+
+        async def report() -> None:
+            try:
+                await self._parts.publisher.report_degraded(self._pending.degraded)
+                self._pending.recovered()
+                self.log.write("info", "nats.recovered")
+            finally:
+                self._pending.on_drained = self._recover
+
+        if self._pending.degraded and not len(self._pending) and self._node is not None:
+            self._pending.on_drained = lambda: None
+            self._node.tasks.spawn(report())
+
+
+async def until_signalled(work: Awaitable[None]) -> None:
+    """Await `work`, and cancel it at the first SIGTERM or Ctrl-C."""
+    task, loop = asyncio.ensure_future(work), asyncio.get_running_loop()
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    signals = (signal.SIGTERM, signal.SIGINT) if in_main_thread else ()
+    for number in signals:
+        loop.add_signal_handler(number, lambda: task.cancelling() or task.cancel())
+    try:
+        with suppress(asyncio.CancelledError):
+            await task
+    finally:
+        for number in signals:
+            loop.remove_signal_handler(number)

@@ -1,0 +1,109 @@
+"""Rechecking every proof, and every file against what was committed."""
+
+import os
+from collections import defaultdict
+from collections.abc import Iterator
+from hashlib import sha256
+from itertools import pairwise
+from pathlib import Path
+from typing import NamedTuple
+
+import msgspec
+
+from stagewire.pipeline.errors import ConfigError, LedgerError, describe
+from stagewire.protocols.ckp.instances import DATA, LEDGER, MANIFEST, PROOF
+from stagewire.protocols.ckp.kernel import FILE
+from stagewire.protocols.ckp.packs import BLOB, Pack
+from stagewire.protocols.ckp.repository import INSTANCES, git, head_of, list_tree
+from stagewire.protocols.ckp.storage import OPEN_SINCE
+
+
+class Verification(NamedTuple):
+    """How many instances were checked, and what is wrong with which."""
+
+    checked: int
+    faults: dict[str, list[str]]
+
+
+def verify(folder: str | os.PathLike[str]) -> Verification:
+    """Check the instances of a kernel, given its folder or its `storage/`."""
+    given = Path(folder)
+    storage = given if (given / INSTANCES).is_dir() else given / "storage"
+    if not (storage.is_dir() or (given / FILE).is_file()):
+        raise ConfigError(f"{given} is neither a kernel's folder nor its storage")
+    head, committed = _committed(storage)
+    present = {path.name for path in (storage / INSTANCES).glob("*") if path.is_dir()}
+    names = sorted(present | committed.keys())
+    faults = {name: list(_faults(storage / INSTANCES / name, committed[name])) for name in names}
+    if head and (storage / OPEN_SINCE).exists():
+        _excuse_unfinished(storage, head, faults)
+    if head:
+        try:
+            git(storage, "fsck", "--no-dangling", "--no-progress")
+        except LedgerError as error:
+            faults[".git"] = [str(error)]
+    return Verification(len(names), {name: found for name, found in faults.items() if found})
+
+
+def _committed(storage: Path) -> tuple[str, defaultdict[str, dict[str, bytes]]]:
+    """The newest commit, and the object ID of each file of each instance in it."""
+    committed: defaultdict[str, dict[str, bytes]] = defaultdict(dict)
+    head = head_of(storage) if (storage / ".git").exists() else ""
+    for _, path, object_id in list_tree(storage, "-r", head, f"{INSTANCES}/") if head else ():
+        name, _, file = path.removeprefix(f"{INSTANCES}/").partition("/")
+        if file:
+            committed[name][file] = object_id
+    return head, committed
+
+
+def _excuse_unfinished(storage: Path, head: str, faults: dict[str, list[str]]) -> None:
+    """A kernel that runs, or has crashed, may have commits whose files are still drafts."""
+    drafted = {path.name for path in (storage / OPEN_SINCE).with_name("drafts").glob("*")}
+    newest, committed = _committed(storage)
+    for name in [name for name, found in faults.items() if found]:
+        if name in drafted and name in committed:
+            faults[name] = []
+        elif newest != head or name in committed:
+            faults[name] = list(_faults(storage / INSTANCES / name, committed[name]))
+
+
+def _faults(folder: Path, committed: dict[str, bytes]) -> Iterator[str]:
+    try:
+        paths = [path for path in folder.rglob("*") if path.is_file()]
+        files = {str(path.relative_to(folder)): path.read_bytes() for path in paths}
+    except OSError as error:
+        yield describe(error)
+        return
+    if not committed:
+        yield "it was never committed"
+    for name in sorted(committed.keys() | files.keys()) if committed else ():
+        if name not in files:
+            yield f"{name} was committed and is missing"
+        elif committed.get(name) != Pack().add(BLOB, files[name]):
+            yield f"{name} is not what was committed"
+    try:
+        yield from _record_faults(folder.name, files) if files else ()
+    except (msgspec.MsgspecError, ValueError, LookupError, TypeError, RecursionError) as error:
+        yield f"its records cannot be read: {describe(error)}"
+
+
+def _record_faults(name: str, files: dict[str, bytes]) -> Iterator[str]:
+    manifest, ledger = msgspec.json.decode(files[MANIFEST]), msgspec.json.decode(files[LEDGER])
+    transitions, status = ledger["transitions"], manifest["status"]
+    if manifest["instance_id"] != name:
+        yield f"{MANIFEST} is another instance's"
+    if any(early["to"] != late["from"] for early, late in pairwise(transitions)):
+        yield f"{LEDGER} has a gap"
+    if not transitions[-1]["to"] == ledger["current_status"] == status:
+        yield f"{LEDGER} and {MANIFEST} disagree on the status"
+    if status != "completed":
+        yield from (f"it is {status}, yet has a {file}" for file in (DATA, PROOF) if file in files)
+        return
+    proof = msgspec.json.decode(files[PROOF])
+    if proof["instance_id"] != name:
+        yield f"{PROOF} is another instance's"
+    for file, field in ((DATA, "data_hash"), (MANIFEST, "manifest_hash")):
+        if sha256(files[file]).hexdigest() != proof[field]:
+            yield f"{file} does not match the proof's {field}"
+    if proof["outcome"] != "PASS" or not all(check["passed"] for check in proof["checks"]):
+        yield f"{PROOF} records a failed check"

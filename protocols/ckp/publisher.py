@@ -1,0 +1,184 @@
+"""All that a kernel publishes: results, events, stream events and notices."""
+
+import asyncio
+import sys
+from hashlib import sha256
+from typing import Any
+
+import msgspec
+
+from stagewire.behaviors.behavior import Behavior
+from stagewire.behaviors.strategies import ErrorRetry
+from stagewire.pipeline.errors import StagewireError, describe
+from stagewire.pipeline.message import ID_HEADER, Message
+from stagewire.pipeline.results import Fail, StageResult
+from stagewire.protocols.ckp.envelope import (
+    KernelError,
+    Request,
+    encode_object,
+    headers_for,
+    iso_time,
+    new_trace,
+)
+from stagewire.protocols.ckp.exchange import Body, channel
+from stagewire.protocols.ckp.kernel import Kernel
+from stagewire.runtime.app import Runtime
+from stagewire.runtime.ledger.records import Work
+from stagewire.stages.addresses import safe_name
+from stagewire.stages.transport import JetStreamStage, NATSStage, ViaStage
+
+BACKOFF = (0.5, 1, 2, 4, 8, 16, 30)
+STREAM_AGE = 3600  # The stream holds callers' tokens, so it forgets soon.
+
+_MAX_ERROR = 1000
+_encode = msgspec.json.Encoder().encode
+
+
+def route_of(kernel: Kernel, subject: str) -> ViaStage:
+    """Core NATS, or the stream that a task kernel keeps over its input and its events."""
+    if not kernel.has_tasks:
+        return NATSStage(subject)
+    name, age = safe_name(f"CKP_{kernel.name}"), STREAM_AGE * 10**9
+    subjects = [kernel.subjects.input, kernel.subjects.event]
+    config = {"subjects": subjects, "max_age": age, "duplicate_window": age}
+    return JetStreamStage(subject, name, name, stream_config=config)
+
+
+class Publisher:
+    def __init__(self, app: Runtime, kernel: Kernel) -> None:
+        kept = ErrorRetry(sys.maxsize, BACKOFF)
+        subjects = kernel.subjects
+        self.results = channel("ckp.result", subjects.result, on_error=kept)
+        self.events = channel("ckp.event", route_of(kernel, subjects.event), on_error=kept)
+        self.streams = channel("ckp.stream", subjects.stream)
+        self.written = channel("ckp.written", f"ck.{kernel.guid}.data.written", on_error=kept)
+        self.degraded = channel(
+            "ckp.degraded", f"ck.{kernel.guid}.data.nats-degraded", on_error=kept
+        )
+        self.sessions = channel("ckp.session", f"{kernel.sessions}*", on_error=kept)
+        self.behaviors = [self.results, self.events, self.streams, self.written, self.degraded]
+        self.behaviors += [self.sessions] if kernel.sessions else []
+        self.local: dict[str, bytes] = {}  # by trace, the results that callers in here wait for
+        self._app = app
+        self._kernel = kernel
+        self._confirming: dict[str, asyncio.Future[str]] = {}
+        outbound = [edge for edge in kernel.edges if edge.predicate == "TRIGGERS"]
+        triggers = list(dict.fromkeys(e.trigger_action for e in outbound if not e.listens))
+        triggers = [action for action in triggers if action]
+        self._triggers = triggers[0] if len(triggers) == 1 else triggers
+
+    def bind(self) -> None:
+        if self._kernel.has_tasks:
+            self._app.subscribe(self.events, lambda event: self._confirmed(event.id, ""))
+            self._app.on_dead_letter(self.events, self._refused)
+
+    async def answer(self, message: Message[Request]) -> None:
+        request = message.payload
+        result, headers = self._result(request, request.encoded), self._headers(request)
+        await self._send_result(request, result, headers)
+        if not request.event_sent:
+            named = {ID_HEADER: _event_id(message)} if self._kernel.has_tasks else {}
+            event = self._event(request, result)
+            _check(await self._app.emit(self.events, event, headers=headers | named))
+        if request.session:
+            await self._to_session(request, result, headers)
+        if request.instance_id and not request.repeated:
+            notice = {"action": "data.written", "data": {"instance_id": request.instance_id}}
+            _check(await self._app.emit(self.written, result | notice, headers=headers))
+
+    async def refuse(self, request: Request, error: KernelError) -> None:
+        result, headers = self._result(request, b"{}"), self._headers(request)
+        result |= {"status": "error", "code": error.code, "error": describe(error)[:_MAX_ERROR]}
+        await self._send_result(request, result, headers)
+        if error.code >= 500:
+            _check(await self._app.emit(self.events, self._event(request, result), headers=headers))
+            if request.session:
+                await self._to_session(request, result, headers)
+
+    async def confirm(self, message: Message[Request]) -> None:
+        """Publish the request's event, and return only once JetStream has acknowledged it."""
+        request, event_id = message.payload, _event_id(message)
+        event = self._event(request, self._result(request, request.encoded))
+        headers = self._headers(request) | {ID_HEADER: event_id}
+        outcome = self._confirming[event_id] = asyncio.get_running_loop().create_future()
+        try:
+            sent = await self._app.emit(self.events, event, headers=headers)
+            _check(sent)
+            if isinstance(sent, Fail) and (refusal := await outcome):
+                raise KernelError("handler_error", f"JetStream refused the event: {refusal}")
+        finally:
+            del self._confirming[event_id]
+        request.event_sent = True
+
+    async def stream(self, request: Request, type: str, data: Body) -> None:
+        """Send a stream event now or never: the result does not depend on it."""
+        if not (isinstance(type, str) and type):
+            raise KernelError("handler_error", "a stream event's type must be text")
+        event = {
+            "type": type,
+            "trace_id": request.trace_id,
+            "kernel_urn": self._kernel.urn,
+            "data": msgspec.Raw(encode_object(data, "a stream event's data")),
+            "seq": request.streamed,
+            "timestamp": iso_time(self._app.settings.clock.now_ns()),
+        }
+        request.streamed += 1
+        await self._app.emit(self.streams, event, headers=self._headers(request))
+
+    async def report_degraded(self, notice_id: str) -> None:
+        request = Request(action="data.nats-degraded", trace_id=new_trace())
+        headers = self._headers(request) | {ID_HEADER: notice_id}
+        _check(await self._app.emit(self.degraded, self._result(request, b"{}"), headers=headers))
+
+    def line_of(self, kind: str) -> str:
+        """The outbox line in which messages of a kind wait."""
+        behavior: Behavior[Any] = self.events if kind == self.events.kind else self.results
+        return behavior.transport.route.transport if behavior.transport else ""
+
+    async def _send_result(self, request: Request, result: Body, headers: dict[str, str]) -> None:
+        body = _encode(result)
+        if request.trace_id in self.local:
+            self.local[request.trace_id] = self.local[request.trace_id] or body
+        _check(await self._app.emit(self.results, body, headers=headers))
+
+    async def _to_session(self, request: Request, result: Body, headers: dict[str, str]) -> None:
+        subject = self._kernel.sessions + request.session
+        _check(await self._app.emit(self.sessions, result, subject=subject, headers=headers))
+
+    def _result(self, request: Request, data: bytes) -> Body:
+        result = {
+            "action": request.action,
+            "data": msgspec.Raw(data),
+            "trace_id": request.trace_id,
+            "kernel": self._kernel.name,
+            "timestamp": iso_time(self._app.settings.clock.now_ns()),
+            "kernel_urn": self._kernel.urn,
+            "status": "ok",
+        }
+        return {**result, "streamed": request.streamed} if request.streamed else result
+
+    def _event(self, request: Request, result: Body) -> Body:
+        event = {**result, "via": (*request.via, self._kernel.name)}
+        if self._triggers:
+            event["trigger_action"] = self._triggers
+        return event
+
+    def _headers(self, request: Request) -> dict[str, str]:
+        return headers_for(request.trace_id, self._kernel.name, request.caller.user)
+
+    def _confirmed(self, event_id: str, refusal: str) -> None:
+        if (outcome := self._confirming.get(event_id)) is not None and not outcome.done():
+            outcome.set_result(refusal)
+
+    async def _refused(self, work: Work) -> None:
+        self._confirmed(work.id, work.error)
+
+
+def _event_id(message: Message[Request]) -> str:
+    """The same for each delivery of a request, so that the stream keeps its event once."""
+    return sha256(f"{message.kind} {message.id}".encode()).hexdigest()[:32]
+
+
+def _check(sent: StageResult) -> None:
+    if type(sent) is Fail and not sent.kept:
+        raise StagewireError(f"it could not be published: {describe(sent.cause)}")

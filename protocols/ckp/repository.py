@@ -1,0 +1,178 @@
+"""The git repository in `storage/`. We write its commits, and leave all else to `git`."""
+
+import os
+import shutil
+import subprocess
+from bisect import bisect_left
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+from stagewire.pipeline.errors import ConfigError, LedgerError
+from stagewire.protocols.ckp import packs
+from stagewire.protocols.ckp.packs import BLOB, COMMIT, FILE_MODE, FOLDER_MODE, TREE, Pack
+
+Files = Mapping[str, bytes]
+
+INSTANCES = "instances"
+_NOT_VERSIONED = "/ledger/\n/logs/\n"
+
+
+def git(folder: Path, *arguments: str, input: bytes = b"", check: bool = True) -> bytes:
+    """Run git on the repository in `folder`, whatever repository the environment names."""
+    if (program := shutil.which("git")) is None:
+        raise ConfigError("instances are committed to git, and no `git` is on PATH")
+    environment = {name: text for name, text in os.environ.items() if not name.startswith("GIT_")}
+    done = subprocess.run(
+        [program, "--git-dir=.git", "--work-tree=.", "--literal-pathspecs", *arguments],
+        cwd=folder,
+        env=environment,
+        input=input,
+        capture_output=True,
+        start_new_session=True,  # Ctrl-C is for the kernel, which then lets git finish.
+    )
+    if check and done.returncode:
+        cause = done.stderr.decode(errors="replace").strip()
+        raise LedgerError(f"git {arguments[0]} failed in {folder}: {cause}")
+    return done.stdout
+
+
+def head_of(folder: Path) -> str:
+    """The newest commit, if there is one."""
+    return git(folder, "rev-parse", "--quiet", "--verify", "HEAD", check=False).decode().strip()
+
+
+def list_tree(folder: Path, *arguments: str) -> Iterator[tuple[bytes, str, bytes]]:
+    """The mode, name and object ID of each entry."""
+    for line in git(folder, "ls-tree", "-z", *arguments).split(b"\0")[:-1]:
+        facts, _, name = line.partition(b"\t")
+        mode, _, object_id = facts.split()
+        yield mode.lstrip(b"0"), os.fsdecode(name), bytes.fromhex(object_id.decode())
+
+
+def create(folder: Path) -> None:
+    """Make `folder` a repository, unless it is one."""
+    if not (folder / ".git/refs").is_dir() or not (folder / ".git/HEAD").is_file():
+        git(folder, "init", "--quiet", "--template=", "--object-format=sha1", "-b", "main")
+    exclude = folder / ".git/info/exclude"
+    exclude.parent.mkdir(exist_ok=True)
+    if _NOT_VERSIONED not in (exclude.read_text() if exclude.exists() else ""):
+        with exclude.open("a") as file:
+            file.write(f"\n{_NOT_VERSIONED}")
+
+
+class _Tree:
+    """A tree's entries, kept in git's order, in which a folder's name ends with a slash."""
+
+    def __init__(self, entries: Iterator[tuple[bytes, str, bytes]]) -> None:
+        self._keys: list[bytes] = []
+        self._entries: list[bytes] = []
+        for mode, name, object_id in entries:
+            self.put(mode, name, object_id)
+
+    def put(self, mode: bytes, name: str, object_id: bytes) -> None:
+        key = os.fsencode(name) + (b"/" if mode == FOLDER_MODE else b"")
+        at = bisect_left(self._keys, key)
+        replaced = slice(at, at + (self._keys[at : at + 1] == [key]))
+        self._keys[replaced], self._entries[replaced] = [key], [packs.entry(mode, name, object_id)]
+
+    def content(self) -> bytes:
+        return b"".join(self._entries)
+
+
+class Repository:
+    """Commits instances on the current branch. One thread uses it at a time."""
+
+    def __init__(self, folder: Path, author: str) -> None:
+        self.folder = folder
+        self.fresh_packs = self.fresh_bytes = 0  # since the last repack
+        self._author = author.translate(dict.fromkeys(b"<>")).encode()
+        self._packs = folder / ".git/objects/pack"
+        self._packs.mkdir(parents=True, exist_ok=True)
+        if git(folder, "rev-parse", "--show-object-format").strip() != b"sha1":
+            raise ConfigError(f"{folder} must be a SHA-1 git repository")
+        branch = git(folder, "symbolic-ref", "--quiet", "HEAD", check=False).decode().strip()
+        if not branch or (folder / ".git/reftable").exists():
+            raise ConfigError(f"{folder} must be on a branch, and keep its refs in files")
+        self._ref = folder / ".git" / branch
+        self._ref.parent.mkdir(parents=True, exist_ok=True)
+        self._ref_lock = Path(f"{self._ref}.lock")
+        self._seen = ""  # what the ref's file held when we last looked
+        self._spoiled = False  # the trees hold entries that no commit does
+        self._load()
+
+    def commit(self, instances: Mapping[str, Files], subject: str, seconds: int) -> None:
+        """Returns once the commit would survive a power cut."""
+        try:
+            os.close(os.open(self._ref_lock, os.O_CREAT | os.O_EXCL, 0o644))
+        except FileExistsError:
+            raise LedgerError(f"another git command holds {self._ref_lock}") from None
+        try:
+            if self._spoiled or self._read_ref() != self._seen:  # Someone else has committed.
+                self._load()
+            self._spoiled = True
+            pack = Pack()
+            head = self._build(pack, instances, subject, seconds)
+            self.fresh_bytes += pack.write(self._packs)
+            self.fresh_packs += 1
+            packs.write_durably(self._ref_lock, f"{head}\n".encode())
+            os.rename(self._ref_lock, self._ref)
+        except BaseException:
+            self._ref_lock.unlink(missing_ok=True)
+            raise
+        packs.sync_folder(self._ref.parent)
+        self.head = self._seen = head
+        self._spoiled = False
+
+    def restore(self, since: str) -> None:
+        """After a crash, bring the files of all later commits into the folder."""
+        self._ref_lock.unlink(missing_ok=True)
+        (self.folder / ".git/index.lock").unlink(missing_ok=True)
+        for pack in self._packs.glob("pack-*.pack"):
+            if not pack.with_suffix(".idx").exists():
+                pack.unlink()
+        if self.head and self.head != since:
+            self.update_index()
+            base = since or git(self.folder, "mktree").decode().strip()
+            options = ("-r", "-z", "--name-only", "--diff-filter=AM")
+            changed = git(self.folder, "diff-tree", *options, base, self.head, "--", INSTANCES)
+            git(self.folder, "checkout-index", "--force", "-z", "--stdin", input=changed)
+
+    def update_index(self) -> None:
+        """Let `git status` and a person's own commits see ours, and keep what they staged."""
+        if self.head:
+            git(self.folder, "reset", "--quiet", "--no-refresh", "HEAD", "--", INSTANCES)
+
+    def repack(self) -> None:
+        """Merge and compress the small packs. Commits may go on meanwhile."""
+        self.fresh_packs = self.fresh_bytes = 0
+        options = ("--geometric=2", "--window=3", "--threads=1", "--no-write-bitmap-index")
+        git(self.folder, "repack", "-d", "-n", "--quiet", *options)
+
+    def _build(self, pack: Pack, instances: Mapping[str, Files], subject: str, seconds: int) -> str:
+        for name, files in instances.items():
+            blobs = [packs.entry(FILE_MODE, n, pack.add(BLOB, files[n])) for n in sorted(files)]
+            self._instances.put(FOLDER_MODE, name, pack.add(TREE, b"".join(blobs)))
+        self._root.put(FOLDER_MODE, INSTANCES, pack.add(TREE, self._instances.content()))
+        signature = b"%b <> %d +0000" % (self._author, seconds)
+        lines = [
+            b"tree " + pack.add(TREE, self._root.content()).hex().encode(),
+            *([f"parent {self.head}".encode()] if self.head else []),
+            b"author " + signature,
+            b"committer " + signature,
+            "\n".join(["", subject, "", *instances, ""]).encode(),
+        ]
+        return pack.add(COMMIT, b"\n".join(lines)).hex()
+
+    def _load(self) -> None:
+        self._seen, self.head = self._read_ref(), head_of(self.folder)
+        root = list(list_tree(self.folder, self.head)) if self.head else []
+        ours = [object_id.hex() for _, name, object_id in root if name == INSTANCES]
+        self._root = _Tree(iter(root))
+        self._instances = _Tree(list_tree(self.folder, *ours) if ours else iter(()))
+        self._spoiled = False
+
+    def _read_ref(self) -> str:
+        try:
+            return self._ref.read_text().strip()
+        except FileNotFoundError:  # It is unborn, or `git gc` has packed it.
+            return ""
