@@ -42,6 +42,7 @@ class Peers:
     def __init__(self, folder: Path | None, limit: int) -> None:
         self._path = folder / "peers.jsonl" if folder else None
         self._limit = limit
+        self.revision = 0  # rises with each change of trust
         self._known: dict[str, Peer] = {}
         self._online_since: dict[str, int | None] = {}  # None for a peer that is offline
         self._seen = (0, 0)
@@ -114,6 +115,7 @@ class Peers:
             except (msgspec.MsgspecError, ValueError) as error:
                 log.error("%s, line %d is ignored: %s", self._path, number, error)
         self._known = known
+        self.revision += 1
 
     def _with_liveness(self, peer: Peer) -> Peer:
         if peer.id not in self._online_since:
@@ -135,6 +137,7 @@ class Peers:
             if size == self._seen[0]:
                 self._seen = self._stamp(self._path)
         self._known[peer.id] = peer
+        self.revision += 1
 
     @staticmethod
     def _stamp(path: Path) -> tuple[int, int]:

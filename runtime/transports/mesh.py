@@ -10,13 +10,14 @@ from aiohttp import web
 
 from stagewire.pipeline.errors import ConfigError, Unreachable
 from stagewire.pipeline.message import Packet, Route
+from stagewire.pipeline.schema import UNREADABLE
 from stagewire.runtime.identity import Identity
 from stagewire.runtime.lane import current_lane
 from stagewire.runtime.peers import Peer, Peers
 from stagewire.runtime.settings import Settings, host_and_port
 from stagewire.runtime.tasks import Tasks
-from stagewire.runtime.transports.mesh_auth import Notary, Unproven
-from stagewire.runtime.transports.mesh_base import Answer, Mesh
+from stagewire.runtime.transports.mesh_auth import PROOF, Notary, Unproven
+from stagewire.runtime.transports.mesh_base import MESSAGE_PATH, Answer, Mesh
 from stagewire.runtime.transports.mesh_client import PING_PATH, MeshClient, Pong, read_at_most
 
 log = logging.getLogger("stagewire")
@@ -24,6 +25,14 @@ log = logging.getLogger("stagewire")
 _SENDS_PER_PEER = 32
 _LOG_EVERY = 10.0  # seconds between warnings of refused requests
 _CLOSE_WAIT = 0.5
+_PINGS_AT_ONCE = 64
+_SHORTEST_WATCH = 1.0
+_NO_PORT = "X-Stagewire-Send-Only"
+
+
+class _Thread(msgspec.Struct):
+    id: str = ""
+    in_reply_to: str = ""
 
 
 class _Queue:
@@ -39,10 +48,10 @@ class MeshTransport(Mesh):
 
     def __init__(self, settings: Settings, identity: Identity, peers: Peers) -> None:
         super().__init__(settings, identity, peers)
-        limits = settings.limits
-        self._body_limit = max(limits.gossip_body, limits.message_size)
+        self._listens = bool(settings.mesh) and settings.listen and not settings.worker
         self._notary = Notary(identity, peers, settings.clock)
-        self._client = MeshClient(self._notary, settings.connect_timeout, self._body_limit)
+        self._client = MeshClient(self._notary, settings, {} if self._listens else {_NO_PORT: "1"})
+        self._replies: dict[tuple[str, str], bytes] = {}  # by caller and call, for the answer
         self._queues: defaultdict[str, _Queue] = defaultdict(_Queue)
         self._runner: web.ServerRunner | None = None
         self._tasks = Tasks()
@@ -51,7 +60,9 @@ class MeshTransport(Mesh):
 
     async def start(self) -> None:
         settings = self.settings
-        if not settings.mesh or not settings.listen or settings.worker:
+        if settings.listen:
+            self._tasks.spawn(self._watch_peers())
+        if not (settings.mesh and self._listens):
             return
         self._host, port = host_and_port(settings.mesh, "mesh")
         server = web.Server(self._serve, access_log=None, auto_decompress=False)
@@ -66,6 +77,11 @@ class MeshTransport(Mesh):
         return peer.url is not None
 
     async def send(self, route: Route, packet: Packet) -> None:
+        if self._replies:
+            call = (packet.address, _thread_of(packet.data).in_reply_to)
+            if self._replies.get(call) == b"":
+                self._replies[call] = packet.data
+                return None
         # A handler must not wait for a slot, as those who hold them may be waiting for it.
         if current_lane.get() is not None:
             return await super().send(route, packet)
@@ -78,7 +94,7 @@ class MeshTransport(Mesh):
 
     async def carry(self, peer: Peer, path: str, body: bytes) -> Answer:
         try:
-            return await self._client.post(peer, path, body, {})
+            return await self._client.post(peer, path, body)
         except Unreachable as error:
             self._queues[peer.id].failure = error
             raise
@@ -104,9 +120,9 @@ class MeshTransport(Mesh):
             return web.Response(body=pong, content_type="application/json")
         try:
             peer = self._notary.caller(headers, path)
-            body = await read_at_most(request.content, self._body_limit)
-            if body is None:
-                text = f"the body is over the gossip_body limit of {self._body_limit} bytes"
+            limit = self.body_limit(path)
+            if (body := await read_at_most(request.content, limit)) is None:
+                text = f"the body is over the gossip_body limit of {limit} bytes"
                 return web.Response(status=HTTPStatus.REQUEST_ENTITY_TOO_LARGE, text=text)
             self._notary.check_request(peer, headers, path, body)
         except Unproven as error:
@@ -114,12 +130,49 @@ class MeshTransport(Mesh):
             return web.Response(status=HTTPStatus.UNAUTHORIZED)
         except (ConnectionError, web.RequestPayloadError):
             return web.Response(status=HTTPStatus.BAD_REQUEST)
-        status, data = await self.answer(peer, path, body)
+        if path == MESSAGE_PATH and PROOF in headers and (_NO_PORT in headers or not peer.url):
+            status, data = await self._answer_with_reply(peer, body)
+        else:
+            status, data = await self.answer(peer, path, body)
         signed = self._notary.sign_response(headers, status, data)
-        kind = "application/json" if data else None
+        kind = "application/json" if data and status == HTTPStatus.OK else "text/plain"
         return web.Response(status=status, body=data, headers=signed, content_type=kind)
+
+    async def _answer_with_reply(self, peer: Peer, body: bytes) -> Answer:
+        """For a caller to which we cannot post, the reply rides on the answer."""
+        call = (peer.id, _thread_of(body).id)
+        if not call[1] or call in self._replies:
+            return await self.answer(peer, MESSAGE_PATH, body)
+        self._replies[call] = b""
+        try:
+            status, _ = await self.answer(peer, MESSAGE_PATH, body)
+            return Answer(status, self._replies[call])
+        finally:
+            del self._replies[call]
+
+    async def _watch_peers(self) -> None:
+        """Keep `Peer.online` true to life for peers with which we have no other traffic."""
+        clock, slots = self.settings.clock, asyncio.Semaphore(_PINGS_AT_ONCE)
+
+        async def check(peer: Peer) -> None:
+            async with slots:
+                if await self._client.is_alive(peer):
+                    self.peers.heard(peer.id, clock.now_ns())
+                else:
+                    self.peers.lost(peer.id)
+
+        while True:
+            await clock.sleep(max(_SHORTEST_WATCH, self.settings.gossip_interval))
+            await asyncio.gather(*(check(peer) for peer in self.peers if self.reaches(peer)))
 
     def _log_refusal(self, request: web.BaseRequest, error: Unproven) -> None:
         if (now := self.settings.clock.monotonic()) >= self._quiet_until:
             self._quiet_until = now + _LOG_EVERY
             log.warning("the mesh refused a request from %s: %s", request.remote, error)
+
+
+def _thread_of(data: bytes) -> _Thread:
+    try:
+        return msgspec.json.decode(data, type=_Thread)
+    except UNREADABLE:
+        return _Thread()

@@ -19,6 +19,8 @@ MESSAGE_PATH = "/mesh/message"
 
 _MEANINGS = {
     401: "it does not trust this node, or the clocks are over 30 s apart",
+    404: "it does not serve this path",
+    413: "the request is over its gossip_body limit",
     503: "it is not ready, or failed to handle the message",
 }
 
@@ -70,6 +72,11 @@ class Mesh(Transport):
     def reaches(self, peer: Peer) -> bool:
         """Whether this node knows where to find that peer."""
 
+    def body_limit(self, path: str) -> int:
+        """A message over `message_size` is still read, so that its drop is counted."""
+        limits = self.settings.limits
+        return max(limits.gossip_body, limits.message_size if path == MESSAGE_PATH else 0)
+
     async def request(self, peer_id: str, path: str, body: bytes) -> Answer:
         """Ask a peer, and note whether it is alive."""
         if peer_id == self.identity.id:
@@ -91,6 +98,8 @@ class Mesh(Transport):
         self.peers.heard(peer.id, self.settings.clock.now_ns())
         if (responder := self.responders.get(path)) is None:
             return Answer(HTTPStatus.NOT_FOUND)
+        if len(body) > self.body_limit(path):
+            return Answer(HTTPStatus.REQUEST_ENTITY_TOO_LARGE)
         return await responder(peer, body)
 
     async def subscribe(self, route: Route, deliver: Deliver) -> Unsubscribe:
@@ -102,8 +111,10 @@ class Mesh(Transport):
         return unsubscribe
 
     async def send(self, route: Route, packet: Packet) -> None:
-        status, _ = await self.request(packet.address, MESSAGE_PATH, packet.data)
+        status, reply = await self.request(packet.address, MESSAGE_PATH, packet.data)
         if status == HTTPStatus.OK:
+            if reply and self._deliver is not None:
+                self._deliver(Delivery(Packet(reply, self.identity.id)))
             return
         sending = f"mesh send to {self.peers.get(packet.address) or packet.address}"
         if status == HTTPStatus.REQUEST_ENTITY_TOO_LARGE:

@@ -14,6 +14,7 @@ import msgspec
 
 from stagewire.pipeline.errors import Unreachable, describe
 from stagewire.runtime.peers import Peer
+from stagewire.runtime.settings import Settings
 from stagewire.runtime.tasks import Tasks
 from stagewire.runtime.transports.mesh_auth import Notary, Unproven
 from stagewire.runtime.transports.mesh_base import Answer
@@ -31,21 +32,22 @@ class Pong(msgspec.Struct):
 
 
 class MeshClient:
-    def __init__(self, notary: Notary, patience: float, body_limit: int) -> None:
+    def __init__(self, notary: Notary, settings: Settings, extra: Mapping[str, str]) -> None:
         self._notary = notary
-        self._patience = patience
-        self._body_limit = body_limit
+        self._patience = patience = settings.connect_timeout
+        self._body_limit = max(settings.limits.gossip_body, settings.limits.message_size)
         self._pings: dict[str, asyncio.Task[bool]] = {}
         self._tasks = Tasks()
         self._session = aiohttp.ClientSession(
             connector=aiohttp.TCPConnector(limit=0),
             timeout=aiohttp.ClientTimeout(total=None, connect=patience),
+            headers=extra,
             cookie_jar=aiohttp.DummyCookieJar(),
             auto_decompress=False,
             skip_auto_headers=["Accept-Encoding"],
         )
 
-    async def post(self, peer: Peer, path: str, body: bytes, extra: Mapping[str, str]) -> Answer:
+    async def post(self, peer: Peer, path: str, body: bytes) -> Answer:
         loop = asyncio.get_running_loop()
         watch: asyncio.Task[None] | None = None
 
@@ -56,7 +58,7 @@ class MeshClient:
         timer = loop.call_later(self._patience, start_watching)
         try:
             async with asyncio.timeout(None) as limit:
-                return await self._post(peer, path, body, extra)
+                return await self._post(peer, path, body)
         except (aiohttp.ClientError, OSError, Unproven, UnicodeError) as error:
             raise Unreachable(f"mesh send to {peer}: {_why(error)}") from None
         finally:
@@ -75,12 +77,12 @@ class MeshClient:
         await self._tasks.cancel()
         await self._session.close()
 
-    async def _post(self, peer: Peer, path: str, body: bytes, extra: Mapping[str, str]) -> Answer:
+    async def _post(self, peer: Peer, path: str, body: bytes) -> Answer:
         signed = self._notary.sign_request(peer.id, path, body)
         async with self._session.post(
             f"{peer.url}{path}",
             data=aiohttp.BytesPayload(body, content_type="application/json"),
-            headers={**signed, **extra},
+            headers=signed,
             allow_redirects=False,
         ) as response:
             if response.status != HTTPStatus.OK:

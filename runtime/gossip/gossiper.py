@@ -1,0 +1,200 @@
+"""The rounds: when a node talks, and to whom."""
+
+import asyncio
+import logging
+from functools import partial
+from http import HTTPStatus
+from typing import TYPE_CHECKING, Any, get_args
+
+from stagewire.pipeline.errors import ConfigError, InvalidMessage, StagewireError, Unreachable
+from stagewire.pipeline.message import Message
+from stagewire.pipeline.results import Drop
+from stagewire.runtime.gossip.envelopes import SYNC_PATH, ZINE_PATH, Mode
+from stagewire.runtime.gossip.exchange import Exchanges
+from stagewire.runtime.gossip.inlet import BATCH, Inlet
+from stagewire.runtime.gossip.log import Log
+from stagewire.runtime.gossip.recent import Recent
+from stagewire.runtime.peers import Peer
+from stagewire.runtime.tasks import Tasks
+from stagewire.runtime.transports.mesh_base import Answer, Mesh, Responder
+
+if TYPE_CHECKING:
+    from stagewire.runtime.node import Node
+
+log = logging.getLogger("stagewire")
+
+_GRACE = 0.5  # how long a stop waits for the other peers, once one has our news
+_HEARD_KEY = "gossip/heard"
+
+
+class Gossiper:
+    def __init__(self, node: "Node") -> None:
+        self._node = node
+        self._settings = settings = node.settings
+        self._log = Log(node)
+        self._recent = Recent(settings.clock, settings.limits.backlog_bytes)
+        self._inlet = Inlet(node, self._log)
+        self._link: tuple[Mesh, Exchanges] | None = None
+        # Of a node's processes, one speaks for the ledger. The others only pass on their own.
+        self._leads = settings.listen and not settings.worker
+        self._starting = asyncio.Lock()
+        self._loops, self._exchanges = Tasks(), Tasks()
+        self._talks: dict[str, asyncio.Task[None]] = {}
+        self._troubles: dict[str, str] = {}
+        self._added = self._shared = 0
+        self._emitted = asyncio.Event()
+        self._heard_stored = self._heard_recent = 0
+
+    def add(self, message: Message[Any], raw: bytes) -> None:
+        ours = message.from_id == self._node.identity.id
+        in_log = message.kind in (self._log.emitted_kinds if ours else self._log.relayed_kinds)
+        if not (in_log and self._settings.listen):
+            self._recent.add(message, raw)
+        self._added += 1
+        if ours and not message.raw:
+            self._emitted.set()
+
+    async def start(self) -> None:
+        """Begin the rounds, or take up a behavior that was added since."""
+        async with self._starting:
+            mesh = await self._node.switchboard.get("mesh")
+            if not isinstance(mesh, Mesh) or self._node.stopping:
+                return
+            if (self._log.note_kinds() or not self._log.name) and self._leads:
+                await self._log.begin_run()
+            if self._link is None:
+                exchanges = Exchanges(self._node, mesh, self._log, self._recent, self._inlet)
+                self._link = (mesh, exchanges)
+                if self._leads:
+                    mesh.responders[ZINE_PATH] = partial(self._answer, exchanges.answer_zine)
+                    mesh.responders[SYNC_PATH] = partial(self._answer, exchanges.answer_sync)
+                    saved = await self._node.ledger.state.get(_HEARD_KEY)
+                    self._heard_stored = int(saved.value) if saved else 0
+                if self._settings.listen:
+                    self._loops.spawn(self._hear_ourselves_always())
+                self._loops.spawn(self._run_rounds())
+            self._link[1].note_kinds()
+
+    async def round(self) -> None:
+        """Talk to some peers now, and wait for every exchange that is under way."""
+        self._begin_round()
+        if self._talks:
+            await asyncio.wait(self._talks.values())
+
+    async def sync(self, peer_id: str, mode: Mode, size: int) -> int:
+        if mode not in get_args(Mode) or not isinstance(size, int) or size < 0:
+            raise ConfigError(f"sync takes page, recent or sample, and a size: {mode!r}, {size!r}")
+        peer = self._node.peers.get(peer_id)
+        if peer is None or self._link is None:
+            raise Unreachable(f"sync from {peer_id}: it is no trusted mesh peer")
+        try:
+            return await self._link[1].sync(peer, mode, size)
+        except InvalidMessage as error:
+            raise Unreachable(f"sync from {peer}: {error}") from None
+
+    async def last_round(self) -> None:
+        """Finish what is in hand, and see that some peer has our news."""
+        await self._loops.cancel()
+        await self._exchanges.cancel()
+        await self._inlet.tasks.wait()
+        if self._link is None:
+            return
+        if self._settings.listen:
+            await self._hear_ourselves()
+        untried = self._neighbors()
+        self._settings.random.shuffle(untried)
+        untried.sort(key=lambda peer: peer.online is False)
+        fanout, talks = self._settings.gossip_fanout, set[asyncio.Task[None]]()
+        while self._shared < self._added and (untried or talks):
+            while untried and len(talks) < fanout:
+                talks.add(self._begin_talk(untried.pop(0)))
+            _, talks = await asyncio.wait(talks, return_when=asyncio.FIRST_COMPLETED)
+        if talks:
+            await asyncio.wait(talks, timeout=_GRACE)
+
+    async def stop(self) -> None:
+        for tasks in (self._loops, self._exchanges, self._inlet.tasks):
+            await tasks.cancel()
+
+    async def _run_rounds(self) -> None:
+        while True:
+            self._begin_round()
+            await self._settings.clock.sleep(self._settings.gossip_interval)
+
+    def _begin_round(self) -> None:
+        """Nobody waits for these exchanges, and a peer that is still in one takes no place."""
+        if self._link is None or self._node.stopping:
+            return
+        self._link[1].asked.clear()
+        self._emitted.set()  # Another process may have added to the ledger.
+        if not self._leads and self._recent.last == 0:
+            return
+        idle = [peer for peer in self._neighbors() if peer.id not in self._talks]
+        sound = [peer for peer in idle if peer.id not in self._troubles]
+        failing = [peer for peer in idle if peer.id in self._troubles]
+        fanout, draw = self._settings.gossip_fanout, self._settings.random.sample
+        chosen = draw(sound, min(fanout, len(sound)))
+        # At least one that failed before is tried as well, so that a partition heals.
+        for peer in chosen + draw(failing, min(len(failing), max(1, fanout - len(chosen)))):
+            self._begin_talk(peer)
+
+    def _neighbors(self) -> list[Peer]:
+        assert self._link is not None
+        me, (mesh, _) = self._node.identity.id, self._link
+        return [peer for peer in self._node.peers if peer.id != me and mesh.reaches(peer)]
+
+    def _begin_talk(self, peer: Peer) -> "asyncio.Task[None]":
+        talk = self._talks[peer.id] = self._exchanges.spawn(self._talk(peer))
+        talk.add_done_callback(lambda _: self._talks.pop(peer.id))
+        return talk
+
+    async def _talk(self, peer: Peer) -> None:
+        assert self._link is not None
+        added = self._added
+        try:
+            await self._link[1].talk_to(peer)
+        except StagewireError as error:
+            # Once for each trouble, and not in every round.
+            if self._troubles.get(peer.id) != str(error) and not self._node.stopping:
+                level = logging.INFO if isinstance(error, Unreachable) else logging.WARNING
+                log.log(level, "no gossip with %s: %s", peer, error)
+            self._troubles[peer.id] = str(error)
+        else:
+            self._troubles.pop(peer.id, None)
+            self._shared = max(self._shared, added)
+
+    async def _answer(self, respond: Responder, peer: Peer, body: bytes) -> Answer:
+        if self._node.stopping:
+            return Answer(HTTPStatus.SERVICE_UNAVAILABLE)
+        try:
+            return await respond(peer, body)
+        except InvalidMessage as error:
+            self._node.intake.drop(Drop(error.reason, error.detail, stage="gossip"))
+            forged = error.reason == "invalid_signature"
+            status = HTTPStatus.FORBIDDEN if forged else HTTPStatus.BAD_REQUEST
+            return Answer(status, error.detail.encode(errors="replace"))
+        except StagewireError as error:
+            if not self._node.stopping:
+                log.warning("no gossip with %s: %s", peer, error)
+            return Answer(HTTPStatus.SERVICE_UNAVAILABLE)
+
+    async def _hear_ourselves_always(self) -> None:
+        while True:
+            await self._emitted.wait()
+            self._emitted.clear()
+            try:
+                await self._hear_ourselves()
+            except StagewireError as error:
+                log.warning("this node's own gossip is held up: %s", error)
+
+    async def _hear_ourselves(self) -> None:
+        """A node handles its own broadcast like anyone's, and no peer need send it back."""
+        me = self._node.identity.id
+        while items := self._recent.after(self._heard_recent)[:BATCH]:
+            self._heard_recent = items[-1].number
+            await self._inlet.receive([item.raw for item in items if item.from_id == me])
+        while self._leads and self._heard_stored < self._log.length():
+            entries, self._heard_stored = self._log.unheard(self._heard_stored, BATCH)
+            if entries and await self._inlet.receive(self._log.events(entries)):
+                await self._node.ledger.state.put(_HEARD_KEY, b"%d" % self._heard_stored)
+            await asyncio.sleep(0)
