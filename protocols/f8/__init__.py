@@ -1,0 +1,42 @@
+"""The f8 binding: envelope handlers over NATS and HTTP, a daemon, buses and hot graphs."""
+
+from importlib.util import find_spec
+
+from stagewire.pipeline.errors import ConfigError
+
+if not all(map(find_spec, ("yaml", "jsonschema_rs", "swagger_ui_bundle"))):
+    raise ConfigError("the f8 binding needs its extra: run `pip install 'stagewire[f8]'`")
+
+from stagewire.protocols.f8.client import Client
+from stagewire.protocols.f8.compiler import compile_graph, join
+from stagewire.protocols.f8.contract import Contract
+from stagewire.protocols.f8.daemon import Daemon
+from stagewire.protocols.f8.engine import Engine
+from stagewire.protocols.f8.envelope import Envelope, F8Error
+from stagewire.protocols.f8.gateway import Gateway
+from stagewire.protocols.f8.graph import Graph, Subgraph
+from stagewire.protocols.f8.host import ServiceHost
+from stagewire.protocols.f8.operators import Tick, operator
+from stagewire.protocols.f8.profiles import Catalog
+from stagewire.protocols.f8.server import Server
+from stagewire.protocols.f8.stages import Context
+
+__all__ = [
+    "Catalog",
+    "Client",
+    "Context",
+    "Contract",
+    "Daemon",
+    "Engine",
+    "Envelope",
+    "F8Error",
+    "Gateway",
+    "Graph",
+    "Server",
+    "ServiceHost",
+    "Subgraph",
+    "Tick",
+    "compile_graph",
+    "join",
+    "operator",
+]

@@ -1,0 +1,146 @@
+"""A service that runs operators, tick by tick."""
+
+import asyncio
+import logging
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+from stagewire.pipeline.errors import ConfigError, describe
+from stagewire.protocols.f8.documents import File, read_document
+from stagewire.protocols.f8.envelope import F8Error, invalid
+from stagewire.protocols.f8.host import ServiceHost
+from stagewire.protocols.f8.names import state_key
+from stagewire.protocols.f8.operators import Function, Operator, Tick, counter, gain
+from stagewire.protocols.f8.plan import Plan
+from stagewire.protocols.f8.profiles import Port, read_templates, repeated
+from stagewire.protocols.f8.state import Fields
+from stagewire.runtime.repeat import every
+
+log = logging.getLogger("stagewire")
+
+_RATE = "tick.rateHz"
+_RATE_FIELD = {
+    "name": _RATE,
+    "label": "Ticks a second",
+    "type": "float",
+    "access": "init",
+    "default": 30,
+    "minimum": 0.1,
+    "maximum": 1000,
+}
+PROFILE = {
+    "schemaVersion": "f8service/1",
+    "serviceSlug": "f8_engine",
+    "label": "Engine",
+    "description": "Runs a graph of operators.",
+    "version": "1.0.0",
+    "state": [_RATE_FIELD],
+}
+
+
+class _Running(NamedTuple):
+    tick: Tick
+    function: Function
+    outputs: Mapping[str, Port]
+
+
+class Engine(ServiceHost):
+    """Runs one graph of operators, which can be patched while it ticks.
+
+    `operators` holds functions made with `@operator`, and `operators.json` files. A file's
+    template goes with the function of the same ID. With no function, its nodes only hold state.
+    The other arguments are those of `ServiceHost`.
+    """
+
+    def __init__(
+        self,
+        instance_id: str | None = None,
+        operators: Iterable[Operator | File] = (),
+        *,
+        profile: File | Mapping[str, Any] = PROFILE,
+        join_key: str | None = None,
+        http: str | None = None,
+    ) -> None:
+        super().__init__(profile, instance_id, join_key=join_key, http=http)
+        if all(field.name != _RATE for field in self._profile.state):
+            manifest = {**self._manifest, "state": [*self._manifest["state"], _RATE_FIELD]}
+            super().__init__(manifest, instance_id, join_key=join_key, http=http)
+        given = list(operators)
+        coded = [each for each in given if isinstance(each, Operator)]
+        filed = [t for each in given if not isinstance(each, Operator) for t in _templates_in(each)]
+        name = repeated(o.canonical_id for o in coded) or repeated(t["canonicalId"] for t in filed)
+        if name:
+            raise ConfigError(f"two operators have the canonicalId {name!r}")
+        coded = [counter, gain, *coded]
+        templates = [*(each.template for each in coded), *filed]
+        self._templates = list({each["canonicalId"]: each for each in templates}.values())
+        self._functions = {each.canonical_id: each.function for each in coded}
+        self._nodes: dict[str, _Running] = {}
+        self._failed: set[str] = set()
+        self._ticking: asyncio.Task[Any] | None = None
+
+    def _swapped(self, plan: Plan) -> None:
+        super()._swapped(plan)
+        before, self._nodes = self._nodes, {}
+        for name, placed in plan.placed.items():
+            if name != self.instance_id and (function := self._functions.get(placed.node.operator)):
+                if name in before and name not in plan.new_nodes:
+                    tick = before[name].tick
+                else:
+                    tick = Tick(
+                        name, Fields(self._graph.state, state_key(self.instance_id, name, ""))
+                    )
+                self._nodes[name] = _Running(tick, function, placed.outputs)
+        self._failed &= self._nodes.keys() - plan.new_nodes
+
+    async def stop(self) -> None:
+        await super().stop()
+        self._nodes, self._ticking = {}, None
+
+    def _switched(self) -> None:
+        if self._graph.activated and self._ticking is None:
+            period = 1 / self.state[_RATE]
+            self._ticking = self._tasks.spawn(every(period, self._tick, self.app.settings.clock))
+        elif not self._graph.activated and self._ticking is not None:
+            self._ticking.cancel()
+            self._ticking = None
+
+    async def _tick(self) -> None:
+        now = self.app.settings.clock.monotonic()
+        for name, node in self._nodes.items():
+            try:
+                self._run(node, now)
+            except (Exception, SystemExit) as error:
+                self._note_failure(name, error)
+        await self._graph.data.flush()
+
+    def _run(self, node: _Running, now: float) -> None:
+        tick, data = node.tick, self._graph.data
+        tick.inputs, tick.now = data.take(tick.node_id, now), now
+        if (outputs := node.function(tick)) is None:
+            return
+        if not isinstance(outputs, Mapping):
+            raise invalid("outputs", f"expected a dict by port, got {type(outputs).__name__}")
+        for port, value in outputs.items():
+            if port not in node.outputs:
+                raise invalid("outputs", f"there is no port {port!r}")
+            if value is not None:
+                data.put(
+                    tick.node_id, port, node.outputs[port].check(value, f"outputs.{port}"), now
+                )
+
+    def _note_failure(self, node_id: str, error: BaseException) -> None:
+        # It may fail at every tick, so only its first failure is logged.
+        if node_id not in self._failed:
+            self._failed.add(node_id)
+            log.error("%s: node %s failed", self.instance_id, node_id, exc_info=error)
+        self._note(f"node {node_id}: {describe(error)}")
+
+
+def _templates_in(file: File) -> list[Any]:
+    document: list[Any] = read_document(file)
+    try:
+        read_templates(document, "operators")
+    except F8Error as error:
+        raise ConfigError(f"{file}: {error.message}") from None
+    return document
