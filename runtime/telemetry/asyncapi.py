@@ -10,6 +10,7 @@ from stagewire.behaviors.behavior import Behavior
 from stagewire.behaviors.strategies import ErrorQueue, last_resort
 from stagewire.behaviors.wires.nara import Nara
 from stagewire.behaviors.wires.plain import Plain
+from stagewire.pipeline.errors import ConfigError
 from stagewire.pipeline.message import ID_HEADER
 from stagewire.pipeline.stage import Role
 from stagewire.pipeline.wire import Wire
@@ -99,7 +100,6 @@ class _Document:
 
     def _message(self, kind: str, wire: Wire, version: int, declared: Any) -> str:
         payload: Json = {}
-        self._payloads.append((payload, declared))
         message: Json = {"name": kind, "contentType": "application/json", "payload": payload}
         if type(wire) is Nara:
             message["payload"] = _envelope(kind, version, payload)
@@ -107,7 +107,9 @@ class _Document:
             message["headers"] = {"type": "object", "properties": {ID_HEADER: dict(_TEXT)}}
         else:
             del message["contentType"]
+            declared = declared if _has_schema(declared) else Any  # Its wire may build it.
             message["description"] = f"The payload as read from the {type(wire).__name__} format."
+        self._payloads.append((payload, declared))
         name = f"{self._key(kind)}.v{version}"
         self._messages[name] = message
         return name
@@ -148,6 +150,14 @@ class _Document:
                 "messages": _listed([self._message(kind, behavior.wire, 1, reply)]),
             }
         return {"reply": {"channel": {"$ref": f"#/channels/{key}"}}}
+
+
+def _has_schema(declared: Any) -> bool:
+    try:
+        schemas_of([declared])
+    except ConfigError:
+        return False
+    return True
 
 
 def _leaves_the_node(behavior: Behavior[Any]) -> bool:

@@ -23,7 +23,7 @@ def schemas_of(types: Sequence[Any]) -> tuple[list[Json], dict[str, Json]]:
 
     def pydantic(model: type) -> Json:
         if not hasattr(model, "model_json_schema"):
-            raise NotImplementedError
+            raise ConfigError(f"the payload type {model.__name__} has no JSON Schema")
         if model not in models:
             # Its own space of names, apart from msgspec's and from every other model's.
             name = models[model] = f"{_plain(model.__name__)}-{len(models) + 1}"

@@ -1,5 +1,6 @@
 """What the inspector shows, as values ready for JSON."""
 
+import re
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from typing import Any, TypeAlias
@@ -17,6 +18,7 @@ View: TypeAlias = dict[str, Any]
 
 _MAX_TEXT = 16_000
 _MAX_FOUND = 50
+_GO_ESCAPE = re.compile(rb"\\\\|\\u00(3c|3e|26)")  # how the envelope spells < > and &
 
 
 def pipelines(app: Runtime, meter: Meter, families: Sequence[Family]) -> list[View]:
@@ -117,7 +119,7 @@ def _text(data: bytes) -> str:
     with suppress(*UNREADABLE):
         # Indenting deep nesting would multiply its size.
         if len(indented := msgspec.json.format(data)) <= 4 * _MAX_TEXT:
-            data = indented
+            data = _GO_ESCAPE.sub(lambda m: bytes([int(m[1], 16)]) if m[1] else m[0], indented)
     return data.decode(errors="backslashreplace")
 
 

@@ -25,6 +25,7 @@ from stagewire.behaviors import (
     Plain,
     StoredEvent,
 )
+from stagewire.pipeline.wire import Wire
 from stagewire.telemetry import asyncapi_document
 from support import inbox
 
@@ -143,12 +144,15 @@ async def test_a_schema_fits_the_bytes_on_the_wire(document, behavior, name, pay
     assert not schema.is_valid(json.loads(raw.replace(b"7777", b'"x"')))
 
 
-def test_a_type_with_no_schema_is_named():
+def test_a_type_with_no_schema_is_refused_unless_a_wire_of_its_own_builds_it():
     class Opaque:
         pass
 
-    with pytest.raises(ConfigError, match=r"no JSON Schema.*Opaque"):
+    with pytest.raises(ConfigError, match="Opaque has no JSON Schema"):
         asyncapi_document(Runtime("zoo", [Behavior("odd", Opaque, emit=[NATS("odd")])]))
+    odd = Behavior("odd", Opaque, wire=Wire(), emit=[NATS("odd")])
+    message = asyncapi_document(Runtime("zoo", [odd]))["components"]["messages"]["odd.v1"]
+    assert message["payload"] == {} and "contentType" not in message
 
 
 def test_the_command_prints_json_or_yaml_and_starts_nothing(tmp_path):

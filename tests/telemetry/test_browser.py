@@ -106,7 +106,7 @@ async def test_an_operator_finds_a_message_and_replays_it(page, nats_server, tmp
         await page.keyboard.type(f"{failing}\n")
         found = page.locator("#found")
         await expect(found.locator("tbody .tag")).to_have_text(["retried", "dead letter"])
-        await expect(found.locator(".work pre")).to_contain_text("document.title = 'ran'")
+        await expect(found.locator(".work pre")).to_contain_text(SCRIPT)
         await photograph(page, "found")
         assert await page.locator("main script, main img").count() == 0
 

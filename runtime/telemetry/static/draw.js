@@ -116,31 +116,37 @@ function stored({ kind, from_id, state, emitted, at_ms, text }) {
   );
 }
 
-export function events(list, actions, { byTrace = false } = {}) {
-  const columns = ["Time", "Behavior", byTrace ? "Trace" : "Message", "Outcome", "Stage", "Reason"];
-  const row = (event) => [
-    time(event.at_ms),
-    [kindName(event.kind), " ", el("span.muted", event.direction)],
-    byTrace ? event.trace_id && link(event.trace_id, actions) : link(event.id, actions),
-    [tag(event.outcome), event.attempt > 1 && el("span.muted", ` try ${event.attempt}`)],
-    event.stage,
-    [el("code", event.reason), " ", el("span.muted", event.detail)],
-  ];
+export function events(list, actions, { withIds = true } = {}) {
+  const detail = (event) => (event.detail === event.reason ? "" : event.detail.replace(`${event.reason}: `, ""));
+  const columns = {
+    Time: (event) => time(event.at_ms),
+    Behavior: (event) => [kindName(event.kind), " ", el("span.muted", event.direction)],
+    ...(withIds && { Message: (event) => link(event.id, actions) }),
+    Outcome: (event) => [tag(event.outcome), event.attempt > 1 && el("span.muted", ` try ${event.attempt}`)],
+    Stage: (event) => event.stage,
+    Reason: (event) => [el("code", event.reason), " ", el("span.muted", detail(event))],
+  };
+  const row = (event) => el("tr", Object.values(columns).map((cell) => el("td", cell(event))));
   return el(
     "div.card.scroll",
     el(
       "table",
-      el("thead", el("tr", columns.map((column) => el("th", column)))),
-      el("tbody", list.map((event) => el("tr", row(event).map((cell) => el("td", cell))))),
+      el("thead", el("tr", Object.keys(columns).map((title) => el("th", title)))),
+      el("tbody", list.map(row)),
     ),
   );
 }
 
 export function story(found, actions) {
+  const traces = [...new Set(found.events.map((event) => event.trace_id).filter(Boolean))];
   return el(
     "div.story.stack",
-    el("h3", found.id ? ["Message ", el("code", found.id)] : "Messages that never got an ID"),
-    found.events.length && events(found.events, actions, { byTrace: true }),
+    el(
+      "div.title",
+      el("h3", found.id ? ["Message ", el("code", found.id)] : "Messages that never got an ID"),
+      facts(...traces.map((trace) => ["trace ", link(trace, actions)])),
+    ),
+    found.events.length && events(found.events, actions, { withIds: false }),
     found.work.map((item) => work(item, actions, { open: true })),
     found.stored.map(stored),
   );

@@ -100,7 +100,7 @@ async function showStories() {
   const stories = asked ? await ask(`api/search?q=${encodeURIComponent(asked)}`) : [];
   if (asked !== query) return;
   $("found").hidden = !asked;
-  $("found-title").textContent = `${stories.length ? "Found" : "Nothing found"} for ${asked}`;
+  $("found-title").textContent = stories.length ? "Search results" : `Nothing found for ${asked}`;
   $("stories").dataset.empty =
     "It did not arrive here, is still in a pipeline, or is no longer on record. " +
     "Stored messages, dead letters and recent drops and failures can always be found by ID. " +
