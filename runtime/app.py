@@ -287,6 +287,10 @@ class Runtime:
         node.retries.wake()
         return count
 
+    def receives(self, behavior: Behavior[Any]) -> bool:
+        """Whether it subscribes to this behavior when it runs."""
+        return self._binding(behavior).listens
+
     def backlog(self) -> dict[str, int]:
         """How many received messages wait in memory for their pipeline, by kind."""
         receivers = self._node.receivers if self._node else {}

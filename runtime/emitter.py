@@ -225,7 +225,7 @@ class Emitter:
             result = await run_endings(context, result)
         for shared in end_claims(context, result, node.tasks):
             await shared
-        attempt = prior.attempts + 1 if prior else 1
+        attempt = prior.attempts + 1 if prior else 0
         if isinstance(result, Continue):
             sent = result.message
             try:

@@ -77,8 +77,9 @@ class Node:
         in_nats = KVState(self.switchboard, settings)
         self.state: State = in_nats if settings.shared == "nats" else self.ledger.state
         # What must outlive this process needs a disk, ours or the broker's.
-        on_disk = settings.folder is not None or "nats" in settings.transports
-        self.lasting_state: State = self.state if on_disk else in_nats
+        self.lasting_state: State = in_nats if settings.nats and not settings.folder else self.state
+        if "nats" in settings.transports:
+            self.lasting_state = self.state
         self._loops = Tasks()
         self._memories: dict[Any, Any] = {}
         self._last_timestamp = 0

@@ -64,9 +64,13 @@ class Outcomes:
         status: Status,
         result: StageResult,
         message: Message[Any] | None,
-        attempt: int = 1,
+        attempt: int = 0,
     ) -> None:
-        """Count an outcome of the pipeline whose successes are counted under `ok`."""
+        """Count an outcome of the pipeline whose successes are counted under `ok`.
+
+        `attempt` is 0 for a first try. The journal skips a success at the first try.
+        """
+        resumed, attempt = attempt > 0, max(1, attempt)
         tally, detail = ok, ""
         if isinstance(result, Drop | Fail):
             tally = Tally(ok.kind, ok.direction, status, result.stage, _short(result.reason))
@@ -75,7 +79,7 @@ class Outcomes:
                 tally = tally._replace(reason="other")
         self.counts[tally] += 1
         kind, direction, _, stage, reason = tally
-        if self.journal is not None and (status != "ok" or attempt > 1):
+        if self.journal is not None and (status != "ok" or resumed):
             found_by = (_short(message.id), trace_id(message)) if message else ("", "")
             what = (status, stage, reason, detail, attempt)
             now = self.clock.now_ns()

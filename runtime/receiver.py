@@ -136,7 +136,7 @@ class Receiver:
             if prior is None and not node.outcomes.watchers:
                 node.outcomes.counts[self.ok] += 1
             else:
-                attempt = prior.attempts + 1 if prior else 1
+                attempt = prior.attempts + 1 if prior else 0
                 node.outcomes.record(self.ok, "ok", result, result.message, attempt)
             delivery.settle(_ACK)
         return result

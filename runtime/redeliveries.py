@@ -14,7 +14,7 @@ import msgspec
 
 from stagewire.pipeline.errors import StagewireError
 from stagewire.pipeline.message import ID_HEADER
-from stagewire.runtime.ledger.records import Work
+from stagewire.runtime.ledger.records import Work, digest
 from stagewire.runtime.transports.base import Delivery
 
 if TYPE_CHECKING:
@@ -77,7 +77,8 @@ class Redeliveries:
         await self._write(self._key(work.kind, delivery), mark)
 
     def _key(self, kind: str, delivery: Delivery) -> str:
-        return f"delivery/{kind}/{delivery.packet.sequence}"
+        packet = delivery.packet
+        return f"delivery/{kind}/{packet.sequence or digest(packet.data).hex()}"
 
     async def _read(self, key: str) -> _Mark | None:
         try:

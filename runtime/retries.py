@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-from contextlib import nullcontext
 from typing import TYPE_CHECKING
 
 from stagewire.pipeline.errors import StagewireError
@@ -74,11 +73,13 @@ class Retries:
                 return longest
             if due > now:
                 return min(longest, (due - now) / 1e9 + 1e-6)
-            for work in await table.claim(wanted, now, _IN_FLIGHT - self._in_flight):
-                self._in_flight += 1
-                task = self.tasks.spawn(self._try(work))
-                if work.crashes:
-                    await asyncio.wait([task])
+            # A claim is what a crash gets blamed on, so none is made while a suspect runs.
+            async with node.redeliveries.alone:
+                for work in await table.claim(wanted, now, _IN_FLIGHT - self._in_flight):
+                    self._in_flight += 1
+                    task = self.tasks.spawn(self._try(work))
+                    if work.crashes:
+                        await asyncio.wait([task])
 
     def _wanted(self) -> list[tuple[Direction, str]]:
         node = self._node
@@ -106,6 +107,5 @@ class Retries:
         receiver = self._node.receivers[work.kind]
         delivery = Resumed(work.packet)
         current_lane.set(receiver.lane)
-        async with self._node.redeliveries.alone if work.crashes else nullcontext():
-            await receiver.run(delivery, work)
+        await receiver.run(delivery, work)
         return delivery.verdict is not Verdict.RETRY

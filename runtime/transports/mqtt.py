@@ -50,7 +50,7 @@ class _Subscription:
 class _Received(Delivery):
     """MQTT has no nak, so a retry is made here, with the ack held back."""
 
-    __slots__ = ("connection", "durable", "message", "subscription", "unsettled")
+    __slots__ = ("attempt", "connection", "durable", "message", "subscription", "unsettled")
 
     connection: Connection
     message: MQTTMessage
@@ -218,6 +218,7 @@ class MQTTTransport(Transport):
             delivery.connection, delivery.message = connection, message
             delivery.subscription, delivery.unsettled = subscription, takers
             delivery.durable = self._persistent and message.qos > 0
+            delivery.attempt = 2 if message.dup else 1
             subscription.deliver(delivery)
 
     def _be_patient(self) -> None:

@@ -6,6 +6,7 @@ drop messages in silence. Ours hands each message straight to the runtime's lane
 
 import asyncio
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeAlias
 
 from nats.aio.client import Client
@@ -49,6 +50,10 @@ class DirectClient(Client):
         # The original writes ahead of what is queued, so its pong would prove nothing.
         self._pongs.append(future or asyncio.Future())
         self.write(b"PING\r\n")
+
+    async def _close(self, status: int, do_cbs: bool = True) -> None:
+        with suppress(OSError):  # It writes to the socket, even one that is known to be dead.
+            await super()._close(status, do_cbs)
 
     def _notify_connection_lost(self) -> None:
         super()._notify_connection_lost()

@@ -41,7 +41,7 @@ class Chain:
 
     def __exit__(self, *_):
         for name in self.processes:
-            self.kill(name)
+            self.kill(name)  # Workers stop by themselves once their supervisor is gone.
 
     def start(self, name, *options, **variables):
         command = (
@@ -205,7 +205,8 @@ async def test_full_disk(nats_server, tmp_path):
 
 async def test_poison_and_replay(broker, tmp_path):
     with Chain(tmp_path, 10 if LONG else 0.5, fails=7, kills=COUNT // 2, **broker[1]) as chain:
-        await chain.up("worker", "--reload" if broker[1]["transport"] == "mqtt" else "--workers=2")
+        await chain.up("worker", "--workers=2")
+        await until(lambda: chain.starts("worker") == 2, PATIENCE)
         await chain.up("sender")
         await chain.audit(f"one fails, one kills, {broker[1]['transport']}", dead=2)
         assert {letter.reason for letter in await chain.dead_letters()} == {
