@@ -1,0 +1,116 @@
+"""Decorators that make a function into a service for `Runtime(services=[...])`."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from inspect import iscoroutinefunction
+from typing import Any, TypeVar
+
+from stagewire.behaviors import NATS
+from stagewire.pipeline.message import Message
+from stagewire.protocols.beamline import subjects
+from stagewire.protocols.beamline.messages import ExtensionRequest, Object, ProviderRequest, Usage
+from stagewire.protocols.beamline.wire import behavior, read_object, typed
+from stagewire.runtime.service import Service
+from stagewire.stages.addresses import SUBJECT
+
+T = TypeVar("T")
+
+Decorator = Callable[[Callable[[T], Any]], Service]
+
+_NO_IDS: Object = {"trace_id": None, "tenant_id": "", "payload": None, "metadata": {}}
+
+
+async def run_function(function: Callable[[T], Any], argument: T) -> Any:
+    """A plain `def` runs on a thread, as a handler does."""
+    if iscoroutinefunction(function):
+        return await function(argument)
+    return await asyncio.to_thread(function, argument)
+
+
+class _Listener(Service):
+    def __init__(
+        self, subject: str, queue: str | None, handle: Callable[[bytes], Awaitable[Any]], name: str
+    ) -> None:
+        answers = subject != subjects.USAGE
+        route = NATS(subject, queue)
+        self.behaviors = [behavior(name, route, reply=Any if answers else False)]
+        self._handle = handle
+
+    def init(self) -> None:
+        @self.app.on(self.behaviors[0])
+        async def handle(message: Message[bytes]) -> Any:
+            return await self._handle(message.body)
+
+
+def _responder(
+    subject: str, read: Callable[[bytes], T], write: Callable[[Any], Any]
+) -> Decorator[T]:
+    def decorate(function: Callable[[T], Any]) -> Service:
+        async def handle(data: bytes) -> Any:
+            return write(await run_function(function, read(data)))
+
+        return _Listener(subject, subject, handle, f"serve:{subject}")
+
+    return decorate
+
+
+def _extension(
+    token: str, extension_id: str, version: int, write: Callable[[Any], Any]
+) -> Decorator[ExtensionRequest]:
+    subject = f"beamline.ext.{token}.{SUBJECT.token(extension_id)}.v{version}"
+    return _responder(subject, lambda d: typed(_NO_IDS | read_object(d), ExtensionRequest), write)
+
+
+def pre_processor(extension_id: str, version: int = 1) -> Decorator[ExtensionRequest]:
+    """Serve a pre-processor. It may return `{"payload": message, "metadata": {...}}`, or part."""
+    return _extension("pre", extension_id, version, lambda answer: answer or {})
+
+
+def post_processor(extension_id: str, version: int = 1) -> Decorator[ExtensionRequest]:
+    """Serve a post-processor. It may return `{"metadata": {...}}`, for the decision."""
+    return _extension("post", extension_id, version, lambda answer: answer or {})
+
+
+def validator(extension_id: str, version: int = 1) -> Decorator[ExtensionRequest]:
+    """Serve a validator. It returns `None` or `True` to pass, and a reason or `False` to reject.
+
+    A dict with a `status` is sent as it is.
+    """
+
+    def write(answer: Any) -> Object:
+        if answer is None or answer is True:
+            return {"status": "ok"}
+        if isinstance(answer, dict):
+            return {"status": "reject", **answer}
+        return {"status": "reject", "reason": answer or "rejected"}
+
+    return _extension("validate", extension_id, version, write)
+
+
+def provider(provider_id: str, version: int = 1) -> Decorator[ProviderRequest]:
+    """Serve a provider. It returns its output, or a dict with `output`, `usage` and `metadata`."""
+
+    def write(answer: Any) -> Object:
+        given = answer if isinstance(answer, dict) and "output" in answer else {"output": answer}
+        usage = {"prompt_tokens": 0, "completion_tokens": 0}
+        return {"provider_id": provider_id, "usage": usage, "metadata": {}, **given}
+
+    subject = f"beamline.provider.{SUBJECT.token(provider_id)}.v{version}"
+    return _responder(subject, lambda data: typed(read_object(data), ProviderRequest), write)
+
+
+def raw_provider() -> Decorator[bytes]:
+    """Serve `beamline.provider.v1.invoke`: bytes in, and bytes or a JSON value out."""
+    return _responder(subjects.INVOKE, bytes, lambda answer: b"" if answer is None else answer)
+
+
+def usage_listener(queue: str | None = None) -> Decorator[Usage]:
+    """Hear usage events. Listeners that name the same `queue` share them."""
+
+    def decorate(function: Callable[[Usage], Any]) -> Service:
+        async def handle(data: bytes) -> None:
+            await run_function(function, typed(read_object(data), Usage))
+
+        return _Listener(subjects.USAGE, queue, handle, f"usage:{function.__name__}")
+
+    return decorate

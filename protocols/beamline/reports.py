@@ -1,0 +1,176 @@
+"""The consumers of what workers report: acks, results, and jobs that they gave up."""
+
+import asyncio
+import logging
+from typing import Any
+
+from stagewire.behaviors import NATS
+from stagewire.pipeline.context import Context
+from stagewire.pipeline.errors import StagewireError
+from stagewire.pipeline.message import Message
+from stagewire.pipeline.results import Continue, Drop, Fail, StageResult
+from stagewire.protocols.beamline import subjects
+from stagewire.protocols.beamline.alerts import Alerts, now_ms
+from stagewire.protocols.beamline.assignments import owner_of
+from stagewire.protocols.beamline.catalog import Catalog
+from stagewire.protocols.beamline.config import Config
+from stagewire.protocols.beamline.consumers import consumer, stream
+from stagewire.protocols.beamline.dead_letters import DeadLetters
+from stagewire.protocols.beamline.errors import TenantNotAllowed
+from stagewire.protocols.beamline.messages import Ack, Result, Usage
+from stagewire.protocols.beamline.metrics import Metrics
+from stagewire.protocols.beamline.policy import Policy
+from stagewire.protocols.beamline.routing import DEFAULT_POLICY
+from stagewire.protocols.beamline.selection import key_of, provider_breaker
+from stagewire.protocols.beamline.validation import read_report, violations
+from stagewire.protocols.beamline.wire import behavior, must_send, object_or_empty, sent, text_of
+from stagewire.runtime.service import Service
+from stagewire.stages.breaker import Breaker
+from stagewire.stages.claims import Claim, Claims
+
+log = logging.getLogger("stagewire.beamline")
+
+_USAGE = must_send("usage", NATS(subjects.USAGE))
+_ALERTED = ("assignment_id", "request_id", "tenant_id", "trace_id", "error_code", "error_message")
+
+
+class Reports(Service):
+    def __init__(
+        self,
+        config: Config,
+        catalog: Catalog,
+        alerts: Alerts,
+        metrics: Metrics,
+        dead_letters: DeadLetters,
+    ) -> None:
+        self._config = config
+        self._catalog = catalog
+        self._alerts = alerts
+        self._metrics = metrics
+        self._dead_letters = dead_letters
+        checks = (self.contract, self.validate, self.tenant, self.once)
+        self.consumers = [consumer("results", config, *checks, self.meter, self.feed_breaker)]
+        if config.ack_enabled:
+            self.consumers.append(consumer("acks", config, *checks, self.note_ack))
+        given_up = stream(subjects.JOB_DLQ, config, durable="router-job-dlq")
+        self.behaviors = (*self.consumers, behavior("job-dlq", given_up, self.alert), _USAGE)
+
+    def init(self) -> None:
+        for each in self.consumers:
+            self._dead_letters.publish_for(each)
+
+    def contract(self, message: Message[bytes], context: Context) -> StageResult:
+        if found := violations(message):
+            self._metrics.violations.labels(message.subject).inc()
+            log.warning(
+                "%s %.100r: contract_violation: true: %s",
+                *(message.subject, message.id, "; ".join(found)),
+                extra={"contract_violation": True},
+            )
+        return Continue(message)
+
+    def validate(self, message: Message[bytes], context: Context) -> StageResult:
+        if message.kind == "beamline:acks":
+            return Continue(message.replace(payload=read_report(message, Ack, self._config)))
+        return Continue(message.replace(payload=read_report(message, Result, self._config)))
+
+    async def tenant(self, message: Message[Ack | Result], context: Context) -> StageResult:
+        report = message.payload
+        if not report.tenant_id:
+            report.tenant_id = (await owner_of(report.assignment_id, context)).tenant_id
+        if not self._config.allows(report.tenant_id):
+            return Fail(TenantNotAllowed(f"the tenant {report.tenant_id[:100]!r} is not allowed"))
+        return Continue(message)
+
+    async def once(self, message: Message[Ack | Result], context: Context) -> StageResult:
+        report = message.payload
+        by_request = None if report.assignment_id else report.request_id
+        key = key_of(message.kind, report.tenant_id, report.assignment_id, by_request)
+        claims = context.memory(Reports, lambda: Claims("beamline/reports"))
+        taken = await claims.take(key, context, self._config.idempotency_ttl_seconds)
+        if not isinstance(taken, Claim):
+            return Drop("duplicate")
+        context.notes["claim"] = taken
+        return Continue(message)
+
+    async def meter(self, message: Message[Result], context: Context) -> StageResult:
+        result = message.payload
+        if self._config.enable_usage_publish:
+            await self._publish_and_mark(self._usage(result), context.notes["claim"])
+            self._metrics.usage.labels(result.status).inc()
+        self._metrics.results.labels(result.status).inc()
+        return Continue(message)
+
+    async def _publish_and_mark(self, usage: Usage, claim: Claim) -> None:
+        """Side by side, so that both leave in one write, and a crash takes both or neither.
+
+        The broker's answer to the mark also proves that the event, sent before it, arrived.
+        """
+        publishing = asyncio.create_task(self.app.emit(_USAGE, usage))
+
+        async def mark() -> None:
+            if publishing.done():
+                sent(publishing.result(), "the usage event")
+            await claim.commit()
+
+        await asyncio.gather(publishing, mark())
+
+    async def feed_breaker(self, message: Message[Result], context: Context) -> StageResult:
+        result = message.payload
+        tenant_id, provider = result.tenant_id, result.provider_id
+
+        def record(breaker: Breaker) -> tuple[str, str]:
+            before = breaker.state
+            breaker.record(None if result.status == "cancelled" else result.status == "success")
+            return before, breaker.state
+
+        try:
+            if policy := await self._guarding(result, context):
+                # In line, so that our own results do not undo each other's compare-and-set.
+                async with context.memory(key_of("feeding", tenant_id, provider), asyncio.Lock):
+                    moved = await provider_breaker(tenant_id, provider, policy, context, record)
+                await self._alerts.breaker_moved(*moved, tenant_id=tenant_id, provider_id=provider)
+        except StagewireError as error:
+            log.warning("a provider's breaker has missed a result: %s", error)
+        return Continue(message)
+
+    def note_ack(self, message: Message[Ack], context: Context) -> StageResult:
+        ack = message.payload
+        self._metrics.acks.labels(ack.status).inc()
+        if ack.status != "accepted":
+            log.warning("assignment %.100r: %s: %.200r", ack.assignment_id, ack.status, ack.message)
+        return Continue(message)
+
+    async def alert(self, message: Message[bytes], context: Context) -> StageResult:
+        fields = object_or_empty(message.body)
+        facts: dict[str, Any] = {k: v[:500] for k in _ALERTED if (v := text_of(fields.get(k)))}
+        await self._alerts.send("critical", "a worker has given up on a job", **facts)
+        return Continue(message)
+
+    async def _guarding(self, result: Result, context: Context) -> Policy | None:
+        """The policy whose breaker settings apply: the assignment's own, where that is known."""
+        guarding = {
+            policy_id: policy
+            for policy_id, policy in self._catalog.policies.get(result.tenant_id, {}).items()
+            if policy.circuit_breaker.enabled and result.provider_id in policy.shares
+        }
+        if len(guarding) > 1:
+            own = (await owner_of(result.assignment_id, context)).policy_id
+            if policy := guarding.get(own) or guarding.get(DEFAULT_POLICY):
+                return policy
+        return next(iter(guarding.values()), None)
+
+    def _usage(self, result: Result) -> Usage:
+        return Usage(
+            version="1",
+            tenant_id=result.tenant_id,
+            provider_id=result.provider_id or "unknown",
+            event_type=result.job.type or "unknown",
+            latency_ms=result.latency_ms,
+            cost=result.cost,
+            status=result.status,
+            timestamp=int(result.timestamp) or now_ms(self.app.settings),
+            trace_id=result.trace_id,
+            assignment_id=result.assignment_id,
+            request_id=result.request_id,
+        )

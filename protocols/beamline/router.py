@@ -1,0 +1,90 @@
+"""The router: its parts, put together as one runtime."""
+
+import os
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Unpack
+
+from stagewire.pipeline.errors import ConfigError
+from stagewire.protocols.beamline.admin import Admin
+from stagewire.protocols.beamline.alerts import Alerts
+from stagewire.protocols.beamline.assignments import Assignments
+from stagewire.protocols.beamline.catalog import Catalog
+from stagewire.protocols.beamline.config import load_config
+from stagewire.protocols.beamline.dead_letters import DeadLetters
+from stagewire.protocols.beamline.decide import Decide
+from stagewire.protocols.beamline.extensions import Extensions
+from stagewire.protocols.beamline.messages import Heartbeat
+from stagewire.protocols.beamline.metrics import Metrics
+from stagewire.protocols.beamline.pipelines import Pipelines
+from stagewire.protocols.beamline.replies import Replies
+from stagewire.protocols.beamline.reports import Reports
+from stagewire.protocols.beamline.roster import Roster
+from stagewire.runtime.app import Runtime
+from stagewire.runtime.service import Service
+from stagewire.runtime.settings import Limits, Options
+from stagewire.runtime.telemetry.metrics import metrics_registry
+
+DATA_DIR = "var/beamline"
+CONFIG_VARIABLE = "BEAMLINE_CONFIG"
+
+# The router checks sizes itself, so that a request that is too large still gets its answer.
+_LARGEST_IN_NATS = 64 << 20
+
+
+class Router(Runtime):
+    """The BeamLine router. Those on one NATS account are replicas, and share their state.
+
+    `config` is the folder with router.toml, policies/ and extensions/. `environ` is where the
+    environment variables are read, and the other options are those of `Runtime`.
+    """
+
+    def __init__(
+        self,
+        config: str | os.PathLike[str] | None = None,
+        *,
+        services: Iterable[Service] = (),
+        environ: Mapping[str, str] = os.environ,
+        **options: Unpack[Options],
+    ) -> None:
+        folder = None if config is None else Path(config).expanduser()
+        if folder is not None and not folder.is_dir():
+            raise ConfigError(f"{folder} is no folder; the router's config is one")
+        settings = load_config(folder, environ)
+        catalog = Catalog(folder, settings.reload_seconds)
+        alerts, metrics = Alerts(), Metrics(settings)
+        extensions = Extensions(lambda: catalog.extensions, settings.extension_breaker)
+        pipelines = Pipelines(catalog, extensions)
+        # A note must outlast each delivery of its request, and the wait between them.
+        one_try = settings.nats_ack_wait_ms / 1000 + max(settings.nats_js_backoff_seconds)
+        replies = Replies(lifetime=60 + (settings.nats_js_max_deliver or 3) * one_try)
+        assignments = Assignments(settings)
+        dead_letters = DeadLetters(settings, alerts, metrics)
+        decide = Decide(settings, pipelines, assignments, replies, dead_letters)
+        reports = Reports(settings, catalog, alerts, metrics, dead_letters)
+        self._roster = Roster(settings.worker_timeout_seconds, alerts, metrics)
+        admin = Admin(settings.admin_api_key, pipelines, extensions)
+
+        # In this order, since the tap must be listening before the first request is decided.
+        parts = [catalog, alerts, extensions, replies, assignments, dead_letters, decide, reports]
+        defaults = Options(shared="nats", limits=Limits(message_size=_LARGEST_IN_NATS))
+        super().__init__(
+            "beamline-router",
+            services=[*parts, self._roster, admin, *services],
+            **defaults | options,
+        )
+        metrics.watch(self, [decide.decide, *reports.consumers])
+        metrics_registry(self).register(metrics.registry)
+
+    @property
+    def workers(self) -> dict[str, Heartbeat]:
+        """The last heartbeat of each worker that is alive."""
+        return dict(self._roster.workers)
+
+
+def app() -> Router:
+    """The router as the APP of other commands: `stagewire dlq list stagewire.protocols.beamline`.
+
+    Its config folder is `$BEAMLINE_CONFIG`.
+    """
+    return Router(os.environ.get(CONFIG_VARIABLE) or None, data_dir=DATA_DIR)
