@@ -13,7 +13,7 @@ import msgspec
 from stagewire.pipeline.context import Context
 from stagewire.pipeline.errors import InvalidMessage, StagewireError
 from stagewire.pipeline.message import ID_HEADER, Message, Packet
-from stagewire.pipeline.schema import Schema
+from stagewire.pipeline.schema import UNREADABLE, Schema
 from stagewire.pipeline.wire import Wire
 from stagewire.protocols.ckp.access import ANONYMOUS, Caller
 from stagewire.protocols.ckp.catalog import Action
@@ -41,9 +41,11 @@ CODES = {
     "edge_timeout": 504,
 }
 
-# msgspec would turn NaN into null and a set into a list, and so hide a handler's mistake.
+# msgspec turns NaN into null and a set into a list, which would hide a handler's mistake.
+# So what does not read back as it was goes to the slower and stricter encoder.
 _strict_json = json.JSONEncoder(ensure_ascii=False, allow_nan=False, separators=(",", ":")).encode
 _encode = msgspec.json.Encoder().encode
+_decode = msgspec.json.Decoder().decode
 
 
 class KernelError(StagewireError):
@@ -145,6 +147,11 @@ def encode_object(value: object, what: str) -> bytes:
     """A JSON object's bytes. Anything else is a `handler_error` that names `what`."""
     if not isinstance(value, dict):
         raise KernelError("handler_error", f"{what} is {type(value).__name__}, not a dict")
+    try:
+        if _decode(data := _encode(value)) == value:
+            return data
+    except (*UNREADABLE, TypeError, OverflowError):
+        pass
     try:
         return _strict_json(value).encode()
     except (TypeError, ValueError, RecursionError) as error:

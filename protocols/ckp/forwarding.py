@@ -63,7 +63,9 @@ class Forwarder:
             raise KernelError("unknown_action", f"no handler in {', '.join(passed)}")
         extends = edge.predicate == "EXTENDS"
         data = request.data | await self._additions(edge) if extends else request.data
-        body = {"action": request.action, "data": data, FORWARDED_BY: passed, "via": request.via}
+        # An event that leads to a forward has passed us, though we have not published yet.
+        via = (*request.via, self._kernel.name) if request.heard_by or request.via else ()
+        body = {"action": request.action, "data": data, FORWARDED_BY: passed, "via": via}
         headers = headers_for(request.trace_id, self._kernel.name, request.caller.user)
         if token is not None:
             headers["Authorization"] = f"Bearer {token}"

@@ -74,8 +74,8 @@ class NatsKernelLoop(Runtime):
         self._size = self.settings.limits.message_size
         self.configure(limits=replace(self.settings.limits, message_size=_LARGEST_PACKET))
         self.log = log = log or Log(kernel.name, self.settings.clock)
-        self._pending = PendingEvents(kernel.storage / "ledger", log)
         storage, publisher = Storage(kernel.storage, kernel.name, log), Publisher(self, kernel)
+        self._pending = PendingEvents(kernel.storage / "ledger", publisher.routes, log)
         self._parts = parts = cycle.Parts(
             kernel,
             log,
@@ -158,7 +158,7 @@ class NatsKernelLoop(Runtime):
                 await parts.storage.open()
                 self.log.folder = kernel.storage / "logs"
                 self._pending.limit = self.settings.limits.waiting
-                self._pending.load(parts.publisher.line_of)
+                self._pending.load()
                 stack.push_async_callback(self._pending.close)
                 self._warn()
             await super().__aenter__()
@@ -282,7 +282,7 @@ class NatsKernelLoop(Runtime):
             finally:
                 self._pending.on_drained = self._recover
 
-        if self._pending.degraded and not len(self._pending) and self._node is not None:
+        if self._pending.degraded and not self._pending.waiting and self._node is not None:
             self._pending.on_drained = lambda: None
             self._node.tasks.spawn(report())
 

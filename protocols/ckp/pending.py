@@ -7,7 +7,7 @@ both are emptied when nothing waits.
 import asyncio
 import os
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import count, islice
 from pathlib import Path
 from typing import Any
@@ -15,11 +15,13 @@ from typing import Any
 import msgspec
 
 from stagewire.pipeline.errors import LedgerError, LimitExceeded, describe
-from stagewire.pipeline.message import ID_HEADER, Packet
+from stagewire.pipeline.message import ID_HEADER, Packet, Route
 from stagewire.pipeline.schema import UNREADABLE
 from stagewire.protocols.ckp.logs import Log
 from stagewire.protocols.ckp.packs import sync_folder
 from stagewire.runtime.ledger.records import Work
+from stagewire.runtime.outbox import line_of
+from stagewire.stages.addresses import SUBJECT
 
 DEGRADED_ABOVE = 1000
 _MOST_BYTES = 1 << 30
@@ -29,13 +31,14 @@ class _Line(msgspec.Struct):
     subject: str
     headers: dict[str, str]
     body: msgspec.Raw
-    kind: str = "ckp.event"
+    kind: str = ""
 
 
 class PendingEvents:
     """An `OutboxStore`. Past 1,000 waiting it is degraded, until `recovered` is called."""
 
-    def __init__(self, folder: Path, log: Log) -> None:
+    def __init__(self, folder: Path, routes: Mapping[str, Route], log: Log) -> None:
+        self._routes = routes  # by kind
         self.limit = 1_000_000
         self.on_drained: Callable[[], object] = lambda: None
         self._log = log
@@ -48,10 +51,11 @@ class PendingEvents:
         self._unwritten: list[tuple[Work, asyncio.Future[None]]] = []
         self.degraded = ""  # the ID that the notice of it will have
 
-    def __len__(self) -> int:
+    @property
+    def waiting(self) -> int:
         return sum(map(len, self._lines.values()))
 
-    def load(self, line_of_kind: Callable[[str], str]) -> None:
+    def load(self) -> None:
         """Take up what an earlier run left."""
         self._writing = asyncio.Lock()
         self._writers: set[asyncio.Task[None]] = set()
@@ -60,16 +64,15 @@ class PendingEvents:
         sent = set(_whole_lines(self._sent))
         for number, text in enumerate(_whole_lines(self._queue), 1):
             try:
-                work = _work_of(msgspec.json.decode(text, type=_Line), number)
+                work = self._work_of(msgspec.json.decode(text, type=_Line), number)
             except UNREADABLE as error:
                 self._set_aside(text, f"{self._queue}, line {number}: {describe(error)}")
                 continue
             if work.id.encode() not in sent:
-                work.line = line_of_kind(work.kind)
                 self._hold(work)
         self.degraded = self._marker.read_text() if self._marker.exists() else ""
         self._note_degraded()
-        if not len(self):
+        if not self.waiting:
             self._empty()
 
     def recovered(self) -> None:
@@ -82,7 +85,7 @@ class PendingEvents:
     async def save(self, work: Work) -> None:
         if work.number:  # Only its attempts have changed, and those need not last.
             return
-        if len(self) + len(self._unwritten) >= self.limit or self._bytes > _MOST_BYTES:
+        if self.waiting + len(self._unwritten) >= self.limit or self._bytes > _MOST_BYTES:
             raise LimitExceeded(f"{self._queue} is at the waiting limit, or holds 1 GiB")
         written = asyncio.get_running_loop().create_future()
         self._unwritten.append((work, written))
@@ -104,7 +107,7 @@ class PendingEvents:
             for work in works:
                 del self._lines[work.line][work.number]
                 self._bytes -= len(work.packet.data)
-            if len(self):
+            if self.waiting:
                 ids = "".join(f"{work.id}\n" for work in works).encode()
                 await asyncio.to_thread(_append, self._sent, ids)
             else:
@@ -115,7 +118,7 @@ class PendingEvents:
         async with self._writing:
             group, self._unwritten = self._unwritten, []
             try:
-                text = b"".join(_text_of(work) for work, _ in group)
+                text = b"".join(self._text_of(work) for work, _ in group)
                 await asyncio.to_thread(_append, self._queue, text)
             except OSError as error:
                 for _, written in group:
@@ -132,9 +135,9 @@ class PendingEvents:
         self._bytes += len(work.packet.data)
 
     def _note_degraded(self) -> None:
-        if not self.degraded and len(self) > DEGRADED_ABOVE:
+        if not self.degraded and self.waiting > DEGRADED_ABOVE:
             self.degraded = os.urandom(16).hex()
-            self._log.write("warn", "nats.degraded", queued=len(self))
+            self._log.write("warn", "nats.degraded", queued=self.waiting)
             self._marker.write_text(self.degraded)
 
     def _empty(self) -> None:
@@ -149,19 +152,24 @@ class PendingEvents:
             self._log.write("error", "error.queue", error=cause, kept_in=str(aside))
             _append(aside, text + b"\n")
 
+    def _text_of(self, work: Work) -> bytes:
+        packet = work.packet
+        subject = packet.address or self._routes[work.kind].address
+        line = _Line(subject, packet.headers, msgspec.Raw(packet.data), work.kind)
+        return msgspec.json.encode(line) + b"\n"
 
-def _text_of(work: Work) -> bytes:
-    packet = work.packet
-    line = _Line(packet.address, packet.headers, msgspec.Raw(packet.data), work.kind)
-    return msgspec.json.encode(line) + b"\n"
-
-
-def _work_of(line: _Line, number: int) -> Work:
-    body = bytes(line.body)
-    msgspec.json.decode(body, type=dict[str, Any])
-    message_id = line.headers.get(ID_HEADER) or f"line-{number}"
-    packet = Packet(body, line.subject, line.headers)
-    return Work(direction="emit", kind=line.kind, id=message_id, packet=packet)
+    def _work_of(self, line: _Line, number: int) -> Work:
+        msgspec.json.decode(body := bytes(line.body), type=dict[str, Any])
+        fitting = [k for k, r in self._routes.items() if SUBJECT.matches(r.address, line.subject)]
+        kind = next(iter(fitting), line.kind)
+        if (route := self._routes.get(kind)) is None:
+            raise ValueError(f"this kernel does not publish on {line.subject}")
+        # If the kernel's subjects have changed meanwhile, it goes to the new one.
+        packet = Packet(body, line.subject if fitting else "", line.headers)
+        message_id = line.headers.get(ID_HEADER) or f"line-{number}"
+        return Work(
+            direction="emit", kind=kind, id=message_id, packet=packet, line=line_of(route, "")
+        )
 
 
 def _whole_lines(path: Path) -> list[bytes]:

@@ -1,13 +1,12 @@
 """All that a kernel publishes: results, events, stream events and notices."""
 
 import asyncio
+import logging
 import sys
 from hashlib import sha256
-from typing import Any
 
 import msgspec
 
-from stagewire.behaviors.behavior import Behavior
 from stagewire.behaviors.strategies import ErrorRetry
 from stagewire.pipeline.errors import StagewireError, describe
 from stagewire.pipeline.message import ID_HEADER, Message
@@ -26,6 +25,8 @@ from stagewire.runtime.app import Runtime
 from stagewire.runtime.ledger.records import Work
 from stagewire.stages.addresses import safe_name
 from stagewire.stages.transport import JetStreamStage, NATSStage, ViaStage
+
+log = logging.getLogger("stagewire")
 
 BACKOFF = (0.5, 1, 2, 4, 8, 16, 30)
 STREAM_AGE = 3600  # The stream holds callers' tokens, so it forgets soon.
@@ -58,6 +59,7 @@ class Publisher:
         self.sessions = channel("ckp.session", f"{kernel.sessions}*", on_error=kept)
         self.behaviors = [self.results, self.events, self.streams, self.written, self.degraded]
         self.behaviors += [self.sessions] if kernel.sessions else []
+        self.routes = {b.kind: b.transport.route for b in self.behaviors if b.transport}
         self.local: dict[str, bytes] = {}  # by trace, the results that callers in here wait for
         self._app = app
         self._kernel = kernel
@@ -70,7 +72,8 @@ class Publisher:
     def bind(self) -> None:
         if self._kernel.has_tasks:
             self._app.subscribe(self.events, lambda event: self._confirmed(event.id, ""))
-            self._app.on_dead_letter(self.events, self._refused)
+        for behavior in self.behaviors:
+            self._app.on_dead_letter(behavior, self._refused)
 
     async def answer(self, message: Message[Request]) -> None:
         request = message.payload
@@ -130,11 +133,6 @@ class Publisher:
         headers = self._headers(request) | {ID_HEADER: notice_id}
         _check(await self._app.emit(self.degraded, self._result(request, b"{}"), headers=headers))
 
-    def line_of(self, kind: str) -> str:
-        """The outbox line in which messages of a kind wait."""
-        behavior: Behavior[Any] = self.events if kind == self.events.kind else self.results
-        return behavior.transport.route.transport if behavior.transport else ""
-
     async def _send_result(self, request: Request, result: Body, headers: dict[str, str]) -> None:
         body = _encode(result)
         if request.trace_id in self.local:
@@ -171,6 +169,7 @@ class Publisher:
             outcome.set_result(refusal)
 
     async def _refused(self, work: Work) -> None:
+        log.error("NATS will never take the queued %s %s: %s", work.kind, work.id, work.error)
         self._confirmed(work.id, work.error)
 
 

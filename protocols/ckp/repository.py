@@ -135,6 +135,7 @@ class Repository:
             base = since or git(self.folder, "mktree").decode().strip()
             options = ("-r", "-z", "--name-only", "--diff-filter=AM")
             changed = git(self.folder, "diff-tree", *options, base, self.head, "--", INSTANCES)
+            git(self.folder, "update-index", "-q", "--refresh", check=False)  # spares sound files
             git(self.folder, "checkout-index", "--force", "-z", "--stdin", input=changed)
 
     def update_index(self) -> None:

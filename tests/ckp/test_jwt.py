@@ -4,27 +4,12 @@ import time
 import jwt
 import pytest
 
-from stagewire import Behavior, Clock, ConfigError, Context, Drop, Message, Pipeline, Runtime
+from stagewire import Behavior, ConfigError, Context, Drop, Message, Pipeline, Runtime
 from stagewire.behaviors import Plain
 from stagewire.stages.jwt import JWTStage
 from support import inbox
+from support.kernels import SkippingClock
 from support.oidc import Issuer
-
-
-class SkippingClock(Clock):
-    skipped = 0
-
-    def now_ns(self):
-        return super().now_ns() + int(self.skipped * 1e9)
-
-    def monotonic(self):
-        return super().monotonic() + self.skipped
-
-
-@pytest.fixture
-def issuer():
-    with Issuer() as issuer:
-        yield issuer
 
 
 class Gate:
