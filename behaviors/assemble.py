@@ -31,13 +31,14 @@ def emit_stages(
         IDStage(),
         ContentKeyStage(content_key) if content_key else None,
         DefaultSignStage() if wire.signed else None,
-        NotifyStage(),
     ]
     # As late as may be, so that the user's own stages can still change the payload.
     for default in defaults:
         if default is not None and not _filled(stages, default):
             later = (i for i, stage in enumerate(stages) if _rank(stage) > _rank(default))
             stages.insert(next(later, len(stages)), default)
+    if not _filled(stages, NotifyStage()):
+        stages.append(NotifyStage())
     check_order(stages, where, emitting=True)
     return tuple(stages)
 

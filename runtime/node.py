@@ -107,6 +107,8 @@ class Node:
             from stagewire.runtime.gossip.gossiper import Gossiper
 
             self.gossip = Gossiper(self)
+        if not assemble.find(behavior.receive, Role.STORE):
+            self.ledger.messages.unstored_kinds.add(behavior.kind)
         self.emitters[behavior.kind] = Emitter(binding, self)
         receiver = self.receivers[behavior.kind] = Receiver(binding, self)
         for emitting in (True, False):
@@ -145,6 +147,7 @@ class Node:
         for name in (kind, f"{kind}:reply", f"{kind}:refused", f"{kind}:dead"):
             self.receivers.pop(name, None)
             self.emitters.pop(name, None)
+            self.ledger.messages.unstored_kinds.discard(name)
         for key in [key for key in self._memories if isinstance(key, tuple) and kind in key]:
             del self._memories[key]
 
@@ -270,7 +273,8 @@ class Node:
             return
         kind, now = receiver.behavior.kind, self.settings.clock.now_ns()
         try:
-            if self.settings.folder is not None:
+            # A request is not kept: its caller will have given up by the next start.
+            if self.settings.folder is not None and not delivery.packet.reply_to:
                 work = Work(
                     direction="receive", kind=kind, id="", packet=delivery.packet, at_ns=now
                 )

@@ -19,6 +19,7 @@ log = logging.getLogger("stagewire")
 WINDOW = 100_000
 LEASE = 6.0  # how long a dead worker's shared claim holds up the others
 SHARED_TTL = 3600.0
+_ANSWER_BYTES = 64 << 20
 _POLL = 0.05
 _HELD, _KEPT = b"?", b"="
 _KEPT_FOR_GOOD = (inf, b"")
@@ -75,6 +76,7 @@ class Claims:
         self.size = size
         self.held: dict[str, Claim] = {}
         self._kept: OrderedDict[str, tuple[float, bytes]] = OrderedDict()
+        self._bytes = 0
 
     def try_take(
         self, key: str, context: Context, ttl: float | None = None
@@ -110,9 +112,14 @@ class Claims:
         return taken
 
     def remember(self, key: str, expires: float, answer: bytes) -> None:
-        self._kept[key] = (expires, answer) if answer or expires != inf else _KEPT_FOR_GOOD
-        if len(self._kept) > self.size:
-            self._kept.popitem(last=False)
+        kept = self._kept
+        if answer or expires != inf:
+            self._bytes += len(answer) - len(kept.pop(key, _KEPT_FOR_GOOD)[1])
+            kept[key] = (expires, answer)
+        else:
+            kept[key] = _KEPT_FOR_GOOD
+        while kept and (len(kept) > self.size or self._bytes > _ANSWER_BYTES):
+            self._bytes -= len(kept.popitem(last=False)[1][1])
 
 
 class _Lease:

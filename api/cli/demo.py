@@ -25,6 +25,7 @@ from stagewire.pipeline.results import Continue, Fail
 from stagewire.runtime.app import Runtime
 
 _READINGS = 1000
+_IN_FLIGHT = 128
 _STALL = 20.0
 
 
@@ -90,7 +91,7 @@ async def _exchange(
         for behavior in bob.behaviors:
             handled.clear()
             began = time.perf_counter()
-            results = await emit_all(alice, behavior, records, to=bob.id)
+            results = await emit_all(alice, behavior, records, _IN_FLIGHT, to=bob.id)
             for number, result in enumerate(results, 1):
                 if isinstance(result, Fail):
                     raise StagewireError(f"record {number}: {describe(result.cause)}")

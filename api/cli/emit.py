@@ -32,7 +32,11 @@ def emit(app: Runtime, kind: str, file: str | None, to: str | None, subject: str
     """Emit JSON or JSON Lines, from FILE or standard input."""
     behavior = behavior_named(app, kind)
     lines, payloads = zip(*read_payloads(file, behavior), strict=True)
-    results = run_client(app, lambda: emit_all(app, behavior, payloads, to=to, subject=subject))
+    # A broker's one connection keeps the order of many emits at once. HTTP requests do not.
+    at_once = 1 if isinstance(behavior.transport, MeshOnlyStage) else _IN_FLIGHT
+    results = run_client(
+        app, lambda: emit_all(app, behavior, payloads, at_once, to=to, subject=subject)
+    )
     tally: Counter[str] = Counter()
     for line, result in zip(lines, results, strict=True):
         if isinstance(result, Continue):
@@ -52,10 +56,8 @@ def emit(app: Runtime, kind: str, file: str | None, to: str | None, subject: str
 
 
 async def emit_all(
-    app: Runtime, behavior: Behavior[Any], payloads: Sequence[Any], **addressing: Any
+    app: Runtime, behavior: Behavior[Any], payloads: Sequence[Any], at_once: int, **addressing: Any
 ) -> list[StageResult]:
-    """Emit in order, many at a time wherever that keeps the order."""
-    at_once = 1 if isinstance(behavior.transport, MeshOnlyStage) else _IN_FLIGHT
     results: list[StageResult] = []
     batch = []
     for payload in with_progress(payloads, behavior.kind):

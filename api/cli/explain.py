@@ -52,7 +52,7 @@ def explained(behavior: Behavior[Any]) -> Explained:
         type(behavior.wire).__name__,
         f"{route.transport} {route.address}{queue}".strip() if route else None,
         _names(behavior.emit),
-        [*_names(behavior.receive), "handler"],
+        _names(behavior.receive) + ([] if behavior.listen else ["handler"]),
         repr(behavior.strategy(emitting=True)),
         repr(behavior.strategy(emitting=False)),
         behavior.concurrency,

@@ -54,6 +54,7 @@ class Messages:
         self._writer = writer
         self._owner = owner
         self._cap = cap
+        self.unstored_kinds: set[str] = set()  # There is no need to look for these.
         # Marks first, so that a copy stored in the same commit already sees them.
         self._handled = writer.batch(_marker("handled = 1, inbox = NULL"))
         self._released = writer.batch(_marker("inbox = NULL"))
@@ -65,11 +66,15 @@ class Messages:
 
     def has_id(self, kind: str, message_id: str) -> bool:
         query = "SELECT 1 FROM messages WHERE id = ? AND kind = ? AND handled"
-        return bool(self._database.read(query, (message_id, kind)))
+        return kind not in self.unstored_kinds and bool(
+            self._database.read(query, (message_id, kind))
+        )
 
     def has_content_key(self, kind: str, content_key: str) -> bool:
         query = "SELECT 1 FROM messages WHERE kind = ? AND content_key = ? AND handled LIMIT 1"
-        return bool(self._database.read(query, (kind, content_key)))
+        return kind not in self.unstored_kinds and bool(
+            self._database.read(query, (kind, content_key))
+        )
 
     async def add(
         self, message: Message[Any], context: Context, priority: int, *, unique_content: bool

@@ -7,6 +7,7 @@ import secrets
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -44,8 +45,10 @@ _OUR_OWN_RECONNECT = {
 _RECONNECT_WAITS = (0.05, 0.1, 0.25, 0.5, 1.0)
 _UNCONFIRMED_BYTES = 256 << 10  # A sender this far ahead of the server waits for it.
 _INBOX = "_INBOX"
+_LOST = "the NATS connection was lost"
+_DENIAL_LASTS = 2.0  # Then we try again, as the permissions may have been widened.
 _HEADER_NAME = re.compile(r"[!-9;-~]+")
-_PLAIN_SUBJECT = re.compile(r"[\w-]{1,100}(?:\.[\w-]{1,100}){0,8}", re.ASCII)
+_PLAIN_SUBJECT = re.compile(r"[\w$-]{1,100}+(?:\.[\w-]{1,100}+){0,8}+", re.ASCII)
 _DENIED = re.compile(r'permissions violation for (publish|subscription) to "(.*?)"', re.I)
 
 
@@ -70,8 +73,8 @@ class NATSTransport(Transport):
         self._last_error: BaseException | None = None
         self._denied: dict[tuple[str, str], None] = {}
         self._unconfirmed = 0
-        self._pong: asyncio.Future[Any] | None = None
-        self._pongs: set[asyncio.Future[Any]] = set()
+        self._flushing: list[asyncio.Future[None]] = []  # these wait for the next ping
+        self._pings: set[Callable[[str | None], None]] = set()
         self._answers: dict[str, asyncio.Future[Packet]] = {}
         self._answer_prefix = ""
         self._numbers = count()
@@ -99,6 +102,7 @@ class NATSTransport(Transport):
             await self.flush()
         if ("subscription", route.address.lower()) in self._denied:
             await unsubscribe()
+            self._denied.pop(("subscription", route.address.lower()), None)
             raise ConfigError(f"NATS does not let this login subscribe to {route.address}")
         return unsubscribe
 
@@ -170,14 +174,13 @@ class NATSTransport(Transport):
         """One round trip confirms all that was written before it, whoever wrote it."""
         if self.client is None:
             raise self._away()
-        if self._pong is None:
-            loop = asyncio.get_running_loop()
-            self._pong = loop.create_future()
-            self._pongs.add(self._pong)
-            loop.call_soon(self._ping, self.client, self._pong)
+        loop = asyncio.get_running_loop()
+        if not self._flushing:
+            loop.call_soon(self._ping)
+        confirmed: asyncio.Future[None] = loop.create_future()
+        self._flushing.append(confirmed)
         denials = len(self._denied)
-        if failure := await asyncio.shield(self._pong):
-            raise Unavailable(failure)
+        await confirmed
         if len(self._denied) > denials and (denied := list(self._denied)[-1])[0] == "publish":
             raise Unavailable(f"NATS denied a publish to {denied[1]}")
 
@@ -203,16 +206,22 @@ class NATSTransport(Transport):
         await self._tasks.cancel()
         await self._disconnect()
 
-    def _ping(self, client: DirectClient, shared: "asyncio.Future[str | None]") -> None:
+    def _ping(self) -> None:
+        waiters, self._flushing, self._unconfirmed = self._flushing, [], 0
+
         def end(failure: str | None) -> None:
             timer.cancel()
-            self._pongs.discard(shared)
-            if not shared.done():
-                shared.set_result(failure)
+            self._pings.discard(end)
+            for waiter in waiters:
+                if failure:
+                    _give_up(waiter, failure)
+                elif not waiter.done():
+                    waiter.set_result(None)
 
-        self._pong, self._unconfirmed = None, 0
         timer = asyncio.get_running_loop().call_later(ROUND_TRIP, end, "NATS does not answer")
-        client.ping().add_done_callback(lambda _: end(None))
+        self._pings.add(end)
+        if self.client is not None:
+            self.client.ping().add_done_callback(lambda _: end(None))
 
     def _on_answer(self, subject: str, reply: str, data: bytes, headers: dict[str, str]) -> None:
         if (answer := self._answers.get(subject)) is not None and not answer.done():
@@ -265,27 +274,27 @@ class NATSTransport(Transport):
                 callback()
 
     async def _disconnect(self) -> None:
-        client, self.client, self._pong = self.client, None, None
-        for pong in self._pongs:
-            if not pong.done():
-                pong.set_result("the NATS connection was lost")
-        self._pongs.clear()
-        for answer in self._answers.values():
-            _give_up(answer, "the NATS connection was lost")
+        client, self.client = self.client, None
+        for end in list(self._pings):
+            end(_LOST)
+        for waiter in (*self._flushing, *self._answers.values()):
+            _give_up(waiter, _LOST)
         if client is not None:
             await _discard(client)
 
     async def _on_error(self, error: Exception) -> None:
         if denied := _DENIED.search(str(error)):
             log.error("%s", error)
-            if len(self._denied) < 1000:
-                self._denied[denied[1].lower(), denied[2].lower()] = None
+            what = denied[1].lower(), denied[2].lower()
+            self._denied[what] = None
+            if what[0] == "publish":
+                asyncio.get_running_loop().call_later(_DENIAL_LASTS, self._denied.pop, what, None)
         else:
             self._last_error = error
             log.debug("NATS: %r", error)
 
 
-def _give_up(answer: "asyncio.Future[Packet]", why: str) -> None:
+def _give_up(answer: "asyncio.Future[Any]", why: str) -> None:
     if not answer.done():
         answer.set_exception(Unavailable(why))
 
@@ -298,11 +307,15 @@ async def _discard(client: DirectClient) -> None:
             client._transport.close()  # type: ignore[no-untyped-call]
 
 
+@lru_cache(256)
+def _is_header_name(name: object) -> bool:
+    return isinstance(name, str) and name != STATUS_HEADER and bool(_HEADER_NAME.fullmatch(name))
+
+
 def _header_block(headers: dict[str, str]) -> bytes:
     text = "NATS/1.0\r\n"
     for name, value in headers.items():
-        named = isinstance(name, str) and name != STATUS_HEADER and _HEADER_NAME.fullmatch(name)
-        if not (named and isinstance(value, str) and value.isprintable()):
+        if not (_is_header_name(name) and isinstance(value, str) and value.isprintable()):
             detail = (
                 f"{name!r:.60} is a reserved or unfit name, or its value is not one line of text"
             )

@@ -183,6 +183,7 @@ async def test_observers_hear_both_ways_and_change_nothing():
         assert isinstance(await app.emit(behavior, 1), Continue)
     assert [message.payload for message in heard] == [1, 1]
     assert count(app, "ok") == 2
+    assert heard[0].id == heard[1].id != ""
 
 
 async def test_a_handler_may_emit_its_own_local_kind():

@@ -74,9 +74,9 @@ async def test_nats_credentials_file(tmp_path):
     operator, user = nkey(nkeys.PREFIX_BYTE_OPERATOR), nkey(nkeys.PREFIX_BYTE_USER)
     account, system = nkey(nkeys.PREFIX_BYTE_ACCOUNT), nkey(nkeys.PREFIX_BYTE_ACCOUNT)
     unlimited = {"subs": -1, "data": -1, "payload": -1}
+    claims = {"type": "account", "limits": unlimited | {"conn": -1}}
     accounts = "\n".join(
-        f'{key.public_key.decode()}: "{jwt(operator, key, type="account", limits=unlimited | {"conn": -1})}"'
-        for key in (account, system)
+        f'{key.public_key.decode()}: "{jwt(operator, key, **claims)}"' for key in (account, system)
     )
     config = (
         f'operator: "{jwt(operator, operator, type="operator")}"\nresolver: MEMORY\n'
@@ -85,7 +85,8 @@ async def test_nats_credentials_file(tmp_path):
     creds = tmp_path / "user.creds"
     creds.write_text(
         f"-----BEGIN NATS USER JWT-----\r\n{jwt(account, user, type='user', **unlimited)}\r\n"
-        f"------END NATS USER JWT------\r\n\r\n-----BEGIN USER NKEY SEED-----\r\n{user.seed.decode()}\r\n"
+        f"------END NATS USER JWT------\r\n\r\n"
+        f"-----BEGIN USER NKEY SEED-----\r\n{user.seed.decode()}\r\n"
         "------END USER NKEY SEED------\r\n",
         encoding="utf-8-sig",
     )
@@ -151,7 +152,9 @@ async def test_an_unreachable_url_is_an_error(via):
 async def test_mqtt_tls_password_and_wildcards(tmp_path, tls):
     context, pem = tls
     if MOSQUITTO:
-        subprocess.run(["mosquitto_passwd", "-bc", tmp_path / "users", "ann", PASSWORD], check=True)
+        subprocess.run(
+            ["mosquitto_passwd", "-c", "-b", tmp_path / "users", "ann", PASSWORD], check=True
+        )
         server = Mosquitto(
             tmp_path, f"certfile {pem}\nkeyfile {pem}\npassword_file {tmp_path}/users"
         )

@@ -1,0 +1,1 @@
+"""Stagewire beside FastStream and hand-written code. `benchmarks/run.py` runs it."""

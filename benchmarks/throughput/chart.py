@@ -1,0 +1,39 @@
+"""The figures as an SVG bar chart, legible on light and dark pages."""
+
+TITLES = {
+    "core 200B": "Core NATS",
+    "jetstream 200B": "JetStream, acked",
+    "request 200B": "Request and reply",
+    "mqtt 200B": "MQTT QoS 1",
+    "verify 200B": "Verify, dedupe, store",
+    "publish 200B": "Sign, store, publish",
+}
+COLOURS = {"stagewire": "#1f7ae0", "faststream": "#e08a1f", "by hand": "#8b949e"}
+_LEFT, _LONGEST, _ROW = 250, 380, 20
+
+
+def draw(results):
+    parts, y = [], 34
+    for key, title in TITLES.items():
+        rates = {name: it["rate"] for name, it in results.get(key, {}).items() if name in COLOURS}
+        if rates:
+            parts.append(f'<text x="10" y="{y + 13}" font-weight="bold">{title}</text>')
+        for name, rate in rates.items():
+            width = _LONGEST * rate / max(rates.values())
+            parts += [
+                f'<text x="{_LEFT - 8}" y="{y + 13}" text-anchor="end">{name}</text>',
+                f'<rect x="{_LEFT}" y="{y}" width="{width:.0f}" height="16" rx="2" fill="{COLOURS[name]}"/>',
+                f'<text x="{_LEFT + width + 6:.0f}" y="{y + 13}">{rate:,.0f}</text>',
+            ]
+            y += _ROW
+        y += 12
+    return "\n".join(
+        [
+            f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 700 {y}" width="700"',
+            ' font-family="sans-serif" font-size="13" fill="#1f2328">',
+            f'<rect width="700" height="{y}" rx="6" fill="#fff"/>',
+            '<text x="10" y="20">Messages a second, 200-byte payloads. Each group has its own scale.</text>',
+            *parts,
+            "</svg>\n",
+        ]
+    )

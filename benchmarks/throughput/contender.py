@@ -1,0 +1,18 @@
+"""One contender in one run, in a process of its own: `python -m throughput.contender JSON`."""
+
+import json
+import sys
+from importlib import import_module
+from types import SimpleNamespace
+
+import uvloop
+
+from throughput.meter import Meter
+from throughput.payloads import TYPES
+
+if __name__ == "__main__":
+    run = SimpleNamespace(**json.loads(sys.argv[1]))
+    run.type = TYPES[run.payload]
+    meter = Meter(run.count, keep_times=run.workload == "latency")
+    uvloop.run(getattr(import_module(f"throughput.{run.module}"), run.workload)(run, meter))
+    meter.report()
