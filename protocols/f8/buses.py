@@ -1,7 +1,7 @@
 """The data bus and the state bus: a behavior for each subject that an instance hears."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -57,8 +57,9 @@ DELTAS = _bus("f8:delta", Delta, delta_subject("*"))
 class DataBus:
     """Carries values from outputs to inlets, within the instance and beyond it."""
 
-    def __init__(self, app: Runtime) -> None:
+    def __init__(self, app: Runtime, report: Callable[[str], None]) -> None:
         self._app = app
+        self._report = report
         self._clock = app.settings.clock
         self._inlets: dict[str, Inlet] = {}
         self._into: dict[str, list[Inlet]] = {}
@@ -91,9 +92,12 @@ class DataBus:
         for edge in self._out_of.get((node_id, port), ()):
             if edge.to == OUTSIDE:
                 self._outgoing.append((data_subject(edge.edge_id), value))
-            else:
-                inlet = self._inlets[edge.edge_id]
+                continue
+            inlet = self._inlets[edge.edge_id]
+            try:
                 inlet.put(inlet.port.check(value, f"edge {edge.edge_id}"), now)
+            except F8Error as error:
+                self._report(error.message)
 
     async def flush(self) -> None:
         outgoing, self._outgoing = self._outgoing, []

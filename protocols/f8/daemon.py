@@ -84,20 +84,23 @@ class Daemon(Server):
             "rotateToken": self._rotate,
         }.items():
             self.handler(operation_id)(handler)
-        discovery = DiscoveryStage(MASTER, MASTER, _VERSION, "The f8 daemon", self.stats)
-        self.behaviors = [*self.behaviors, *discovery.behaviors, REQUEST, PROBE]
+        self._discovery = DiscoveryStage(MASTER, MASTER, _VERSION, "The f8 daemon", self.stats)
+        self.behaviors = [REQUEST, PROBE]  # The others wait until `start` has found no rival.
 
     def init(self) -> None:
-        super().init()
         self._client.app = self.app
         self._changing = asyncio.Lock()  # the graph, or which instances there are
         own_inbox = {"inbox_prefix": inbox_prefix(None)}
         self.app.configure(nats_options={**own_inbox, **self.app.settings.nats_options})
 
     async def start(self) -> None:
+        if await answers_ping(self.app, MASTER, MASTER):
+            raise ConfigError("an f8 daemon is running on this NATS server already")
         if not self._auth:
             log.warning("f8 is in dev mode: every caller passes. Turn auth on before you share it.")
         await super().start()
+        for behavior in self._discovery.behaviors:
+            await self._add(behavior)
         self._tasks = Tasks()
         self._tasks.spawn(every(_PING_EVERY, self._ping_instances, self.app.settings.clock))
 

@@ -1,7 +1,6 @@
 """A service that runs operators, tick by tick."""
 
 import asyncio
-import logging
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -12,11 +11,9 @@ from stagewire.protocols.f8.host import ServiceHost
 from stagewire.protocols.f8.names import state_key
 from stagewire.protocols.f8.operators import Function, Operator, Tick, counter, gain
 from stagewire.protocols.f8.plan import Plan
-from stagewire.protocols.f8.profiles import Port, read_templates, repeated
+from stagewire.protocols.f8.profiles import Port, read_profile, read_templates, repeated
 from stagewire.protocols.f8.state import Fields
 from stagewire.runtime.repeat import every
-
-log = logging.getLogger("stagewire")
 
 _RATE = "tick.rateHz"
 _RATE_FIELD = {
@@ -63,8 +60,8 @@ class Engine(ServiceHost):
     ) -> None:
         super().__init__(profile, instance_id, join_key=join_key, http=http)
         if all(field.name != _RATE for field in self._profile.state):
-            manifest = {**self._manifest, "state": [*self._manifest["state"], _RATE_FIELD]}
-            super().__init__(manifest, instance_id, join_key=join_key, http=http)
+            self._manifest = {**self._manifest, "state": [*self._manifest["state"], _RATE_FIELD]}
+            self._profile = read_profile(self._manifest, "profile")
         given = list(operators)
         coded = [each for each in given if isinstance(each, Operator)]
         filed = [t for each in given if not isinstance(each, Operator) for t in _templates_in(each)]
@@ -76,7 +73,6 @@ class Engine(ServiceHost):
         self._templates = list({each["canonicalId"]: each for each in templates}.values())
         self._functions = {each.canonical_id: each.function for each in coded}
         self._nodes: dict[str, _Running] = {}
-        self._failed: set[str] = set()
         self._ticking: asyncio.Task[Any] | None = None
 
     def _swapped(self, plan: Plan) -> None:
@@ -91,7 +87,6 @@ class Engine(ServiceHost):
                         name, Fields(self._graph.state, state_key(self.instance_id, name, ""))
                     )
                 self._nodes[name] = _Running(tick, function, placed.outputs)
-        self._failed &= self._nodes.keys() - plan.new_nodes
 
     async def stop(self) -> None:
         await super().stop()
@@ -111,7 +106,7 @@ class Engine(ServiceHost):
             try:
                 self._run(node, now)
             except (Exception, SystemExit) as error:
-                self._note_failure(name, error)
+                self._report(f"node {name}: {describe(error)}", error)
         await self._graph.data.flush()
 
     def _run(self, node: _Running, now: float) -> None:
@@ -128,13 +123,6 @@ class Engine(ServiceHost):
                 data.put(
                     tick.node_id, port, node.outputs[port].check(value, f"outputs.{port}"), now
                 )
-
-    def _note_failure(self, node_id: str, error: BaseException) -> None:
-        # It may fail at every tick, so only its first failure is logged.
-        if node_id not in self._failed:
-            self._failed.add(node_id)
-            log.error("%s: node %s failed", self.instance_id, node_id, exc_info=error)
-        self._note(f"node {node_id}: {describe(error)}")
 
 
 def _templates_in(file: File) -> list[Any]:

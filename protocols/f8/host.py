@@ -5,11 +5,18 @@ import logging
 from collections.abc import Callable, Mapping
 from contextlib import AsyncExitStack, suppress
 from datetime import UTC, datetime
-from typing import Any
+from inspect import isawaitable
+from typing import Any, TypeVar
 
 import msgspec
 
-from stagewire.pipeline.errors import ConfigError, InvalidMessage, StagewireError, Unavailable
+from stagewire.pipeline.errors import (
+    ConfigError,
+    InvalidMessage,
+    StagewireError,
+    Unavailable,
+    describe,
+)
 from stagewire.protocols.f8.buses import DELTAS, SAMPLES, UPDATES
 from stagewire.protocols.f8.client import REQUEST
 from stagewire.protocols.f8.contract import f8_contract
@@ -33,7 +40,7 @@ from stagewire.protocols.f8.profiles import (
     read_profile,
     read_templates,
 )
-from stagewire.protocols.f8.server import H, Handler, Server, awaitable
+from stagewire.protocols.f8.server import H, Handler, Server
 from stagewire.protocols.f8.stages import Context
 from stagewire.protocols.f8.state import Fields
 from stagewire.runtime.repeat import every
@@ -42,8 +49,11 @@ from stagewire.runtime.tasks import Tasks
 
 log = logging.getLogger("stagewire")
 
+W = TypeVar("W", bound=Callable[[str, Any], object])
+
 _RESEND = 2.0
 _MAX_ERROR = 500
+_MAX_LOGGED = 100  # different errors for one graph
 
 
 class ServiceHost(Service):
@@ -77,6 +87,8 @@ class ServiceHost(Service):
         self._http = http
         self._templates: list[Any] = []
         self._commands: dict[str, Handler] = {}
+        self._watchers: list[Callable[[str, Any], object]] = []
+        self._logged: set[str] = set()
         self._outputs: Mapping[str, Port] = {}
         self._summary: dict[str, Any] = {}
         self._last_error: str | None = None
@@ -123,16 +135,22 @@ class ServiceHost(Service):
 
         `envelope.payload["params"]` is checked and has its defaults. What it returns is the
         `result`. A handler for `activate`, `deactivate` or `terminate` runs before that change.
+        Even a plain `def` runs on the event loop, so that it may use `state`.
         """
         declared = [*LIFECYCLE_COMMANDS, *(c.name.lower() for c in self._profile.commands)]
         if name.lower() not in declared:
             raise ConfigError(f"the profile has no command {name!r}, only {', '.join(declared)}")
 
         def register(function: H) -> H:
-            self._commands[name.lower()] = awaitable(function)
+            self._commands[name.lower()] = function
             return function
 
         return register
+
+    def on_change(self, function: W) -> W:
+        """Call the decorated `(name, value)` function when one of the service's fields changes."""
+        self._watchers.append(function)
+        return function
 
     def init(self) -> None:
         if self.instance_id:
@@ -170,6 +188,7 @@ class ServiceHost(Service):
         )
         self._exit.push_async_callback(self._wind_down)
         await self._hot.load()
+        self._hot.state.on_change = self._changed
         self._started, self._summary = True, {}
         await self._save()
         self._tasks.spawn(self._member.keep_fresh())
@@ -194,20 +213,30 @@ class ServiceHost(Service):
 
     def _swapped(self, plan: Plan) -> None:
         self._outputs = plan.placed[self.instance_id].outputs
+        self._logged.clear()
+
+    def _changed(self, key: str) -> None:
+        if self._watchers and (name := key.removeprefix(STATE_PREFIX)) in self.state:
+            for watcher in self._watchers:
+                self._tasks.spawn(self._tell(watcher, name, self.state[name]))
+
+    async def _tell(self, watcher: Callable[[str, Any], object], name: str, value: Any) -> None:
+        try:
+            await _outcome(watcher(name, value))
+        except Exception as error:
+            self._report(f"on_change of {name}: {describe(error)}", error)
 
     def _switched(self) -> None:
         """Called when it has been activated or deactivated."""
 
-    def _report(self, error: str) -> None:
-        if error[:_MAX_ERROR] != self._last_error:
-            log.warning("%s: %s", self.instance_id, error)
-        self._note(error)
-
-    def _note(self, error: str) -> None:
-        """Make `error` the summary's `lastError`."""
-        if self._last_error is None:  # Later ones wait for `_keep_up`, as they may be many.
+    def _report(self, text: str, cause: BaseException | None = None) -> None:
+        """Make `text` the summary's `lastError`. It may come at each tick, so log it once."""
+        if self._last_error is None:  # Later ones wait for `_keep_up`.
             self._graph.state.unsaved.set()
-        self._last_error = error[:_MAX_ERROR]
+        self._last_error = text = text[:_MAX_ERROR]
+        if text not in self._logged and len(self._logged) < _MAX_LOGGED:
+            self._logged.add(text)
+            log.warning("%s: %s", self.instance_id, text, exc_info=cause)
 
     async def _save(self, status: str = "") -> None:
         async with self._graph.state.lock:
@@ -314,7 +343,7 @@ class ServiceHost(Service):
             given = request.payload.get("params", {})
             params = command.arguments(given, self.instance_id) if command else given
             checked = msgspec.structs.replace(request, payload={"params": params})
-            result = await handler(context, checked)
+            result = await _outcome(handler(context, checked))
             if isinstance(result, Envelope) and result.status == "error":
                 return result
         if name == "terminate":
@@ -333,3 +362,7 @@ class ServiceHost(Service):
             await self._tasks.cancel()
             await self._graph.close()
             self.terminated.set()
+
+
+async def _outcome(returned: object) -> object:
+    return await returned if isawaitable(returned) else returned

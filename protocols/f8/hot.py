@@ -44,7 +44,7 @@ class HotGraph:
         self.revision = 0
         self.activated = False
         self.broken = False  # the stored graph cannot run, so an empty one does
-        self.data = DataBus(app)
+        self.data = DataBus(app, report)
         self.peers = StateBus(app, instance_id)
         self.state = State(bucket, self.peers.announce, report)
         self._subscriptions = Subscriptions(app, instance_id, self.data, self.peers, self.state)

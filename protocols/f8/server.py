@@ -3,6 +3,7 @@
 import asyncio
 import logging
 from collections.abc import Awaitable, Callable, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from inspect import isawaitable, iscoroutinefunction
 from typing import Any, TypeAlias, TypeVar
@@ -77,7 +78,7 @@ class Server(Service):
             raise ConfigError(f"{operation_id} has a handler already")
 
         def register(function: H) -> H:
-            self._served[operation] = (self._behavior(operation), awaitable(function))
+            self._served[operation] = (self._behavior(operation), _awaitable(function))
             if not hasattr(self, "app"):  # Else the runtime has its list, and `start` adds this.
                 self.behaviors = [behavior for behavior, _ in self._served.values()]
             return function
@@ -92,8 +93,7 @@ class Server(Service):
         try:
             for behavior, handler in self._served.values():
                 if behavior not in self.app.behaviors:
-                    await self.app.add(behavior, partial(_handle, handler))
-                    self._added.append(behavior)
+                    await self._add(behavior, partial(_handle, handler))
             if self._listener:
                 await self._listener.start(self.app)
         except BaseException:
@@ -103,8 +103,16 @@ class Server(Service):
     async def stop(self) -> None:
         if self._listener:
             await self._listener.stop()
-        while self._added:
-            await self.app.remove(self._added.pop())
+        added, self._added = self._added, []
+        with suppress(TimeoutError):  # The runtime cancels a handler that is still not done.
+            async with asyncio.timeout(self.app.settings.drain_timeout):
+                await asyncio.gather(*map(self.app.remove, added))
+
+    async def _add(
+        self, behavior: Behavior[Any], handler: Callable[[Message[Any]], object] | None = None
+    ) -> None:
+        await self.app.add(behavior, handler)
+        self._added.append(behavior)
 
     def _behavior(self, operation: Operation) -> Behavior[Any]:
         pattern = operation.pattern(self._params)
@@ -161,7 +169,7 @@ class _YieldStage:
         return Continue(message) if ours else Drop("other_operation")
 
 
-def awaitable(function: Handler) -> Callable[[Context, Envelope], Awaitable[Any]]:
+def _awaitable(function: Handler) -> Callable[[Context, Envelope], Awaitable[Any]]:
     if iscoroutinefunction(function):
         return function
 
@@ -186,6 +194,7 @@ async def _handle(handler: Handler, message: Message[Request]) -> StageResult:
             raise TypeError("the handler returned a request; return envelope.ok(...)")
         return Continue(message.replace(raw=encode(reply)))
     except Unavailable as error:
+        log.warning("%s: %s", context.operation.id, error)
         return f8.answered(request.error("unavailable", str(error)))
     except Exception as error:
         # The text of an exception can hold anything, so the caller learns only its class.

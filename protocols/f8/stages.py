@@ -80,6 +80,7 @@ class Stats(msgspec.Struct):
     last_error: str = ""
     processing_time: int = 0
     average_processing_time: int = 0
+    data: None = None  # nats-py insists on the key
 
 
 def answered(reply: Envelope) -> Answered:

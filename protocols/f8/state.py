@@ -48,6 +48,7 @@ class State:
         self.layout = StateLayout({}, {}, {})
         self.values: dict[str, Any] = {}
         self.saved: dict[str, Change] = {}
+        self.on_change: Callable[[str], None] = lambda key: None
         self._bucket = bucket
         self._announce = announce
         self._report = report
@@ -96,6 +97,7 @@ class State:
         change = await self._store(key, value)
         self.saved[key], self.values[key] = change, value
         self._to_save.pop(key, None)
+        self.on_change(key)
         self._pass_on(key)
         await self._announce([change] if self._is_public(key) else [])
         return change.rev
@@ -148,6 +150,7 @@ class State:
             self.values[key] = value
         self._to_save[key] = None
         self.unsaved.set()
+        self.on_change(key)
 
     def _pass_on(self, first: str) -> None:
         sources = [first] if first in self.values else []
@@ -173,6 +176,8 @@ class Fields(Mapping[str, Any]):
         self._prefix = prefix
 
     def __getitem__(self, name: str) -> Any:
+        if "/" in name:  # That would be a field of a node, and not of the service.
+            raise KeyError(name)
         value = self._state.values[self._prefix + name]
         return deepcopy(value) if isinstance(value, dict | list) else value
 
