@@ -51,6 +51,16 @@ async def test_alive_but_not_ready_until_the_app_runs(http):
     assert await http.status(f"{console.url}/healthz") is None
 
 
+async def test_not_ready_while_the_transport_still_connects(http):
+    class Slow(MemoryTransport):
+        async def start(self):
+            self.readiness = await http.status(f"{console.url}/readyz")
+
+    app, _, console = service()
+    async with console, app.configure(transports={"nats": (slow := Slow())}):
+        assert slow.readiness == 503
+
+
 async def test_readiness_and_the_outbox_follow_the_broker(http, nats_server):
     job = Behavior("job", dict, emit=[NATS("jobs")], on_error=ErrorRetry())
     app = Runtime("worker", [job], nats=nats_server.url)
