@@ -7,13 +7,14 @@ all add to it at once. A running node reads new lines as they come.
 import logging
 import os
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from urllib.parse import urlsplit
 
 import msgspec
 
 from stagewire.pipeline.errors import ConfigError
-from stagewire.runtime.files import make_folder, read_text
+from stagewire.runtime.files import make_folder, read_text, write_private
 from stagewire.stages.verify import KEY_SIZE
 
 log = logging.getLogger("stagewire")
@@ -128,6 +129,7 @@ class Peers:
             return
         if self._path is not None:
             make_folder(self._path.parent)
+            _make_utf8(self._path)
             with open(self._path, "a+b", opener=lambda p, f: os.open(p, f, 0o600)) as file:
                 size = file.tell()
                 torn = size > 0 and os.pread(file.fileno(), 1, size - 1) != b"\n"
@@ -146,6 +148,13 @@ class Peers:
         except (FileNotFoundError, NotADirectoryError):
             return (0, 0)
         return (status.st_size, status.st_mtime_ns)
+
+
+def _make_utf8(path: Path) -> None:
+    """An editor may have saved it as UTF-16, in which a line that we add would be lost."""
+    with suppress(FileNotFoundError), path.open("rb") as file:
+        if b"\0" in file.read(4):
+            write_private(path, read_text(path).encode())
 
 
 def _mesh_url(url: str) -> str:

@@ -21,7 +21,8 @@ class Hold(NamedTuple):
 class Bookmark:
     log: str = ""
     place: int = 0
-    furthest: int = 0  # the offers up to here have been seen before
+    furthest: int = 0  # the end of all offers so far
+    again_until: int = 0  # It went back for what is offered up to here, and will not put it off.
     lap: int = 0  # how often it went back
     holds: dict[str, Hold] = field(default_factory=dict)  # one for each cause
 
@@ -36,6 +37,7 @@ class Bookmark:
             if hold.is_due():
                 del self.holds[cause]
                 self.place, self.lap = min(self.place, hold.place), self.lap + 1
+                self.again_until = self.furthest
         return Ask(self.log, self.place, lap=self.lap)
 
     def hold(self, cause: str, place: int, is_due: Callable[[], bool]) -> None:
@@ -49,7 +51,7 @@ class Bookmark:
         if give.log == self.log:
             self.place = max(self.place, give.through)
         else:
-            self.log, self.place, self.furthest = give.log, give.through, give.through
+            self.log, self.place = give.log, give.through
         return True
 
     def ask(self, give: Give, want: list[int]) -> Ask | None:
@@ -57,4 +59,4 @@ class Bookmark:
         self.furthest = max(self.furthest, give.end)
         if not want:
             self.place = max(self.place, give.end)
-        return Ask(self.log, give.end, want, self.lap) if give.end > give.through else None
+        return Ask(self.log, give.end, want, self.lap) if want or give.more else None

@@ -45,6 +45,8 @@ class Give(msgspec.Struct, omit_defaults=True):
     through: Seq = 0
     end: Seq = 0  # the offers cover the log from `through` to here
     offers: dict[str, list[Offer]] = {}  # by kind
+    more: bool = False  # the log goes on after `end`
+    cut: bool = False  # not all that you wanted fit, and the rest is offered again
     lap: int = 0
 
 
@@ -52,7 +54,7 @@ class Turn(msgspec.Struct, omit_defaults=True):
     """Our addition to a zine, with which two nodes send only what the other lacks."""
 
     room: int  # the largest body its sender takes; 0 if it takes no messages
-    opens: bool = False
+    head: tuple[str, Seq] | None = None  # in the first turn: the name and length of its log
     ask: Ask | None = None
     give: Give | None = None
 

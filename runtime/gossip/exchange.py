@@ -40,6 +40,7 @@ if TYPE_CHECKING:
 
 _ZINE_EVENTS = 5_000
 _ASKED_KEPT = 100_000
+_SIZE_FIELDS = {"page": "page_size", "recent": "limit", "sample": "sample_size"}
 _UNTRUSTED = ("unknown_sender", "revoked_sender", "key_changed")
 
 
@@ -59,7 +60,6 @@ class _Contact:
 
 class Exchanges:
     def __init__(self, node: "Node", mesh: Mesh, log: Log, recent: Recent, inlet: Inlet) -> None:
-        self.asked: set[tuple[str, str]] = set()  # this round, so that one peer sends it, not all
         self._node = node
         self._mesh = mesh
         self._log = log
@@ -70,10 +70,18 @@ class Exchanges:
         self._room = node.settings.limits.gossip_body
         self._contacts: dict[str, _Contact] = {}
         self._tastes = ""
+        self._asked: set[tuple[str, str]] = set()  # this round, so that one peer sends it, not all
 
     @property
     def _takes_messages(self) -> bool:
         return bool(self._log.name) and not self._node.stopping
+
+    @property
+    def _room_for_peers(self) -> int:
+        return self._room if self._takes_messages else 0
+
+    def new_round(self) -> None:
+        self._asked = set()
 
     def note_kinds(self) -> None:
         """With other kinds or versions, what was passed over may be wanted: read all again."""
@@ -87,18 +95,19 @@ class Exchanges:
         """One exchange, until neither side has more to ask for."""
         contact = await self._contact(peer)
         ask = contact.bookmark.open() if self._takes_messages else None
-        theirs, opens = Turn(0), True
+        head = (self._log.name, self._log.length())
+        body, recent_sent = self._zine([], Turn(self._room_for_peers, head, ask)), 0
         while True:
-            body, recent_sent = self._write(peer, contact, theirs, ask, opens=opens)
             zine = envelopes.read_zine(await self._request(peer, ZINE_PATH, body), peer)
             contact.recent_sent = max(contact.recent_sent, recent_sent)
             ask = await self._read(peer, contact, zine)
             if zine.turn is None:
                 return await self._talk_plainly(peer, contact)
-            theirs, opens = zine.turn, False
+            theirs = zine.turn
             unsent = theirs.room > 0 and contact.recent_sent < self._recent.last
             if ask is None and not (theirs.ask and self._log.name) and not unsent:
                 return None
+            body, recent_sent = self._write(peer, contact, theirs, ask)
 
     async def sync(self, peer: Peer, mode: Mode, size: int) -> int:
         """Fetch from `/events/sync`. Returns how many messages were new and passed."""
@@ -108,9 +117,7 @@ class Exchanges:
             mode=mode,
             room=self._room,
         )
-        setattr(
-            request, {"page": "page_size", "recent": "limit", "sample": "sample_size"}[mode], size
-        )
+        setattr(request, _SIZE_FIELDS[mode], size)
         taken = 0
         while True:
             body = await self._request(peer, SYNC_PATH, msgspec.json.encode(request))
@@ -128,8 +135,9 @@ class Exchanges:
         ask = await self._read(peer, contact, zine)
         if zine.turn is None:
             return Answer(HTTPStatus.OK, self._zine(self._last_minutes(peer), None))
-        if zine.turn.opens:
-            ask = contact.bookmark.open()
+        if zine.turn.head is not None:
+            opening = contact.bookmark.open()
+            ask = None if (opening.log, opening.after) == zine.turn.head else opening
         body, contact.recent_sent = self._write(peer, contact, zine.turn, ask)
         return Answer(HTTPStatus.OK, body)
 
@@ -137,17 +145,15 @@ class Exchanges:
         request = envelopes.read(body, SyncRequest)
         room = min(self._room, request.room) if request.room > 0 else self._room
         events, cursor = await self._archive.select(request, room)
-        now_s = self._clock.now_ns() // 10**9
-        return Answer(
-            HTTPStatus.OK, envelopes.write_sync(self._node.identity, now_s, events, cursor)
-        )
+        me, now_s = self._node.identity, self._clock.now_ns() // 10**9
+        return Answer(HTTPStatus.OK, envelopes.write_sync(me, now_s, events, cursor))
 
     def _write(
-        self, peer: Peer, contact: _Contact, theirs: Turn, ask: Ask | None, *, opens: bool = False
+        self, peer: Peer, contact: _Contact, theirs: Turn, ask: Ask | None
     ) -> tuple[bytes, int]:
         """Our next zine, and how far it takes the peer through the recent messages."""
         room = min(self._room, theirs.room)
-        turn = Turn(self._room if self._takes_messages else 0, opens, ask)
+        turn = Turn(self._room_for_peers, ask=ask)
         if room <= 0:
             return self._zine([], turn), contact.recent_sent
         page = Page(room)
@@ -175,24 +181,25 @@ class Exchanges:
             bookmark.hold("too early", place, lambda: self._clock.monotonic() >= due)
         if not bookmark.advance(give):
             return None
-        ask = bookmark.ask(give, self._wanted(give, bookmark))
+        leaving = zine.turn.room == 0
+        ask = bookmark.ask(give, self._wanted(give, bookmark, insist=give.cut or leaving))
         await self._save(peer, contact)
         return ask
 
-    def _wanted(self, give: Give, bookmark: Bookmark) -> list[int]:
-        want = []
+    def _wanted(self, give: Give, bookmark: Bookmark, *, insist: bool) -> list[int]:
+        want, asked = [], self._asked
         for kind in sorted(give.offers.keys() & self._inlet.receivers().keys()):
             known = self._log.known(kind, (offer.id for offer in give.offers[kind]))
             for seq, message_id in give.offers[kind]:
                 if message_id in known:
                     continue
-                if (kind, message_id) in self.asked and seq > bookmark.furthest:
-                    # The other peer may die, or send a forgery, so we look again next time.
-                    bookmark.hold("asked of another", max(0, seq - 1), lambda: True)
+                if (kind, message_id) in asked and seq > bookmark.again_until and not insist:
+                    # The other peer may die, or send a forgery, so we look again next round.
+                    bookmark.hold("asked", max(0, seq - 1), lambda: self._asked is not asked)
                     continue
                 want.append(seq)
-                if len(self.asked) < _ASKED_KEPT:
-                    self.asked.add((kind, message_id))
+                if len(asked) < _ASKED_KEPT:
+                    asked.add((kind, message_id))
         return sorted(want)
 
     async def _talk_plainly(self, peer: Peer, contact: _Contact) -> None:
@@ -238,7 +245,7 @@ class Exchanges:
             if saved:
                 tastes, log, place = msgspec.json.decode(saved, type=tuple[str, str, int])
                 if tastes == self._tastes:
-                    bookmark = Bookmark(log, place, furthest=place)
+                    bookmark = Bookmark(log, place)
             self._contacts.setdefault(peer.id, _Contact(bookmark, saved))
         return self._contacts[peer.id]
 

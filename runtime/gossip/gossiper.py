@@ -39,9 +39,9 @@ class Gossiper:
         self._leads = settings.listen and not settings.worker
         self._starting = asyncio.Lock()
         self._loops, self._exchanges = Tasks(), Tasks()
-        self._talks: dict[str, asyncio.Task[None]] = {}
+        self._talks: dict[str, asyncio.Task[bool]] = {}
         self._troubles: dict[str, str] = {}
-        self._added = self._shared = 0
+        self._has_news = False
         self._emitted = asyncio.Event()
         self._heard_stored = self._heard_recent = 0
 
@@ -50,7 +50,7 @@ class Gossiper:
         in_log = message.kind in (self._log.emitted_kinds if ours else self._log.relayed_kinds)
         if not (in_log and self._settings.listen):
             self._recent.add(message, raw)
-        self._added += 1
+        self._has_news = True
         if ours and not message.raw:
             self._emitted.set()
 
@@ -104,11 +104,13 @@ class Gossiper:
         untried = self._neighbors()
         self._settings.random.shuffle(untried)
         untried.sort(key=lambda peer: peer.online is False)
-        fanout, talks = self._settings.gossip_fanout, set[asyncio.Task[None]]()
-        while self._shared < self._added and (untried or talks):
+        fanout, talks = self._settings.gossip_fanout, set[asyncio.Task[bool]]()
+        while self._has_news and (untried or talks):
             while untried and len(talks) < fanout:
                 talks.add(self._begin_talk(untried.pop(0)))
-            _, talks = await asyncio.wait(talks, return_when=asyncio.FIRST_COMPLETED)
+            done, talks = await asyncio.wait(talks, return_when=asyncio.FIRST_COMPLETED)
+            if any(talk.result() for talk in done):
+                break
         if talks:
             await asyncio.wait(talks, timeout=_GRACE)
 
@@ -125,7 +127,7 @@ class Gossiper:
         """Nobody waits for these exchanges, and a peer that is still in one takes no place."""
         if self._link is None or self._node.stopping:
             return
-        self._link[1].asked.clear()
+        self._link[1].new_round()
         self._emitted.set()  # Another process may have added to the ledger.
         if not self._leads and self._recent.last == 0:
             return
@@ -143,14 +145,13 @@ class Gossiper:
         me, (mesh, _) = self._node.identity.id, self._link
         return [peer for peer in self._node.peers if peer.id != me and mesh.reaches(peer)]
 
-    def _begin_talk(self, peer: Peer) -> "asyncio.Task[None]":
+    def _begin_talk(self, peer: Peer) -> "asyncio.Task[bool]":
         talk = self._talks[peer.id] = self._exchanges.spawn(self._talk(peer))
         talk.add_done_callback(lambda _: self._talks.pop(peer.id))
         return talk
 
-    async def _talk(self, peer: Peer) -> None:
+    async def _talk(self, peer: Peer) -> bool:
         assert self._link is not None
-        added = self._added
         try:
             await self._link[1].talk_to(peer)
         except StagewireError as error:
@@ -159,9 +160,9 @@ class Gossiper:
                 level = logging.INFO if isinstance(error, Unreachable) else logging.WARNING
                 log.log(level, "no gossip with %s: %s", peer, error)
             self._troubles[peer.id] = str(error)
-        else:
-            self._troubles.pop(peer.id, None)
-            self._shared = max(self._shared, added)
+            return False
+        self._troubles.pop(peer.id, None)
+        return True
 
     async def _answer(self, respond: Responder, peer: Peer, body: bytes) -> Answer:
         if self._node.stopping:

@@ -124,7 +124,8 @@ class Log:
                     break
         through = max(0, through)
         offers, end = self._offers(through, room // 8)
-        return Give(self.name, through, end, offers, ask.lap), self.events(sent)
+        more, cut = end < self.length(), through < ask.after
+        return Give(self.name, through, end, dict(offers), more, cut, ask.lap), self.events(sent)
 
     def _offers(self, after: int, room: int) -> tuple[dict[str, list[Offer]], int]:
         offers: defaultdict[str, list[Offer]] = defaultdict(list)

@@ -13,6 +13,7 @@ from stagewire.pipeline.stage import Role
 from stagewire.runtime.gossip.envelopes import SyncRequest
 from stagewire.runtime.gossip.log import Entry, Log, as_list
 from stagewire.runtime.gossip.page import Page
+from stagewire.stages.filter import CRITICAL, NORMAL
 
 if TYPE_CHECKING:
     from stagewire.runtime.node import Node
@@ -20,7 +21,6 @@ if TYPE_CHECKING:
 _MOST = 5_000
 _RECENT = 100
 _DECAY_NS = 499 * 3_600 * 10**9
-_NORMAL, _CRITICAL = 2, 3
 _LAST = (1 << 63) - 1
 _CURSOR = re.compile(r"(-?[0-9]{1,19})(?:/([0-9]{1,18}))?")
 _BY_TIME = "timestamp_ns, seq"
@@ -96,11 +96,11 @@ class Archive:
             ours = {entry.seq for entry in self._log.entries(involves_us, place, end, me)}
             for entry in entries:
                 rank = importance.get(entry.kind, 0)
-                doublings = (rank == _NORMAL) + (entry.seq in ours)
+                doublings = (rank == NORMAL) + (entry.seq in ours)
                 ln_weight = doublings * ln(2) - max(0, now - entry.timestamp_ns) / _DECAY_NS
                 # The highest weights over exponential noise are a draw without replacement.
                 luck = ln_weight - ln(random.expovariate(1) or 1e-300)
-                best.append((rank == _CRITICAL, luck, entry))
+                best.append((rank == CRITICAL, luck, entry))
             best, place = heapq.nlargest(size, best), end
             await asyncio.sleep(0)
         return [entry for _, _, entry in best]

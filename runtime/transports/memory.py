@@ -93,7 +93,10 @@ class _Member(Mesh):
         self._network = network
 
     async def start(self) -> None:
-        self._network._members[self.identity.id] = self
+        # As over HTTP, a node's second process only sends.
+        leads = self.settings.listen and not self.settings.worker
+        if leads or self._network._members.get(self.identity.id) is None:
+            self._network._members[self.identity.id] = self
 
     def reaches(self, peer: Peer) -> bool:
         return self._network.connects(self.identity.id, peer.id)
