@@ -82,9 +82,8 @@ async def measure(url: str) -> None:
         for _ in range(ROUNDS):
             for name, (subject, fields) in CASES.items():
                 runs[name].append(await load(client, subject, fields, callers, seconds))
-        print(
-            f"\n{f'{callers} in flight':<20}{'a second':>10}{'of echo':>9}{'p50 ms':>9}{'p99 ms':>9}"
-        )
+        title = f"{callers} in flight"
+        print(f"\n{title:<20}{'a second':>10}{'of echo':>9}{'p50 ms':>9}{'p99 ms':>9}")
         rates = {name: median(rate for rate, _ in found) for name, found in runs.items()}
         for name, found in runs.items():
             cuts = quantiles([each for _, latencies in found for each in latencies], n=100)

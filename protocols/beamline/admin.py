@@ -14,9 +14,10 @@ from stagewire.pipeline.message import Message, Packet
 from stagewire.pipeline.results import Continue, StageResult
 from stagewire.pipeline.schema import Schema
 from stagewire.protocols.beamline import subjects
+from stagewire.protocols.beamline.catalog import Catalog
 from stagewire.protocols.beamline.complexity import complexity
 from stagewire.protocols.beamline.errors import RouterError
-from stagewire.protocols.beamline.extensions import Extensions
+from stagewire.protocols.beamline.health import HealthBoard, Snapshot, circuit, report
 from stagewire.protocols.beamline.messages import Object, Text
 from stagewire.protocols.beamline.pipelines import Pipelines
 from stagewire.protocols.beamline.routing import Routing
@@ -94,9 +95,12 @@ class _Answer:
 
 
 class Admin(Service):
-    def __init__(self, api_key: str | None, pipelines: Pipelines, extensions: Extensions) -> None:
+    def __init__(
+        self, api_key: str | None, catalog: Catalog, pipelines: Pipelines, board: HealthBoard
+    ) -> None:
         self._pipelines = pipelines
-        self._extensions = extensions
+        self._catalog = catalog
+        self._board = board
         commands: list[_Command] = [
             self.get_extension_health,
             self.get_circuit_breaker_states,
@@ -115,14 +119,12 @@ class Admin(Service):
         ]
 
     async def get_extension_health(self, message: Message[Object], context: Context) -> Object:
-        health, ids = self._extensions.health, self._extensions.registry()
-        return {"health": {id: {"extension_id": id, **health(id).report()} for id in ids}}
+        return {"health": await self._of_each_extension(report)}
 
     async def get_circuit_breaker_states(
         self, message: Message[Object], context: Context
     ) -> Object:
-        health, ids = self._extensions.health, self._extensions.registry()
-        return {"states": {id: {"extension_id": id, **health(id).circuit()} for id in ids}}
+        return {"states": await self._of_each_extension(circuit)}
 
     async def dry_run_pipeline(self, message: Message[Object], context: Context) -> Object:
         asked = typed(message.payload, _DryRun)
@@ -154,6 +156,10 @@ class Admin(Service):
     async def get_pipeline_complexity(self, message: Message[Object], context: Context) -> Object:
         asked = typed(message.payload, _Which)
         return complexity(self._pipelines.policy(asked.tenant_id, asked.policy_id))
+
+    async def _of_each_extension(self, summary: Callable[[list[Snapshot]], Object]) -> Object:
+        found = await self._board.snapshots(list(self._catalog.extensions))
+        return {id: {"extension_id": id, **summary(seen)} for id, seen in found.items()}
 
 
 def _error(code: str, message: str, **more: Any) -> Object:

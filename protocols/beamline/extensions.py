@@ -15,7 +15,7 @@ from stagewire.protocols.beamline import subjects
 from stagewire.protocols.beamline.alerts import Alerts, now_ms
 from stagewire.protocols.beamline.config import ExtensionBreaker
 from stagewire.protocols.beamline.errors import RouterError
-from stagewire.protocols.beamline.health import Health
+from stagewire.protocols.beamline.health import Health, Snapshot
 from stagewire.protocols.beamline.messages import ProviderRequest
 from stagewire.protocols.beamline.registry import Extension, ExtensionType
 from stagewire.protocols.beamline.wire import (
@@ -54,7 +54,10 @@ class Extensions(Alerts):
             raise _error("not_found", extension_id, f"is not an enabled {kind} extension")
         return found
 
-    def health(self, extension_id: str) -> Health:
+    def snapshots(self) -> dict[str, Snapshot]:
+        return {id: health.snapshot() for id, health in self._health.items()}
+
+    def _health_of(self, extension_id: str) -> Health:
         if extension_id not in self._health:
             breaker = Breaker(self._breaker.policy(), self.app.settings.clock)
             self._health[extension_id] = Health(breaker)
@@ -70,7 +73,7 @@ class Extensions(Alerts):
         dry_run: bool = False,
     ) -> T:
         """What `read` makes of the reply, or `RouterError`. A dry run leaves no record."""
-        settings, health = self.app.settings, self.health(extension.id)
+        settings, health = self.app.settings, self._health_of(extension.id)
         breaker = health.breaker
         if not (breaker.state != "open" if dry_run else breaker.admit()):
             raise _error("unavailable", extension.id, "has an open circuit breaker")
@@ -98,7 +101,7 @@ class Extensions(Alerts):
                 await self._record(extension.id, succeeded, began)
 
     async def _record(self, extension_id: str, succeeded: bool | None, began: float) -> None:
-        settings, health = self.app.settings, self.health(extension_id)
+        settings, health = self.app.settings, self._health_of(extension_id)
         if succeeded is not None:
             latency_ms = round((settings.clock.monotonic() - began) * 1000, 3)
             health.record(succeeded, latency_ms, now_ms(settings))

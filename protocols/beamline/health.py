@@ -1,12 +1,39 @@
-"""How the calls to one extension have gone."""
+"""How the calls to extensions have gone, on this replica and on all of them."""
 
+import logging
+import secrets
 from collections import deque
-from math import ceil
+from collections.abc import Callable
+from contextlib import suppress
+from math import ceil, inf
 from typing import Any
 
+import msgspec
+
+from stagewire.pipeline.errors import StagewireError
+from stagewire.runtime.service import Service
+from stagewire.runtime.tasks import Tasks
 from stagewire.stages.breaker import Breaker
 
-_SAMPLES = 1000
+log = logging.getLogger("stagewire.beamline")
+
+_SAMPLES = 256
+_BUCKET = "beamline-router-health"
+_SHARE_SECONDS = 0.5
+_LIFETIME_SECONDS = 15  # of what a replica has shared, once it is silent
+_WORST_FIRST = ("open", "half_open", "closed")
+
+
+class Snapshot(msgspec.Struct):
+    """One extension, as one replica has seen it."""
+
+    successes: int = 0
+    failures: int = 0
+    last_success_ms: int = 0
+    last_failure_ms: int = 0
+    latencies: list[float] = []
+    state: str = "closed"
+    opened_at_ms: int = 0
 
 
 class Health:
@@ -21,23 +48,84 @@ class Health:
         self._last_ms[succeeded] = now_ms
         self._latencies.append(latency_ms)
 
-    def circuit(self) -> dict[str, Any]:
-        return {"state": self.breaker.state, "opened_at_ms": self.breaker.opened_at_ns // 1_000_000}
+    def snapshot(self) -> Snapshot:
+        return Snapshot(
+            successes=self._counts[True],
+            failures=self._counts[False],
+            last_success_ms=self._last_ms[True],
+            last_failure_ms=self._last_ms[False],
+            latencies=list(self._latencies),
+            state=self.breaker.state,
+            opened_at_ms=self.breaker.opened_at_ns // 1_000_000,
+        )
 
-    def report(self) -> dict[str, Any]:
-        calls = sum(self._counts.values())
-        rate = self._counts[True] / calls if calls else 1.0
-        ranked = sorted(self._latencies) or [0]
-        return {
-            "status": "healthy" if rate >= 0.95 else "degraded" if rate >= 0.8 else "unhealthy",
-            "success_count": self._counts[True],
-            "failure_count": self._counts[False],
-            "success_rate": rate,
-            "avg_latency_ms": round(sum(ranked) / len(ranked), 3),
-            **{f"p{p}_latency_ms": ranked[ceil(len(ranked) * p / 100) - 1] for p in (50, 95, 99)},
-            "last_latency_ms": self._latencies[-1] if self._latencies else 0,
-            "last_success_ms": self._last_ms[True],
-            "last_failure_ms": self._last_ms[False],
-            **{f"circuit_breaker_{name}": value for name, value in self.circuit().items()},
-            "updated_at_ms": max(self._last_ms.values()),
-        }
+
+class HealthBoard(Service):
+    """Each replica posts its snapshots in a bucket, so that any can answer for all."""
+
+    def __init__(self, own: Callable[[], dict[str, Snapshot]], replicas: int) -> None:
+        self._own = own
+        self._replicas = replicas
+        self._key = secrets.token_hex(8)
+        self._tasks = Tasks()
+
+    async def start(self) -> None:
+        config = {"max_age": _LIFETIME_SECONDS * 10**9, "num_replicas": self._replicas}
+        self._bucket = await self.app.bucket(_BUCKET, **config)
+        self._tasks.spawn(self._share())
+
+    async def stop(self) -> None:
+        await self._tasks.cancel()
+        with suppress(StagewireError):
+            await self._bucket.delete(self._key)
+
+    async def snapshots(self, extension_ids: list[str]) -> dict[str, list[Snapshot]]:
+        """What each replica has seen of each extension."""
+        views = [self._own()]
+        if self._tasks:
+            views += [
+                msgspec.json.decode(entry.value, type=dict[str, Snapshot])
+                for key, entry in (await self._bucket.entries()).items()
+                if key != self._key
+            ]
+        return {id: [view.get(id) or Snapshot() for view in views] for id in extension_ids}
+
+    async def _share(self) -> None:
+        clock = self.app.settings.clock
+        posted: dict[str, Snapshot] = {}
+        renew_at = inf
+        while True:
+            await clock.sleep(_SHARE_SECONDS)
+            if (own := self._own()) != posted or clock.monotonic() > renew_at:
+                try:
+                    await self._bucket.put(self._key, msgspec.json.encode(own))
+                except StagewireError as error:
+                    log.debug("the health of extensions is not shared yet: %s", error)
+                else:
+                    posted, renew_at = own, clock.monotonic() + _LIFETIME_SECONDS / 3
+
+
+def circuit(seen: list[Snapshot]) -> dict[str, Any]:
+    """Each replica has its own breaker. This is the one that is worst off."""
+    worst = min(seen, key=lambda each: _WORST_FIRST.index(each.state))
+    return {"state": worst.state, "opened_at_ms": worst.opened_at_ms}
+
+
+def report(seen: list[Snapshot]) -> dict[str, Any]:
+    successes, failures = sum(s.successes for s in seen), sum(s.failures for s in seen)
+    rate = successes / (successes + failures) if failures else 1.0
+    ranked = sorted(latency for each in seen for latency in each.latencies) or [0]
+    newest = max(seen, key=lambda each: max(each.last_success_ms, each.last_failure_ms))
+    return {
+        "status": "healthy" if rate >= 0.95 else "degraded" if rate >= 0.8 else "unhealthy",
+        "success_count": successes,
+        "failure_count": failures,
+        "success_rate": rate,
+        "avg_latency_ms": round(sum(ranked) / len(ranked), 3),
+        **{f"p{p}_latency_ms": ranked[ceil(len(ranked) * p / 100) - 1] for p in (50, 95, 99)},
+        "last_latency_ms": newest.latencies[-1] if newest.latencies else 0,
+        "last_success_ms": max(each.last_success_ms for each in seen),
+        "last_failure_ms": max(each.last_failure_ms for each in seen),
+        **{f"circuit_breaker_{name}": value for name, value in circuit(seen).items()},
+        "updated_at_ms": max(newest.last_success_ms, newest.last_failure_ms),
+    }

@@ -14,6 +14,7 @@ from stagewire.protocols.beamline.config import load_config
 from stagewire.protocols.beamline.dead_letters import DeadLetters
 from stagewire.protocols.beamline.decide import Decide
 from stagewire.protocols.beamline.extensions import Extensions
+from stagewire.protocols.beamline.health import HealthBoard
 from stagewire.protocols.beamline.messages import Heartbeat
 from stagewire.protocols.beamline.metrics import Metrics
 from stagewire.protocols.beamline.pipelines import Pipelines
@@ -63,14 +64,15 @@ class Router(Runtime):
         decide = Decide(settings, pipelines, assignments, replies, dead_letters)
         reports = Reports(settings, catalog, alerts, metrics, dead_letters)
         self._roster = Roster(settings.worker_timeout_seconds, alerts, metrics)
-        admin = Admin(settings.admin_api_key, pipelines, extensions)
+        board = HealthBoard(extensions.snapshots, settings.nats_js_replicas)
+        admin = Admin(settings.admin_api_key, catalog, pipelines, board)
 
         # In this order, since the tap must be listening before the first request is decided.
         parts = [catalog, alerts, extensions, replies, assignments, dead_letters, decide, reports]
         defaults = Options(shared="nats", limits=Limits(message_size=_LARGEST_IN_NATS))
         super().__init__(
             "beamline-router",
-            services=[*parts, self._roster, admin, *services],
+            services=[*parts, self._roster, board, admin, *services],
             **defaults | options,
         )
         metrics.watch(self, [decide.decide, *reports.consumers])

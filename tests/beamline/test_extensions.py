@@ -189,3 +189,18 @@ async def test_complexity_warns_of_each_limit_and_bad_arguments_are_named(site):
     subject = "beamline.router.v1.admin.get_extension_health"
     assert (await site.ask(subject, b"{"))["error"]["code"] == "INVALID_ARGUMENT"
     assert await site.ask(subject, b"") == {"health": {}}
+
+
+async def test_any_replica_reports_the_calls_of_all(site):
+    await site.extension("guard", "validator", {})
+    site.policy(validators=[{"id": "guard"}])
+    await site.start()
+    await site.start()
+    for _ in range(30):
+        await site.decide()
+
+    async def complete():
+        replies = [await site.admin("get_extension_health") for _ in range(10)]
+        return {reply["health"]["guard"]["success_count"] for reply in replies} == {30}
+
+    await until(complete)
