@@ -17,6 +17,7 @@ class Rule(NamedTuple):
     emit_only: bool = False
 
 
+# Tests show that each rule is needed, and that together they are enough.
 RULES = (
     Rule((Role.TRANSFORM,), (Role.ID, Role.SIGN), "the ID or signature no longer matches"),
     Rule(
@@ -36,6 +37,16 @@ RULES = (
         (Role.VERIFY, Role.DEDUPE, Role.RATE_LIMIT, Role.FILTER),
         (Role.STORE, Role.GOSSIP),
         "rejected messages are kept or spread",
+    ),
+    Rule((Role.RATE_LIMIT, Role.FILTER), (Role.TRANSPORT,), "rejected messages are sent"),
+    Rule((Role.STORE,), (Role.GOSSIP,), "what the ledger refuses is spread"),
+    # A received key travels unsigned, so it is cleared once the message is verified.
+    Rule((Role.VERIFY,), (Role.CONTENT_KEY,), "the content key is lost"),
+    Rule(
+        (Role.TRANSFORM,),
+        (Role.CONTENT_KEY,),
+        "the content key no longer matches",
+        emit_only=True,
     ),
 )
 

@@ -112,7 +112,9 @@ def _values(info: types.Type, within: tuple[type, ...]) -> Values:
     if type(info) in _SIMPLE:
         return _SIMPLE[type(info)]
     name = getattr(info, "cls", info)
-    raise ConfigError(f"cannot make up a payload that holds {name!r}: pass payloads= of your own")
+    raise ConfigError(
+        f"cannot make up a payload that holds {name!r}: give check() a payloads= strategy"
+    )
 
 
 def _integers(info: types.IntType) -> Values:

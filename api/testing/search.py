@@ -10,7 +10,8 @@ try:
 except ImportError:
     raise ConfigError("this needs Hypothesis: pip install 'stagewire[testing]'") from None
 
-from hypothesis.errors import Flaky, InvalidArgument, Unsatisfiable
+from hypothesis.configuration import set_hypothesis_home_dir
+from hypothesis.errors import InvalidArgument, Unsatisfiable
 from hypothesis.strategies import SearchStrategy
 
 T = TypeVar("T")
@@ -26,6 +27,7 @@ def search(
 ) -> R | None:
     """What `examine` says of the smallest case of which it says anything."""
     findings: list[R] = []
+    known: dict[str, R | None] = {}  # Shrinking comes upon the same case by many ways.
 
     @hypothesis.seed(seed)
     @hypothesis.settings(
@@ -39,18 +41,23 @@ def search(
     )
     @hypothesis.given(cases)
     def attempt(case: T) -> None:
-        if (finding := examine(case)) is not None:
+        if (key := repr(case)) not in known:
+            known[key] = examine(case)
+        if (finding := known[key]) is not None:
             findings.append(finding)
             raise _Found
 
     try:
         attempt()
-    except (_Found, Flaky):  # A finding that does not repeat was still seen.
-        if not findings:
-            raise
+    except _Found:
         return findings[-1]
     except (Unsatisfiable, InvalidArgument):
         raise ConfigError(
-            "found no payload that the type accepts: pass payloads= of your own"
+            "found no payload that the type accepts: give check() a payloads= strategy"
         ) from None
     return None
+
+
+def keep_files_in(folder: str) -> None:
+    """Hypothesis would otherwise leave its caches in the current folder."""
+    set_hypothesis_home_dir(folder)

@@ -1,0 +1,94 @@
+"""Time that passes only when there is nothing else to do, and then at once.
+
+It is the event loop's own time that is replaced, so `asyncio.sleep` and `asyncio.timeout` in a
+handler follow it too.
+"""
+
+import asyncio
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from stagewire.pipeline.clock import Clock
+from stagewire.pipeline.errors import ConfigError
+
+EPOCH_NS = 1_767_225_600 * 10**9  # the start of 2026
+_PATIENCE = 24 * 3600.0
+_RESOLUTION = 1e-7  # A float cannot count nanoseconds for more than some months.
+
+
+class VirtualClock(Clock):
+    """The test network's clock. It starts at the same moment in every test."""
+
+    def __init__(self) -> None:
+        self._now = 0.0
+        self._stuck_at = _PATIENCE
+        self._threads = 0
+        self._idlers: list[asyncio.Future[None]] = []
+
+    def now_ns(self) -> int:
+        return EPOCH_NS + round(self._now * 1e9)
+
+    def monotonic(self) -> float:
+        return self._now
+
+    async def idle(self) -> None:
+        """Return once nothing can run without time passing."""
+        self._idlers.append(asyncio.get_running_loop().create_future())
+        await self._idlers[-1]
+
+    async def advance(self, seconds: float) -> None:
+        """Let time pass, and run all that falls due in it."""
+        self._stuck_at = self._now + seconds + _PATIENCE
+        await asyncio.sleep(seconds)
+        await self.idle()
+
+    @contextmanager
+    def installed(self) -> Iterator[None]:
+        """Make this the running loop's time."""
+        loop: Any = asyncio.get_running_loop()
+        if not isinstance(loop, asyncio.SelectorEventLoop):
+            raise ConfigError("the test network needs asyncio's own event loop, and not uvloop")
+        parts, selector = vars(loop), vars(loop)["_selector"]
+        if "time" in parts:
+            raise ConfigError("one test network at a time can own the event loop's clock")
+        select, run_in_executor = selector.select, loop.run_in_executor
+
+        def select_or_skip(timeout: float | None) -> Any:
+            if timeout == 0:
+                return []
+            events = select(None if self._threads else 0)
+            return events if events or self._skip(timeout) else select(None)
+
+        def run_and_count(*arguments: Any) -> Any:
+            running = run_in_executor(*arguments)
+            self._threads += 1
+            running.add_done_callback(self._thread_ended)
+            return running
+
+        resolution = parts["_clock_resolution"]
+        parts.update(time=self.monotonic, run_in_executor=run_and_count)
+        parts["_clock_resolution"], selector.select = _RESOLUTION, select_or_skip
+        try:
+            yield
+        finally:
+            del parts["time"], parts["run_in_executor"], selector.select
+            parts["_clock_resolution"] = resolution
+
+    def _skip(self, wait: float | None) -> bool:
+        """The loop has nothing to do for `wait` seconds. Returns whether it now has."""
+        if self._idlers:
+            while self._idlers:
+                if not (idler := self._idlers.pop()).done():
+                    idler.set_result(None)
+            return True
+        if wait is None:
+            return False
+        self._now += wait
+        if self._now > self._stuck_at:
+            self._stuck_at = self._now + _PATIENCE
+            raise TimeoutError("the test has waited a day of network time for something")
+        return True
+
+    def _thread_ended(self, _: object) -> None:
+        self._threads -= 1

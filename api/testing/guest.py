@@ -1,0 +1,87 @@
+"""An app while a test has it. All that the kit knows of a `Runtime`'s insides is here."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+from stagewire.behaviors.behavior import Behavior
+from stagewire.pipeline.errors import ConfigError
+from stagewire.pipeline.message import Message, Packet
+from stagewire.runtime.app import Runtime
+from stagewire.runtime.identity import Identity
+from stagewire.runtime.node import Node
+from stagewire.runtime.outcomes import Outcome
+from stagewire.runtime.peers import Peers
+from stagewire.testing.links import Cable
+
+_BORROWED = ("settings", "identity", "_peers")
+
+
+class Guest:
+    """Its real `data_dir` is never opened, and `leave` puts its settings and peers back."""
+
+    def __init__(self, app: Runtime, seed: bytes, trusted: bool) -> None:
+        if app._node is not None:
+            raise ConfigError(f"{app.name} is running already: let the network start it")
+        self.app = app
+        self.trusted = trusted
+        self.cable = Cable()
+        self.side = 0  # of a partition; 0 is where the brokers are
+        self.crashed = False
+        parts = vars(app)
+        self._own = {name: parts[name] for name in _BORROWED if name in parts}
+        # Not through `configure`, which would write these peers to the folder that it leaves for.
+        parts.setdefault("identity", Identity(app.name, app.settings.seed or seed))
+        parts["_peers"] = Peers(None, app.settings.limits.peers)
+        if "_peers" in self._own:
+            parts["_peers"].adopt(self._own["_peers"])
+        self.outcomes: list[Outcome] = []
+        self._unwatch = app.watch(self._note)
+
+    @property
+    def node(self) -> Node | None:
+        return self.app._node
+
+    @property
+    def busy(self) -> bool:
+        """Whether it has a message in hand."""
+        if (node := self.node) is None:
+            return False
+        lanes = (receiver.lane.tasks for receiver in node.receivers.values())
+        return bool(node.emits_in_flight or node.retries.tasks or any(lanes))
+
+    async def crash(self) -> None:
+        if (node := self.node) is None:
+            return
+        self.crashed = True
+        self.cable.set(up=False)
+        await node.crash()
+        self.app._node = None
+        # Nothing else would end their tasks. With no node, they can emit nothing.
+        while self.app._started:
+            with suppress(Exception):
+                await self.app._started.pop().stop()
+
+    def leave(self) -> None:
+        self._unwatch()
+        for name in _BORROWED:
+            vars(self.app).pop(name, None)
+        vars(self.app).update(self._own)
+
+    def _note(self, outcome: Outcome) -> None:
+        if not self.crashed:
+            self.outcomes.append(outcome)
+
+
+async def hand_in(app: Runtime, kind: str, packet: Packet) -> None:
+    """Like `app.receive`, for a packet as a transport gives it, and for local kinds too."""
+    await app._running.receive(kind, packet)
+
+
+def handler_of(app: Runtime, behavior: Behavior[Any]) -> Callable[[Message[Any]], object] | None:
+    """What the app does with the newest version of a behavior."""
+    if handler := app._binding(behavior).handlers.get(behavior.version):
+        return handler.function
+    if paired := behavior.handlers.get(behavior.version):
+        return lambda message: paired(message, message.payload)
+    return None

@@ -1,0 +1,211 @@
+"""Real runtimes on a network in memory, whose time and faults belong to the test."""
+
+import dataclasses
+from collections import defaultdict
+from collections.abc import Callable
+from contextlib import AsyncExitStack
+from hashlib import sha256
+from pathlib import Path
+from random import Random
+from tempfile import TemporaryDirectory
+from typing import Any, Self, TypeVar
+
+from stagewire.behaviors.behavior import Behavior
+from stagewire.pipeline.clock import Duration, seconds
+from stagewire.pipeline.errors import ConfigError
+from stagewire.pipeline.message import Message
+from stagewire.runtime.app import Runtime
+from stagewire.runtime.outcomes import Outcome
+from stagewire.runtime.transports.base import Transport
+from stagewire.runtime.transports.memory import MemoryTransport
+from stagewire.testing.clock import VirtualClock
+from stagewire.testing.faults import Courier, Faults
+from stagewire.testing.guest import Guest
+from stagewire.testing.links import Cable, FaultyMesh, Link
+from stagewire.testing.streams import StreamLink, Streams
+
+T = TypeVar("T")
+
+_LEAST_STEP = 0.001
+
+
+class _Transports(dict[str, Transport]):
+    """Has a stand-in for whichever transport is asked for."""
+
+    def __init__(self, make: Callable[[str], Transport]) -> None:
+        super().__init__(nats=make("nats"))
+        self._make = make
+
+    def get(self, name: str, default: object = None) -> Transport:
+        if name not in self:
+            self[name] = self._make(name)
+        return self[name]
+
+
+class Network:
+    """Use as `async with Network(app, other) as network:`. The same `seed` gives the same run.
+
+    Inside, time jumps ahead whenever all tasks wait for it.
+    """
+
+    def __init__(self, *apps: Runtime, seed: int = 0, faults: Faults | None = None) -> None:
+        self.seed = seed
+        self.clock = VirtualClock()
+        self._first_apps = apps
+        self._guests: dict[Runtime, Guest] = {}
+        self._folders: dict[Path, Path] = {}
+        self._exits: AsyncExitStack | None = None
+        self._courier = Courier(faults or Faults(), Random(seed), self.clock)
+        self._brokers: defaultdict[str, MemoryTransport] = defaultdict(MemoryTransport)
+        self._streams = Streams(self._courier, self.clock)
+        self._mesh = FaultyMesh(self._courier, self._joined)
+
+    @property
+    def faults(self) -> Faults:
+        """What goes wrong with packets. It can be set at any time."""
+        return self._courier.faults
+
+    @faults.setter
+    def faults(self, faults: Faults) -> None:
+        self._courier.faults = faults
+
+    async def start(self, *apps: Runtime, trusted: bool = True) -> None:
+        """Start apps, new or stopped. All that are `trusted` trust each other."""
+        for app in apps:
+            if app not in self._guests:
+                self._admit(app, trusted)
+        for app in apps:
+            await self._boot(self._guests[app])
+
+    async def stop(self, app: Runtime) -> None:
+        """Stop an app cleanly."""
+        await self._guest(app).app.__aexit__()
+
+    async def crash(self, app: Runtime) -> None:
+        """Kill an app: only what it had committed to its `data_dir` is left."""
+        await self._guest(app).crash()
+
+    async def restart(self, app: Runtime) -> None:
+        """Start an app again, after killing it if it still runs."""
+        await self.crash(app)
+        await self.start(app)
+
+    def partition(self, *apps: Runtime) -> None:
+        """Cut these apps off from the brokers and the rest. By mesh they still reach each other."""
+        side = 1 + max((guest.side for guest in self._guests.values()), default=0)
+        for guest in map(self._guest, apps):
+            guest.side = side
+            guest.cable.set(up=False)
+
+    def heal(self) -> None:
+        """End all partitions."""
+        for guest in self._guests.values():
+            guest.side = 0
+            guest.cable.set(up=not guest.crashed)
+
+    async def settle(self, at_most: Duration = 60) -> None:
+        """Wait until no packet is under way and no message in hand. Retries may still be due."""
+        began = self.clock.monotonic()
+        await self.clock.idle()
+        while self._courier.under_way or any(guest.busy for guest in self._guests.values()):
+            if (waited := self.clock.monotonic() - began) >= seconds(at_most):
+                raise TimeoutError(f"the network is still busy after {seconds(at_most):g} s")
+            await self.clock.advance(max(_LEAST_STEP, waited / 8))
+
+    async def advance(self, duration: Duration) -> None:
+        """Let time pass, with all the retries, timeouts and gossip that fall due in it."""
+        await self.clock.advance(seconds(duration))
+
+    def outcomes(
+        self, behavior: Behavior[Any] | None = None, at: Runtime | None = None
+    ) -> list[Outcome]:
+        """How each try has ended, app by app. Both arguments narrow it down."""
+        guests = self._guests.values() if at is None else [self._guest(at)]
+        every = (outcome for guest in guests for outcome in guest.outcomes)
+        return [outcome for outcome in every if behavior is None or outcome.kind == behavior.kind]
+
+    def emitted(self, behavior: Behavior[T], at: Runtime | None = None) -> list[Message[T]]:
+        """The messages that have passed their emit pipeline."""
+        return _passed(self.outcomes(behavior, at), "emit")
+
+    def handled(self, behavior: Behavior[T], at: Runtime | None = None) -> list[Message[T]]:
+        """The messages that have passed their receive pipeline and handler."""
+        return _passed(self.outcomes(behavior, at), "receive")
+
+    def dropped(
+        self, behavior: Behavior[Any] | None = None, at: Runtime | None = None
+    ) -> list[Outcome]:
+        """The drops, each with its `stage` and `reason`."""
+        return [outcome for outcome in self.outcomes(behavior, at) if outcome.status == "dropped"]
+
+    async def __aenter__(self) -> Self:
+        self._exits = AsyncExitStack()
+        try:
+            self._exits.enter_context(self.clock.installed())
+            await self.start(*self._first_apps)
+        except BaseException:
+            await self.__aexit__()
+            raise
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        if self._exits is not None:
+            exits, self._exits = self._exits, None
+            await exits.aclose()
+
+    def _admit(self, app: Runtime, trusted: bool) -> None:
+        if self._exits is None:
+            raise ConfigError("the network is not running: use it inside `async with`")
+        settings, number = app.settings, len(self._guests)
+        folder = settings.folder
+        if folder is not None and folder not in self._folders:
+            temporary = TemporaryDirectory(prefix="stagewire-")
+            self._folders[folder] = Path(self._exits.enter_context(temporary))
+        # Apps that share a folder are workers of one node, and share its key.
+        who = number if folder is None else f"folder {list(self._folders).index(folder)}"
+        guest = Guest(app, sha256(f"{self.seed}/{who}".encode()).digest(), trusted)
+        self._exits.callback(guest.leave)
+        self._exits.push_async_callback(app.__aexit__)
+        app.settings = dataclasses.replace(
+            settings,
+            data_dir=folder and self._folders[folder],
+            clock=self.clock,
+            random=Random(f"{self.seed}/{number}"),
+            threads=False,
+            synchronous="OFF",
+            shared=settings.shared and "ledger",
+        )
+        for other in self._guests.values():
+            if trusted and other.trusted and other.app.id != app.id:
+                app.trust(other.app.id, other.app.public_key, name=other.app.name)
+                other.app.trust(app.id, app.public_key, name=app.name)
+        self._guests[app] = guest
+
+    async def _boot(self, guest: Guest) -> None:
+        cable = Cable()
+        cable.set(up=not guest.side)
+
+        def transport(name: str) -> Transport:
+            if name == "mesh":
+                return self._mesh
+            if name == "jetstream":
+                return StreamLink(self._streams, cable)
+            return Link(self._brokers[name], cable, self._courier)
+
+        guest.app.configure(transports=_Transports(transport))
+        guest.cable, guest.crashed = cable, False
+        await guest.app.__aenter__()
+
+    def _guest(self, app: Runtime) -> Guest:
+        if app not in self._guests:
+            raise ConfigError(f"{app!r} was never started on this network")
+        return self._guests[app]
+
+    def _joined(self, one_id: str, other_id: str) -> bool:
+        sides = {g.app.id: g.side for g in self._guests.values() if not g.crashed}
+        return one_id in sides and sides[one_id] == sides.get(other_id)
+
+
+def _passed(outcomes: list[Outcome], direction: str) -> list[Message[Any]]:
+    passed = (o for o in outcomes if o.direction == direction and o.status == "ok")
+    return [outcome.message for outcome in passed if outcome.message is not None]

@@ -1,0 +1,157 @@
+"""JetStream in memory: it keeps each packet, and brings it again until it is settled."""
+
+from collections import deque
+from dataclasses import dataclass, field
+from functools import partial
+
+from stagewire.pipeline.clock import Clock
+from stagewire.pipeline.errors import AlreadySent
+from stagewire.pipeline.message import ID_HEADER, Packet, Route
+from stagewire.runtime.transports.base import Deliver, Delivery, Transport, Unsubscribe, Verdict
+from stagewire.stages.addresses import SUBJECT
+from stagewire.testing.faults import Courier
+from stagewire.testing.links import Cable
+
+_DUPLICATE_WINDOW = 120.0
+_ACK_WAIT = 1.0  # short, so that settling need not wait long for what was lost
+
+
+class Streams:
+    """All streams as one. Like the server, it refuses an ID that it has lately seen."""
+
+    def __init__(self, courier: Courier, clock: Clock) -> None:
+        self.courier = courier
+        self.clock = clock
+        self._packets: list[Packet] = []
+        self._seen: dict[tuple[str, str], float] = {}
+        self._consumers: dict[tuple[str, str], _Consumer] = {}
+
+    def publish(self, route: Route, packet: Packet) -> None:
+        if message_id := packet.headers.get(ID_HEADER):
+            key, now = (route.options.stream or route.address, message_id), self.clock.monotonic()
+            if self._seen.get(key, 0) > now:
+                raise AlreadySent("the stream has a message with this ID")
+            self._seen[key] = now + _DUPLICATE_WINDOW
+        sequence = f"stream:{len(self._packets) + 1}"
+        self._packets.append(Packet(packet.data, packet.address, packet.headers, "", sequence))
+        for consumer in self._consumers.values():
+            consumer.offer(self._packets[-1])
+
+    def consumer(self, route: Route) -> "_Consumer":
+        key = (route.address, route.options.durable)
+        if key not in self._consumers:
+            self._consumers[key] = _Consumer(self, route)
+            for packet in self._packets:
+                self._consumers[key].offer(packet)
+        return self._consumers[key]
+
+
+@dataclass(eq=False)
+class _Member:
+    """A subscription to a consumer, and what it holds unsettled."""
+
+    cable: Cable
+    deliver: Deliver
+    held: list["_Held"] = field(default_factory=list)
+
+
+class _Held(Delivery):
+    durable = can_retry = waited = True
+
+    def __init__(self, consumer: "_Consumer", member: _Member, packet: Packet, attempt: int):
+        super().__init__(packet)
+        self.attempt = attempt
+        self._consumer = consumer
+        self._member = member
+        if most := consumer.route.options.max_deliver:
+            self.abandoned = attempt > most
+        self.counts_attempts = not most or attempt < most
+
+    def settle(self, verdict: Verdict, delay: float = 0) -> None:
+        if self not in self._member.held:
+            return
+        self._member.held.remove(self)
+        streams, again = self._consumer.streams, partial(self._consumer.bring_again, self)
+        if verdict is Verdict.RETRY:
+            streams.clock.call_later(delay, again)
+        elif streams.courier.copies():  # The ack is lost.
+            streams.courier.carry(self._consumer, again, after=_ACK_WAIT)
+
+
+class _Consumer:
+    def __init__(self, streams: Streams, route: Route) -> None:
+        self.streams = streams
+        self.route = route
+        self.members: deque[_Member] = deque()
+        self._due: deque[tuple[Packet, int]] = deque()
+
+    def offer(self, packet: Packet, attempt: int = 1) -> None:
+        if SUBJECT.matches(self.route.address, packet.address):
+            self._due.append((packet, attempt))
+            self.hand_out()
+
+    def bring_again(self, held: _Held) -> None:
+        self.offer(held.packet, held.attempt + 1)
+
+    def take_back(self, member: _Member) -> None:
+        held, member.held = member.held, []
+        for each in held:
+            self.bring_again(each)
+
+    def hand_out(self) -> None:
+        courier = self.streams.courier
+        while self._due and (member := next((m for m in self.members if m.cable.up), None)):
+            self.members.rotate(-1)
+            held = _Held(self, member, *self._due.popleft())
+            if courier.loses():
+                courier.carry(self, partial(self.bring_again, held), after=_ACK_WAIT)
+            else:
+                courier.carry(member, partial(self._arrive, member, held))
+
+    def _arrive(self, member: _Member, held: _Held) -> None:
+        if member.cable.up and member in self.members:
+            member.held.append(held)
+            member.deliver(held)
+        else:
+            self.bring_again(held)
+
+
+class StreamLink(Transport):
+    """One node's connection to the streams."""
+
+    def __init__(self, streams: Streams, cable: Cable) -> None:
+        self._streams = streams
+        self._cable = cable
+        self._memberships: list[tuple[_Consumer, _Member]] = []
+        cable.on_change.append(self._reconnect)
+
+    async def subscribe(self, route: Route, deliver: Deliver) -> Unsubscribe:
+        consumer, member = self._streams.consumer(route), _Member(self._cable, deliver)
+        self._memberships.append((consumer, member))
+        consumer.members.append(member)
+        consumer.hand_out()
+
+        async def unsubscribe() -> None:
+            if member in consumer.members:
+                consumer.members.remove(member)
+
+        return unsubscribe
+
+    async def send(self, route: Route, packet: Packet) -> None:
+        self._cable.check()
+        self._streams.publish(route, packet)
+
+    async def healthy(self) -> bool:
+        return self._cable.up
+
+    async def close(self) -> None:
+        while self._memberships:
+            consumer, member = self._memberships.pop()
+            if member in consumer.members:
+                consumer.members.remove(member)
+            consumer.take_back(member)
+
+    def _reconnect(self) -> None:
+        for consumer, member in self._memberships:
+            consumer.take_back(member)
+            consumer.hand_out()
