@@ -1,30 +1,13 @@
-"""Doing a thing again in memory: after a failure, or at intervals."""
+"""Doing a thing at intervals."""
 
 import logging
 from collections.abc import Awaitable, Callable
-from itertools import count
-from typing import NoReturn, TypeVar
+from typing import NoReturn
 
-from stagewire.behaviors.strategies import ErrorRetry
 from stagewire.pipeline.clock import Clock
 from stagewire.pipeline.errors import StagewireError
-from stagewire.runtime.settings import Settings
 
 log = logging.getLogger("stagewire")
-
-T = TypeVar("T")
-
-
-async def retrying(attempt: Callable[[], Awaitable[T]], retry: ErrorRetry, settings: Settings) -> T:
-    """The result of `attempt`, tried as often as `retry` allows. Its last error is raised."""
-    failures = count(1)
-    while True:
-        try:
-            return await attempt()
-        except Exception as error:
-            if (delay := retry.delay(error, next(failures), settings.random)) is None:
-                raise
-        await settings.clock.sleep(delay)
 
 
 async def every(period: float, job: Callable[[], Awaitable[object]], clock: Clock) -> NoReturn:

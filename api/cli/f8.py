@@ -12,7 +12,7 @@ from typing import Any
 
 import click
 
-from stagewire.cli.options import F
+from stagewire.cli.options import F, observing_options
 from stagewire.cli.serving import log_to_stderr, own_broker, run_client, serve
 from stagewire.pipeline.errors import ConfigError, describe
 from stagewire.protocols.f8 import Client, Contract, Daemon, Engine, F8Error, Gateway, Graph
@@ -22,7 +22,7 @@ from stagewire.protocols.f8.envelope import parse
 from stagewire.protocols.f8.http import DEFAULT_CLIENT
 from stagewire.protocols.f8.names import InstanceId, Slug
 from stagewire.protocols.f8.operators import Operator
-from stagewire.protocols.f8.permissions import nats_permissions
+from stagewire.protocols.f8.permissions import nats_accounts
 from stagewire.runtime.app import Runtime
 from stagewire.runtime.embedded import running_server
 from stagewire.runtime.files import decode_text
@@ -41,6 +41,7 @@ _data_dir = _setting(
 _client_key = _setting("--client-key", "KEY", "The daemon's client key.", "F8_CLIENT_KEY")
 _join_key = _setting("--join-key", "KEY", "The daemon's join key.", "F8_JOIN_KEY")
 _http = click.option("--http", metavar="HOST:PORT", help="Serve its verbs over HTTP too.")
+_inspect = observing_options("--inspect")
 _contract = click.option("--contract", metavar="FILE", help="Your own OpenAPI document.")
 
 
@@ -54,10 +55,17 @@ def f8() -> None:
 @_client_key
 @_join_key
 @_http
+@_inspect
 @_nats
 @_data_dir
 def daemon(
-    auth: bool, client_key: str, join_key: str, http: str, nats: str | None, data_dir: str
+    auth: bool,
+    client_key: str,
+    join_key: str,
+    http: str,
+    inspect: str | None,
+    nats: str | None,
+    data_dir: str,
 ) -> None:
     """Run the master. Without --nats it brings its own server, which the other commands find."""
     if auth and not (client_key and join_key):
@@ -67,7 +75,8 @@ def daemon(
     app = Runtime("f8-daemon", services=[master], nats=nats, data_dir=data_dir)
     log_to_stderr()
     with own_broker(app):
-        serve(app.configure(data_dir=None))  # It needs no ledger, and requests hold tokens.
+        # The folder was for the server. Engines share it, and the daemon needs no ledger.
+        serve(app.configure(data_dir=None), http=inspect)
 
 
 @f8.command()
@@ -78,6 +87,7 @@ def daemon(
 @click.option("--profile", metavar="FILE", help="A service.json, in place of f8_engine's.")
 @_join_key
 @_http
+@_inspect
 @_nats
 @_data_dir
 def engine(
@@ -86,6 +96,7 @@ def engine(
     profile: str | None,
     join_key: str | None,
     http: str | None,
+    inspect: str | None,
     nats: str | None,
     data_dir: str,
 ) -> None:
@@ -93,18 +104,27 @@ def engine(
     found = [operator for file in operators for operator in _operators_in(file)]
     host = Engine(instance_id, found, profile=profile or PROFILE, join_key=join_key, http=http)
     services = [host, _StopWith(host.terminated)]
-    serve(Runtime("f8-engine", services=services, nats=nats or _daemons_server(data_dir)))
+    serve(
+        Runtime("f8-engine", services=services, nats=nats or _daemons_server(data_dir)),
+        http=inspect,
+    )
 
 
 @f8.command()
 @click.option("--http", metavar="HOST:PORT", default="127.0.0.1:8080", show_default=True)
+@_inspect
 @_contract
 @_nats
 @_data_dir
-def gateway(http: str, contract: str | None, nats: str | None, data_dir: str) -> None:
+def gateway(
+    http: str, inspect: str | None, contract: str | None, nats: str | None, data_dir: str
+) -> None:
     """Forward HTTP into NATS, with a Swagger page at /docs."""
     services = [Gateway(http, Contract(contract))]
-    serve(Runtime("f8-gateway", services=services, nats=nats or _daemons_server(data_dir)))
+    serve(
+        Runtime("f8-gateway", services=services, nats=nats or _daemons_server(data_dir)),
+        http=inspect,
+    )
 
 
 @f8.command()
@@ -163,7 +183,7 @@ def call(
 @click.option("--graph", "graph_file", metavar="FILE", help="Allow each its edges in this graph.")
 @click.option("--open-buses", is_flag=True, help="Allow each the subjects of any edge.")
 def permissions(instances: tuple[str, ...], graph_file: str | None, open_buses: bool) -> None:
-    """Print NATS permissions that confine each instance to its bucket and subjects."""
+    """Print NATS accounts that confine each instance to its bucket and subjects."""
     slugs = {}
     for given in instances:
         slug, _, name = given.partition("/")
@@ -172,7 +192,7 @@ def permissions(instances: tuple[str, ...], graph_file: str | None, open_buses: 
     if graph_file:
         document = parse(read_document(graph_file), dict[str, Any], graph_file)
         graph = parse(document.get("graph", document), Graph, f"{graph_file}: graph")
-    click.echo(nats_permissions(slugs, graph, open_buses=open_buses), nl=False)
+    click.echo(nats_accounts(slugs, graph, open_buses=open_buses), nl=False)
 
 
 class _StopWith(Service):

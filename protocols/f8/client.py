@@ -13,7 +13,8 @@ from stagewire.protocols.f8.contract import Contract, f8_contract
 from stagewire.protocols.f8.envelope import MAX_HOPS, RETRYABLE, Envelope, F8Error, invalid
 from stagewire.protocols.f8.wire import EnvelopeWire
 from stagewire.runtime.app import Runtime
-from stagewire.runtime.repeat import every, retrying
+from stagewire.runtime.attempts import attempt
+from stagewire.runtime.repeat import every
 from stagewire.runtime.service import Service
 
 REQUEST = Behavior(
@@ -75,13 +76,13 @@ class Client(Service):
         if (operation := self.contract.find(target)) is None:
             raise F8Error("not-found", f"{target!r} is no subject or operation of the contract")
 
-        async def attempt() -> dict[str, Any]:
+        async def once() -> dict[str, Any]:
             reply = await exchange(self.app, target, request, operation.timeout)
             if reply.error_code is not None:
                 raise F8Error(reply.error_code, reply.error_message or "", reply.payload)
             return reply.payload
 
-        return await retrying(attempt, self._retry, self.app.settings)
+        return await attempt(once, self._retry, self.app.settings)
 
     @asynccontextmanager
     async def lease(self, *, takeover: bool = False) -> AsyncIterator[dict[str, Any]]:

@@ -7,14 +7,14 @@ import signal
 import nats
 import pytest
 from click.testing import CliRunner
-from f8.rig import EDGES, NODES, Rig, edge, refused
+from f8.rig import EDGES, NODES, Rig, edge, refused, stop
 
 from stagewire.cli.f8 import f8
 from stagewire.protocols.f8 import Daemon, Engine
-from support import until
+from support import count, until
 from support.servers import NatsServer
 
-USERS = {"daemon": "DAEMON", "ui": "CLIENT", "a": "INSTANCE_a", "b": "INSTANCE_b"}
+USERS = {"f8-daemon": "OF_DAEMON", "f8-client": "OF_CLIENT", "a": "a", "b": "b"}
 
 
 def write_permissions(folder, edges, *options):
@@ -26,13 +26,13 @@ def write_permissions(folder, edges, *options):
 @pytest.fixture
 async def rig(tmp_path):
     write_permissions(tmp_path, EDGES)
-    users = (f"{{user: {name}, password: pw, permissions: $F8_{v}}}" for name, v in USERS.items())
-    config = f"include f8.conf\nauthorization {{ users: [{', '.join(users)}] }}"
-    with NatsServer(tmp_path, config) as server:
+    passwords = "".join(f'F8_PASSWORD_{name} = "pw"\n' for name in USERS.values())
+    (tmp_path / "f8-passwords.conf").write_text(passwords)
+    with NatsServer(tmp_path, "include f8.conf") as server:
         logins = {name: server.url.replace("//", f"//{name}:pw@") for name in USERS}
-        async with Rig(logins["ui"]) as rig:
+        async with Rig(logins["f8-client"]) as rig:
             rig.server, rig.logins = server, logins
-            await rig.run(Daemon(), nats=logins["daemon"])
+            await rig.run(Daemon(), nats=logins["f8-daemon"])
             rig.hosts = [await rig.run(Engine(name), nats=logins[name]) for name in "ab"]
             yield rig
 
@@ -43,8 +43,16 @@ async def test_all_that_an_instance_needs_is_allowed(rig):
     await rig.activate("a", "b")
     await rig.set("a", "state/c/step", 2)
     await rig.comes_to("b", "state/g/gain", 2)
-    await until(lambda: samples)
+    await until(lambda: samples and count(rig.hosts[1].app, "ok", kind="f8:b:f8.bus.e1"))
     assert (await rig.request("$SRV.PING.f8_engine.b", b""))["id"] == "b"
+    everyone = await rig.overhear("_INBOX.all")
+    await rig.nats.publish("$SRV.PING", reply="_INBOX.all")
+    await until(lambda: len(everyone) == 3)
+    await stop(rig.hosts[1])
+    with refused("unavailable"):
+        await rig.ask("b", "status")
+    await rig.run(Engine("b"), nats=rig.logins["b"])
+    assert (await rig.state("b"))["state/g/gain"] == 2
     await rig.ask("b", "cmd.terminate")
     assert "Violation" not in rig.server.log.read_text()
 
@@ -69,11 +77,22 @@ async def test_an_instance_reaches_no_further(rig):
         "_INBOX_f8_a.x",
     ):
         await b.publish(subject, b"{}")
-        assert f'publish to "{subject.lower()}"' in str(await asyncio.wait_for(denials.get(), 20))
+        denial = str(await asyncio.wait_for(denials.get(), 20))
+        assert "publish to" in denial and subject.removeprefix("$JS.API").lower() in denial
     for subject in (">", "$KV.>", "f8.f8_engine.a.>", "f8.bus.*", "_INBOX.>", "_INBOX_f8_a.>"):
         await b.subscribe(subject)
         denial = str(await asyncio.wait_for(denials.get(), 20))
         assert f'subscription to "{subject.lower()}"' in denial
+
+
+async def test_an_instance_cannot_have_a_reply_written_to_another_bucket(rig):
+    applied = await rig.apply(NODES, EDGES)
+    b = await nats.connect(rig.logins["b"], inbox_prefix="_INBOX_f8_b")
+    rig.push_async_callback(b.close)
+    for allowed in ("$JS.API.STREAM.INFO.KV_kv_f8_f8_engine_b", "$KV.kv_f8_f8_engine_b.note"):
+        await b.publish(allowed, b"", reply="$KV.kv_f8_f8_engine_a.graph")
+        assert "error" not in json.loads((await b.request(allowed, timeout=10)).data)
+    assert (await rig.call("snapshot"))["revisions"] == applied["revisions"]
 
 
 async def test_a_new_edge_is_refused_until_the_server_has_reloaded(rig, tmp_path):
@@ -85,3 +104,5 @@ async def test_a_new_edge_is_refused_until_the_server_has_reloaded(rig, tmp_path
     rig.server.process.send_signal(signal.SIGHUP)
     await until(lambda: "Reloaded server configuration" in rig.server.log.read_text())
     assert set((await rig.apply(NODES, renamed))["revisions"]) == {"a", "b"}
+    await rig.activate("a")
+    await until(lambda: count(rig.hosts[1].app, "ok", kind="f8:b:f8.bus.e9"))

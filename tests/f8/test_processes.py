@@ -62,7 +62,8 @@ def shell(tmp_path):
 async def test_the_worked_example(shell, rig, auth):
     shell.env |= {"STAGEWIRE_NATS": rig.url, **(KEYS if auth else {})}
     address, contract = f"127.0.0.1:{free_port()}", Contract()
-    daemon = shell.start("daemon", *(["--auth"] if auth else []))
+    inspector = f"127.0.0.1:{free_port()}"
+    daemon = shell.start("daemon", "--inspect", inspector, *(["--auth"] if auth else []))
     a, b = shell.start("engine", "--id", "a"), shell.start("engine", "--id", "b")
     await shell.ready(daemon, a, b, shell.start("gateway", "--http", address))
     assert ("dev mode" in daemon.log.read_text()) != auth
@@ -85,6 +86,7 @@ async def test_the_worked_example(shell, rig, auth):
         tokens = await worked_example(rig, send, key)
     logs = "".join(process.log.read_text() for process in shell.processes)
     assert "Traceback" not in logs
+    assert (await rig.http.get(f"http://{inspector}/readyz")).status == 200
     assert not any(secret in logs for secret in (*KEYS.values(), *filter(None, tokens)))
     await over_nats("f8.f8_engine.a.cmd.terminate", {}, tokens[0])
     assert await asyncio.to_thread(a.wait, 30) == 0
