@@ -4,6 +4,7 @@ import json
 import re
 from collections.abc import Iterable
 from difflib import get_close_matches
+from math import isfinite
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -22,16 +23,18 @@ _AT = re.compile(r"(.*) - at `(?:key` in `)?\$\.?(.*)`", re.DOTALL)
 def read_json(path: Path) -> Any:
     text = read_text(path)
     try:
-        return json.loads(text, object_pairs_hook=_without_repeats, parse_constant=_not_a_number)
+        return json.loads(
+            text, object_pairs_hook=_without_repeats, parse_constant=_number, parse_float=_number
+        )
     except json.JSONDecodeError as error:
         raise ConfigError(f"{path}, line {error.lineno}: not valid JSON: {error.msg}") from None
     except (ValueError, RecursionError) as error:
         raise ConfigError(f"{path}: {error}") from None
 
 
-def convert(document: Any, kind: type[T], source: object, *, strict: bool = True) -> T:
+def convert(document: Any, kind: type[T], source: object) -> T:
     try:
-        return msgspec.convert(document, kind, strict=strict)
+        return msgspec.convert(document, kind)
     except UNREADABLE as error:
         found = _AT.fullmatch(str(error))
         fault = f"{found[2]}: {found[1]}" if found else str(error)
@@ -64,5 +67,8 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return found
 
 
-def _not_a_number(text: str) -> float:
-    raise ValueError(f"{text} is not a JSON number")
+def _number(text: str) -> int | float:
+    """Some tools write 2 as 2.0."""
+    if not isfinite(number := float(text)):
+        raise ValueError(f"{text} is not a JSON number")
+    return int(number) if number.is_integer() and abs(number) < 2**53 else number

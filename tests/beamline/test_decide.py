@@ -81,7 +81,7 @@ async def test_a_repeated_message_id_gets_one_reply_each_time(site, replicas):
 
 async def test_it_refuses_to_start_beside_a_stream_that_acks_requests(site):
     await site.js.add_stream(name="OLD", subjects=["beamline.router.v1.>"])
-    with pytest.raises(ConfigError, match="stream OLD exists with"):
+    with pytest.raises(ConfigError, match=r"stream OLD exists with.*no_ack"):
         await site.start()
 
 

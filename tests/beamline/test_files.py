@@ -73,7 +73,9 @@ def test_a_missing_folder_a_repeated_id_and_an_unknown_key_are_named(tmp_path, c
 def test_files_read_the_same_however_they_were_saved(tmp_path, encoding):
     shutil.copytree(EXAMPLE, tmp_path, dirs_exist_ok=True)
     for path in tmp_path.rglob("*.*"):
-        path.write_bytes(path.read_text().replace("\n", "\r\n").encode(encoding))
+        path.write_bytes(
+            path.read_text().replace("\n", "\r\n").replace("2000", "2000.0").encode(encoding)
+        )
     saved, plain = Catalog(tmp_path, 1), Catalog(EXAMPLE, 1)
     assert saved.policies == plain.policies != {} and saved.extensions == plain.extensions != {}
     assert load_config(tmp_path, {}) == load_config(EXAMPLE, {}) != load_config(None, {})

@@ -7,6 +7,7 @@ import time
 from collections import defaultdict
 
 import aiohttp
+import nats
 import pytest
 
 from support import free_port, until
@@ -163,3 +164,20 @@ async def test_a_replica_killed_under_load_loses_and_doubles_nothing(site):
     assert len({reply.subject for reply in replies}) == total
     assert {body["decision"]["metadata"]["assignment_id"] for body in replies.bodies} == ids
     assert sorted(event["assignment_id"] for event in usage.bodies) == sorted(ids)
+
+
+async def test_the_router_and_its_decisions_outlast_a_restart_of_the_broker(site):
+    site.policy(providers=[f"p{n}" for n in range(100)])
+    router = await site.start()
+    before = await site.decide(request_id="r")
+    await site.nc.close()
+    await asyncio.to_thread(site.server.stop)
+    await asyncio.to_thread(site.server.start)
+    site.nc = await nats.connect(site.server.url)
+    site.stack.push_async_callback(site.nc.close)
+
+    async def back():
+        return all((await router.health()).values())
+
+    await until(back)
+    assert await site.decide(request_id="r") == before
