@@ -109,11 +109,6 @@ class Behavior(Generic[T]):
         """The payload type of the version that is emitted."""
         return self.types[self.version]
 
-    @property
-    def transport(self) -> ViaStage | None:
-        """The stage that sends it, which also holds the route on which it is received."""
-        return next((stage for stage in self.emit if isinstance(stage, ViaStage)), None)
-
     def strategy(self, *, emitting: bool) -> Strategy:
         """What follows a `Fail` in one direction."""
         if self._on_error is not None:
@@ -161,6 +156,8 @@ class Behavior(Generic[T]):
         self.receive = assemble.receive_stages(
             self.kind, self._listed_receive, self.wire, self.emit
         )
+        # The stage that sends it, which also holds the route on which it is received.
+        self.transport = next((stage for stage in self.emit if isinstance(stage, ViaStage)), None)
         by_mesh = isinstance(self.transport, MeshOnlyStage) or assemble.find(self.emit, Role.GOSSIP)
         if by_mesh and not isinstance(self.wire, Nara):
             raise ConfigError(f"{self.kind}: the mesh carries only the default wire format")

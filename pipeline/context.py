@@ -2,7 +2,7 @@
 
 from collections.abc import Awaitable, Callable, Hashable
 from random import Random
-from typing import Any, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import msgspec
 
@@ -70,6 +70,10 @@ class Context(msgspec.Struct, kw_only=True):
     _notes: dict[str, Any] | None = None
     endings: tuple[Ending, ...] = ()
     claims: tuple[Ending, ...] = ()
+
+    if TYPE_CHECKING:
+
+        def __copy__(self) -> "Context": ...
 
     @property
     def notes(self) -> dict[str, Any]:

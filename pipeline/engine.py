@@ -4,6 +4,7 @@ import dataclasses
 from collections import Counter
 from collections.abc import Callable, Iterable
 from inspect import isawaitable
+from types import CoroutineType
 from typing import Any, NamedTuple
 
 from stagewire.pipeline.context import Context
@@ -50,7 +51,7 @@ class Pipeline:
             try:
                 result = process(message, context)
                 if type(result) is not Continue:
-                    if isawaitable(result):
+                    if type(result) is CoroutineType or isawaitable(result):
                         result = await result
                     if not isinstance(result, Continue):
                         return _stopped(name, result, message)

@@ -27,7 +27,7 @@ class Keys(Protocol):
 class Ledger(Protocol):
     """The lasting record of messages."""
 
-    def has_id(self, kind: str, message_id: str) -> bool:
+    def has_id(self, kind: str, message_id: str) -> bool | Awaitable[bool]:
         """Whether that message was received and handled."""
 
     def has_content_key(self, kind: str, content_key: str) -> bool:

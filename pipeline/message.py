@@ -46,7 +46,7 @@ class Message(msgspec.Struct, Generic[T], frozen=True, kw_only=True):
         )
 
 
-class Packet(msgspec.Struct, frozen=True):
+class Packet(msgspec.Struct, frozen=True, gc=False):
     """Bytes on their way, and what the transport carries beside them."""
 
     data: bytes

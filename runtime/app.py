@@ -310,7 +310,7 @@ class Runtime:
     async def health(self) -> dict[str, bool]:
         """Whether the ledger, and each transport in use, works right now."""
         node = self._node
-        if node is None or node.stopping:
+        if node is None or not node.ready or node.stopping:
             return {"running": False}
         return {"ledger": await node.ledger.healthy(), **await node.switchboard.health()}
 
@@ -334,6 +334,7 @@ class Runtime:
         except BaseException:
             await self.__aexit__()
             raise
+        self._node.ready = True
         return self
 
     async def __aexit__(self, *_: object) -> None:

@@ -3,7 +3,6 @@
 import dataclasses
 import logging
 from collections.abc import Callable
-from copy import copy
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -90,7 +89,7 @@ class Emitter:
         on_id: Callable[[str], None] | None = None,
     ) -> StageResult:
         """Run a new message through the pipeline. Without `keep`, it is now or never."""
-        context = copy(self._template)
+        context = self._template.__copy__()
         context.on_id = on_id
         context.keeps = context.keeps and keep
         lane = current_lane.get() if self._waits_for_handler else None
@@ -105,7 +104,7 @@ class Emitter:
 
     async def resume(self, work: Work) -> float | None:
         """Try kept work again. Returns how long to wait if it must stay in its line."""
-        context = copy(self._template)
+        context = self._template.__copy__()
         context.waited = True
         roles = [role_of(step.stage) for step in self.pipeline.steps]
         names = self.pipeline.names
@@ -141,7 +140,7 @@ class Emitter:
         store = after.steps[0].stage if after.steps else None
         if not isinstance(store, DefaultStoreStage):
             raise ConfigError(f"an atomic handler emits {message.kind}, which has no Store stage")
-        context = copy(self._template)
+        context = self._template.__copy__()
         result = await before.run(self._coerced(message), context)
         if not isinstance(result, Continue):
             # Nothing may be kept for a retry, since the handler can still fail.
@@ -181,7 +180,8 @@ class Emitter:
         node.emits_in_flight += 1
         try:
             try:
-                message = self._coerced(message)
+                if type(message.payload) is dict:
+                    message = self._coerced(message)
             except InvalidMessage as error:
                 result: StageResult = Fail(error, stage="ID")
             else:
@@ -223,7 +223,7 @@ class Emitter:
         node = self._node
         if context.endings:
             result = await run_endings(context, result)
-        for shared in end_claims(context, result, node.tasks):
+        for shared in end_claims(context, result, node.tasks) if context.claims else ():
             await shared
         attempt = prior.attempts + 1 if prior else 0
         if isinstance(result, Continue):
@@ -233,7 +233,7 @@ class Emitter:
             except InvalidMessage as error:
                 result = Fail(error, stage="encode")
             else:
-                node.outcomes.record(self.ok, "ok", result, result.message, attempt)
+                node.outcomes.succeeded(self.ok, result, attempt)
                 return result
         if isinstance(result, Drop):
             node.outcomes.record(self.ok, "dropped", result, context.identified or message, attempt)

@@ -62,8 +62,9 @@ class Lane:
         current_lane.set(self)
         backlog, run = self.backlog, self._run
         try:
-            for _ in range(min(2, len(backlog) - 1 - self._starting)):
-                self._hire()
+            if self._workers - self._starting > 1:  # Another waits, so more of us will help.
+                for _ in range(min(2, len(backlog) - 1 - self._starting)):
+                    self._hire()
             for _ in range(_SHIFT):
                 if not backlog:
                     break

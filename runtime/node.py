@@ -59,6 +59,7 @@ class Node:
         self.emitters: dict[str, Emitter] = {}
         self.receivers: dict[str, Receiver] = {}
         self.emits_in_flight = 0
+        self.ready = False
         self.stopping = False
         self.panicked: Panic | None = None
         self.ended = asyncio.Event()  # It has panicked, or has stopped.

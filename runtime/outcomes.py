@@ -1,7 +1,7 @@
 """How each message ended: counted, told to watchers, and noted in the journal."""
 
 import logging
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple, TypeAlias
 
@@ -10,7 +10,7 @@ import msgspec
 from stagewire.pipeline.clock import Clock
 from stagewire.pipeline.errors import describe
 from stagewire.pipeline.message import Message
-from stagewire.pipeline.results import Drop, Fail, StageResult
+from stagewire.pipeline.results import Continue, Drop, Fail, StageResult
 from stagewire.runtime.ledger.journal import Journal
 from stagewire.runtime.ledger.records import Event
 from stagewire.runtime.settings import Direction
@@ -53,10 +53,16 @@ Watcher: TypeAlias = Callable[[Outcome], object]
 
 class Outcomes:
     def __init__(self) -> None:
-        self.counts: Counter[Tally] = Counter()
+        self.counts: defaultdict[Tally, int] = defaultdict(int)
         self.watchers: list[Watcher] = []
         self.journal: Journal | None = None
         self.clock = Clock()
+
+    def succeeded(self, ok: Tally, result: Continue, attempt: int) -> None:
+        if attempt or self.watchers:
+            self.record(ok, "ok", result, result.message, attempt)
+        else:
+            self.counts[ok] += 1
 
     def record(
         self,

@@ -2,8 +2,9 @@
 
 import logging
 from collections.abc import Awaitable
-from copy import copy
 from typing import TYPE_CHECKING, Any
+
+from msgspec.structs import force_setattr
 
 from stagewire.behaviors.wires.plain import fresh_id
 from stagewire.pipeline.context import Context
@@ -41,7 +42,7 @@ class Receiver:
         self.lane = Lane(self._take, node.settings.limits, behavior.concurrency)
         self.cut_short: list[Delivery] = []  # in hand when the runtime had to stop
         self._node = node
-        self._template = node.context_for(behavior, emitting=False)
+        self._new_context = node.context_for(behavior, emitting=False).__copy__
         self._turns = Turns(behavior.concurrency)
         self._key = None if behavior.concurrency == 1 else UNORDERED
         self._shed = 0
@@ -73,7 +74,7 @@ class Receiver:
     async def run(self, delivery: Delivery, prior: Work | None = None) -> StageResult:
         """Take a delivery to its outcome, and settle it. `prior` tells of earlier tries."""
         node, packet = self._node, delivery.packet
-        context = copy(self._template)
+        context = self._new_context()
         context.received = packet
         context.waited = delivery.waited
         gate, rest = self._halves
@@ -83,7 +84,7 @@ class Receiver:
             message = context.wire.decode(packet, context.schema)
             if not message.id:
                 context.fresh_id = prior is None or not prior.id
-                message = message.replace(id=prior.id if prior and prior.id else fresh_id(context))
+                force_setattr(message, "id", prior.id if prior and prior.id else fresh_id(context))
             if delivery.in_reply_to and not message.in_reply_to:
                 message = message.replace(in_reply_to=delivery.in_reply_to)
             arrived = message
@@ -118,7 +119,7 @@ class Receiver:
                 result = await run_endings(context, result)
             if context.record and type(result) is Continue:
                 node.ledger.messages.mark_handled(context.record)
-            for shared in end_claims(context, result, node.tasks):
+            for shared in end_claims(context, result, node.tasks) if context.claims else ():
                 await shared
             if not isinstance(result, Continue):
                 await node.failures.stopped(self, delivery, result, arrived, context, prior)
@@ -133,11 +134,7 @@ class Receiver:
             if context.answer is not None or REPLY_HEADER in message.headers:
                 await node.calls.reply(self.behavior, message, context.answer)
         finally:
-            if prior is None and not node.outcomes.watchers:
-                node.outcomes.counts[self.ok] += 1
-            else:
-                attempt = prior.attempts + 1 if prior else 0
-                node.outcomes.record(self.ok, "ok", result, result.message, attempt)
+            node.outcomes.succeeded(self.ok, result, prior.attempts + 1 if prior else 0)
             delivery.settle(_ACK)
         return result
 

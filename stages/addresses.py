@@ -36,6 +36,8 @@ class Syntax:
         return self.one in address or self.rest in address
 
     def matches(self, pattern: str, address: str) -> bool:
+        if pattern == address:
+            return True
         wanted, tokens = pattern.split(self.separator), address.split(self.separator)
         if wanted[-1] == self.rest:
             wanted.pop()

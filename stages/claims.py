@@ -111,6 +111,20 @@ class Claims:
             taken._lease = lease
         return taken
 
+    async def offer(self, key: str, answer: bytes, context: Context, ttl: float) -> bytes:
+        """For work that is harmless to do twice, and is done: the first answer given for `key`.
+
+        It costs one write to the shared state, where a claim costs two.
+        """
+        state, name = context.state if context.shared else None, f"claim/{self.name}/{key}"
+        if state is not None and await state.put(name, _KEPT + answer, ttl=ttl, revision=0):
+            return answer
+        if isinstance(taken := await self.take(key, context, ttl), bytes):
+            return taken
+        taken.answer = answer
+        await taken.commit()
+        return answer
+
     def remember(self, key: str, expires: float, answer: bytes) -> None:
         kept = self._kept
         if answer or expires != inf:

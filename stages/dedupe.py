@@ -1,12 +1,13 @@
 """Stages that drop what was received before."""
 
+from collections.abc import Awaitable
 from typing import Any, ClassVar
 
 from stagewire.pipeline.clock import Duration, seconds
 from stagewire.pipeline.context import Context
 from stagewire.pipeline.errors import ConfigError
 from stagewire.pipeline.message import Message
-from stagewire.pipeline.results import Continue, Drop, StageResult
+from stagewire.pipeline.results import Continue, Drop, Fail, StageResult
 from stagewire.pipeline.stage import Answer, Role
 from stagewire.stages.claims import WINDOW, Claim, Claims
 
@@ -24,7 +25,7 @@ class _Dedupe:
             raise ConfigError(f"the dedupe window must hold at least 1 message, not {window}")
         self.window = window
 
-    def _in_ledger(self, message: Message[Any], context: Context) -> bool:
+    def _in_ledger(self, message: Message[Any], context: Context) -> bool | Awaitable[bool]:
         raise NotImplementedError
 
     def _once(self, key: str, message: Message[Any], context: Context, shared: bool) -> Answer:
@@ -41,12 +42,17 @@ class _Dedupe:
     async def _wait(
         self, claims: Claims, key: str, message: Message[Any], context: Context, shared: bool
     ) -> StageResult:
-        return self._judge(await claims.take(key, context, shared=shared), message, context)
+        answer = self._judge(await claims.take(key, context, shared=shared), message, context)
+        return answer if isinstance(answer, Continue | Drop | Fail) else await answer
 
-    def _judge(self, taken: Claim | bytes, message: Message[Any], context: Context) -> StageResult:
-        if type(taken) is Claim and not self._in_ledger(message, context):
-            return Continue(message)
-        return Drop(self.reason)
+    def _judge(self, taken: Claim | bytes, message: Message[Any], context: Context) -> Answer:
+        seen = type(taken) is not Claim or self._in_ledger(message, context)
+        if isinstance(seen, bool):
+            return Drop(self.reason) if seen else Continue(message)
+        return self._judge_later(seen, message)
+
+    async def _judge_later(self, seen: Awaitable[bool], message: Message[Any]) -> StageResult:
+        return Drop(self.reason) if await seen else Continue(message)
 
 
 class IDDedupeStage(_Dedupe):
@@ -75,7 +81,7 @@ class IDDedupeStage(_Dedupe):
         shared = context.shared is not None and not (context.stores and context.shared == "ledger")
         return self._once(f"{message.id} {message.from_id}", message, context, shared)
 
-    def _in_ledger(self, message: Message[Any], context: Context) -> bool:
+    def _in_ledger(self, message: Message[Any], context: Context) -> bool | Awaitable[bool]:
         return context.ledger is not None and context.ledger.has_id(message.kind, message.id)
 
 

@@ -31,7 +31,16 @@ def broker_options(command: F) -> F:
 
 
 def http_option(command: F) -> F:
-    """Adds `http`. The other options it adds are read by `serve`."""
+    """Adds `http`, and the options that `serve` reads by itself."""
+    return observing_options("--http")(command)
+
+
+def observing_options(flag: str) -> Callable[[F], F]:
+    """Like `http_option`, for a command that has another use for `--http`."""
+    return lambda command: _observing(command, flag)
+
+
+def _observing(command: F, flag: str) -> F:
 
     def remember(context: click.Context, option: click.Parameter, value: object) -> None:
         context.meta[f"stagewire.{option.name}"] = value
@@ -41,7 +50,7 @@ def http_option(command: F) -> F:
         _setting("--otel", is_flag=True, help="Make OpenTelemetry spans.", **unseen),
         _setting("--log-json", is_flag=True, help="Log one JSON object a line.", **unseen),
         _setting("--http-token", metavar="TOKEN", help="Needed off loopback.", **unseen),
-        _setting("--http", metavar="HOST:PORT", help="Serve the inspector, health and metrics."),
+        _setting(flag, metavar="HOST:PORT", help="Serve the inspector, health and metrics."),
     ):
         command = option(command)
     return command

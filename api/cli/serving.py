@@ -1,6 +1,7 @@
 """Running an app from the command line: its broker, its logs and its signals."""
 
 import asyncio
+import gc
 import logging
 import signal
 import tempfile
@@ -119,6 +120,9 @@ async def _serve(app: Runtime, http: str | None) -> None:
             await stack.enter_async_context(Console(app, http, token=_flag("http_token")))
         await stack.enter_async_context(app)
         on_signal(stop.set)
+        # Many short-lived messages are in flight, and the default would sweep them over and over.
+        gc.freeze()
+        gc.set_threshold(50_000, 20, 100)
         worker = "" if app.settings.worker is None else f" (worker {app.settings.worker})"
         log.info("%s is running%s, as %s", app.name, worker, app.id)
         waits = [asyncio.create_task(stop.wait()), asyncio.create_task(app.wait())]

@@ -20,7 +20,18 @@ _MAY_NEED_ESCAPES = b"<>&\xe2"
 _AS_THEY_ARE = frozenset({str, bool, type(None)})
 _SMALLEST, _LARGEST = -(2**63), 2**64 - 1
 
-_encode = msgspec.json.Encoder().encode
+_encode = msgspec.json.Encoder(enc_hook=to_builtins).encode
+
+
+def encode_as_is(payload: Any) -> bytes:
+    """The quick way, where no signature needs Go's spelling."""
+    try:
+        data = _encode(payload)
+    except (TypeError, ValueError, OverflowError, RecursionError):
+        return encode_payload(payload, sort_maps=False)
+    if b"null" in data:  # That is also what NaN turns into.
+        encode_payload(payload, sort_maps=False)
+    return data
 
 
 def encode_payload(payload: Any, *, sort_maps: bool = True) -> bytes:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from stagewire.behaviors.wires.go_json import encode_payload
+from stagewire.behaviors.wires.go_json import encode_as_is
 from stagewire.pipeline.context import Context
 from stagewire.pipeline.message import ID_HEADER, Message, Packet
 from stagewire.pipeline.schema import Schema
@@ -16,7 +16,7 @@ class Plain(Wire):
     """
 
     def identify(self, message: Message[Any], context: Context) -> Message[Any]:
-        body = encode_payload(message.payload, sort_maps=False)
+        body = encode_as_is(message.payload)
         context.schema.check_depth(body)
         context.schema.decode(body, message.version)
         message_id = message.id or message.headers.get(ID_HEADER) or fresh_id(context)
@@ -42,4 +42,4 @@ class Plain(Wire):
 
 
 def fresh_id(context: Context) -> str:
-    return context.random.randbytes(12).hex()
+    return context.random.getrandbits(96).to_bytes(12).hex()

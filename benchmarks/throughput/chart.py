@@ -22,7 +22,8 @@ def draw(results):
             width = _LONGEST * rate / max(rates.values())
             parts += [
                 f'<text x="{_LEFT - 8}" y="{y + 13}" text-anchor="end">{name}</text>',
-                f'<rect x="{_LEFT}" y="{y}" width="{width:.0f}" height="16" rx="2" fill="{COLOURS[name]}"/>',
+                f'<rect x="{_LEFT}" y="{y}" width="{width:.0f}" height="16"',
+                f' rx="2" fill="{COLOURS[name]}"/>',
                 f'<text x="{_LEFT + width + 6:.0f}" y="{y + 13}">{rate:,.0f}</text>',
             ]
             y += _ROW
@@ -32,7 +33,7 @@ def draw(results):
             f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 700 {y}" width="700"',
             ' font-family="sans-serif" font-size="13" fill="#1f2328">',
             f'<rect width="700" height="{y}" rx="6" fill="#fff"/>',
-            '<text x="10" y="20">Messages a second, 200-byte payloads. Each group has its own scale.</text>',
+            '<text x="10" y="20">Messages a second. Each group has its own scale.</text>',
             *parts,
             "</svg>\n",
         ]

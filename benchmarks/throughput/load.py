@@ -2,6 +2,7 @@
 
 import socket
 import time
+from typing import Any
 from urllib.parse import urlsplit
 
 from stagewire import Context, Message
@@ -101,7 +102,7 @@ def publish_mqtt(url, topic, bodies):
 def signed(bodies):
     """Each body in a signed envelope."""
     wire, sender = Nara(), Identity("sender", SEED)
-    context = Context(wire=wire, schema=Schema("event", {1: object}))
+    context = Context(wire=wire, schema=Schema("event", {1: Any}))
     began = time.time_ns()
     for number, body in enumerate(bodies):
         payload = context.schema.decode(body, 1)

@@ -1,6 +1,6 @@
 """The messages table: what was stored, and whether it is handled or sent yet."""
 
-from collections.abc import Sequence
+from collections.abc import Awaitable, Sequence
 from functools import lru_cache
 from itertools import chain
 from sqlite3 import Connection
@@ -12,6 +12,7 @@ from stagewire.pipeline.context import Context
 from stagewire.pipeline.errors import LimitExceeded
 from stagewire.pipeline.message import Message, Packet
 from stagewire.runtime.ledger.database import Database
+from stagewire.runtime.ledger.lookups import Lookups
 from stagewire.runtime.ledger.records import Stored, beside
 from stagewire.runtime.ledger.writer import Writer
 
@@ -54,6 +55,7 @@ class Messages:
         self._writer = writer
         self._owner = owner
         self._cap = cap
+        self._lookups = Lookups(database)
         self.unstored_kinds: set[str] = set()  # There is no need to look for these.
         # Marks first, so that a copy stored in the same commit already sees them.
         self._handled = writer.batch(_marker("handled = 1, inbox = NULL"))
@@ -64,11 +66,8 @@ class Messages:
         self.release = self._released.later
         self.mark_sent = self._sent.later
 
-    def has_id(self, kind: str, message_id: str) -> bool:
-        query = "SELECT 1 FROM messages WHERE id = ? AND kind = ? AND handled"
-        return kind not in self.unstored_kinds and bool(
-            self._database.read(query, (message_id, kind))
-        )
+    def has_id(self, kind: str, message_id: str) -> bool | Awaitable[bool]:
+        return kind not in self.unstored_kinds and self._lookups.ask(kind, message_id)
 
     def has_content_key(self, kind: str, content_key: str) -> bool:
         query = "SELECT 1 FROM messages WHERE kind = ? AND content_key = ? AND handled LIMIT 1"

@@ -122,9 +122,12 @@ class JetStreamAPI:
 
 
 def _compare(what: str, wanted: dict[str, Any], found: dict[str, Any]) -> None:
-    for field, value in wanted.items():
-        if (found.get(field) or None) != (value or None):
-            raise ConfigError(
-                f"{what} exists with {field} = {found.get(field)!r}, and this app asks for "
-                f"{value!r}: change one of them, or use another name"
-            )
+    conflicts = [
+        f"{field} = {found.get(field)!r} (this app asks for {value!r})"
+        for field, value in wanted.items()
+        if (found.get(field) or None) != (value or None)
+    ]
+    if conflicts:
+        raise ConfigError(
+            f"{what} exists with {', '.join(conflicts)}: change it, or use another name"
+        )

@@ -194,6 +194,7 @@ class MQTTTransport(Transport):
     async def _stay_connected(self) -> None:
         while self._connection is not None:
             await self._connection.lost.wait()
+            self._connection.close()
             self._connection = None
             self._unclaimed.clear()
             log.warning("lost MQTT at %s", self._broker)

@@ -13,11 +13,47 @@ from stagewire.pipeline.errors import ConfigError, Unavailable
 from stagewire.runtime.transports.urls import Broker
 
 _KEEPALIVE = 5
+_BUFFER = 1 << 16
+_DISCONNECT = b"\xe0\x00"
 _READS = 256  # packets in one turn of the loop
 
 
 class Refused(Unavailable):
     """The broker answered, and said no."""
+
+
+class _BufferedClient(Client):
+    """paho makes three system calls to read a packet, and one to write each ack."""
+
+    _unread = b""
+    _read_up_to = 0
+
+    def __init__(self, client_id: str, persistent: bool) -> None:
+        super().__init__(CallbackAPIVersion.VERSION2, client_id, not persistent, manual_ack=True)
+        self.unsent = bytearray()
+
+    @property
+    def has_unread(self) -> bool:
+        """Whether we, or TLS, hold bytes that the socket no longer shows."""
+        return self._read_up_to < len(self._unread) or getattr(self._sock, "pending", int)() > 0
+
+    def flush(self) -> None:
+        """Write as much as the socket takes."""
+        self.loop_write()
+        with suppress(BlockingIOError):
+            while self.unsent and self._sock is not None:
+                del self.unsent[: super()._sock_send(bytes(self.unsent[:_BUFFER]))]
+
+    def _sock_recv(self, bufsize: int) -> bytes:
+        if self._read_up_to >= len(self._unread):
+            self._unread, self._read_up_to = super()._sock_recv(_BUFFER), 0
+        start = self._read_up_to
+        self._read_up_to = start + bufsize
+        return self._unread[start : self._read_up_to]
+
+    def _sock_send(self, buf: bytes | bytearray) -> int:
+        self.unsent += buf
+        return len(buf)
 
 
 class Connection:
@@ -35,11 +71,10 @@ class Connection:
         self._socket: Any = None
         self._descriptor = -1
         self._packets = 0
+        self._stalled = False
         self._timer: asyncio.TimerHandle | None = None
         self._answers: dict[int, asyncio.Future[Any]] = {}  # by packet ID; 0 is the CONNACK
-        self._client = client = Client(
-            CallbackAPIVersion.VERSION2, client_id, not persistent, manual_ack=True
-        )
+        self._client = client = _BufferedClient(client_id, persistent)
         client.max_inflight_messages = 0
         client.on_connect = lambda _c, _u, _flags, code, _p: self._answer(0, code)
         client.on_publish = lambda _c, _u, mid, code, _p: self._answer(mid, code)
@@ -85,9 +120,10 @@ class Connection:
             self._client.ack(message.mid, message.qos)
 
     def close(self) -> None:
-        if self._socket is not None and not self.lost.is_set():
-            self._client.disconnect()
-            self._client.loop_write()
+        if self._socket is not None:
+            self._write()
+            self._client.unsent += _DISCONNECT  # paho would close the socket before we write it.
+            self._write()
         self._closed()
         if (left_open := self._client.socket()) is not None:
             left_open.close()
@@ -112,22 +148,24 @@ class Connection:
             before = self._packets
             if self._client.loop_read() or self._packets == before:
                 break
-        # TLS may hold bytes that the socket no longer shows.
-        if not self.lost.is_set() and getattr(self._socket, "pending", int)():
+        if not self.lost.is_set() and self._client.has_unread:
             self._loop.call_soon(self._read)
 
     def _write_soon(self, *_: object) -> None:
         self._loop.call_soon(self._write)
 
     def _write(self) -> None:
-        if not self.lost.is_set():
-            self._client.loop_write()
-        if self.lost.is_set():
-            return
-        if self._client.want_write():
-            self._loop.add_writer(self._descriptor, self._write)
-        else:
-            self._loop.remove_writer(self._descriptor)
+        try:
+            if not self.lost.is_set():
+                self._client.flush()
+        except OSError:
+            self._closed()
+        if not self.lost.is_set() and self._stalled != bool(self._client.unsent):
+            self._stalled = not self._stalled
+            if self._stalled:
+                self._loop.add_writer(self._descriptor, self._write)
+            else:
+                self._loop.remove_writer(self._descriptor)
 
     def _tick(self) -> None:
         self._timer = self._loop.call_later(1, self._tick)

@@ -277,7 +277,8 @@ class NATSTransport(Transport):
         client, self.client = self.client, None
         for end in list(self._pings):
             end(_LOST)
-        for waiter in (*self._flushing, *self._answers.values()):
+        waiters: list[asyncio.Future[Any]] = [*self._flushing, *self._answers.values()]
+        for waiter in waiters:
             _give_up(waiter, _LOST)
         if client is not None:
             await _discard(client)
