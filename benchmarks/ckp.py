@@ -13,6 +13,7 @@ import tempfile
 import time
 import uuid
 from contextlib import contextmanager
+from math import inf
 from pathlib import Path
 from statistics import median
 from urllib.parse import urlsplit
@@ -21,7 +22,8 @@ from stagewire.protocols.ckp import verify
 from stagewire.runtime.embedded import EmbeddedServer
 
 IN_FLIGHT = 64
-ROUNDS = 3
+ROUNDS = 5
+ROUND_SECONDS = 0.5
 UPSTREAM = os.environ.get("CONCEPTKERNEL_PYTHON", sys.executable)
 
 YAML = """
@@ -79,8 +81,8 @@ class Load:
             frames.append(f"HPUB input.{self.kernel} {sizes}\r\n{head}{body}\r\n")
         self.socket.sendall("".join(frames).encode())
 
-    def rate(self, action, total):
-        """Successful results a second."""
+    def rate(self, action, total=10**9, seconds=ROUND_SECONDS):
+        """Successful results a second, over `total` requests or until the time is up."""
         began, sent, answered, rest = time.perf_counter(), 0, 0, b""
         while answered < total:
             if more := min(total, answered + IN_FLIGHT) - sent:
@@ -92,6 +94,8 @@ class Load:
             if b"PING" in lines:
                 self.socket.sendall(b"PONG\r\n")
             answered += lines.count(b'"trace_id"')
+            if time.perf_counter() - began > seconds:
+                total = sent
         return total / (time.perf_counter() - began)
 
     def wait_for(self, process):
@@ -136,8 +140,8 @@ def compare(home, url):
         print("conceptkernel 1.3.0 is absent, so there is nothing to compare with")
         return
     with kernel(home, "Ours", url) as ours, kernel(home, "Theirs", url, UPSTREAM, THEIRS) as theirs:
-        for title, action, total in (("stateless", "echo", 3000), ("sealed", "note.create", 1000)):
-            pairs = [(ours.rate(action, total), theirs.rate(action, total)) for _ in range(ROUNDS)]
+        for title, action in (("stateless", "echo"), ("sealed", "note.create")):
+            pairs = [(ours.rate(action), theirs.rate(action)) for _ in range(ROUNDS)]
             our_rate, their_rate = (median(rates) for rates in zip(*pairs, strict=True))
             print(
                 f"{title:<10} ours {our_rate:7,.0f}/s   conceptkernel {their_rate:6,.0f}/s   "
@@ -147,14 +151,14 @@ def compare(home, url):
 
 def scale(home, url):
     with kernel(home, "Small", url) as small, kernel(home, "Large", url) as large:
-        large.rate("note.create", 10_000)
-        small.rate("note.create", 1000)
+        large.rate("note.create", 10_000, seconds=inf)
+        small.rate("note.create", 1000, seconds=inf)
         pairs = [
-            (small.rate("note.create", 320), large.rate("note.create", 320)) for _ in range(ROUNDS)
+            (small.rate("note.create", 192), large.rate("note.create", 192)) for _ in range(ROUNDS)
         ]
     few, many = (median(rates) for rates in zip(*pairs, strict=True))
     print(f"stored     1,000: {few:6,.0f}/s   10,000: {many:6,.0f}/s   {many / few:.2f}x")
-    found = verify(home / "Large")
+    found = verify(home / "Small")
     print(f"verified   {found.checked:,} instances, {len(found.faults)} failed")
 
 

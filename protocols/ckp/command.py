@@ -2,6 +2,7 @@
 
 import argparse
 import asyncio
+import gc
 import json
 import os
 import sys
@@ -19,6 +20,8 @@ from stagewire.protocols.ckp.logs import Log, own_stdout
 from stagewire.protocols.ckp.loop import DEFAULT_URL, NatsKernelLoop, until_signalled
 from stagewire.protocols.ckp.processor import KernelProcessor, home_of
 from stagewire.runtime.transports.memory import MemoryTransport
+
+_YOUNG_OBJECTS = 20_000
 
 
 def main(processor: type[KernelProcessor]) -> Any:
@@ -46,8 +49,10 @@ def main(processor: type[KernelProcessor]) -> Any:
 def kernel_on_stdout(
     folder: str | os.PathLike[str], processor: type[KernelProcessor] | None = None
 ) -> Iterator[NatsKernelLoop]:
-    """A kernel whose code is loaded only after stdout has become its log."""
+    """A kernel that owns the process. Its code is loaded after stdout has become its log."""
     log = Log(Kernel(folder).name, Clock())
+    # By default, each batch of requests in flight sets off collections that find nothing.
+    gc.set_threshold(_YOUNG_OBJECTS)
     with own_stdout(log):
         yield NatsKernelLoop(folder, processor, log=log)
 

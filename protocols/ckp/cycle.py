@@ -255,7 +255,7 @@ class Publish(_Step):
     """7. Publish the result and the event, and in a session, tell its members."""
 
     async def process(self, message: Received, context: Context) -> StageResult:
-        await self._parts.publisher.answer(message)
+        await self._parts.publisher.answer(message, context)
         return Continue(message)
 
 

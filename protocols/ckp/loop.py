@@ -27,7 +27,6 @@ from stagewire.protocols.ckp.handlers import Code, Handlers
 from stagewire.protocols.ckp.kernel import Kernel
 from stagewire.protocols.ckp.logs import Log, own_stdout
 from stagewire.protocols.ckp.overheard import EdgeEnvelope, SessionEnvelope
-from stagewire.protocols.ckp.pending import PendingEvents
 from stagewire.protocols.ckp.publisher import BACKOFF, Publisher, route_of
 from stagewire.protocols.ckp.recording import Recorder, task_of
 from stagewire.protocols.ckp.storage import Storage
@@ -74,8 +73,8 @@ class NatsKernelLoop(Runtime):
         self._size = self.settings.limits.message_size
         self.configure(limits=replace(self.settings.limits, message_size=_LARGEST_PACKET))
         self.log = log = log or Log(kernel.name, self.settings.clock)
-        storage, publisher = Storage(kernel.storage, kernel.name, log), Publisher(self, kernel)
-        self._pending = PendingEvents(kernel.storage / "ledger", publisher.routes, log)
+        storage, publisher = Storage(kernel.storage, kernel.name, log), Publisher(self, kernel, log)
+        self._pending = publisher.pending
         self._parts = parts = cycle.Parts(
             kernel,
             log,

@@ -49,16 +49,21 @@ class PendingEvents:
         self._bytes = 0
         self._numbers = count(1)
         self._unwritten: list[tuple[Work, asyncio.Future[None]]] = []
+        self._writers: set[asyncio.Task[None]] = set()
         self.degraded = ""  # the ID that the notice of it will have
 
     @property
     def waiting(self) -> int:
         return sum(map(len, self._lines.values()))
 
+    @property
+    def busy(self) -> bool:
+        """Whether anything waits, or is about to."""
+        return bool(self._bytes or self._writers)
+
     def load(self) -> None:
         """Take up what an earlier run left."""
         self._writing = asyncio.Lock()
-        self._writers: set[asyncio.Task[None]] = set()
         self._lines.clear()
         self._bytes = 0
         sent = set(_whole_lines(self._sent))

@@ -1,15 +1,15 @@
 """All that a kernel publishes: results, events, stream events and notices."""
 
 import asyncio
-import logging
 import sys
 from hashlib import sha256
 
 import msgspec
 
 from stagewire.behaviors.strategies import ErrorRetry
+from stagewire.pipeline.context import Context
 from stagewire.pipeline.errors import StagewireError, describe
-from stagewire.pipeline.message import ID_HEADER, Message
+from stagewire.pipeline.message import ID_HEADER, Message, Packet
 from stagewire.pipeline.results import Fail, StageResult
 from stagewire.protocols.ckp.envelope import (
     KernelError,
@@ -17,16 +17,17 @@ from stagewire.protocols.ckp.envelope import (
     encode_object,
     headers_for,
     iso_time,
+    new_id,
     new_trace,
 )
 from stagewire.protocols.ckp.exchange import Body, channel
 from stagewire.protocols.ckp.kernel import Kernel
+from stagewire.protocols.ckp.logs import Log
+from stagewire.protocols.ckp.pending import PendingEvents
 from stagewire.runtime.app import Runtime
 from stagewire.runtime.ledger.records import Work
 from stagewire.stages.addresses import safe_name
 from stagewire.stages.transport import JetStreamStage, NATSStage, ViaStage
-
-log = logging.getLogger("stagewire")
 
 BACKOFF = (0.5, 1, 2, 4, 8, 16, 30)
 STREAM_AGE = 3600  # The stream holds callers' tokens, so it forgets soon.
@@ -46,7 +47,8 @@ def route_of(kernel: Kernel, subject: str) -> ViaStage:
 
 
 class Publisher:
-    def __init__(self, app: Runtime, kernel: Kernel) -> None:
+    def __init__(self, app: Runtime, kernel: Kernel, log: Log) -> None:
+        self._log = log
         kept = ErrorRetry(sys.maxsize, BACKOFF)
         subjects = kernel.subjects
         self.results = channel("ckp.result", subjects.result, on_error=kept)
@@ -59,7 +61,8 @@ class Publisher:
         self.sessions = channel("ckp.session", f"{kernel.sessions}*", on_error=kept)
         self.behaviors = [self.results, self.events, self.streams, self.written, self.degraded]
         self.behaviors += [self.sessions] if kernel.sessions else []
-        self.routes = {b.kind: b.transport.route for b in self.behaviors if b.transport}
+        self._routes = {b.kind: b.transport.route for b in self.behaviors if b.transport}
+        self.pending = PendingEvents(kernel.storage / "ledger", self._routes, log)
         self.local: dict[str, bytes] = {}  # by trace, the results that callers in here wait for
         self._app = app
         self._kernel = kernel
@@ -75,14 +78,13 @@ class Publisher:
         for behavior in self.behaviors:
             self._app.on_dead_letter(behavior, self._refused)
 
-    async def answer(self, message: Message[Request]) -> None:
+    async def answer(self, message: Message[Request], context: Context) -> None:
         request = message.payload
         result, headers = self._result(request, request.encoded), self._headers(request)
-        await self._send_result(request, result, headers)
-        if not request.event_sent:
-            named = {ID_HEADER: _event_id(message)} if self._kernel.has_tasks else {}
-            event = self._event(request, result)
-            _check(await self._app.emit(self.events, event, headers=headers | named))
+        if request.event_sent:
+            await self._send_result(request, result, headers)
+        else:
+            await self._result_and_event(message, result, headers, context)
         if request.session:
             await self._to_session(request, result, headers)
         if request.instance_id and not request.repeated:
@@ -133,6 +135,35 @@ class Publisher:
         headers = self._headers(request) | {ID_HEADER: notice_id}
         _check(await self._app.emit(self.degraded, self._result(request, b"{}"), headers=headers))
 
+    async def _result_and_event(
+        self, message: Message[Request], result: Body, headers: dict[str, str], context: Context
+    ) -> None:
+        """The result goes first and unconfirmed, since the event's confirmation covers it too."""
+        request = message.payload
+        own = {**headers, ID_HEADER: new_id(context.random)}
+        unconfirmed = request.trace_id not in self.local and await self._rush(result, own, context)
+        if not unconfirmed:
+            await self._send_result(request, result, own)
+        if self._kernel.has_tasks:
+            headers = {**headers, ID_HEADER: _event_id(message)}
+        sent = await self._app.emit(self.events, self._event(request, result), headers=headers)
+        if type(sent) is Fail:
+            if unconfirmed:
+                await self._send_result(request, result, own)
+            _check(sent)
+
+    async def _rush(self, result: Body, headers: dict[str, str], context: Context) -> bool:
+        """Hand a result straight to the connection, unless it would overtake the queue."""
+        if self.pending.busy or context.transport is None:
+            return False
+        route = self._routes[self.results.kind]
+        try:
+            packet = Packet(_encode(result), route.address, headers)
+            await context.transport.send(route, packet, context)
+        except StagewireError:
+            return False
+        return True
+
     async def _send_result(self, request: Request, result: Body, headers: dict[str, str]) -> None:
         body = _encode(result)
         if request.trace_id in self.local:
@@ -169,7 +200,7 @@ class Publisher:
             outcome.set_result(refusal)
 
     async def _refused(self, work: Work) -> None:
-        log.error("NATS will never take the queued %s %s: %s", work.kind, work.id, work.error)
+        self._log.write("error", "error.queue", kind=work.kind, id=work.id, error=work.error)
         self._confirmed(work.id, work.error)
 
 

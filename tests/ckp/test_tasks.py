@@ -115,6 +115,18 @@ async def test_complete_blocks_until_jetstream_confirms(world, folder):
     assert stored.count(("event.K", "task.complete")) == 1
 
 
+async def test_a_result_sent_into_a_dying_connection_is_sent_again(world):
+    async def kills(body):
+        world.server.kill()  # on the loop, so that the kernel cannot notice before it sends
+        return {}
+
+    folder = world.folder()
+    await world.start(folder, kills)
+    await world.send("input.K", {"action": "echo", "data": {}})
+    queue = folder / "storage/ledger/pending_events.jsonl"
+    await until(lambda: {x["subject"] for x in json_lines(queue)} == {"result.K", "event.K"})
+
+
 async def test_1500_events_survive_an_outage_and_a_kill_in_order(world):
     folder = world.folder(code=HOLDS)
     queue = folder / "storage/ledger/pending_events.jsonl"
