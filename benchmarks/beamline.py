@@ -28,6 +28,7 @@ SECONDS = 2.0
 CASES = {
     "bare echo": (ECHO, {}),
     "decide": (DECIDE, {}),
+    "decide, sticky": (DECIDE, {"policy_id": "sticky", "context": {"session_id": "s"}}),
     "decide and assign": (DECIDE, {"push_assignment": True}),
 }
 
@@ -45,7 +46,7 @@ async def echo(url: str) -> None:
 
 
 async def load(
-    client: nats.NATS, subject: str, fields: dict[str, bool], callers: int, seconds: float
+    client: nats.NATS, subject: str, fields: dict[str, object], callers: int, seconds: float
 ) -> tuple[float, list[float]]:
     """Requests a second, and the milliseconds that each took."""
     request = {"version": "1", "tenant_id": "acme", "request_id": "r%d", **fields}
@@ -97,7 +98,9 @@ def main() -> None:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         policy = folder / "config/policies/acme/default.json"
         policy.parent.mkdir(parents=True)
-        policy.write_text(json.dumps({"weights": {"small": 70, "large": 30}}))
+        weights = {"weights": {"small": 70, "large": 30}}
+        policy.write_text(json.dumps(weights))
+        policy.with_stem("sticky").write_text(json.dumps(weights | {"sticky": {"enabled": True}}))
         url = stack.enter_context(EmbeddedServer(folder)).addresses.nats
         router = ["-m", "stagewire", "beamline", "router", "--config", "config", "--nats", url]
         for arguments in (router, [str(Path(__file__).resolve()), url]):

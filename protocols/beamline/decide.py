@@ -91,8 +91,9 @@ class Decide(Service):
             case.key = key_of(request.tenant_id, request.idempotency_key)
         else:
             case.key = key_of(request.tenant_id, None, sha256(message.body).hexdigest())
-        claims = context.memory(Decide, lambda: Claims("beamline/decide"))
-        taken = await claims.take(case.key, context, self._config.idempotency_ttl_seconds)
+        if not request.push_assignment and self._pipelines.is_a_plain_pick(case.routing):
+            return Continue(message)  # Picking twice does no harm, and a claim costs a write.
+        taken = await _claims(context).take(case.key, context, self._config.idempotency_ttl_seconds)
         if isinstance(taken, Claim):
             case.claim = taken
             return Continue(message)
@@ -120,7 +121,10 @@ class Decide(Service):
 
     async def remember(self, message: Message[_Case], context: Context) -> StageResult:
         case, decision = message.payload, encode(message.payload.routing.decision)
-        if case.claim is not None:
+        if case.claim is None:
+            ttl = self._config.idempotency_ttl_seconds
+            decision = await _claims(context).offer(case.key, decision, context, ttl)
+        else:
             case.claim.answer = decision
             await case.claim.commit()
         case.answer = {"ok": True, "decision": msgspec.Raw(decision)}
@@ -138,6 +142,10 @@ class Decide(Service):
         headers = trace_headers(lowered(packet.headers), ids.get("tenant_id"), ids.get("trace_id"))
         body = refusal | _context(ids.get("request_id"), ids.get("trace_id"))
         await self._replies.answer(packet, body, headers)
+
+
+def _claims(context: Context) -> Claims:
+    return context.memory(Decide, lambda: Claims("beamline/decide"))
 
 
 def _refusal(code: str, message: str, **more: Any) -> Object:

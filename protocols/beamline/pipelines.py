@@ -177,6 +177,10 @@ class Pipelines:
             why = f"the tenant has no policy {policy_id[:100]!r}"
             raise RouterError("policy_not_found", why) from None
 
+    def is_a_plain_pick(self, routing: Routing) -> bool:
+        policy = self._catalog.policies.get(routing.tenant_id, {}).get(routing.policy_id)
+        return policy is not None and policy.is_a_plain_pick
+
     async def run(self, routing: Routing, context: Context) -> None:
         """Fill in the decision. A `RouterError` is an answer, and any other error a fault."""
         key = (routing.tenant_id, routing.policy_id)

@@ -146,6 +146,12 @@ class Policy(Struct, dict=True):
             weights[listed.name] = weights.get(listed.name, 0) + listed.weight
         return {name: weight / sum(weights.values()) for name, weight in weights.items() if weight}
 
+    @cached_property
+    def is_a_plain_pick(self) -> bool:
+        """Whether it always finds a provider, and calls and changes nothing on the way."""
+        stateful = self.sticky.enabled or self.rate_limit.enabled or self.circuit_breaker.enabled
+        return bool(self.shares) and not (stateful or self.pre or self.validators or self.post)
+
     def rule_for(self, context: Mapping[str, Any]) -> Fallback | None:
         rules = self.fallbacks
         if not rules and self.fallback is not None:

@@ -171,6 +171,8 @@ async def test_a_repeat_gets_the_stored_decision_and_keys_are_per_tenant(site):
     assert theirs["decision"]["provider_id"] == "theirs"
     same = [await site.decide(request_id="same", push_assignment=True) for _ in range(3)]
     assert same[0] == same[1] == same[2]
+    unassigned = await asyncio.gather(*(site.decide(idempotency_key="u") for _ in range(20)))
+    assert len({reply["decision"]["provider_id"] for reply in unassigned}) == 1
     await site.settled()
     assert len(jobs) == 2
 
