@@ -14,12 +14,14 @@ from typing import Any
 
 import msgspec
 
+from stagewire.behaviors import assemble
 from stagewire.behaviors.behavior import Behavior
 from stagewire.pipeline.context import Context
 from stagewire.pipeline.engine import Step
 from stagewire.pipeline.errors import StagewireError
 from stagewire.pipeline.message import Message
 from stagewire.pipeline.results import Continue, StageResult
+from stagewire.pipeline.stage import Role
 from stagewire.runtime.app import Runtime
 from stagewire.runtime.embedded import Addresses
 from stagewire.runtime.outcomes import Outcome
@@ -133,12 +135,14 @@ class Rig:
         open_ended = via is not None and not isinstance(via, MQTTPerNaraStage)
         subject = re.sub(r"[*>+#]", "bench", via.route.address) if via and open_ended else ""
         result = await app.emit(behavior, payload, to, subject=subject)
-        if isinstance(result, Continue) and via is None and not behavior.local:
+        comes_back = via or behavior.local or assemble.find(behavior.emit, Role.GOSSIP)
+        if isinstance(result, Continue) and not comes_back:
             await app.receive(result.message.raw, behavior)
 
     def _note(self, outcome: Outcome) -> None:
         sent_on = outcome.direction == "emit" and outcome.status == "ok"
-        if outcome.kind == self._behavior.kind and outcome.attempt == 1 and not sent_on:
+        again = outcome.attempt > 1 or outcome.reason == "duplicate_id"  # by gossip and by broker
+        if outcome.kind == self._behavior.kind and not (sent_on or again):
             where = f" at {outcome.stage} ({outcome.reason})" if outcome.stage else ""
             self._outcomes[outcome.status + where] += 1
             self._room.release()
