@@ -6,14 +6,16 @@ line of its docstring states it.
 
 import dataclasses
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import suppress
 from itertools import dropwhile
-from typing import Any, NoReturn, TypeAlias
+from typing import Any, TypeAlias
 
 from stagewire.behaviors.assemble import find
 from stagewire.behaviors.behavior import Behavior
+from stagewire.behaviors.wires.nara import Nara
+from stagewire.behaviors.wires.plain import Plain
+from stagewire.pipeline.context import Context
 from stagewire.pipeline.errors import InvalidMessage, StageError, describe
-from stagewire.pipeline.message import Packet
+from stagewire.pipeline.message import Message, Packet
 from stagewire.pipeline.results import Continue, Drop, Fail
 from stagewire.pipeline.stage import Role, StageLike, is_noop, name_of, role_of
 from stagewire.runtime.keyring import is_signed
@@ -219,26 +221,34 @@ def is_verified(behavior: Behavior[Any]) -> bool:
 
 
 def _check_emitted(trial: Trial, run: Run, effect: Effect) -> None:
-    def spoiled(how: str, by: str = "") -> NoReturn:
-        raise Blame(by or effect.stage, f"{'changed' if by else effect.deed} {_name(run)}{how}")
-
     behavior, wire = trial.behavior, trial.behavior.wire
+    did = f"{effect.deed} {_name(run)}"
     try:
         message = read(behavior, effect.packet)
     except InvalidMessage as error:
-        spoiled(f", which cannot be read: {error}")
+        raise Blame(effect.stage, f"{did}, which cannot be read: {error}") from None
     key = CAST[trial.traffic.sends[run.line].sender].public_key
     signs = _first(behavior.emit, DefaultSignStage)
     if signs and not is_signed(key, wire.signable(message), message.signature):
-        spoiled(" without a valid signature")
+        raise Blame(effect.stage, f"{did} without a valid signature")
     if not wire.has_true_id(message, stored=False):
-        spoiled(" under an ID that does not match it")
-    if run.outcome is not None and isinstance(result := run.outcome.result, Continue):
-        meant = result.message.payload
-        with suppress(InvalidMessage):  # A stage may have put a dict in the place of a class.
-            meant = run.context.schema.coerce(meant, message.version) if run.context else meant
-        if message.payload != meant:
-            spoiled(f" to {meant!r}, but {message.payload!r} is on the wire", by=run.changed_by)
+        raise Blame(effect.stage, f"{did} under an ID that does not match it")
+    if run.context and run.outcome and isinstance(result := run.outcome.result, Continue):
+        meant = result.message
+        if not _carries(message, meant, run.context):
+            left = f"left {_name(run)} as {meant.payload!r}"
+            raise Blame(run.changed_by or "ID", f"{left}, but {message.payload!r} is on the wire")
+
+
+def _carries(decoded: Message[Any], meant: Message[Any], context: Context) -> bool:
+    try:
+        if isinstance(context.wire, Nara | Plain):
+            # A stage may have put a dict in the place of a class.
+            return bool(decoded.payload == context.schema.coerce(meant.payload, meant.version))
+        # Other formats may hand their receivers something else than was emitted, such as bytes.
+        return context.wire.identify(meant.replace(body=b""), context).body == meant.body
+    except InvalidMessage:
+        return False
 
 
 def _check_facts(

@@ -95,11 +95,14 @@ def _values(info: types.Type, within: tuple[type, ...]) -> Values:
         case types.CollectionType():
             unique = isinstance(info, types.SetType | types.FrozenSetType)
             items = _values(info.item_type, within)
+            if items.is_empty:  # A type that holds itself ends here.
+                return st.just([])
             return st.lists(items, unique_by=repr if unique else None, **_sizes(info))
         case types.DictType():
             untyped = isinstance(info.key_type, types.AnyType)
             keys = st.text() if untyped else _values(info.key_type, within)
-            return st.dictionaries(keys, _values(info.value_type, within), **_sizes(info))
+            values = _values(info.value_type, within)
+            return st.just({}) if values.is_empty else st.dictionaries(keys, values, **_sizes(info))
         case (
             types.StructType()
             | types.DataclassType()

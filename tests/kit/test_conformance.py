@@ -1,10 +1,11 @@
 """Every transport we ship passes the public suite, and the suite fails broken ones."""
 
 import asyncio
+from random import Random
 
 import pytest
 
-from stagewire import MemoryTransport, Packet, Route
+from stagewire import Clock, MemoryTransport, Packet, Route
 from stagewire.runtime.identity import Identity
 from stagewire.runtime.peers import Peers
 from stagewire.runtime.settings import Settings
@@ -14,6 +15,9 @@ from stagewire.runtime.transports.mqtt import MQTTTransport
 from stagewire.runtime.transports.nats import NATSTransport
 from stagewire.stages.transport import StreamOptions
 from stagewire.testing.conformance import Feature, Rig, scenarios
+from stagewire.testing.faults import Courier, Faults
+from stagewire.testing.links import Cable, Link
+from stagewire.testing.streams import StreamLink, Streams
 from support import free_port
 from support.servers import MOSQUITTO, NatsServer, mqtt_broker
 
@@ -22,6 +26,12 @@ HASTY = Settings(name="conformance", connect_timeout=0.05)
 BROKER = Feature.ORDER | Feature.ADDRESSES | Feature.WILDCARDS
 PUB_SUB = BROKER | Feature.BROADCAST | Feature.QUEUES | Feature.INBOX
 REAL = Feature.RECONNECT | Feature.REFUSALS
+STREAM = Feature.ORDER | Feature.ADDRESSES | Feature.HEADERS | Feature.DURABLE
+
+
+def stream_route(name):
+    options = StreamOptions(durable=name, ack_wait=0.5)
+    return Route("jetstream", f"conformance.{name}", options=options)
 
 
 class Memory(Rig):
@@ -32,6 +42,31 @@ class Memory(Rig):
 
     async def transport(self):
         return self.broker
+
+
+class Simulated(Memory):
+    """The test network's stand-ins must be as good as what they stand in for."""
+
+    def __init__(self, folder):
+        super().__init__(folder)
+        self.courier = Courier(Faults(), Random(0), Clock())
+
+    async def transport(self):
+        return Link(self.broker, Cable(), self.courier)
+
+
+class SimulatedJetStream(Simulated):
+    features = STREAM
+
+    def __init__(self, folder):
+        super().__init__(folder)
+        self.streams = Streams(self.courier, Clock())
+
+    async def transport(self):
+        return StreamLink(self.streams, Cable())
+
+    def route(self, name, queue=""):
+        return stream_route(name)
 
 
 class Served(Rig):
@@ -79,14 +114,13 @@ class OwnConnection(JetStreamTransport):
 
 
 class JetStream(Nats):
-    features = Feature.ORDER | Feature.ADDRESSES | Feature.HEADERS | Feature.DURABLE | REAL
+    features = STREAM | REAL
 
     async def transport(self):
         return OwnConnection(await super().transport())
 
     def route(self, name, queue=""):
-        options = StreamOptions(durable=name, ack_wait=0.5)
-        return Route("jetstream", f"conformance.{name}", options=options)
+        return stream_route(name)
 
 
 class Mqtt(Served):
@@ -130,7 +164,7 @@ class Mesh(Rig):
     ("make_rig", "scenario"),
     [
         (rig, scenario)
-        for rig in (Memory, Nats, JetStream, Mqtt, Mesh)
+        for rig in (Memory, Simulated, SimulatedJetStream, Nats, JetStream, Mqtt, Mesh)
         for scenario in scenarios(rig.features)
     ],
 )

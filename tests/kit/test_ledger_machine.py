@@ -93,8 +93,10 @@ class Archive(RuleBasedStateMachine):
             try:
                 self.network.heal()
                 self.run(self.network.advance(2))
-                heard = [o.message.payload for o in self.network.outcomes(at=self.tap)]
-                assert list(dict.fromkeys(heard)) == list(range(len(self.emitted)))
+                for behavior in TAPPED:  # All has left, in order, and at least once.
+                    heard = [m.payload for m in self.network.handled(behavior, at=self.tap)]
+                    sent = [n for n, row in enumerate(self.emitted) if row.kind == behavior.kind]
+                    assert list(dict.fromkeys(heard)) == sent
             finally:
                 self.runner.run(self.network.__aexit__())
 
