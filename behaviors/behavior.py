@@ -1,7 +1,7 @@
 """The declaration of one kind of message."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any, Generic, Self, TypeVar, cast, overload
+from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar, cast
 
 from stagewire.behaviors import assemble
 from stagewire.behaviors.strategies import ErrorLog, ErrorRetry, Strategy
@@ -13,9 +13,13 @@ from stagewire.pipeline.stage import Role, StageLike, role_of
 from stagewire.pipeline.wire import Wire
 from stagewire.stages.transport import JetStreamStage, MeshOnlyStage, ViaStage
 
+if TYPE_CHECKING:
+    from typing_extensions import TypeForm  # It covers `Any` and unions, which `type` does not.
+
 T = TypeVar("T")
 U = TypeVar("U")
 
+_ANY: Any = Any
 _NARA = Nara()
 _KEYED_CONCURRENCY = 64
 _MAX_KIND = 200
@@ -36,39 +40,14 @@ class Behavior(Generic[T]):
     local         hand it straight to this node's handler, and never take it from outside
     """
 
-    @overload
     def __init__(
         self,
         kind: str,
-        payload_type: type[T],
-        *,
-        emit: Sequence[StageLike] = ...,
-        receive: Sequence[StageLike] = ...,
-        content_key: Callable[[T], str] | None = ...,
-        on_error: Strategy | type[Strategy] | None = ...,
-        wire: Wire = ...,
-        description: str = ...,
-        version: int = ...,
-        versions: Mapping[int, Any] | None = ...,
-        reply: Any = ...,
-        concurrency: int | None = ...,
-        ordering_key: Callable[[T], Hashable] | None = ...,
-        listen: bool = ...,
-        local: bool = ...,
-    ) -> None: ...
-
-    @overload
-    def __init__(self: "Behavior[Any]", kind: str, payload_type: Any = ..., **options: Any) -> None:
-        """For `Any`, unions and the other types that are not classes."""
-
-    def __init__(  # type: ignore[misc]  # The second overload leaves its keywords open.
-        self,
-        kind: str,
-        payload_type: Any = Any,
+        payload_type: "TypeForm[T]" = _ANY,
         *,
         emit: Sequence[StageLike] = (),
         receive: Sequence[StageLike] = (),
-        content_key: Callable[[Any], str] | None = None,
+        content_key: Callable[[T], str] | None = None,
         on_error: Strategy | type[Strategy] | None = None,
         wire: Wire = _NARA,
         description: str = "",
@@ -76,7 +55,7 @@ class Behavior(Generic[T]):
         versions: Mapping[int, Any] | None = None,
         reply: Any = Any,
         concurrency: int | None = None,
-        ordering_key: Callable[[Any], Hashable] | None = None,
+        ordering_key: Callable[[T], Hashable] | None = None,
         listen: bool = False,
         local: bool = False,
     ) -> None:
@@ -116,7 +95,7 @@ class Behavior(Generic[T]):
         stored = assemble.find(self.emit if emitting else self.receive, Role.STORE)
         return ErrorRetry() if stored or isinstance(self.transport, JetStreamStage) else ErrorLog()
 
-    def WithPayload(self, payload_type: type[U]) -> "Behavior[U]":
+    def WithPayload(self, payload_type: "TypeForm[U]") -> "Behavior[U]":
         """Make `payload_type` version 1, and the only version."""
         self.types = {1: payload_type}
         self._check(1)

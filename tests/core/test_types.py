@@ -3,6 +3,7 @@ import subprocess
 import sys
 
 APP = """
+from typing import Any
 import msgspec
 from stagewire import Behavior, Message, Runtime
 from stagewire.behaviors import NATS, DefaultStore, MeshRequest
@@ -12,6 +13,7 @@ class Quake(msgspec.Struct):
 
 quake = Behavior("quake", Quake, emit=[DefaultStore(), NATS("q")], content_key=lambda q: str(q.mag))
 ask = MeshRequest("ask").WithPayload(int)
+loose, either = Behavior("l", Any), Behavior("e", int | None)
 app = Runtime("a", [quake, ask], data_dir="var")
 
 @app.on(quake)
@@ -22,6 +24,8 @@ async def other(message: Message[int]) -> None: ...
 
 async def main() -> None:
     await app.emit(quake, Quake(1))
+    await app.emit(loose, "text")
+    await app.emit(either, None)
     await app.emit(quake, "text")  # wrong
     await app.emit(ask, Quake(1))  # wrong
     Runtime("a", data_folder="var")  # wrong
