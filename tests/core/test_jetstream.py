@@ -130,3 +130,12 @@ async def test_a_deleted_stream_is_made_again(nats_server, js):
         await js.delete_stream("JOBS")
         await app.emit(behavior, 2)
         await until(lambda: len(handled) == 2)
+
+
+async def test_a_slow_handler_leaves_the_backlog_in_the_stream(nats_server, js):
+    app = Runtime("a", [behavior := jobs()], nats=nats_server.url, drain_timeout=0)
+    app.on(behavior)(lambda message: asyncio.sleep(0.05))
+    async with app:
+        await asyncio.gather(*(app.emit(behavior, number) for number in range(2000)))
+        await until(lambda: count(app, "ok", direction="receive") > 20)
+        assert (await js.consumer_info("JOBS", "workers")).num_ack_pending <= 16
