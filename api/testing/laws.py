@@ -60,13 +60,13 @@ def no_stage_raises(trial: Trial) -> None:
     """No stage raises on a valid payload."""
     for run in (*trial.emits, *trial.runs):
         if run.outcome is not None and isinstance(fail := run.outcome.result, Fail):
-            # An exception in a handler is its way to fail, so it comes without our wrapper.
-            error = fail.error.__cause__ if fail.kept else fail.error  # type: ignore[union-attr]
-            if isinstance(error, StageError):
+            if isinstance(error := fail.error, StageError):
                 raise Blame(fail.stage, str(error).removeprefix(f"{fail.stage} "))
+            # What these two raise comes without our wrapper.
             raised = isinstance(error, Exception) and error.__traceback__ is not None
-            if raised and fail.stage == "handler" and not isinstance(error, PlannedFailure):
-                raise Blame("handler", f"raised {describe(fail.cause)}")
+            planned = isinstance(error, PlannedFailure)
+            if raised and not planned and fail.stage in ("handler", "ordering_key"):
+                raise Blame(fail.stage, f"raised {describe(error)}")
 
 
 def every_message_has_one_outcome(trial: Trial) -> None:
@@ -133,7 +133,7 @@ def rejects_leave_no_trace(trial: Trial) -> None:
         drop = run.outcome and run.outcome.result
         if isinstance(drop, Drop) and drop.stage != "handler":
             # A retry stores nothing new, and may find that a copy has been handled meanwhile.
-            for effect in run.effects if run.outcomes[0].attempt == 1 else ():
+            for effect in run.effects if run.outcomes[0].attempt <= 1 else ():
                 raise Blame(effect.stage, f"{effect.deed} {_name(run)}, which {drop.stage} drops")
 
 

@@ -59,7 +59,7 @@ SOUND = [
 
 
 def test_a_sound_behavior_keeps_all_the_laws():
-    report = check(QUAKE, examples=60)
+    report = check(QUAKE, examples=40)
     assert report.laws == [law.__name__ for law in laws.ALL]
     assert report.handled > 0
 

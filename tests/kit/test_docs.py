@@ -20,8 +20,10 @@ def blocks(language):
 def run_as_shown(block, folder, status):
     command, shown = block.split("\n", 1)
     printed = stagewire(folder, *command.split()[2:], status=status)
-    # Which numbers the shrinking ends on can change with the release of Hypothesis.
-    assert re.sub(r"-?\d+", "0", printed).startswith(re.sub(r"-?\d+", "0", shown).split("...")[0])
+    for line in shown.splitlines():
+        # Which fake is found first, and its numbers, can change with the release of Hypothesis.
+        if not re.match(r" +\d\. ", line):
+            assert line.removesuffix("...") in printed
 
 
 def test_the_page_leads_from_a_bug_to_its_fix(tmp_path):

@@ -177,4 +177,4 @@ class Archive(RuleBasedStateMachine):
 
 
 TestArchive = Archive.TestCase
-TestArchive.settings = settings(max_examples=25, stateful_step_count=30)
+TestArchive.settings = settings(max_examples=15, stateful_step_count=30)

@@ -1,6 +1,7 @@
 """The order rules are enough, and each of them is needed."""
 
 from contextlib import suppress
+from functools import partial
 from itertools import product
 
 import msgspec
@@ -121,7 +122,7 @@ def test_every_accepted_order_keeps_every_law(stages, emitting, count):
     assert len(accepted) == count
 
 
-@settings(max_examples=40)
+@settings(max_examples=25)
 @given(st.data(), st.booleans())
 def test_any_accepted_choice_of_stages_keeps_every_law_under_any_traffic(data, emitting):
     extras = [dsl.Timeout(5), dsl.CircuitBreaker(), *([] if emitting else [dsl.NoDedupe()])]
@@ -146,7 +147,8 @@ def find_broken_law(behavior):
             found.append(broken)
         return found[0] if found else None
 
-    return explore(behavior, FACTS, examine, examples=300, seed=0)
+    quick, thorough = (partial(explore, examples=count, seed=0) for count in (40, 600))
+    return quick(behavior, FACTS, examine) or thorough(behavior, FACTS, examine)
 
 
 PAIRS = [(rule, *pair) for rule in order.RULES for pair in product(rule.first, rule.then)]

@@ -151,3 +151,8 @@ def test_a_planted_bug_is_found(stage, law, emit, receive):
         check(Behavior("order", Order, emit=[*emit, SEND], receive=receive))
     assert (caught.value.stage, caught.value.law) == (stage, law)
     assert len(caught.value.traffic.sends) <= 4
+
+
+def test_an_ordering_key_that_raises_is_found():
+    with pytest.raises(LawBroken, match="ordering_key raised IndexError"):
+        check(Behavior("order", Order, ordering_key=lambda order: order.items[0]))
