@@ -1,5 +1,6 @@
 """What follows a `Fail`."""
 
+import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from random import Random
@@ -62,7 +63,7 @@ class ErrorRetry:
         self.attempts = attempts
         self.backoff = [seconds(wait) for wait in waits]
         self.jitter = jitter
-        self.on = on
+        self.on = tuple(on) if isinstance(on, list | set) else on
         self.then: FinalStrategy = then() if isinstance(then, type) else then
         if attempts < 1 or not self.backoff or min(*self.backoff, jitter) < 0:
             raise ConfigError("ErrorRetry needs 1 attempt or more, a backoff, and nothing below 0")
@@ -84,7 +85,11 @@ class ErrorRetry:
         exception = Exception(error) if isinstance(error, str) else error
         if isinstance(self.on, type | tuple):
             return isinstance(exception, self.on)
-        return self.on(exception)
+        try:
+            return self.on(exception)
+        except Exception:
+            logging.getLogger("stagewire").exception("the `on` test of an ErrorRetry failed")
+            return False
 
     def __repr__(self) -> str:
         backoff = ", ".join(f"{wait:g}" for wait in self.backoff)

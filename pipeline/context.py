@@ -59,6 +59,8 @@ class Context(msgspec.Struct, kw_only=True):
 
     received: Packet | None = None
     waited: bool = False  # it lay in JetStream or in our own queues, so its age says nothing
+    arrived_ns: int = 0  # when it reached this node, if it was queued here
+    unattended: bool = False  # no caller will hear how this emit ends
     fresh_id: bool = False  # its ID was made up on arrival, so no copy can share it
     deduped: bool = False
     record: int = 0  # its row in the ledger

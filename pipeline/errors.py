@@ -46,6 +46,13 @@ class LedgerError(StagewireError):
     """The ledger cannot be opened, read or written."""
 
 
+class LedgerFull(LedgerError, Unavailable):
+    """There is no room. It is no fault of the message, so it uses up no retry attempts."""
+
+    def __init__(self, text: str) -> None:
+        super().__init__(text, retry_after=1)
+
+
 class LimitExceeded(StagewireError):
     """A bounded queue or store is full. The text names the setting."""
 

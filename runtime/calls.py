@@ -19,7 +19,6 @@ from stagewire.behaviors.strategies import ErrorLog
 from stagewire.pipeline.errors import CallError, ConfigError, NoResponders, describe
 from stagewire.pipeline.message import (
     ERROR_HEADER,
-    NESTED_HEADER,
     REPLY_HEADER,
     Message,
     Packet,
@@ -27,7 +26,7 @@ from stagewire.pipeline.message import (
 )
 from stagewire.pipeline.results import Continue, Drop, Fail, StageResult
 from stagewire.pipeline.stage import Role, StageLike
-from stagewire.runtime.lane import current_lane
+from stagewire.runtime.lane import waiting_on
 from stagewire.runtime.transports.base import NO_RESPONDERS, STATUS_HEADER, Delivery, Verdict
 from stagewire.stages.skip import NoDedupeStage, NoSignStage, NoVerifyStage
 from stagewire.stages.transport import MeshOnlyStage, ViaStage
@@ -89,10 +88,10 @@ class _Reply(Delivery):
 
 
 class _Call:
-    __slots__ = ("answer", "id", "kinds", "peer", "unread", "woken")
+    __slots__ = ("answer", "dropped", "id", "kinds", "peer", "unread", "woken")
 
     def __init__(self, kinds: tuple[str, str], peer: str) -> None:
-        self.id = ""
+        self.id = self.dropped = ""
         self.kinds = kinds
         self.peer = peer
         self.answer: Message[Any] | None = None
@@ -120,6 +119,7 @@ class Calls:
         self._inboxes: dict[str, str] = {}  # by transport, the start of our reply addresses
         self._opening = asyncio.Lock()
         self._numbers = count(1)
+        self._aborted = False
         self._kinds: dict[str, tuple[str, str] | None] = {}
 
     async def call(
@@ -142,23 +142,29 @@ class Calls:
         message = emitter.message(payload, reply_to=inbox, **addressing)
         message.headers[REPLY_HEADER] = inbox or _BY_ROUTE
         call = _Call(kinds, message.to_id)
-        if (lane := current_lane.get()) is not None:
-            message.headers[NESTED_HEADER] = "1"
-            lane.blocked += 1
         self._by_inbox[inbox] = call
         try:
-            async with node.settings.clock.timeout(timeout):
-                sent = await emitter.send(message, keep=False, on_id=partial(self._file, call))
-                if not isinstance(sent, Continue) and call.answer is None:
-                    raise _not_sent(behavior.kind, sent)
-                return await self._answer(call, behavior)
+            with waiting_on(message):
+                async with node.settings.clock.timeout(timeout):
+                    sent = await emitter.send(message, keep=False, on_id=partial(self._file, call))
+                    if not isinstance(sent, Continue) and call.answer is None:
+                        raise _not_sent(behavior.kind, sent)
+                    return await self._answer(call, behavior)
         except TimeoutError:
-            raise TimeoutError(f"no reply to {behavior.kind} in {timeout:g} s") from None
+            hint = f"; a reply was dropped as {call.dropped}" if call.dropped else ""
+            raise TimeoutError(f"no reply to {behavior.kind} in {timeout:g} s{hint}") from None
         finally:
             self._by_id.pop(call.id, None)
             self._by_inbox.pop(inbox, None)
-            if lane is not None:
-                lane.blocked -= 1
+
+    def awaits(self, message_id: str) -> bool:
+        return message_id in self._by_id
+
+    def abort(self) -> None:
+        """End the calls that still wait, as the runtime stops."""
+        self._aborted = True
+        for call in self._by_id.values():
+            call.wake()
 
     def resolve(self, message: Message[Any]) -> bool:
         """Give a reply that has passed its pipeline to the call that waits for it."""
@@ -228,6 +234,8 @@ class Calls:
 
     async def _answer(self, call: _Call, request: Behavior[Any]) -> Message[Any]:
         while call.answer is None:
+            if self._aborted:
+                raise CallError(f"the runtime stopped before {request.kind} was answered")
             if call.unread:
                 await self._read(call, call.unread.popleft(), request)
             else:
@@ -249,7 +257,8 @@ class Calls:
         else:
             receiver = receivers[call.kinds[0]]
         if not isinstance(receiver, Drop):
-            await receiver.run(_Reply(packet, call.id))
+            result = await receiver.run(_Reply(packet, call.id))
+            call.dropped = call.dropped if isinstance(result, Continue) else result.reason
 
     async def _open(self, carrier: str) -> str:
         async with self._opening:

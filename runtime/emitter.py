@@ -2,7 +2,7 @@
 
 import dataclasses
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -18,14 +18,14 @@ from stagewire.pipeline.errors import (
     StagewireError,
     Unreachable,
 )
-from stagewire.pipeline.message import NESTED_HEADER, Message, Packet
+from stagewire.pipeline.message import Message, Packet
 from stagewire.pipeline.results import Continue, Drop, Fail, StageResult
 from stagewire.pipeline.stage import Role, role_of
 from stagewire.runtime.atomic import Held, Transaction, current_transaction
 from stagewire.runtime.binding import Binding
 from stagewire.runtime.endings import abandon, end_claims, run_endings
 from stagewire.runtime.failures import kept, note_failure, panic_of, report
-from stagewire.runtime.lane import current_lane
+from stagewire.runtime.lane import waiting_on
 from stagewire.runtime.ledger.records import Work
 from stagewire.runtime.ledger.work import STORED
 from stagewire.runtime.outbox import line_of, moved
@@ -60,6 +60,8 @@ class Emitter:
         self, payload: Any, to: str = "", subject: str = "", headers: Any = None, **more: Any
     ) -> Message[Any]:
         node, schema = self._node, self._template.schema
+        if to or subject or headers:
+            _check_addressing(to, subject, headers)
         return Message(
             kind=schema.kind,
             payload=payload,
@@ -92,20 +94,15 @@ class Emitter:
         context = self._template.__copy__()
         context.on_id = on_id
         context.keeps = context.keeps and keep
-        lane = current_lane.get() if self._waits_for_handler else None
-        if lane is None:
+        if not self._waits_for_handler:
             return await self._run(self.pipeline, message, context, keep=keep)
-        message.headers[NESTED_HEADER] = "1"
-        lane.blocked += 1
-        try:
+        with waiting_on(message):
             return await self._run(self.pipeline, message, context, keep=keep)
-        finally:
-            lane.blocked -= 1
 
     async def resume(self, work: Work) -> float | None:
         """Try kept work again. Returns how long to wait if it must stay in its line."""
         context = self._template.__copy__()
-        context.waited = True
+        context.waited = context.unattended = True
         roles = [role_of(step.stage) for step in self.pipeline.steps]
         names = self.pipeline.names
         at = names.index(work.resume) if work.resume in names else None
@@ -157,7 +154,7 @@ class Emitter:
         if isinstance(stored, str):
             await self._end(Drop(stored, stage=rest.names[0]), message, context, None, keep=False)
         else:
-            context.record = stored
+            context.record, context.unattended = stored, True
             await self._run(rest, message, context)
 
     def _coerced(self, message: Message[Any]) -> Message[Any]:
@@ -191,9 +188,8 @@ class Emitter:
                 result = await node.receive(self.behavior.kind, context.packet(result.message))
         except BaseException as error:
             abandon(context, node.tasks)
-            if context.record > 0 and not (node.stopping or isinstance(error, Panic)):
-                # It is stored and perhaps unsent, and its caller will never learn which.
-                node.tasks.spawn(self._keep_cancelled(message, context))
+            if context.stores and not (node.stopping or isinstance(error, Panic)):
+                node.tasks.spawn(self._keep_cancelled(message, context, keep))
             raise
         finally:
             node.emits_in_flight -= 1
@@ -201,15 +197,18 @@ class Emitter:
             node.ledger.messages.mark_sent(context.record)
         return result
 
-    async def _keep_cancelled(self, message: Message[Any], context: Context) -> None:
+    async def _keep_cancelled(self, message: Message[Any], context: Context, keep: bool) -> None:
+        """It may be stored and unsent, and its caller will never learn which. So we finish it."""
         packet = context.last_packet
-        if packet is not None and context.identified is not None:
+        if keep and packet is not None and context.identified is not None:
             packet = Packet(packet.data, message.subject, packet.headers)
-            kind, message_id = message.kind, context.identified.id
-            work = Work(direction="emit", kind=kind, id=message_id, packet=packet, resume=STORED)
+            work = Work(
+                direction="emit", kind=message.kind, id=context.identified.id, packet=packet
+            )
             await self._node.ledger.work.save(work)
-            self._node.ledger.messages.mark_sent(context.record)
             self._node.retries.wake()
+        elif context.record > 0:
+            self._node.ledger.messages.mark_sent(context.record)
 
     async def _end(
         self,
@@ -249,7 +248,7 @@ class Emitter:
         note_failure(work, fail, context.clock.now_ns())
         status: Status = "failed"
         # A caller who is told of a fault in its own message can mend it. We cannot.
-        keep = keep and (prior is not None or not isinstance(fail.cause, InvalidMessage))
+        keep = keep and (context.unattended or not isinstance(fail.cause, InvalidMessage))
         try:
             if keep and isinstance(strategy, ErrorRetry | ErrorQueue):
                 self._pack(work, fail, message, context)
@@ -305,3 +304,11 @@ class Emitter:
         work.dead, work.packet = True, self.behavior.wire.redact(work.packet)
         await self._node.ledger.work.save(moved(work) if work.line else work)
         await self._node.dead_letters.announce(self.binding, queue, work)
+
+
+def _check_addressing(to: object, subject: object, headers: Mapping[Any, Any] | None) -> None:
+    if not (isinstance(to, str) and isinstance(subject, str)):
+        raise ConfigError("to= takes a peer's ID and subject= a subject, both as text")
+    for name, value in headers.items() if headers else ():
+        if not (isinstance(name, str) and isinstance(value, str)):
+            raise ConfigError(f"the header {name!r} must have text as its name and its value")

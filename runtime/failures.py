@@ -27,6 +27,7 @@ from stagewire.pipeline.engine import raised
 from stagewire.pipeline.errors import (
     InvalidMessage,
     KeptForRetry,
+    LedgerError,
     Panic,
     StagewireError,
     Unavailable,
@@ -68,7 +69,8 @@ class Failures:
         if isinstance(error, InvalidMessage) and not accepted:
             drop = Drop(error.reason, error.detail, stage="decode")
             self._node.outcomes.record(receiver.ok, "dropped", drop, None)
-            await self._node.calls.refuse_unreadable(receiver.behavior, delivery.packet, drop)
+            if receiver.answers:
+                await self._node.calls.refuse_unreadable(receiver.behavior, delivery.packet, drop)
             delivery.settle(Verdict.ACK)
             return drop
         fail = raised("decode", error, None)
@@ -119,7 +121,7 @@ class Failures:
         if context.record and (delivery.can_retry or not left_for_next_start):
             node.ledger.messages.release(context.record)
         node.outcomes.record(receiver.ok, status, result, message, attempt)
-        if status != "retrying":
+        if status != "retrying" and receiver.answers:
             await node.calls.refuse(receiver.behavior, message, result)
         delivery.settle(verdict, _NO_ROOM_WAIT if delay is None else delay)
 
@@ -166,7 +168,8 @@ class Failures:
             try:
                 await self._node.ledger.work.save(work)
             except StagewireError as error:
-                log.warning("%s %s cannot be kept yet: %s", work.kind, work.id, error)
+                level = logging.DEBUG if isinstance(error, LedgerError) else logging.WARNING
+                log.log(level, "%s %s cannot be kept yet: %s", work.kind, work.id, error)
                 if delivery.can_retry:
                     return False
                 await self._node.settings.clock.sleep(_NO_ROOM_WAIT)
@@ -189,7 +192,7 @@ def kept(fail: Fail) -> Fail:
 
 def report(strategy: FinalStrategy, work: Work, fail: Fail) -> None:
     """Log a failure that ends here, if the strategy says so."""
-    if isinstance(strategy, ErrorLog):
+    if isinstance(strategy, ErrorLog | ErrorQueue):
         cause = fail.cause
         trace = (
             cause

@@ -2,16 +2,18 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable
+from contextvars import copy_context
 from functools import partial
 from inspect import isawaitable, iscoroutinefunction
 from typing import TYPE_CHECKING, Any
 
 from stagewire.pipeline.context import Context
 from stagewire.pipeline.errors import InvalidMessage
-from stagewire.pipeline.message import Message
+from stagewire.pipeline.message import NESTED_HEADER, Message
 from stagewire.pipeline.results import Continue, Drop, Fail, StageResult
 from stagewire.runtime.atomic import atomically
 from stagewire.runtime.binding import Binding
+from stagewire.runtime.nesting import current_chain
 
 if TYPE_CHECKING:
     from stagewire.runtime.node import Node
@@ -40,6 +42,8 @@ class HandlerStage:
             if not self._handlers:
                 return Drop("unexpected_reply", "no call to its sender waits for it")
             return Fail(InvalidMessage("no_handler", f"none takes version {message.version}"))
+        chain = message.headers.get(NESTED_HEADER)
+        outer_chain = current_chain.set(chain) if chain else None
         try:
             if message.version in self._atomic:
                 answer = await atomically(handler, message, context, self._node)
@@ -47,10 +51,9 @@ class HandlerStage:
                 answer = await handler(message)
         except Exception as error:
             return Fail(error)
-        except asyncio.CancelledError:
-            if (task := asyncio.current_task()) is None or task.cancelling():
-                raise
-            return Fail("the handler awaited something that was cancelled")
+        finally:
+            if outer_chain is not None:
+                current_chain.reset(outer_chain)
         if answer is not None:
             if isinstance(answer, Continue | Drop | Fail):
                 return answer
@@ -60,12 +63,14 @@ class HandlerStage:
     def _awaitable(self, function: Callable[..., Any]) -> Callable[..., Awaitable[object]]:
         if iscoroutinefunction(function):
             return function
-        threads = self._node.settings.threads
+        node = self._node
 
         async def off_the_loop(*arguments: object) -> object:
-            answer = (
-                await asyncio.to_thread(function, *arguments) if threads else function(*arguments)
-            )
+            if node.settings.threads:
+                job = partial(copy_context().run, function, *arguments)
+                answer = await asyncio.get_running_loop().run_in_executor(node.threads, job)
+            else:
+                answer = function(*arguments)
             return await answer if isawaitable(answer) else answer
 
         return off_the_loop

@@ -66,18 +66,27 @@ class Intake:
         if via is None or via.route == _MESH:
             return
         transport = await node.switchboard.get(via.route.transport)
-        wanted = receiver.binding.answers_calls or (
-            node.settings.listen and receiver.binding.listens
-        )
-        if not (wanted and via.route.address and (route := self._route(receiver, via.route))):
+        if (key := self._key(receiver)) is None:
             return
-        wire = behavior.wire
-        key = (route, type(wire) if wire.names_kind else behavior.kind)
         if subscription := self._subscriptions.get(key):
             subscription.receivers[behavior.kind] = receiver
             return
-        subscription = self._subscriptions[key] = _Subscription(self, wire)
-        subscription.receivers[behavior.kind] = receiver
+        route, subscription = key[0], _Subscription(self, behavior.wire)
+        self._subscriptions[key] = subscription
+        # All kinds on the route at once, or the broker's backlog would find only the first.
+        for kind, other in node.receivers.items():
+            if (
+                other.behavior.transport
+                and other.behavior.transport.route == via.route
+                and self._key(other) == key
+            ):
+                subscription.receivers[kind] = other
+        if isinstance(route.options, StreamOptions):
+            busiest = max(other.behavior.concurrency for other in subscription.receivers.values())
+            options = msgspec.structs.replace(
+                route.options, prefetch=max(route.options.prefetch, 2 * busiest)
+            )
+            route = msgspec.structs.replace(route, options=options)
         try:
             subscription.cancel = await transport.subscribe(route, subscription.deliver)
         except BaseException:
@@ -145,13 +154,22 @@ class Intake:
             wire = receiver.behavior.wire
             await transport.subscribe(_MESH, lambda d: self.sort(d, wire, self._by_mesh))
 
+    def _key(self, receiver: Receiver) -> tuple[Route, object] | None:
+        """What receivers that share a subscription have in common. None if it needs none."""
+        behavior, binding = receiver.behavior, receiver.binding
+        wanted = binding.answers_calls or (self._node.settings.listen and binding.listens)
+        if not (wanted and behavior.transport and behavior.transport.route.address):
+            return None
+        route = self._route(receiver, behavior.transport.route)
+        shared_by: object = type(behavior.wire) if behavior.wire.names_kind else behavior.kind
+        return None if route is None else (route, shared_by)
+
     def _route(self, receiver: Receiver, route: Route) -> Route | None:
         """The route as this process subscribes to it, so that workers share and do not copy."""
         settings, behavior = self._node.settings, receiver.behavior
         if isinstance(route.options, StreamOptions):
             durable = route.options.durable or safe_name(f"{settings.name}-{behavior.kind}")
-            prefetch = max(route.options.prefetch, 2 * behavior.concurrency)
-            options = msgspec.structs.replace(route.options, durable=durable, prefetch=prefetch)
+            options = msgspec.structs.replace(route.options, durable=durable)
             return msgspec.structs.replace(route, options=options)
         if settings.worker is None or route.queue or receiver.binding.answers_calls:
             return route

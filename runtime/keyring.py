@@ -2,8 +2,8 @@
 
 import asyncio
 import os
+from collections import deque
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from typing import TypeAlias
 
 from nacl.bindings import crypto_sign_open
@@ -37,6 +37,7 @@ class Keyring:
         self._peers = peers
         self._loop = asyncio.get_running_loop()
         self._checks: list[_Check] = []
+        self._running: deque[tuple[list[_Check], asyncio.Future[list[bool]]]] = deque()
         workers = min(4, os.cpu_count() or 1)
         self._pool = ThreadPoolExecutor(workers, "stagewire-verify") if threads else None
 
@@ -62,7 +63,7 @@ class Keyring:
         self._checks.append((key, signature + data, verdict))
         if len(self._checks) == 1:
             self._loop.call_soon(self._dispatch)
-        elif len(self._checks) == _BATCH:
+        elif len(self._checks) == _BATCH and self._pool is not None:
             self._dispatch()
         return verdict
 
@@ -73,19 +74,24 @@ class Keyring:
 
     def _dispatch(self) -> None:
         checks, self._checks = self._checks, []
-        if self._pool is None or len(checks) < _WORTH_A_THREAD:
+        if not checks:
+            return
+        if self._pool is None or (len(checks) < _WORTH_A_THREAD and not self._running):
             _announce(checks, _run(checks))
         else:
             running = self._loop.run_in_executor(self._pool, _run, checks)
-            running.add_done_callback(partial(_announce_when_done, checks))
+            self._running.append((checks, running))
+            running.add_done_callback(self._announce_in_order)
+
+    def _announce_in_order(self, _: object) -> None:
+        """So that later stages see messages in the order they came."""
+        while self._running and self._running[0][1].done():
+            checks, running = self._running.popleft()
+            _announce(checks, running.result())
 
 
 def _run(checks: list[_Check]) -> list[bool]:
     return [_opens(key, signed) for key, signed, _ in checks]
-
-
-def _announce_when_done(checks: list[_Check], running: "asyncio.Future[list[bool]]") -> None:
-    _announce(checks, running.result())
 
 
 def _announce(checks: list[_Check], verdicts: list[bool]) -> None:

@@ -6,30 +6,45 @@ a message. When one does wait, more workers start, and their waits are batched.
 
 from collections import deque
 from collections.abc import Awaitable, Callable
+from contextlib import AbstractContextManager, nullcontext
 from contextvars import ContextVar
+from typing import Any
 
-from stagewire.runtime.settings import Limits
+from stagewire.pipeline.message import Message
+from stagewire.runtime.nesting import Waits
+from stagewire.runtime.settings import Settings
 from stagewire.runtime.tasks import Tasks
 from stagewire.runtime.transports.base import Delivery
 
 WINDOW = 512  # messages in flight
 _SHIFT = 256  # After so many a worker ends, which lets the event loop do other things.
-_OVERHEAD = 256  # about what Python needs for a delivery, beside its bytes
+_OVERHEAD = 384  # about what Python needs for a delivery, beside its bytes
 
 # The lane whose message this task works on.
 current_lane: ContextVar["Lane | None"] = ContextVar("current_lane", default=None)
 
 
+def waiting_on(message: Message[Any]) -> AbstractContextManager[None]:
+    """Note that this task's handler, if it is one, waits until `message` is handled."""
+    lane = current_lane.get()
+    return nullcontext() if lane is None else lane.waits.on(message)
+
+
 class Lane:
     def __init__(
-        self, run: Callable[[Delivery], Awaitable[object]], limits: Limits, concurrency: int
+        self,
+        run: Callable[[Delivery, int], Awaitable[object]],
+        settings: Settings,
+        concurrency: int,
+        waits: Waits,
     ) -> None:
-        self.backlog: deque[Delivery] = deque()
+        self.backlog: deque[tuple[Delivery, int]] = deque()  # each with the time it arrived
         self.tasks = Tasks()
-        self.blocked = 0  # how many of its handlers wait for another handler
+        self.waits = waits
         self._run = run
-        self._room = limits.backlog_bytes
-        self._length = limits.backlog
+        self._clock = settings.clock
+        self._room = settings.limits.backlog_bytes
+        self._length = settings.limits.backlog
         self._window = max(WINDOW, concurrency)
         self._workers = self._starting = 0
 
@@ -38,21 +53,25 @@ class Lane:
         if self._room <= 0 or len(self.backlog) >= self._length:
             return False
         self._room -= len(delivery.packet.data) + _OVERHEAD
-        self.backlog.append(delivery)
-        if not self._starting:
-            self._hire()
+        arrival = (delivery, self._clock.now_ns())
+        if self.waits.kinds and self.waits.may_depend_on(delivery.packet):
+            self.backlog.appendleft(arrival)
+            self._hire(spare=self._window)
+        else:
+            self.backlog.append(arrival)
+            if not self._starting:
+                self._hire()
         return True
 
-    def close(self) -> list[Delivery]:
+    def close(self) -> list[tuple[Delivery, int]]:
         """Take no more, and hand over all that has not started."""
         left = list(self.backlog)
         self.backlog.clear()
         self._length = 0
         return left
 
-    def _hire(self) -> None:
-        # Past the window only if a handler may be waiting for a message in the backlog.
-        if self._workers < self._window * (2 if self.blocked else 1):
+    def _hire(self, spare: int = 0) -> None:
+        if self._workers < self._window + spare:
             self._workers += 1
             self._starting += 1
             self.tasks.spawn(self._work())
@@ -68,11 +87,11 @@ class Lane:
             for _ in range(_SHIFT):
                 if not backlog:
                     break
-                delivery = backlog.popleft()
+                delivery, arrived_ns = backlog.popleft()
                 self._room += len(delivery.packet.data) + _OVERHEAD
                 if backlog and not self._starting:
                     self._hire()
-                await run(delivery)
+                await run(delivery, arrived_ns)
         finally:
             self._workers -= 1
             if backlog and not self._starting:

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
@@ -10,10 +11,10 @@ from stagewire.behaviors import assemble
 from stagewire.behaviors.behavior import Behavior
 from stagewire.behaviors.strategies import ErrorQueue, last_resort
 from stagewire.pipeline.context import Context
-from stagewire.pipeline.errors import Panic, StagewireError
+from stagewire.pipeline.errors import Panic
 from stagewire.pipeline.interfaces import State
 from stagewire.pipeline.message import Packet
-from stagewire.pipeline.results import Drop, Fail, StageResult
+from stagewire.pipeline.results import Fail, StageResult
 from stagewire.pipeline.schema import Schema
 from stagewire.pipeline.stage import Role
 from stagewire.runtime.binding import Binding
@@ -27,16 +28,16 @@ from stagewire.runtime.keyring import Keyring
 from stagewire.runtime.lane import current_lane
 from stagewire.runtime.ledger.ledger import Ledger
 from stagewire.runtime.ledger.records import Work
+from stagewire.runtime.leftovers import Leftover, put_back
 from stagewire.runtime.outbox import Outbox, line_of
-from stagewire.runtime.outcomes import Outcomes
+from stagewire.runtime.outcomes import Outcomes, Tally
 from stagewire.runtime.peers import Peers
 from stagewire.runtime.receiver import Receiver
 from stagewire.runtime.redeliveries import Redeliveries
-from stagewire.runtime.retries import Resumed, Retries
+from stagewire.runtime.retries import Retries
 from stagewire.runtime.settings import Settings
 from stagewire.runtime.switchboard import Switchboard
 from stagewire.runtime.tasks import Tasks
-from stagewire.runtime.transports.base import Delivery, Verdict
 from stagewire.runtime.transports.kv_state import KVState
 from stagewire.stages.transport import MeshOnlyStage
 
@@ -45,6 +46,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("stagewire")
 
+_MAX_THREADS = 1024
 _EMIT_POLL = 0.005
 
 
@@ -64,6 +66,8 @@ class Node:
         self.panicked: Panic | None = None
         self.ended = asyncio.Event()  # It has panicked, or has stopped.
         self.tasks = Tasks()
+        # For plain handlers. It starts a thread only when none is idle.
+        self.threads = ThreadPoolExecutor(_MAX_THREADS, "stagewire-handler")
         self.keys = Keyring(identity, peers, threads=settings.threads)
         self.ledger = Ledger(settings)
         self.switchboard = Switchboard(self)
@@ -90,11 +94,17 @@ class Node:
         try:
             self.outcomes.journal, self.outcomes.clock = self.ledger.journal, self.settings.clock
             receivers = [self.add(binding) for binding in bindings]
+            by_mqtt = []
             for receiver in receivers:
                 if via := receiver.behavior.transport:
                     await self.switchboard.get(via.route.transport)
+                    by_mqtt += [receiver] if via.route.transport == "mqtt" else []
             await self.retries.sweep()
             await self.outbox.resume()
+            # An MQTT session delivers as soon as anything subscribes, so those go together.
+            for outcome in await asyncio.gather(*map(self.listen, by_mqtt), return_exceptions=True):
+                if outcome is not None:
+                    raise outcome
             for receiver in receivers:
                 await self.listen(receiver)
             self._loops.spawn(self.retries.run())
@@ -223,7 +233,7 @@ class Node:
                 async with asyncio.timeout(deadline):
                     await self._drain()
             left = await self._cancel_work()
-            await asyncio.gather(*(self._put_back(*each) for each in left))
+            await asyncio.gather(*(put_back(self, *each) for each in left))
             with suppress(TimeoutError):
                 await asyncio.wait_for(self.tasks.wait(), 1)
         finally:
@@ -252,44 +262,24 @@ class Node:
         if self.gossip is not None:
             await self.gossip.last_round()
 
-    async def _cancel_work(self) -> list[tuple[Receiver, Delivery]]:
+    async def _cancel_work(self) -> list[tuple[Tally, Leftover]]:
         await self._loops.cancel()
         if self.gossip is not None:
             await self.gossip.stop()
         receivers = list(self.receivers.values())
-        backlogs = [receiver.lane.close() for receiver in receivers]
+        backlogs = [[Leftover(*arrival) for arrival in r.lane.close()] for r in receivers]
         for tasks in (self.retries.tasks, self.outbox.tasks, *(r.lane.tasks for r in receivers)):
             await tasks.cancel()
         return [
-            (receiver, delivery)
+            (receiver.ok, left)
             for receiver, backlog in zip(receivers, backlogs, strict=True)
-            for delivery in (*receiver.cut_short, *backlog)
-            if not isinstance(delivery, Resumed)
+            for left in (*sorted(receiver.cut_short, key=lambda left: left.arrived_ns), *backlog)
         ]
-
-    async def _put_back(self, receiver: Receiver, delivery: Delivery) -> None:
-        """Return an unfinished delivery to its source, or else keep it for the next start."""
-        if delivery.can_retry:
-            delivery.settle(Verdict.RETRY)
-            return
-        kind, now = receiver.behavior.kind, self.settings.clock.now_ns()
-        try:
-            # A request is not kept: its caller will have given up by the next start.
-            if self.settings.folder is not None and not delivery.packet.reply_to:
-                work = Work(
-                    direction="receive", kind=kind, id="", packet=delivery.packet, at_ns=now
-                )
-                work.id = f"{self.settings.random.getrandbits(96):024x}"
-                await self.ledger.work.save(work)
-                delivery.settle(Verdict.ACK)
-                return
-        except StagewireError as error:
-            log.warning("%s: a message in hand cannot be kept: %s", kind, error)
-        drop = Drop("stopped", "the runtime stopped before it was handled", stage="backlog")
-        self.outcomes.record(receiver.ok, "dropped", drop, None)
 
     async def _close(self, *, flush: bool) -> None:
         try:
+            self.calls.abort()
+            self.threads.shutdown(wait=False, cancel_futures=True)
             await self.tasks.cancel()
             await self.switchboard.close()
         finally:

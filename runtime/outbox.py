@@ -71,6 +71,8 @@ class Outbox:
             self._line(name).joined.set()
 
     async def keep(self, work: Work) -> None:
+        if work.line not in self.lines:
+            log.warning("emits for %s now wait in the outbox: %s", work.line, work.error)
         line = self._line(work.line)
         line.joining += 1
         try:

@@ -21,6 +21,14 @@ log = logging.getLogger("stagewire")
 Status: TypeAlias = Literal["ok", "dropped", "retrying", "dead_lettered", "failed"]
 
 UNKNOWN_KIND = "?"
+# These most often mean that something was not set up.
+_WORTH_A_WARNING = {
+    "unknown_sender",
+    "unknown_version",
+    "invalid_payload",
+    "too_old",
+    "from_the_future",
+}
 _MAX_TALLIES = 2_000
 _MAX_TEXT = 500
 
@@ -83,6 +91,9 @@ class Outcomes:
             detail = _short(result.detail if isinstance(result, Drop) else result.cause)
             if tally not in self.counts and len(self.counts) >= _MAX_TALLIES:
                 tally = tally._replace(reason="other")
+        if tally.reason in _WORTH_A_WARNING and tally not in self.counts:
+            which = (tally.kind, tally.reason, detail or tally.stage)
+            log.warning("%s: dropped a message as %s (%s); more like it are only counted", *which)
         self.counts[tally] += 1
         kind, direction, _, stage, reason = tally
         if self.journal is not None and (status != "ok" or resumed):

@@ -1,5 +1,6 @@
 """One behavior's way in: from a delivery, through its pipeline, to a verdict."""
 
+import asyncio
 import logging
 from collections.abc import Awaitable
 from typing import TYPE_CHECKING, Any
@@ -18,6 +19,8 @@ from stagewire.runtime.endings import abandon, end_claims, run_endings
 from stagewire.runtime.handler import HandlerStage
 from stagewire.runtime.lane import Lane
 from stagewire.runtime.ledger.records import Work
+from stagewire.runtime.leftovers import Leftover
+from stagewire.runtime.nesting import Waits
 from stagewire.runtime.outcomes import Tally
 from stagewire.runtime.progress import restored
 from stagewire.runtime.transports.base import Delivery, Verdict
@@ -39,8 +42,9 @@ class Receiver:
         self.behavior = behavior = binding.behavior
         self.strategy = behavior.strategy(emitting=False)
         self.ok = Tally(behavior.kind, "receive", "ok")
-        self.lane = Lane(self._take, node.settings.limits, behavior.concurrency)
-        self.cut_short: list[Delivery] = []  # in hand when the runtime had to stop
+        waits = Waits(node.identity.id, behavior.kind)
+        self.lane = Lane(self._take, node.settings, behavior.concurrency, waits)
+        self.cut_short: list[Leftover] = []
         self._node = node
         self._new_context = node.context_for(behavior, emitting=False).__copy__
         self._turns = Turns(behavior.concurrency)
@@ -53,6 +57,8 @@ class Receiver:
         handler = HandlerStage(self.binding, self._node)
         self.pipeline = self.binding.pipeline("receive", self._node.settings.probes, handler)
         self._halves = _halves(self.pipeline)
+        # A node that only observes must not answer in the place of the one that handles.
+        self.answers = bool(self.binding.handlers or self.behavior.handlers)
 
     def deliver(self, delivery: Delivery) -> None:
         """Queue a delivery. With no room, push back, or else shed it."""
@@ -66,17 +72,19 @@ class Receiver:
                 log.warning("%s: shedding, as its backlog is full", self.behavior.kind)
             self._shed += 1
 
-    def _take(self, delivery: Delivery) -> Awaitable[object]:
+    def _take(self, delivery: Delivery, arrived_ns: int) -> Awaitable[object]:
         if delivery.attempt > 1 or delivery.abandoned:
             return self._node.redeliveries.run(self, delivery)
-        return self.run(delivery)
+        return self.run(delivery, None, arrived_ns)
 
-    async def run(self, delivery: Delivery, prior: Work | None = None) -> StageResult:
+    async def run(
+        self, delivery: Delivery, prior: Work | None = None, arrived_ns: int = 0
+    ) -> StageResult:
         """Take a delivery to its outcome, and settle it. `prior` tells of earlier tries."""
         node, packet = self._node, delivery.packet
         context = self._new_context()
         context.received = packet
-        context.waited = delivery.waited
+        context.waited, context.arrived_ns = delivery.waited, arrived_ns
         gate, rest = self._halves
         try:
             if len(packet.data) > context.schema.max_size:
@@ -108,11 +116,18 @@ class Receiver:
         try:
             if ticket is not None:
                 context.step_aside = ticket.step_aside
-            result = await gate.run(message, context)
-            if type(result) is Continue:
-                if ticket is not None and (called := ticket.start()) is not None:
-                    await called
-                result = await rest.run(result.message, context)
+            try:
+                result = await gate.run(message, context)
+                if type(result) is Continue:
+                    if ticket is not None and (called := ticket.start()) is not None:
+                        await called
+                    result = await rest.run(result.message, context)
+            except asyncio.CancelledError:
+                if (task := asyncio.current_task()) is None or task.cancelling():
+                    raise
+                result = Fail(
+                    "a stage or the handler awaited something cancelled", stage="cancelled"
+                )
             if ticket is not None:
                 ticket.leave()
             if context.endings:
@@ -127,11 +142,11 @@ class Receiver:
         except BaseException:
             if ticket is not None:
                 ticket.leave()
-            self._give_back(delivery, context)
+            self._give_back(delivery, message, context)
             raise
 
         try:
-            if context.answer is not None or REPLY_HEADER in message.headers:
+            if context.answer is not None or (self.answers and REPLY_HEADER in message.headers):
                 await node.calls.reply(self.behavior, message, context.answer)
         finally:
             node.outcomes.succeeded(self.ok, result, prior.attempts + 1 if prior else 0)
@@ -140,18 +155,21 @@ class Receiver:
 
     def _ticket(self, message: Message[Any]) -> Ticket | None:
         """A place in line, or none for a message that a handler here may be waiting for."""
-        if self.lane.blocked and (NESTED_HEADER in message.headers or message.in_reply_to):
+        waits = self.lane.waits
+        if waits.kinds and (
+            waits.depend_on(message.headers.get(NESTED_HEADER, ""))
+            or self._node.calls.awaits(message.in_reply_to)
+        ):
             return None
         key_of = self.behavior.ordering_key
         return Ticket(self._turns, key_of(message.payload) if key_of else self._key)
 
-    def _give_back(self, delivery: Delivery, context: Context) -> None:
+    def _give_back(self, delivery: Delivery, message: Message[Any], context: Context) -> None:
         abandon(context, self._node.tasks)
         if self._node.stopping:
-            if delivery.can_retry or not context.record:  # Else the next start finds its row.
-                self.cut_short.append(delivery)
-            elif self._node.settings.folder is not None:
-                delivery.settle(_ACK)
+            self.cut_short.append(
+                Leftover(delivery, context.arrived_ns, message.id, context.record)
+            )
             return
         if context.record:
             self._node.ledger.messages.release(context.record)

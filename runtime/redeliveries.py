@@ -96,4 +96,4 @@ class Redeliveries:
             else:
                 await state.put(key, msgspec.json.encode(mark), ttl=_MARK_TTL)
         except StagewireError as error:
-            log.warning("could not note how far a redelivered message has come: %s", error)
+            log.debug("could not note how far a redelivered message has come: %s", error)

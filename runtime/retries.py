@@ -99,7 +99,8 @@ class Retries:
                 if finished:
                     table.remove_later(work)
                 else:
-                    table.release(work, self._clock.now_ns() + int(_SWEEP * 1e9))
+                    later = self._clock.now_ns() + int(_SWEEP * 1e9)
+                    table.release(work, work.due_ns if self._node.stopping else later)
             self._in_flight -= 1
             self.wake()
 

@@ -72,7 +72,7 @@ class IDDedupeStage(_Dedupe):
         if context.fresh_id:
             return Continue(message)
         if message.timestamp_ns and self.max_age and not (context.stores or context.waited):
-            age = (context.clock.now_ns() - message.timestamp_ns) / 1e9
+            age = ((context.arrived_ns or context.clock.now_ns()) - message.timestamp_ns) / 1e9
             if abs(age) > self.max_age:
                 detail = f"it is {abs(age):.0f} s off, and max_age is {self.max_age:g} s"
                 return Drop("too_old" if age > 0 else "from_the_future", detail)

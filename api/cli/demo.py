@@ -50,7 +50,7 @@ def demo(file: str | None, nats: str | None, mqtt: str | None) -> None:
         records: list[Any] = [_reading() for _ in range(_READINGS)]
     else:
         records = [payload for _, payload in read_payloads(file, behaviors[0])]
-    log_to_stderr(logging.WARNING)
+    log_to_stderr(logging.ERROR)
     with tempfile.TemporaryDirectory(prefix="stagewire-demo-") as scratch:
         folder = Path(scratch)
         bob = Runtime("bob", behaviors, data_dir=folder / "bob", nats=nats, mqtt=mqtt)

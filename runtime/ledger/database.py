@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import aiosqlite
 
-from stagewire.pipeline.errors import LedgerError
+from stagewire.pipeline.errors import LedgerError, LedgerFull
 from stagewire.runtime.files import make_folder
 from stagewire.runtime.ledger import schema
 from stagewire.runtime.settings import Settings
@@ -120,9 +120,7 @@ class Database:
         if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB):
             return self._damaged(str(error))
         if code == sqlite3.SQLITE_FULL:
-            return LedgerError(
-                "the ledger is full: free some disk, or raise its ledger_bytes limit"
-            )
+            return LedgerFull("the ledger is full: free some disk, or raise its ledger_bytes limit")
         return LedgerError(f"the ledger {self.path or 'in memory'} cannot be used: {error}")
 
     def _damaged(self, finding: str) -> LedgerError:

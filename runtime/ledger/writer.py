@@ -123,7 +123,7 @@ class Writer:
         if self.failure is None and not self._closed:
             log.error("%s", error, exc_info=not isinstance(error, LedgerError))
         self.failure = error if isinstance(error, LedgerError) else LedgerError(repr(error))
-        part.announce([LedgerError(str(self.failure)) for _ in part.items])
+        part.announce([type(self.failure)(str(self.failure)) for _ in part.items])
         if again := [i for i, waiter in zip(part.items, part.waiters, strict=True) if not waiter]:
             part.batch.items[:0] = again
             part.batch.waiters[:0] = [None] * len(again)

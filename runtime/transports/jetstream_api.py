@@ -14,6 +14,7 @@ from stagewire.stages.transport import StreamOptions
 
 _ACK_WAIT = 10.0
 _MAX_ACK_PENDING = 20_000  # Messages that wait out a backoff count against this too.
+_STREAM_LIMIT = 10077  # One full stream is no outage, and must not hold up the others.
 _NOT_FOUND = 404
 _RACED = (10058, 10148, 10013)  # Another worker made the stream or consumer first.
 
@@ -33,7 +34,7 @@ def read_answer(answer: Packet, what: str) -> dict[str, Any]:
     except msgspec.MsgspecError:
         raise Unavailable(f"something other than JetStream answers {what}") from None
     if error := body.get("error"):
-        if error.get("code") == 503:
+        if error.get("code") == 503 and error.get("err_code") != _STREAM_LIMIT:
             raise Unavailable(f"JetStream cannot take {what} now: {error.get('description')}")
         raise Refused(what, error)
     return body

@@ -10,7 +10,13 @@ from itertools import count
 
 from paho.mqtt.client import MQTTMessage
 
-from stagewire.pipeline.errors import ConfigError, StagewireError, Unavailable, describe
+from stagewire.pipeline.errors import (
+    ConfigError,
+    StagewireError,
+    Unavailable,
+    Unreachable,
+    describe,
+)
 from stagewire.pipeline.message import Packet, Route
 from stagewire.runtime.files import Lock
 from stagewire.runtime.settings import Settings
@@ -83,6 +89,7 @@ class MQTTTransport(Transport):
         self._subscriptions: list[_Subscription] = []
         self._room = asyncio.Semaphore(_IN_FLIGHT)
         self._tasks = Tasks()
+        self._lost_with: bytes | None = None
         # What the session brings while we start or stop may have no subscriber. It stays unacked.
         self._unclaimed: list[tuple[Connection, MQTTMessage]] = []
         self._patience: asyncio.TimerHandle | None = None
@@ -103,7 +110,7 @@ class MQTTTransport(Transport):
         subscription = _Subscription(route, deliver)
         self._subscriptions.append(subscription)
         self._dormant.discard(subscription.filter)
-        self._offer_unclaimed()
+        asyncio.get_running_loop().call_soon(self._offer_unclaimed)
 
         async def unsubscribe() -> None:
             alone = [s.filter for s in self._subscriptions].count(subscription.filter) == 1
@@ -130,7 +137,17 @@ class MQTTTransport(Transport):
         async with self._room:
             if self._connection is None:
                 raise Unavailable(f"MQTT at {self._broker} is not connected")
-            await self._connection.publish(packet.address, packet.data)
+            try:
+                await self._connection.publish(packet.address, packet.data)
+            except Unavailable:
+                before, self._lost_with = self._lost_with, packet.data
+                if before != packet.data:
+                    raise
+                # MQTT 3.1.1 refuses a message by hanging up. Waiting for that to pass is no use.
+                raise Unreachable(
+                    f"the broker keeps closing the connection on this message of "
+                    f"{len(packet.data)} bytes: is it over the broker's size limit?"
+                ) from None
 
     def inbox(self, token: str) -> Route:
         return Route("mqtt", f"{_INBOX}{token}/+")

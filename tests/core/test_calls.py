@@ -113,3 +113,60 @@ async def test_only_the_called_peer_can_answer():
         assert (await caller.call(ask, 1, server.id, timeout=20)).payload == "true"
     assert count(caller, "dropped", reason="unknown_sender") == 1
     assert count(caller, "dropped", reason="unexpected_reply") == 1
+
+
+def in_memory(*kinds, **options):
+    behaviors = [Behavior(kind, int, emit=[NATS(kind)], **options.get(kind, {})) for kind in kinds]
+    return Runtime("a", behaviors, transports={"nats": MemoryTransport()}), *behaviors
+
+
+async def test_a_handler_in_the_middle_of_a_chain_still_runs_one_at_a_time():
+    (app, first, middle, last), balance = in_memory("a", "b", "c", a={"concurrency": 8}), [0]
+    app.on(last)(lambda message: 1)
+
+    @app.on(middle)
+    async def add(message):
+        before = balance[0]
+        balance[0] = before + (await app.call(last, 0)).payload
+
+    @app.on(first)
+    async def start(message):
+        for _ in range(message.payload * 5):
+            await asyncio.sleep(0)
+        await app.call(middle, 0)
+
+    async with app:
+        await asyncio.gather(*(app.call(first, number) for number in range(8)))
+    assert balance == [8]
+
+
+async def test_two_kinds_may_call_each_other_at_once_behind_a_backlog():
+    app, one, two = in_memory("one", "two")
+    both = asyncio.Barrier(2)
+
+    def calling(other):
+        async def handle(message):
+            if message.payload:
+                await both.wait()
+                await app.call(other, 0, timeout=20)
+
+        return handle
+
+    app.on(one)(calling(two))
+    app.on(two)(calling(one))
+    async with app:
+        for payload in [1] + [0] * 1200:
+            await app.emit(one, payload)
+            await app.emit(two, payload)
+        await until(lambda: count(app, "ok", direction="receive", kind="one") == 1202)
+    assert count(app, "failed") == 0
+
+
+async def test_an_observer_does_not_answer_and_a_stop_ends_the_call():
+    (app, ask), heard = in_memory("ask"), []
+    app.subscribe(ask, heard.append)
+    async with app:
+        call = asyncio.create_task(app.call(ask, 1))
+        await until(lambda: count(app, "ok", direction="receive"))
+    with pytest.raises(CallError, match="runtime stopped"):
+        await call

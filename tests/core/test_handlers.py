@@ -12,8 +12,10 @@ from stagewire.behaviors import (
     NATS,
     CircuitBreaker,
     ContentKeyDedupe,
+    DefaultStore,
     ErrorDrop,
     ErrorPanic,
+    IDDedupe,
     Local,
     Plain,
     RateLimit,
@@ -273,8 +275,9 @@ async def test_overload_is_shed_and_counted():
     assert (len(handled), count(app, "dropped", reason="overloaded")) == (10, 90)
 
 
-async def test_what_is_in_hand_at_the_deadline_is_handled_at_the_next_start(tmp_path):
-    behavior = numbers()
+@pytest.mark.parametrize("receive", [[], [DefaultStore()]])
+async def test_what_is_in_hand_at_the_deadline_is_handled_at_the_next_start(tmp_path, receive):
+    behavior = numbers(receive=receive)
     app = alone(behavior, data_dir=tmp_path, drain_timeout=0.05)
 
     @app.on(behavior)
@@ -287,7 +290,7 @@ async def test_what_is_in_hand_at_the_deadline_is_handled_at_the_next_start(tmp_
     handled = inbox(app, behavior)
     async with app:
         await until(lambda: len(handled) == 700)
-    assert sorted(message.payload for message in handled) == list(range(700))
+    assert [message.payload for message in handled] == list(range(700))
 
 
 async def test_identity_and_peers_last(tmp_path):
@@ -309,3 +312,33 @@ async def test_behaviors_come_and_go_while_running():
             await app.emit(behavior, number)
             await app.remove(behavior)
         assert (seen, app.behaviors) == ([0, 1, 2], [])
+
+
+async def test_stages_after_verify_see_a_burst_in_order():
+    seen = []
+    behavior = numbers(
+        receive=[lambda m, context: seen.append(m.payload) or Continue(m)], listen=True
+    )
+    async with alone(behavior) as app:
+        for number in range(1031):
+            await app.emit(behavior, number)
+    assert seen == list(range(1031))
+
+
+async def test_time_in_our_own_backlog_does_not_age_a_message():
+    behavior = numbers(receive=[IDDedupe(max_age=60)], listen=True)
+    async with alone(behavior) as app:
+        await app.emit(behavior, 1)
+        later = app.settings.clock.now_ns() + 100 * 10**9
+        app.settings.clock.now_ns = lambda: later
+    assert count(app, "ok", direction="receive") == 1
+
+
+async def test_plain_handlers_get_their_concurrency():
+    behavior = numbers(concurrency=40)
+    app, barrier = alone(behavior), threading.Barrier(40, timeout=20)
+    app.on(behavior)(lambda message: barrier.wait() and None)
+    async with app:
+        for number in range(40):
+            await app.emit(behavior, number)
+    assert count(app, "ok", direction="receive") == 40

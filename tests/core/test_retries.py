@@ -20,6 +20,7 @@ from stagewire.behaviors import (
     RateLimit,
 )
 from support import count, free_port, inbox, introduce, until
+from support.servers import MOSQUITTO, Mosquitto
 
 QUICKLY = ErrorRetry(3, [0.01])
 
@@ -102,8 +103,9 @@ async def test_a_retry_survives_a_restart(route):
     assert [message.payload for message in handled] == [7]
 
 
-async def test_only_the_chosen_errors_are_retried():
-    behavior = Behavior("n", int, on_error=ErrorRetry(5, [0], on=KeyError, then=ErrorLog()))
+@pytest.mark.parametrize("on", [KeyError, [KeyError], lambda error: error.args[0] + 1])
+async def test_only_the_chosen_errors_are_retried(on):
+    behavior = Behavior("n", int, on_error=ErrorRetry(5, [0], on=on, then=ErrorLog()))
     app = Runtime("a", [behavior])
     app.on(behavior)(lambda message: {}[0] if message.payload else 1 / 0)
     async with app:
@@ -325,3 +327,69 @@ async def test_a_forgery_that_breaks_the_ordering_key_is_only_dropped():
         forged, own = [(await who.emit(behavior, 0)).message.raw for who in (stranger, app)]
         assert await app.receive(forged) == Drop("unknown_sender")
         assert (await app.receive(own)).stage == "ordering_key"
+
+
+@pytest.mark.parametrize(
+    "routes",
+    [(MQTT("e/b"), MQTT("e/b")), (MQTT("e/#"), MQTT("e/b")), (JetStream("e", durable="d"),) * 2],
+)
+async def test_kinds_that_share_a_route_all_get_what_waited(
+    routes, nats_server, mqtt_server, tmp_path
+):
+    first = Behavior("a", int, emit=[routes[0]])
+    second = Behavior("b", int, emit=[routes[1]], concurrency=20)
+    kinds = [first, Behavior("between", int, emit=[JetStream("x")], listen=True), second]
+    options = {"data_dir": tmp_path, "nats": nats_server.url, "mqtt": mqtt_server.mqtt_url}
+    app = Runtime("a", kinds, **options)
+    handled, _ = inbox(app, second), inbox(app, first)
+    async with app:
+        pass
+    async with Runtime("a", kinds, listen=False, **options) as sender:
+        await asyncio.gather(*(sender.emit(second, number) for number in range(100)))
+    async with app:
+        await until(lambda: len(handled) == 100)
+
+
+async def test_a_full_stream_holds_up_no_other(nats_server):
+    config = {"max_msgs": 1, "discard": "new"}
+    full = Behavior("full", int, emit=[JetStream("full", stream_config=config)], on_error=QUICKLY)
+    other = Behavior("other", int, emit=[JetStream("other")])
+    async with Runtime("a", [full, other], nats=nats_server.url) as app:
+        await app.emit(full, 1)
+        assert (await app.emit(full, 2)).kept
+        assert isinstance(await app.emit(other, 1), Continue)
+        await until(lambda: count(app, "dead_lettered"))
+
+
+@pytest.mark.skipif(not MOSQUITTO, reason="Mosquitto is not installed")
+async def test_a_message_that_makes_the_broker_hang_up_becomes_a_dead_letter(tmp_path):
+    behavior = Behavior("n", str, emit=[MQTT("n")], on_error=QUICKLY)
+    with Mosquitto(tmp_path, "allow_anonymous true\nmax_packet_size 2000") as broker:
+        app = Runtime("a", [behavior], mqtt=broker.mqtt_url)
+        handled = inbox(app, behavior)
+        async with app:
+            await app.emit(behavior, "x" * 5000)
+            await app.emit(behavior, "small")
+            await until(lambda: handled)
+            assert "size limit" in app.ledger.work.dead_letters()[0].error
+
+
+async def test_an_atomic_emit_that_cannot_be_sent_is_a_dead_letter():
+    order = Behavior("order", int, receive=[DefaultStore()])
+    bill = Behavior("bill", int, emit=[DefaultStore(), NATS("city.*")])
+    app = Runtime("a", [order, bill], transports={"nats": MemoryTransport()})
+    app.on(order, atomic=True)(lambda message: app.emit(bill, 1, subject="city.New York"))
+    async with app:
+        await app.receive((await app.emit(order, 1)).message.raw)
+        assert [letter.reason for letter in app.ledger.work.dead_letters()] == ["invalid_subject"]
+
+
+async def test_an_emit_cancelled_during_its_commit_is_still_sent(tmp_path):
+    behavior = Behavior("n", int, emit=[DefaultStore(), NATS("n")])
+    app = Runtime("a", [behavior], data_dir=tmp_path, transports={"nats": MemoryTransport()})
+    handled = inbox(app, behavior)
+    async with app:
+        emit = asyncio.create_task(app.emit(behavior, 1))
+        await asyncio.sleep(0)
+        emit.cancel()
+        await until(lambda: handled and app.ledger.messages.find()[0].state == "stored")
