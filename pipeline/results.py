@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 
 import msgspec
 
-from stagewire.pipeline.errors import InvalidMessage, KeptForRetry, StageError
+from stagewire.pipeline.errors import InvalidMessage, KeptForRetry, StageError, StagewireError
 from stagewire.pipeline.message import Message
 
 
@@ -55,6 +55,12 @@ class Fail:
                 break
             error = error.__cause__
         return error
+
+    @property
+    def users_error(self) -> Exception | None:
+        """The cause, if it comes from outside Stagewire, so that its traceback is of use."""
+        cause = self.cause
+        return None if isinstance(cause, str | StagewireError) else cause
 
     @property
     def reason(self) -> str:

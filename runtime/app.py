@@ -173,7 +173,9 @@ class Runtime:
 
         `to` is a peer's ID. `subject` fills in a route that has a wildcard.
         """
-        emitter = self._running.emitters[self._binding(behavior).behavior.kind]
+        if (node := self._running).subscribing:
+            await node.subscribing.wait()
+        emitter = node.emitters[self._binding(behavior).behavior.kind]
         return await emitter.emit(payload, to=to or "", subject=subject, headers=headers)
 
     async def call(
@@ -190,7 +192,9 @@ class Runtime:
 
         Raises `TimeoutError`, or `CallError` if the request was not sent or was refused.
         """
-        return await self._running.calls.call(
+        if (node := self._running).subscribing:
+            await node.subscribing.wait()
+        return await node.calls.call(
             self._binding(behavior).behavior,
             payload,
             seconds(timeout),
@@ -384,7 +388,7 @@ class Runtime:
             receiver = node.receivers[binding.behavior.kind]
             receiver.rebuild()
             node.emitters[binding.behavior.kind].rebuild()
-            node.tasks.spawn(node.listen(receiver))
+            node.subscribing.spawn(node.listen(receiver))
 
     def __repr__(self) -> str:
         return f"Runtime({self.name!r})"

@@ -16,7 +16,7 @@ import msgspec
 from stagewire.behaviors import assemble
 from stagewire.behaviors.behavior import Behavior
 from stagewire.behaviors.strategies import ErrorLog
-from stagewire.pipeline.errors import CallError, ConfigError, NoResponders, describe
+from stagewire.pipeline.errors import CallError, ConfigError, InvalidMessage, NoResponders, describe
 from stagewire.pipeline.message import (
     ERROR_HEADER,
     REPLY_HEADER,
@@ -175,8 +175,10 @@ class Calls:
         if kinds := self._kinds_of(behavior):
             if not isinstance(behavior.reply, Behavior):
                 sent = await self._send(kinds[0], behavior, request, answer)
-                if isinstance(sent, Fail) and sent.stage in ("ID", "encode"):
-                    await self.refuse(behavior, request, Drop("invalid_reply", stage="handler"))
+                if isinstance(sent, Fail) and isinstance(sent.cause, InvalidMessage):
+                    await self.refuse(
+                        behavior, request, Drop(f"reply_{sent.reason}", stage="handler")
+                    )
             elif answer is not None:
                 emitter = self._node.emitter(kinds[0])
                 to = request.from_id

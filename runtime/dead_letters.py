@@ -8,6 +8,7 @@ import msgspec
 from stagewire.behaviors.behavior import Behavior
 from stagewire.behaviors.strategies import ErrorQueue, ErrorRetry
 from stagewire.behaviors.wires.plain import Plain
+from stagewire.pipeline.results import Fail
 from stagewire.runtime.binding import Binding
 from stagewire.runtime.ledger.records import Work
 
@@ -44,9 +45,11 @@ class DeadLetters:
     def __init__(self, node: "Node") -> None:
         self._node = node
 
-    async def announce(self, binding: Binding, queue: ErrorQueue, work: Work) -> None:
+    async def announce(self, binding: Binding, queue: ErrorQueue, work: Work, fail: Fail) -> None:
         what = (work.kind, work.id, work.attempts, work.stage, work.error)
-        log.warning("%s %r is a dead letter after %d attempts, at %s: %s", *what)
+        log.warning(
+            "%s %r is a dead letter after %d attempts, at %s: %s", *what, exc_info=fail.users_error
+        )
         if queue.transport is not None:
             packet = work.packet
             fits = len(packet.data) * 3 // 2 < self._node.settings.limits.message_size

@@ -18,7 +18,7 @@ from stagewire.pipeline.errors import (
     StagewireError,
     Unreachable,
 )
-from stagewire.pipeline.message import Message, Packet
+from stagewire.pipeline.message import NESTED_HEADER, REPLY_HEADER, Message, Packet
 from stagewire.pipeline.results import Continue, Drop, Fail, StageResult
 from stagewire.pipeline.stage import Role, role_of
 from stagewire.runtime.atomic import Held, Transaction, current_transaction
@@ -38,6 +38,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("stagewire")
 
+_OUR_HEADERS = (REPLY_HEADER, NESTED_HEADER)  # They must not travel on with passed-on headers.
 _IN_LEDGER = -1  # a `record` that says so without naming the row
 
 
@@ -72,7 +73,7 @@ class Emitter:
             to_name=node.keys.name_of(to) if to else "",
             timestamp_ns=node.next_timestamp(),
             subject=subject,
-            headers=dict(headers) if headers else {},
+            headers={k: v for k, v in headers.items() if k not in _OUR_HEADERS} if headers else {},
             **more,
         )
 
@@ -116,7 +117,7 @@ class Emitter:
         except Exception as error:
             fail = raised("decode", error, None)
             note_failure(work, fail, context.clock.now_ns())
-            await self._bury(work, ErrorQueue())
+            await self._bury(work, ErrorQueue(), fail)
             self._node.outcomes.record(self.ok, "dead_lettered", fail, None, work.attempts)
             return None
         message = message.replace(id=work.id if Role.ID in roles[:at] else "", raw=b"")
@@ -259,7 +260,7 @@ class Emitter:
                     await self._postpone(work, fail, message, delay, work.attempts > counted)
                     status = "retrying"
                 elif isinstance(final, ErrorQueue):
-                    await self._bury(work, final)
+                    await self._bury(work, final, fail)
                     status = "dead_lettered"
         except StagewireError as error:
             if prior is not None:
@@ -300,10 +301,10 @@ class Emitter:
             await node.ledger.work.save(work)
             node.retries.wake()
 
-    async def _bury(self, work: Work, queue: ErrorQueue) -> None:
+    async def _bury(self, work: Work, queue: ErrorQueue, fail: Fail) -> None:
         work.dead, work.packet = True, self.behavior.wire.redact(work.packet)
         await self._node.ledger.work.save(moved(work) if work.line else work)
-        await self._node.dead_letters.announce(self.binding, queue, work)
+        await self._node.dead_letters.announce(self.binding, queue, work, fail)
 
 
 def _check_addressing(to: object, subject: object, headers: Mapping[Any, Any] | None) -> None:

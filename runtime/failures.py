@@ -151,7 +151,7 @@ class Failures:
             work.packet = receiver.behavior.wire.redact(work.packet)
             if not await self._keep(delivery, work):
                 return "retrying", Verdict.RETRY
-            await self._node.dead_letters.announce(receiver.binding, strategy, work)
+            await self._node.dead_letters.announce(receiver.binding, strategy, work, fail)
             return "dead_lettered", Verdict.DEAD
         report(strategy, work, fail)
         if isinstance(strategy, ErrorPanic):
@@ -193,14 +193,8 @@ def kept(fail: Fail) -> Fail:
 def report(strategy: FinalStrategy, work: Work, fail: Fail) -> None:
     """Log a failure that ends here, if the strategy says so."""
     if isinstance(strategy, ErrorLog | ErrorQueue):
-        cause = fail.cause
-        trace = (
-            cause
-            if isinstance(cause, Exception) and not isinstance(cause, StagewireError)
-            else None
-        )
         what = (work.kind, work.id, work.direction, work.stage, work.error)
-        log.warning("%s %r: %s failed at %s: %s", *what, exc_info=trace)
+        log.warning("%s %r: %s failed at %s: %s", *what, exc_info=fail.users_error)
 
 
 def panic_of(work: Work, fail: Fail) -> Panic:

@@ -55,9 +55,11 @@ class HandlerStage:
             if outer_chain is not None:
                 current_chain.reset(outer_chain)
         if answer is not None:
-            if isinstance(answer, Continue | Drop | Fail):
+            if not isinstance(answer, Continue | Drop | Fail):
+                context.answer = answer
+            # `return await app.emit(...)` is a success unless that message is really gone.
+            elif isinstance(answer, Drop) or (isinstance(answer, Fail) and not answer.kept):
                 return answer
-            context.answer = answer
         return Continue(message)
 
     def _awaitable(self, function: Callable[..., Any]) -> Callable[..., Awaitable[object]]:

@@ -66,6 +66,7 @@ class Node:
         self.panicked: Panic | None = None
         self.ended = asyncio.Event()  # It has panicked, or has stopped.
         self.tasks = Tasks()
+        self.subscribing = Tasks()  # for handlers and observers that came after the start
         # For plain handlers. It starts a thread only when none is idle.
         self.threads = ThreadPoolExecutor(_MAX_THREADS, "stagewire-handler")
         self.keys = Keyring(identity, peers, threads=settings.threads)
@@ -236,6 +237,10 @@ class Node:
             await asyncio.gather(*(put_back(self, *each) for each in left))
             with suppress(TimeoutError):
                 await asyncio.wait_for(self.tasks.wait(), 1)
+            if self.settings.folder is None and any(lost := self.ledger.totals()[1:]):
+                log.warning(
+                    "with no data_dir, %d waiting messages and %d dead letters end here", *lost
+                )
         finally:
             await self._close(flush=True)
 
@@ -247,6 +252,7 @@ class Node:
         await self._close(flush=False)
 
     async def _stop_intake(self) -> None:
+        await self.subscribing.wait()
         await self._loops.cancel()
         await self.intake.stop()
 
@@ -264,6 +270,7 @@ class Node:
 
     async def _cancel_work(self) -> list[tuple[Tally, Leftover]]:
         await self._loops.cancel()
+        await self.subscribing.cancel()
         if self.gossip is not None:
             await self.gossip.stop()
         receivers = list(self.receivers.values())

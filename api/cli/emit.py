@@ -8,6 +8,7 @@ from typing import Any
 
 import click
 
+from stagewire.behaviors import assemble
 from stagewire.behaviors.behavior import Behavior
 from stagewire.cli.options import app_argument, behavior_named
 from stagewire.cli.output import plural, printable
@@ -15,6 +16,7 @@ from stagewire.cli.records import read_payloads, with_progress
 from stagewire.cli.serving import run_client
 from stagewire.pipeline.errors import describe
 from stagewire.pipeline.results import Continue, Drop, StageResult
+from stagewire.pipeline.stage import Role
 from stagewire.runtime.app import Runtime
 from stagewire.stages.transport import MeshOnlyStage
 
@@ -32,6 +34,11 @@ def emit(app: Runtime, kind: str, file: str | None, to: str | None, subject: str
     """Emit JSON or JSON Lines, from FILE or standard input."""
     behavior = behavior_named(app, kind)
     lines, payloads = zip(*read_payloads(file, behavior), strict=True)
+    on_disk = app.settings.folder is not None
+    if assemble.find(behavior.emit, Role.SIGN) and not (on_disk or app.settings.seed):
+        click.echo(
+            f"{app.name} has no data_dir, so it signs with a new key that no node trusts", err=True
+        )
     # A broker's one connection keeps the order of many emits at once. HTTP requests do not.
     at_once = 1 if isinstance(behavior.transport, MeshOnlyStage) else _IN_FLIGHT
     results = run_client(
@@ -47,7 +54,10 @@ def emit(app: Runtime, kind: str, file: str | None, to: str | None, subject: str
         if isinstance(result, Drop):
             fate, why = "dropped", result.reason
         else:
-            fate, why = "kept for retry" if result.kept else "failed", describe(result.cause)
+            fate, why = (
+                "kept for retry" if result.kept and on_disk else "failed",
+                describe(result.cause),
+            )
         tally[fate] += 1
         click.echo(printable(f"line {line}: {fate} at {result.stage}: {why}"), err=True)
     fates = ", ".join(f"{number:,} {fate}" for fate, number in tally.items())

@@ -170,3 +170,25 @@ async def test_an_observer_does_not_answer_and_a_stop_ends_the_call():
         await until(lambda: count(app, "ok", direction="receive"))
     with pytest.raises(CallError, match="runtime stopped"):
         await call
+
+
+async def test_a_late_handler_and_a_reply_that_is_too_large():
+    app, ask = in_memory("ask")
+    async with app:
+        app.on(ask)(lambda message: "x" * (1 << 20))
+        with pytest.raises(CallError, match="reply_too_large"):
+            await app.call(ask, 1)
+
+
+async def test_passed_on_headers_do_not_redirect_the_reply():
+    app, ask, tell = in_memory("ask", "tell")
+    app.on(tell)(lambda message: "from tell")
+
+    @app.on(ask)
+    async def handle(message):
+        await app.emit(tell, 1, headers=message.headers)
+        await until(lambda: count(app, "ok", kind="tell") == 2)
+
+    async with app:
+        await app.call(ask, 1)
+    assert count(app, "ok", kind="tell:reply") == 0

@@ -393,3 +393,15 @@ async def test_an_emit_cancelled_during_its_commit_is_still_sent(tmp_path):
         await asyncio.sleep(0)
         emit.cancel()
         await until(lambda: handled and app.ledger.messages.find()[0].state == "stored")
+
+
+async def test_a_handler_that_returns_a_kept_emit_has_succeeded():
+    first, second = (
+        Behavior("a", int, on_error=QUICKLY),
+        Behavior("b", int, emit=[NATS("b")], on_error=QUICKLY),
+    )
+    app = Runtime("a", [first, second], transports={"nats": Switch()})
+    app.on(first)(lambda message: app.emit(second, 1))
+    async with app:
+        result = await app.receive((await app.emit(first, 1)).message.raw)
+        assert (result.message.kind, app.ledger.totals().waiting) == ("a", 1)

@@ -1,6 +1,7 @@
 """Spans, read back through the OpenTelemetry SDK, and JSON logs."""
 
 import asyncio
+import io
 import json
 import logging
 import os
@@ -134,19 +135,22 @@ async def test_an_atomic_handlers_emit_is_its_child(spans):
     assert spans.ancestry(*spans.named("emit done")) == ["receive job", "handle job", "emit done"]
 
 
-async def test_a_log_line_is_json_and_names_its_span(spans, caplog):
-    caplog.handler.setFormatter(JsonFormatter())
+async def test_a_log_line_is_json_and_names_its_span(spans):
+    # A logger apart from pytest's, whose report cannot carry a lone surrogate.
+    log, handler = logging.Logger("shop"), logging.StreamHandler(io.StringIO())
+    handler.setFormatter(JsonFormatter())
+    log.addHandler(handler)
     note = Local("note")
     app = spans.app(note)
 
     @app.on(note)
     def complain(message):
         extra = {"order": 7, "odd": {(1, 2): object()}, "ratio": float("nan"), "level": "mine"}
-        logging.getLogger("shop").error("%s", "a\nb\ud800", exc_info=KeyError(3), extra=extra)
+        log.error("%s", "a\nb\ud800", exc_info=KeyError(3), extra=extra)
 
     async with app:
         await app.emit(note, 1)
-    line = json.loads(caplog.text, parse_constant=pytest.fail)
+    line = json.loads(handler.stream.getvalue(), parse_constant=pytest.fail)
     [span] = spans.named("handle note")
     assert int(line["trace_id"], 16) == span.context.trace_id
     assert int(line["span_id"], 16) == span.context.span_id
