@@ -57,8 +57,7 @@ class HandlerStage:
         if answer is not None:
             if not isinstance(answer, Continue | Drop | Fail):
                 context.answer = answer
-            # `return await app.emit(...)` is a success unless that message is really gone.
-            elif isinstance(answer, Drop) or (isinstance(answer, Fail) and not answer.kept):
+            elif not _is_of_an_emit_underway(answer, message):
                 return answer
         return Continue(message)
 
@@ -76,6 +75,13 @@ class HandlerStage:
             return await answer if isawaitable(answer) else answer
 
         return off_the_loop
+
+
+def _is_of_an_emit_underway(result: StageResult, handled: Message[Any]) -> bool:
+    """A handler may end in `return await app.emit(...)`, and has then succeeded."""
+    if isinstance(result, Continue):
+        return isinstance(result.message, Message) and result.message.id != handled.id
+    return isinstance(result, Fail) and result.kept
 
 
 def _with_payload(

@@ -1,10 +1,11 @@
 """Subscriptions, and the sorting of what they bring into lanes."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import msgspec
 
 from stagewire.behaviors import assemble
+from stagewire.behaviors.behavior import Behavior
 from stagewire.pipeline.errors import InvalidMessage
 from stagewire.pipeline.message import Packet, Route
 from stagewire.pipeline.results import Drop
@@ -61,7 +62,7 @@ class Intake:
         """Connect the behavior's transport, and subscribe if anything here wants it."""
         node, behavior = self._node, receiver.behavior
         via = behavior.transport
-        if assemble.find(behavior.receive, Role.GOSSIP) or (via and via.route == _MESH):
+        if _comes_by_mesh(behavior):
             await self._open_mesh(receiver)
         if via is None or via.route == _MESH:
             return
@@ -147,8 +148,11 @@ class Intake:
 
     async def _open_mesh(self, receiver: Receiver) -> None:
         transport = await self._node.switchboard.get("mesh")
-        if receiver.binding.listens or receiver.behavior.transport is None:
-            self.expect_by_mesh(receiver)
+        # All kinds at once, or a peer that is quick would find only the first.
+        for other in [receiver] if self._mesh_open else self._node.receivers.values():
+            behavior = other.behavior
+            if _comes_by_mesh(behavior) and (other.binding.listens or behavior.transport is None):
+                self.expect_by_mesh(other)
         if not self._mesh_open:
             self._mesh_open = True
             wire = receiver.behavior.wire
@@ -176,3 +180,8 @@ class Intake:
         if route.transport == "nats":
             return msgspec.structs.replace(route, queue=f"workers-{self._node.identity.id}")
         return route if settings.worker == 0 else None
+
+
+def _comes_by_mesh(behavior: Behavior[Any]) -> bool:
+    direct = behavior.transport is not None and behavior.transport.route == _MESH
+    return direct or assemble.find(behavior.receive, Role.GOSSIP) is not None

@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 log = logging.getLogger("stagewire")
 
 _ACK = Verdict.ACK
-_MAX_CRASHES = 3
+_MAX_CRASHES = 4
 _SHED_LOG_EVERY = 10_000
 
 

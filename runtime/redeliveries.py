@@ -13,9 +13,10 @@ from typing import TYPE_CHECKING
 import msgspec
 
 from stagewire.pipeline.errors import StagewireError
-from stagewire.pipeline.message import ID_HEADER
+from stagewire.pipeline.message import ID_HEADER, Packet
+from stagewire.pipeline.results import Drop
 from stagewire.runtime.ledger.records import Work, digest
-from stagewire.runtime.transports.base import Delivery
+from stagewire.runtime.transports.base import Delivery, Verdict
 
 if TYPE_CHECKING:
     from stagewire.runtime.node import Node
@@ -42,13 +43,19 @@ class Redeliveries:
     async def run(self, receiver: "Receiver", delivery: Delivery) -> None:
         kind, packet = receiver.behavior.kind, delivery.packet
         key = self._key(kind, delivery)
+        message_id = packet.headers.get(ID_HEADER) or packet.sequence
+        if message_id and self._is_ours(kind, message_id, packet):
+            drop = Drop("duplicate_id", "it is in our own retries or dead letters", stage="ledger")
+            self._node.outcomes.record(receiver.ok, "dropped", drop, None)
+            delivery.settle(Verdict.ACK)
+            return
         # With no mark, deliveries are all there is to count by. One may have died unmarked.
         mark = await self._read(key) or _Mark(attempts=max(0, delivery.attempt - 2))
         mark.crashes += mark.running
         work = Work(
             direction="receive",
             kind=kind,
-            id=packet.headers.get(ID_HEADER, ""),
+            id=message_id,
             packet=packet,
             attempts=mark.attempts,
             crashes=mark.crashes,
@@ -75,6 +82,13 @@ class Redeliveries:
         work.saves += 1
         mark = _Mark(work.attempts, 0, False, work.resume, work.snapshot)
         await self._write(self._key(work.kind, delivery), mark)
+
+    def _is_ours(self, kind: str, message_id: str, packet: Packet) -> bool:
+        """Whether a crash left it in the ledger, so that the broker need not retry it too."""
+        found = self._node.ledger.work.find(message_id)
+        return any(
+            (w.direction, w.kind, w.packet.data) == ("receive", kind, packet.data) for w in found
+        )
 
     def _key(self, kind: str, delivery: Delivery) -> str:
         packet = delivery.packet

@@ -78,7 +78,7 @@ class Retries:
                 for work in await table.claim(wanted, now, _IN_FLIGHT - self._in_flight):
                     self._in_flight += 1
                     task = self.tasks.spawn(self._try(work))
-                    if work.crashes:
+                    if work.is_suspect:
                         await asyncio.wait([task])
 
     def _wanted(self) -> list[tuple[Direction, str]]:

@@ -45,6 +45,11 @@ class Work(msgspec.Struct, kw_only=True):
     resume: str = ""  # the stage at which the next try starts; empty for the first
     snapshot: bytes = b""  # what earlier stages had changed in it
 
+    @property
+    def is_suspect(self) -> bool:
+        """One crash is chance. After two it runs alone, to see whether it is the cause."""
+        return self.crashes > 1
+
 
 class Filter(msgspec.Struct, frozen=True, kw_only=True):
     """Which dead letters are meant. None matches all."""

@@ -92,7 +92,7 @@ class WorkTable:
         def job(connection: Connection) -> list[Work]:
             query = f"{_SELECT} WHERE {_FREE} AND due_ns <= ? ORDER BY due_ns, number LIMIT ?"
             due = [_work(row) for row in connection.execute(query, (_names(wanted), now_ns, count))]
-            suspect = next((i for i, work in enumerate(due) if work.crashes), len(due))
+            suspect = next((i for i, work in enumerate(due) if work.is_suspect), len(due))
             due = due[: suspect or 1]
             numbers = _json([work.number for work in due])
             connection.execute(

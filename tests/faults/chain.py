@@ -66,7 +66,7 @@ def worker():
         await app.emit(receipt, message.payload)
 
     def watch(outcome):
-        if outcome.message and outcome.reason in ("unwanted", "LedgerError"):
+        if outcome.message and outcome.reason in ("unwanted", "LedgerFull"):
             note(outcome.reason, outcome.message.id, outcome.message.payload)
 
     app.watch(watch)

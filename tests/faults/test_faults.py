@@ -193,7 +193,7 @@ async def test_full_disk(nats_server, tmp_path):
         await chain.up("worker", LEDGER_BYTES=str(COUNT * 400))
         await chain.up("sender")
         await chain.reaches(1)
-        await until(lambda: chain.lines("LedgerError"), PATIENCE)
+        await until(lambda: chain.lines("LedgerFull"), PATIENCE)
         async with await nats.connect(nats_server.url) as client:
             consumer = await client.jetstream().consumer_info("jobs", "worker-job")
         assert consumer.num_ack_pending > 0

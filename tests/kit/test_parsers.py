@@ -2,7 +2,9 @@
 
 import asyncio
 import json
+import tempfile
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import msgspec
@@ -10,19 +12,36 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from stagewire import Behavior, ConfigError, Continue, Drop, InvalidMessage, Packet, Runtime
+from stagewire import (
+    Behavior,
+    ConfigError,
+    Continue,
+    Drop,
+    InvalidMessage,
+    Message,
+    Packet,
+    Runtime,
+)
 from stagewire.behaviors import DefaultStore, Nara, NoVerify, Plain
 from stagewire.behaviors.wires.base58 import base58
 from stagewire.behaviors.wires.go_json import encode_payload, format_time, parse_time
-from stagewire.pipeline.schema import Schema
+from stagewire.cli.records import _records
+from stagewire.pipeline.schema import UNREADABLE, Schema
+from stagewire.protocols.beamline.config import Config
+from stagewire.protocols.beamline.errors import RouterError
 from stagewire.protocols.beamline.messages import Ack, Result
 from stagewire.protocols.beamline.policy import parse_policy
 from stagewire.protocols.beamline.protobuf import from_protobuf
 from stagewire.protocols.beamline.registry import parse_extensions
+from stagewire.protocols.beamline.validation import read_decide
 from stagewire.protocols.beamline.wire import BeamLine
+from stagewire.protocols.ckp.catalog import skill_actions
 from stagewire.protocols.ckp.envelope import RequestEnvelope, encode_object, error_in
+from stagewire.protocols.ckp.kernel import Kernel
+from stagewire.protocols.f8.diffs import Diff, patched
 from stagewire.protocols.f8.documents import parse_json
 from stagewire.protocols.f8.envelope import Envelope, F8Error
+from stagewire.protocols.f8.graph import Graph
 from stagewire.protocols.f8.profiles import read_profile, read_templates
 from stagewire.protocols.f8.wire import EnvelopeWire, encode
 from stagewire.runtime.files import decode_text
@@ -163,10 +182,26 @@ ADDRESSES = st.lists(st.sampled_from([*"a1:/@[]%.²", "nats://", "99999", "::1"]
 DOCUMENTS = JSON | st.dictionaries(
     st.sampled_from(["id", "policy_id", "providers", "subject", "type", "version", "name"]), JSON
 )
+DECIDE = b'{"version":"1","request_id":"r","tenant_id":"t","task":{"type":"chat","payload":{}}}'
+KERNEL = b'{"metadata":{"name":"A.B"},"kernel_class":"A.B","spec":{"actions":{}},"grants":[],"edges":[],"auth":{}}'
+DIFF = b'{"ops":[{"op":"removeNode","id":"a"},{"op":"removeEdge","edgeId":"e"}]}'
+
+
+def read_kernel(data):
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "conceptkernel.yaml").write_bytes(data)
+        return Kernel(folder)
+
+
 PARSERS = {
     "time": (parse_time, ValueError, st.from_regex(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d[+-]\d\d:\d\d")),
     "text": (lambda data: decode_text(data, "file"), ConfigError, st.binary()),
     "headers": (parse_headers, (), st.binary()),
+    "records": (
+        lambda data: _records(data.decode(errors="replace"), "file"),
+        ConfigError,
+        st.text('[]{}",:1a \n\\').map(str.encode),
+    ),
     "url": (lambda url: parse_broker(url, {"nats": 1}), ConfigError, ADDRESSES),
     "host": (lambda text: host_and_port(text, "mesh"), ConfigError, ADDRESSES),
     "zine": (
@@ -182,6 +217,22 @@ PARSERS = {
     "protobuf": (lambda data: [from_protobuf(data, k) for k in (Ack, Result)], (), st.binary()),
     "policy": (lambda document: parse_policy(document, "file"), ConfigError, DOCUMENTS),
     "extensions": (lambda document: parse_extensions(document, "file"), ConfigError, DOCUMENTS),
+    "beamline decide": (
+        lambda data: read_decide(Message(payload=data, body=data, raw=data), Config()),
+        RouterError,
+        damaged(DECIDE),
+    ),
+    "ckp kernel": (
+        read_kernel,
+        ConfigError,
+        damaged(KERNEL) | st.text("a: -[]{}&*!|\n\t'").map(str.encode),
+    ),
+    "ckp skill": (lambda text: list(skill_actions(text)), (), st.text("#|`a. -\n")),
+    "f8 diff": (
+        lambda data: patched(Graph(), msgspec.json.decode(data, type=Diff), ["a"]),
+        (F8Error, *UNREADABLE),
+        damaged(DIFF),
+    ),
     "ckp error": (
         error_in,
         (),
