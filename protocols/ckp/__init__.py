@@ -3,9 +3,11 @@
 from stagewire.protocols.ckp.client import Client, Session
 from stagewire.protocols.ckp.envelope import KernelError, Request
 from stagewire.protocols.ckp.kernel import Kernel
+from stagewire.protocols.ckp.logs import own_stdout_from_import as _own_stdout_from_import
 from stagewire.protocols.ckp.loop import NatsKernelLoop
 from stagewire.protocols.ckp.processor import KernelProcessor, emit, on
 from stagewire.protocols.ckp.proofs import verify
+from stagewire.protocols.ckp.sealing import append_ledger, create_instance, seal_instance
 
 __all__ = [
     "Client",
@@ -15,7 +17,12 @@ __all__ = [
     "NatsKernelLoop",
     "Request",
     "Session",
+    "append_ledger",
+    "create_instance",
     "emit",
     "on",
+    "seal_instance",
     "verify",
 ]
+
+_own_stdout_from_import()

@@ -18,7 +18,7 @@ from stagewire.pipeline.schema import UNREADABLE
 from stagewire.protocols.ckp.kernel import Kernel
 from stagewire.protocols.ckp.logs import Log, own_stdout
 from stagewire.protocols.ckp.loop import DEFAULT_URL, NatsKernelLoop, until_signalled
-from stagewire.protocols.ckp.processor import KernelProcessor, home_of
+from stagewire.protocols.ckp.processor import KernelProcessor, home_of, instance_of
 from stagewire.runtime.transports.memory import MemoryTransport
 
 _YOUNG_OBJECTS = 20_000
@@ -28,7 +28,7 @@ def main(processor: type[KernelProcessor]) -> Any:
     arguments, folder = _parser(processor).parse_args(), home_of(processor)
     try:
         if arguments.listen and processor.listen is not KernelProcessor.listen:
-            return processor(ck_dir=folder).listen()
+            return instance_of(processor, folder).listen()
         if arguments.listen:
             with kernel_on_stdout(folder, processor) as loop:
                 return _run(loop.run())
@@ -37,10 +37,10 @@ def main(processor: type[KernelProcessor]) -> Any:
                 raise ConfigError("--serve has no shared --token: each caller brings its own JWT")
             return _serve(folder, processor, arguments.port)
         if arguments.status:
-            return processor(ck_dir=folder).status_cli()
+            return instance_of(processor, folder).status_cli()
         if arguments.action:
             return _act(folder, processor, arguments)
-        return processor._handle_args(processor(ck_dir=folder), arguments)
+        return processor._handle_args(instance_of(processor, folder), arguments)
     except (StagewireError, OSError) as error:
         sys.exit(f"Error: {describe(error)}")
 

@@ -26,7 +26,7 @@ from stagewire.protocols.ckp.envelope import (
     USER_HEADER,
     KernelError,
     Request,
-    names_in,
+    marks_in,
     new_trace,
 )
 from stagewire.protocols.ckp.forwarding import FORWARDED_BY, Forwarder
@@ -176,7 +176,7 @@ class Validate(_Step):
             return Drop("unknown_action", request.action)
         request.data = data
         if FORWARDED_BY in body:  # The loop guard has to survive a forward.
-            request.via = names_in(body.get("via"))
+            request.marks = marks_in(body)
         if self._parts.kernel.sessions and request.caller.sub and body.get("session") is not None:
             try:
                 request.session = sessions.checked(body["session"])
@@ -238,7 +238,8 @@ class WriteInstance(_Step):
         if request.repeated:
             return Continue(message)
         composed = request.sent_by is not None and request.sent_by.predicate == "COMPOSES"
-        if request.declared is None or not request.declared.stateful or composed:
+        stateful = request.declared is not None and request.declared.stateful and not composed
+        if not stateful and request.draft is None:
             request.encoded = encode_answer(request.answer, parts.room)
             return Continue(message)
         return self._write(message, context)
@@ -255,7 +256,7 @@ class Publish(_Step):
     """7. Publish the result and the event, and in a session, tell its members."""
 
     async def process(self, message: Received, context: Context) -> StageResult:
-        await self._parts.publisher.answer(message, context)
+        await self._parts.publisher.answer(message)
         return Continue(message)
 
 

@@ -1,10 +1,12 @@
 """CKP on the wire: headers, requests, results and the names of errors."""
 
 import json
+import os
 import re
 import time
 import uuid
 from functools import lru_cache
+from hashlib import blake2s
 from random import Random
 from typing import TYPE_CHECKING, Any
 
@@ -20,7 +22,7 @@ from stagewire.protocols.ckp.catalog import Action
 from stagewire.protocols.ckp.edges import Edge
 
 if TYPE_CHECKING:
-    from stagewire.protocols.ckp.instances import Instance
+    from stagewire.protocols.ckp.instances import Draft, Instance
 
 TRACE_HEADER = "Trace-Id"
 KERNEL_HEADER = "X-Kernel-ID"
@@ -29,6 +31,9 @@ USER_HEADER = "X-User-ID"
 TRACE = re.compile(r"tx-[A-Za-z0-9-]{1,64}")
 
 _MAX_ACTION = 256
+_NO_OBJECT = "the body is not a JSON object"
+_MAX_MARKS = 256
+_MARK_KEY = os.urandom(32)
 
 CODES = {
     "bad_request": 400,
@@ -81,11 +86,13 @@ class Request(msgspec.Struct, kw_only=True):
     heard_by: Edge | None = None  # the edge whose event this is
     sent_by: Edge | None = None  # the edge that it was forwarded over
     via: tuple[str, ...] = ()
+    marks: tuple[str, ...] = ()  # like `via`, but they outlast a forward
     session: str = ""
     streamed: int = 0
     instance_id: str = ""
     encoded: bytes = b""  # the answer, as the result carries it
     task: "Instance | None" = None
+    draft: "Draft | None" = None  # the instance that its handler began
     repeated: bool = False  # it was applied before, so only its result is due
     event_sent: bool = False
     error: KernelError | None = None
@@ -116,7 +123,7 @@ class Envelope(Wire):
     def payload(self, data: bytes, schema: Schema) -> Any:
         body = schema.decode(data, 1)
         if type(body) is not dict:
-            raise InvalidMessage("malformed", "the body is not a JSON object")
+            raise InvalidMessage("malformed", _NO_OBJECT)
         return body
 
 
@@ -131,10 +138,10 @@ class RequestEnvelope(Envelope):
             return Request(fault=f"{len(data)} bytes, and the limit is {self.max_size}")
         try:
             schema.check_depth(data)
-            body = super().payload(data, schema)
+            body = schema.decode(data, 1)
         except InvalidMessage as error:
-            return Request(fault=error.detail)
-        return self.request(body)
+            return Request(fault=f"the body cannot be read as JSON: {error.detail}")
+        return self.request(body) if type(body) is dict else Request(fault=_NO_OBJECT)
 
     def request(self, body: dict[str, Any]) -> Request:
         action = body.get("action")
@@ -176,6 +183,15 @@ def error_in(result: dict[str, Any]) -> KernelError | None:
 def names_in(value: object) -> tuple[str, ...]:
     """The names in a field that holds one, or a list of them."""
     return tuple(name for name in (value if type(value) is list else [value]) if type(name) is str)
+
+
+def mark_of(kernel: str, trace_id: str) -> str:
+    """The sign that a trace has passed a kernel. Unlike a name, no caller can make it up."""
+    return blake2s(f"{kernel} {trace_id!a}".encode(), key=_MARK_KEY, digest_size=12).hexdigest()
+
+
+def marks_in(body: dict[str, Any]) -> tuple[str, ...]:
+    return tuple(mark for mark in names_in(body.get("marks")) if len(mark) <= 64)[-_MAX_MARKS:]
 
 
 def headers_for(trace_id: str, sender: str, user: str) -> dict[str, str]:

@@ -10,6 +10,7 @@ from stagewire.behaviors.strategies import ErrorDrop
 from stagewire.pipeline.errors import InvalidMessage, Unavailable, describe
 from stagewire.pipeline.message import Message
 from stagewire.pipeline.results import Fail
+from stagewire.pipeline.stage import StageLike
 from stagewire.protocols.ckp.envelope import TRACE_HEADER, Envelope, KernelError
 from stagewire.protocols.ckp.kernel import Subjects
 from stagewire.runtime.app import Runtime
@@ -24,9 +25,9 @@ _STRAGGLER_WAIT = 1.0
 _RECENT = 10_000
 
 
-def channel(kind: str, via: str | ViaStage, **options: Any) -> Behavior[Any]:
+def channel(kind: str, via: str | ViaStage, *before: StageLike, **options: Any) -> Behavior[Any]:
     """A behavior for plain CKP bodies on a subject. By default, what cannot be sent is lost."""
-    emit = [NATSStage(via) if isinstance(via, str) else via]
+    emit = [*before, NATSStage(via) if isinstance(via, str) else via]
     options = {"on_error": ErrorDrop(), "receive": [IDDedupeStage(window=_RECENT)], **options}
     return Behavior(kind, Any, emit=emit, wire=_ENVELOPE, reply=False, **options)
 

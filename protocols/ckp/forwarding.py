@@ -15,6 +15,7 @@ from stagewire.protocols.ckp.envelope import (
     encode_object,
     error_in,
     headers_for,
+    mark_of,
     names_in,
 )
 from stagewire.protocols.ckp.exchange import Body, Exchange
@@ -64,8 +65,10 @@ class Forwarder:
         extends = edge.predicate == "EXTENDS"
         data = request.data | await self._additions(edge) if extends else request.data
         # An event that leads to a forward has passed us, though we have not published yet.
-        via = (*request.via, self._kernel.name) if request.heard_by or request.via else ()
-        body = {"action": request.action, "data": data, FORWARDED_BY: passed, "via": via}
+        ours = [mark_of(self._kernel.name, request.trace_id)] if request.heard_by else []
+        body: Body = {"action": request.action, "data": data, FORWARDED_BY: passed}
+        if marks := (*request.marks, *ours):
+            body["marks"] = marks
         headers = headers_for(request.trace_id, self._kernel.name, request.caller.user)
         if token is not None:
             headers["Authorization"] = f"Bearer {token}"

@@ -3,19 +3,24 @@
 import asyncio
 import importlib.util
 import inspect
+import os
 import sys
 import traceback
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
 from stagewire.pipeline.errors import ConfigError, describe
 from stagewire.pipeline.stage import StageLike
+from stagewire.protocols.ckp import guard
 from stagewire.protocols.ckp.envelope import Request
+from stagewire.protocols.ckp.instances import Draft
 from stagewire.protocols.ckp.kernel import SESSION_ACTIONS, TASK_ACTIONS, Kernel
 from stagewire.protocols.ckp.logs import Log
-from stagewire.protocols.ckp.processor import KernelProcessor, handlers_of
+from stagewire.protocols.ckp.processor import KernelProcessor, handlers_of, importing, instance_of
+from stagewire.protocols.ckp.sealing import handling
 from stagewire.protocols.ckp.threads import Threads, as_exception
 from stagewire.stages.addresses import safe_name
 
@@ -39,7 +44,14 @@ class Handler(NamedTuple):
 
 
 class Handlers:
-    def __init__(self, kernel: Kernel, code: Code, log: Log, stream: Stream) -> None:
+    def __init__(
+        self,
+        kernel: Kernel,
+        code: Code,
+        log: Log,
+        stream: Stream,
+        draft: Callable[[Request], Draft],
+    ) -> None:
         self.by_action: dict[str, Handler] = {}
         self.before: Sequence[StageLike] = ()
         self.after: Sequence[StageLike] = ()
@@ -48,17 +60,21 @@ class Handlers:
         self._code = code
         self._log = log
         self._stream = stream
+        self._draft = draft
 
     def start(self, *, threads: bool) -> None:
         self._threads = Threads() if threads else None
         self._waking = asyncio.Lock()
+        self._storage = os.path.realpath(self._kernel.storage) + os.sep
+        guard.install()
 
     def load(self) -> None:
         kernel = self._kernel
         code: Any = self._code or _class_in(kernel.folder / PROCESSOR)
         for_all = code
         if isinstance(code, type):
-            code = code(ck_dir=str(kernel.folder))
+            with _blamed_on(kernel.folder / PROCESSOR):
+                code = instance_of(code, str(kernel.folder))
         if isinstance(code, KernelProcessor):
             vars(code)["_ckp_kernel"] = kernel
             self.before, self.after = code.before_handler, code.after_handler
@@ -82,6 +98,7 @@ class Handlers:
         data = request.data
         argument = {"action": request.action, "data": data} if handler.takes_body else data
         extras = self._extras(handler, request) if handler.extras else {}
+        guarding, current = guard.guarded.set(self._storage), handling.set((request, self._draft))
         try:
             if handler.is_async:
                 return await handler.function(argument, **extras)
@@ -93,6 +110,9 @@ class Handlers:
             if (task := asyncio.current_task()) is None or task.cancelling():
                 raise
             raise as_exception(error) from error
+        finally:
+            handling.reset(current)
+            guard.guarded.reset(guarding)
 
     def _off_the_loop(self, function: Callable[[], object]) -> Awaitable[Any]:
         return _inline(function) if self._threads is None else self._threads.run(function)
@@ -119,6 +139,16 @@ async def _inline(function: Callable[[], object]) -> object:
     return function()
 
 
+@contextmanager
+def _blamed_on(file: Path) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename == str(file)]
+        line = frames[-1].lineno if frames else getattr(error, "lineno", None)
+        raise ConfigError(f"{file}{f', line {line}' if line else ''}: {describe(error)}") from error
+
+
 def _class_in(file: Path) -> type[KernelProcessor]:
     name = f"ckp_{safe_name(str(file))}"
     spec = importlib.util.spec_from_file_location(name, file)
@@ -127,12 +157,12 @@ def _class_in(file: Path) -> type[KernelProcessor]:
     if str(file.parent) not in sys.path:
         sys.path.insert(0, str(file.parent))
     module = sys.modules[name] = importlib.util.module_from_spec(spec)
+    token = importing.set(True)
     try:
-        spec.loader.exec_module(module)
-    except Exception as error:
-        frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename == str(file)]
-        line = frames[-1].lineno if frames else getattr(error, "lineno", 1)
-        raise ConfigError(f"{file}, line {line}: {describe(error)}") from error
+        with _blamed_on(file):
+            spec.loader.exec_module(module)
+    finally:
+        importing.reset(token)
     classes = {value for value in vars(module).values() if isinstance(value, type)}
     ours = {c for c in classes if issubclass(c, KernelProcessor) and c is not KernelProcessor}
     ours = {c for c in ours if c.__module__ == name} or ours

@@ -1,8 +1,9 @@
 """What an instance's files say. No I/O."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from hashlib import sha256
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 from urllib.parse import quote
 
 import msgspec
@@ -67,17 +68,17 @@ class Instance(msgspec.Struct):
         self.manifest["status"] = to
 
     def seal(self, data: bytes, now_ns: int) -> None:
-        self.data = _readable(data)
+        self.data = readable(data)
         self.manifest["sealed_at"] = iso_time(now_ns)
 
     def files(self, svid: str, now_ns: int) -> dict[str, bytes]:
-        manifest = _readable(_encode(self.manifest))
+        manifest = readable(_encode(self.manifest))
         ledger = {"transitions": self.transitions, "current_status": self.status}
-        files = {MANIFEST: manifest, LEDGER: _readable(_encode(ledger))}
+        files = {MANIFEST: manifest, LEDGER: readable(_encode(ledger))}
         if self.data is None:
             return files
         proof = self._proof(self.data, manifest, svid, now_ns)
-        return {DATA: self.data, **files, PROOF: _readable(_encode(proof))}
+        return {DATA: self.data, **files, PROOF: readable(_encode(proof))}
 
     def _proof(self, data: bytes, manifest: bytes, svid: str, now_ns: int) -> dict[str, Any]:
         data_hash = sha256(data).hexdigest()
@@ -100,11 +101,19 @@ class Instance(msgspec.Struct):
         }
 
 
+class Draft(NamedTuple):
+    """An instance that a handler has begun, and the loop has yet to write."""
+
+    instance: Instance
+    path: Path
+    now_ns: Callable[[], int]
+
+
 def _check(name: str, type: str, expected: object, actual: object) -> dict[str, object]:
     """What held at sealing. `verify` compares it with the files as they are later."""
     outcome = {"expected": expected, "actual": actual, "passed": expected == actual}
     return {"check_name": name, "check_type": type, **outcome}
 
 
-def _readable(json: bytes) -> bytes:
+def readable(json: bytes) -> bytes:
     return msgspec.json.format(json, indent=2) + b"\n"

@@ -58,6 +58,8 @@ class Kernel:
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         self.folder = Path(os.path.abspath(folder))
+        if self.folder.is_file():
+            raise ConfigError(f"{folder} is a file: give the kernel's folder, which holds {FILE}")
         self.storage = self.folder / "storage"
         root = Field.load(self.folder / FILE)
         self.document: dict[str, Any] = root.plain()

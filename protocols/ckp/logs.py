@@ -1,6 +1,7 @@
 """JSON log lines, and a standard output that carries nothing else."""
 
 import asyncio
+import atexit
 import logging
 import os
 import sys
@@ -8,20 +9,23 @@ import threading
 import traceback
 from collections import deque
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import msgspec
 
 from stagewire.pipeline.clock import Clock
-from stagewire.pipeline.errors import describe
+from stagewire.pipeline.errors import ConfigError, describe
+from stagewire.protocols.ckp import guard
 from stagewire.protocols.ckp.envelope import iso_time
+from stagewire.protocols.ckp.kernel import Kernel
 
 KEPT_DAYS = 30
 _LONGEST_PRINT = 64 << 10
 
 _encode_lines = msgspec.json.Encoder().encode_lines
+_since_import = ExitStack()
 
 
 class Log:
@@ -74,12 +78,13 @@ class Log:
 
     def _file_for(self, folder: Path, day: str) -> BinaryIO:
         if self._file is None or day != self._day:
-            folder.mkdir(parents=True, exist_ok=True)
-            if self._file is not None:
-                self._file.close()
-            self._file, self._day = (folder / f"{day}.jsonl").open("ab", buffering=0), day
-            for old in sorted(folder.glob("????-??-??.jsonl"))[:-KEPT_DAYS]:
-                old.unlink()
+            with guard.lifted():
+                folder.mkdir(parents=True, exist_ok=True)
+                if self._file is not None:
+                    self._file.close()
+                self._file, self._day = (folder / f"{day}.jsonl").open("ab", buffering=0), day
+                for old in sorted(folder.glob("????-??-??.jsonl"))[:-KEPT_DAYS]:
+                    old.unlink()
         return self._file
 
 
@@ -93,6 +98,7 @@ def own_stdout(log: Log) -> Iterator[None]:
     if log.stream is not None:
         yield
         return
+    _since_import.close()
     real, (readable, writable) = os.dup(1), os.pipe()
     # No flush comes first, so that what was printed and is still buffered is caught too.
     os.dup2(writable, 1)
@@ -110,13 +116,23 @@ def own_stdout(log: Log) -> Iterator[None]:
     finally:
         root.handlers = others
         sys.stdout = usual
-        by_line.close()
+        by_line.flush()  # Not closed, as the kernel's code may have kept it.
         usual.flush()
         os.dup2(real, 1)
         reader.join(1)
         log.flush()
         log.stream = None
         os.close(real)
+
+
+def own_stdout_from_import() -> None:
+    """In `python tool/processor.py --listen`, what is printed before `run()` is logged too."""
+    script = Path(os.path.abspath(sys.argv[0] if sys.argv else ""))
+    if script.parent.name == "tool" and "--listen" in sys.argv[1:]:
+        with suppress(ConfigError):  # `run()` reports it.
+            log = Log(Kernel(script.parent.parent).name, Clock())
+            _since_import.enter_context(own_stdout(log))
+            atexit.register(_since_import.close)
 
 
 def _relay(readable: int, log: Log) -> None:

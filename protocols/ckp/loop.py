@@ -74,6 +74,7 @@ class NatsKernelLoop(Runtime):
         self.configure(limits=replace(self.settings.limits, message_size=_LARGEST_PACKET))
         self.log = log = log or Log(kernel.name, self.settings.clock)
         storage, publisher = Storage(kernel.storage, kernel.name, log), Publisher(self, kernel, log)
+        recorder = Recorder(kernel, storage, publisher, self.settings.clock)
         self._pending = publisher.pending
         self._parts = parts = cycle.Parts(
             kernel,
@@ -81,8 +82,8 @@ class NatsKernelLoop(Runtime):
             storage,
             publisher,
             Forwarder(self, kernel, publisher, edge_timeout),
-            Recorder(kernel, storage, publisher),
-            Handlers(kernel, handler, log, publisher.stream),
+            recorder,
+            Handlers(kernel, handler, log, publisher.stream, recorder.draft),
             room=self._size - _ENVELOPE_BYTES,
         )
         if kernel.type == "node:cold":

@@ -12,6 +12,8 @@ from stagewire.protocols.ckp.envelope import (
     USER_HEADER,
     Request,
     RequestEnvelope,
+    mark_of,
+    marks_in,
     names_in,
 )
 from stagewire.protocols.ckp.kernel import Kernel
@@ -32,7 +34,10 @@ class EdgeEnvelope(RequestEnvelope):
         assumed = {KERNEL_HEADER: self._edge.peer, USER_HEADER: "anonymous"}
         if type(trace_id := message.payload.body.get("trace_id")) is str:
             assumed[TRACE_HEADER] = trace_id
-        return message.replace(headers=assumed | message.headers)
+        request, headers = message.payload, assumed | message.headers
+        if mark_of(self._kernel, headers.get(TRACE_HEADER, "")) in request.marks:
+            request.ignored = request.ignored or "loop_guard"
+        return message.replace(headers=headers)
 
     def request(self, body: dict[str, Any]) -> Request:
         data = body.get("data")
@@ -41,6 +46,7 @@ class EdgeEnvelope(RequestEnvelope):
             body={"trace_id": body.get("trace_id"), "data": data if type(data) is dict else body},
             heard_by=self._edge,
             via=names_in(body.get("via")),
+            marks=marks_in(body),
         )
         wanted = body.get("trigger_action") if self._edge.predicate == "TRIGGERS" else None
         if body.get("status") == "error" or body.get("error"):

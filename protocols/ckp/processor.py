@@ -2,10 +2,12 @@
 
 import argparse
 import asyncio
+import inspect
 import json
 import os
 import sys
 from collections.abc import Callable, Sequence
+from contextvars import ContextVar
 from datetime import UTC, datetime
 from functools import cached_property
 from typing import Any, ClassVar, TypeVar
@@ -18,6 +20,9 @@ from stagewire.protocols.ckp.kernel import Kernel
 F = TypeVar("F", bound=Callable[..., Any])
 
 _ACTIONS = "_ckp_actions"
+
+# Set while a loop imports a processor, whose last line may be a bare `run()`.
+importing = ContextVar("importing", default=False)
 
 
 def on(action: str) -> Callable[[F], F]:
@@ -106,7 +111,7 @@ class KernelProcessor:
         """Do what the command line says: `--listen`, `--status`, `--action` or `--serve`."""
         from stagewire.protocols.ckp.command import main
 
-        return main(cls)
+        return None if importing.get() else main(cls)
 
     # Processors written for conceptkernel call and override these four by name.
 
@@ -125,6 +130,12 @@ class KernelProcessor:
     def _handle_args(cls, instance: "KernelProcessor", args: argparse.Namespace) -> Any:
         instance.status_cli()
         return 0
+
+
+def instance_of(processor: type[KernelProcessor], folder: str) -> KernelProcessor:
+    """Make one, whether or not its `__init__` takes the kernel's folder."""
+    takes_folder = bool(inspect.signature(processor).parameters)
+    return processor(ck_dir=folder) if takes_folder else processor()
 
 
 def status_of(kernel: Kernel) -> dict[str, Any]:

@@ -9,14 +9,15 @@ import msgspec
 from stagewire.behaviors.strategies import ErrorRetry
 from stagewire.pipeline.context import Context
 from stagewire.pipeline.errors import StagewireError, describe
-from stagewire.pipeline.message import ID_HEADER, Message, Packet
-from stagewire.pipeline.results import Fail, StageResult
+from stagewire.pipeline.message import ID_HEADER, Message
+from stagewire.pipeline.results import Continue, Fail, StageResult
 from stagewire.protocols.ckp.envelope import (
     KernelError,
     Request,
     encode_object,
     headers_for,
     iso_time,
+    mark_of,
     new_id,
     new_trace,
 )
@@ -46,12 +47,25 @@ def route_of(kernel: Kernel, subject: str) -> ViaStage:
     return JetStreamStage(subject, name, name, stream_config=config)
 
 
+class ShareConfirmation:
+    """Lets the results in `ids` go unconfirmed, as the round trip of their event covers them."""
+
+    def __init__(self) -> None:
+        self.ids: set[str] = set()
+
+    def process(self, message: Message[bytes], context: Context) -> StageResult:
+        if not context.unattended and message.headers.get(ID_HEADER) in self.ids:
+            context.keeps = False
+        return Continue(message)
+
+
 class Publisher:
     def __init__(self, app: Runtime, kernel: Kernel, log: Log) -> None:
         self._log = log
         kept = ErrorRetry(sys.maxsize, BACKOFF)
         subjects = kernel.subjects
-        self.results = channel("ckp.result", subjects.result, on_error=kept)
+        self._sharing = ShareConfirmation()
+        self.results = channel("ckp.result", subjects.result, self._sharing, on_error=kept)
         self.events = channel("ckp.event", route_of(kernel, subjects.event), on_error=kept)
         self.streams = channel("ckp.stream", subjects.stream)
         self.written = channel("ckp.written", f"ck.{kernel.guid}.data.written", on_error=kept)
@@ -61,12 +75,13 @@ class Publisher:
         self.sessions = channel("ckp.session", f"{kernel.sessions}*", on_error=kept)
         self.behaviors = [self.results, self.events, self.streams, self.written, self.degraded]
         self.behaviors += [self.sessions] if kernel.sessions else []
-        self._routes = {b.kind: b.transport.route for b in self.behaviors if b.transport}
-        self.pending = PendingEvents(kernel.storage / "ledger", self._routes, log)
+        routes = {b.kind: b.transport.route for b in self.behaviors if b.transport}
+        self.pending = PendingEvents(kernel.storage / "ledger", routes, log)
         self.local: dict[str, bytes] = {}  # by trace, the results that callers in here wait for
         self._app = app
         self._kernel = kernel
         self._confirming: dict[str, asyncio.Future[str]] = {}
+        self._listens = any(edge.listens for edge in kernel.edges)
         outbound = [edge for edge in kernel.edges if edge.predicate == "TRIGGERS"]
         triggers = list(dict.fromkeys(e.trigger_action for e in outbound if not e.listens))
         triggers = [action for action in triggers if action]
@@ -78,13 +93,13 @@ class Publisher:
         for behavior in self.behaviors:
             self._app.on_dead_letter(behavior, self._refused)
 
-    async def answer(self, message: Message[Request], context: Context) -> None:
+    async def answer(self, message: Message[Request]) -> None:
         request = message.payload
         result, headers = self._result(request, request.encoded), self._headers(request)
         if request.event_sent:
             await self._send_result(request, result, headers)
         else:
-            await self._result_and_event(message, result, headers, context)
+            await self._result_and_event(message, result, headers)
         if request.session:
             await self._to_session(request, result, headers)
         if request.instance_id and not request.repeated:
@@ -136,39 +151,33 @@ class Publisher:
         _check(await self._app.emit(self.degraded, self._result(request, b"{}"), headers=headers))
 
     async def _result_and_event(
-        self, message: Message[Request], result: Body, headers: dict[str, str], context: Context
+        self, message: Message[Request], result: Body, headers: dict[str, str]
     ) -> None:
-        """The result goes first and unconfirmed, since the event's confirmation covers it too."""
-        request = message.payload
-        own = {**headers, ID_HEADER: new_id(context.random)}
-        unconfirmed = request.trace_id not in self.local and await self._rush(result, own, context)
-        if not unconfirmed:
-            await self._send_result(request, result, own)
+        """The result goes first and unconfirmed, unless it would so overtake the queue."""
+        request, result_id = message.payload, new_id(self._app.settings.random)
+        own = {**headers, ID_HEADER: result_id}
+        if unconfirmed := not self.pending.busy:
+            self._sharing.ids.add(result_id)
+        try:
+            unconfirmed &= await self._send_result(request, result, own)
+        finally:
+            self._sharing.ids.discard(result_id)
         if self._kernel.has_tasks:
             headers = {**headers, ID_HEADER: _event_id(message)}
-        sent = await self._app.emit(self.events, self._event(request, result), headers=headers)
+        event = _encode(self._event(request, result))
+        sent = await self._app.emit(self.events, event, headers=headers)
         if type(sent) is Fail:
             if unconfirmed:
                 await self._send_result(request, result, own)
             _check(sent)
 
-    async def _rush(self, result: Body, headers: dict[str, str], context: Context) -> bool:
-        """Hand a result straight to the connection, unless it would overtake the queue."""
-        if self.pending.busy or context.transport is None:
-            return False
-        route = self._routes[self.results.kind]
-        try:
-            packet = Packet(_encode(result), route.address, headers)
-            await context.transport.send(route, packet, context)
-        except StagewireError:
-            return False
-        return True
-
-    async def _send_result(self, request: Request, result: Body, headers: dict[str, str]) -> None:
+    async def _send_result(self, request: Request, result: Body, headers: dict[str, str]) -> bool:
+        """Whether it has left, and is not waiting in the queue."""
         body = _encode(result)
         if request.trace_id in self.local:
             self.local[request.trace_id] = self.local[request.trace_id] or body
-        _check(await self._app.emit(self.results, body, headers=headers))
+        _check(sent := await self._app.emit(self.results, body, headers=headers))
+        return type(sent) is Continue
 
     async def _to_session(self, request: Request, result: Body, headers: dict[str, str]) -> None:
         subject = self._kernel.sessions + request.session
@@ -188,6 +197,10 @@ class Publisher:
 
     def _event(self, request: Request, result: Body) -> Body:
         event = {**result, "via": (*request.via, self._kernel.name)}
+        if self._listens:
+            event["marks"] = (*request.marks, mark_of(self._kernel.name, request.trace_id))
+        elif request.marks:
+            event["marks"] = request.marks
         if self._triggers:
             event["trigger_action"] = self._triggers
         return event

@@ -5,11 +5,14 @@ from typing import Any
 
 import msgspec
 
+from stagewire.pipeline.clock import Clock
+from stagewire.pipeline.errors import ConfigError
 from stagewire.pipeline.message import Message
 from stagewire.protocols.ckp.envelope import KernelError, Request, encode_object
-from stagewire.protocols.ckp.instances import MESSAGE, Instance
+from stagewire.protocols.ckp.instances import MESSAGE, Draft, Instance
 from stagewire.protocols.ckp.kernel import TASK_ACTIONS, TRANSITIONS, Kernel
 from stagewire.protocols.ckp.publisher import Publisher
+from stagewire.protocols.ckp.repository import INSTANCES
 from stagewire.protocols.ckp.storage import INSTANCE_ID, Storage
 from stagewire.runtime.turns import UNORDERED
 
@@ -22,11 +25,14 @@ def task_of(request: Request) -> Hashable:
 
 
 class Recorder:
-    def __init__(self, kernel: Kernel, storage: Storage, publisher: Publisher) -> None:
+    def __init__(
+        self, kernel: Kernel, storage: Storage, publisher: Publisher, clock: Clock
+    ) -> None:
         self.svid = ""
         self._kernel = kernel
         self._storage = storage
         self._publisher = publisher
+        self._clock = clock
 
     def is_task(self, action: str) -> bool:
         return action in TASK_ACTIONS and self._kernel.has_tasks
@@ -49,6 +55,13 @@ class Recorder:
         if task.status != (needed := TRANSITIONS[request.action][0]):
             raise KernelError("conflict", f"{task.id} is {task.status}, not {needed}")
 
+    def draft(self, request: Request) -> Draft:
+        """Begin an instance for a handler that asks for one."""
+        if self._kernel.has_tasks:  # Its instances must be found again when a message repeats.
+            raise ConfigError("a task kernel's instances are made by the loop alone")
+        instance = self._begin(request, [self._kernel.urn], self._clock.now_ns())
+        return Draft(instance, self._kernel.storage / INSTANCES / instance.id, self._clock.now_ns)
+
     def unhandled(self, request: Request) -> dict[str, Any]:
         """The answer to a task action for which the kernel has no handler."""
         if request.action != "task.complete":
@@ -63,22 +76,29 @@ class Recorder:
         """Write and commit the instance, unless its answer is too large to be sent."""
         request = message.payload
         data = encode_answer(request.answer, room)
-        instance = request.task
-        if instance is None:
-            instance_id = self._storage.reserve(request.trace_id, now_ns)
-            instance = Instance.begin(instance_id, self._kernel, request, used, now_ns)
+        if request.draft is not None:
+            await self._storage.open()
+            instance = request.draft.instance
+            instance.manifest["prov:used"] = used
+        else:
+            instance = request.task or self._begin(request, used, now_ns)
         details: dict[str, Any] = {MESSAGE: message.id} if self._kernel.has_tasks else {}
         status = "completed"
         if self.is_task(request.action):
             status = TRANSITIONS[request.action][1] if request.task else "pending"
             details |= _task_details(request, instance, status)
-        instance.move(status, request, now_ns, **details)
+        if request.draft is None or instance.status != status:
+            instance.move(status, request, now_ns, **details)
         self._name(request, instance, status)
         if request.task is not None and status == "completed":
             await self._publisher.confirm(message)
-        if status == "completed":
+        if status == "completed" and instance.data is None:
             instance.seal(data, now_ns)
         await self._storage.commit(instance.id, instance.files(self.svid, now_ns))
+
+    def _begin(self, request: Request, used: list[str], now_ns: int) -> Instance:
+        instance_id = self._storage.reserve(request.trace_id, now_ns)
+        return Instance.begin(instance_id, self._kernel, request, used, now_ns)
 
     async def _task_named(self, message: Message[Request]) -> Instance:
         if message.subject != self._kernel.subjects.input:

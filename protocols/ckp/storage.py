@@ -8,6 +8,7 @@ import asyncio
 import os
 import re
 import shutil
+import threading
 from collections import defaultdict
 from contextlib import suppress
 from pathlib import Path
@@ -44,6 +45,7 @@ class Storage:
         self._lock: Lock | None = None
         self._opening = asyncio.Lock()
         self._taken: set[str] = set()
+        self._reserving = threading.Lock()
         self._origins: dict[str, str] = {}
         self._by_trace: defaultdict[str, list[str]] = defaultdict(list)
         self._waiting: list[tuple[str, Files, asyncio.Future[None]]] = []
@@ -91,14 +93,15 @@ class Storage:
             self._lock = None
 
     def reserve(self, trace_id: str, now_ns: int) -> str:
-        """An instance ID that no other has."""
+        """An instance ID that no other has. Any thread may call this."""
         name = plain = f"i-{trace_id}-{now_ns // 1_000_000_000}"
         clashes = 1
-        while name in self._taken:
-            clashes += 1
-            name = f"{plain}-{clashes}"
-        self._taken.add(name)
-        self._by_trace[trace_id].append(name)
+        with self._reserving:
+            while name in self._taken:
+                clashes += 1
+                name = f"{plain}-{clashes}"
+            self._taken.add(name)
+            self._by_trace[trace_id].append(name)
         return name
 
     def commit(self, instance_id: str, files: Files) -> "asyncio.Future[None]":

@@ -143,3 +143,29 @@ async def test_the_code_in_the_docs(world, new, capsys, monkeypatch):
     exec(client, names := {})
     await names["main"](world.issuer.token())
     assert capsys.readouterr().out.split() == ["alice", "one", "two", "note.create"]
+
+
+async def test_a_print_at_import_is_logged_though_stdout_is_unbuffered(world):
+    folder = world.folder(code=COLD + "\n    Cold.run()\n")
+    process = world.spawn(folder, PYTHONUNBUFFERED="1")
+    await process.logs("ready")
+    assert [line["text"] for line in process.log("stdout")] == ["imported"]
+
+
+async def test_a_processor_with_a_bare_run_and_a_plain_init_is_served(world):
+    more = """
+        def __init__(self):
+            super().__init__()
+
+    Cold.run()
+    """
+    await world.start(world.folder(code=COLD + more), None)
+    assert (await world.ask("echo", {"n": 1}))["data"] == {"n": 1}
+
+
+async def test_a_failing_init_and_a_file_for_a_folder_are_named(world):
+    folder = world.folder(code=COLD + "        def __init__(self, ck_dir): 1 / 0\n")
+    with pytest.raises(ConfigError, match=r"processor.py, line 9: ZeroDivisionError"):
+        NatsKernelLoop(folder)
+    with pytest.raises(ConfigError, match="give the kernel's folder"):
+        NatsKernelLoop(folder / "conceptkernel.yaml")

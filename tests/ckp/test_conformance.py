@@ -2,6 +2,8 @@
 
 import asyncio
 import json
+import shutil
+import subprocess
 from datetime import datetime
 
 from stagewire import Continue
@@ -167,16 +169,35 @@ async def test_c10_grants_are_checked_before_dispatch(world):
 
 
 async def test_c11_handlers_do_not_write_to_storage(world):
-    """They are handed nothing to write with, and `verify` exposes one that does it anyway."""
+    """They are refused, and `verify` exposes what a child process wrote."""
 
     class Meddler(KernelProcessor):
         @on("note.create")
         def create(self, data, nc=None, storage=None, **others):
-            (folder / "storage/instances/i-mine").mkdir()
+            subprocess.run(["mkdir", folder / "storage/instances/i-mine"], check=True)
+            (folder / "storage-notes").write_bytes((folder / "storage/.git/HEAD").read_bytes())
             return {"given": [nc, storage, others]}
 
+        @on("echo")
+        def write(self, data):
+            return {"done": writes[data["n"]]()}
+
+        @on("status")
+        async def write_later(self, data):
+            return {"done": await asyncio.to_thread(writes[0])}
+
     folder = world.folder()
+    writes = [
+        lambda: (folder / "tool/../storage/mine").write_text("x"),
+        lambda: (folder / "storage/instances/i-other").mkdir(),
+        lambda: (folder / "storage/.git/HEAD").unlink(),
+        lambda: (folder / "conceptkernel.yaml").rename(folder / "storage/mine"),
+        lambda: shutil.rmtree(folder / "storage"),
+    ]
     await world.start(folder, Meddler)
+    refused = [await world.ask("echo", {"n": n}) for n in range(len(writes))]
+    for result in [*refused, await world.ask("status")]:
+        assert "may not write to storage/" in result["error"]
     assert (await world.ask("note.create"))["data"]["given"] == [None, None, {}]
     assert verify(folder).faults == {"i-mine": ["it was never committed"]}
 

@@ -205,3 +205,17 @@ async def test_over_wss(tmp_path, issuer):
             assert (await client.call("K", "echo", {"n": 1}))["data"] == {"echo": {"n": 1}}
     log = json_lines(next((folder / "storage/logs").iterdir()))
     assert [x["endpoint"] for x in log if "endpoint" in x] == [f"wss://127.0.0.1:{port}"]
+
+
+async def test_every_result_and_event_has_an_outcome(world):
+    async with world.loop(world.folder()) as loop:
+        for action in ("echo", "note.create", "no such action"):
+            await world.ask(action)
+    sent = {t.kind: n for t, n in loop.outcomes().items() if t[1:3] == ("emit", "ok")}
+    assert sent == {"ckp.result": 3, "ckp.event": 2, "ckp.written": 1}
+
+
+async def test_an_empty_body_is_said_to_be_no_json(world):
+    await world.start(world.folder())
+    result = await world.next("result.K", await world.send("input.K", b""))
+    assert result["error"].startswith("bad_request: the body cannot be read as JSON")

@@ -76,11 +76,17 @@ async def test_the_loop_guard_survives_a_forward(world):
     await world.start(world.folder("Hub", [], edges=edges), lambda body: {})
     await world.next("result.Hub", (await world.ask("status", kernel="Spoke"))["trace_id"])
     await world.settle("Hub", "Spoke")
-    assert [event["via"] for event in world.on("event.Spoke")] == [
-        ["Spoke"],
-        ["Spoke", "Hub", "Spoke"],
-    ]
+    assert len(world.on("event.Spoke")) == 2
     assert len(world.on("result.Hub")) == 1
+
+
+async def test_a_caller_cannot_claim_that_a_kernel_was_passed(world):
+    await world.start(world.folder())
+    await world.start(world.folder("Sink", edges=inbound("PRODUCES", "K")))
+    first = await world.next("event.Sink", (await world.ask("echo"))["trace_id"])
+    claims = {"forwarded_by": ["Sink"], "via": ["Sink"], "marks": first["marks"]}
+    trace = await world.send("input.K", {"action": "echo", "data": {}, **claims})
+    assert (await world.next("event.Sink", trace))["via"] == ["K", "Sink"]
 
 
 async def test_composes_forwards_trace_user_and_token(world):
