@@ -16,7 +16,7 @@ from stagewire.cli.options import F, observing_options
 from stagewire.cli.serving import log_to_stderr, own_broker, run_client, serve
 from stagewire.pipeline.errors import ConfigError, describe
 from stagewire.protocols.f8 import Client, Contract, Daemon, Engine, F8Error, Gateway, Graph
-from stagewire.protocols.f8.documents import File, parse_json, read_document
+from stagewire.protocols.f8.documents import File, read_document
 from stagewire.protocols.f8.engine import PROFILE
 from stagewire.protocols.f8.envelope import parse
 from stagewire.protocols.f8.http import DEFAULT_CLIENT
@@ -26,6 +26,7 @@ from stagewire.protocols.f8.permissions import nats_accounts
 from stagewire.runtime.app import Runtime
 from stagewire.runtime.embedded import running_server
 from stagewire.runtime.files import decode_text
+from stagewire.runtime.json_text import parse_json
 from stagewire.runtime.service import Service
 
 

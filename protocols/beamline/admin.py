@@ -46,7 +46,7 @@ class _AdminWire(BeamLine):
         try:
             fields = read_object(packet.data or b"{}")
         except InvalidMessage:
-            return super().decode(msgspec.structs.replace(packet, data=b"null"), schema)
+            return super().decode(msgspec.structs.replace(packet, data=b""), schema)
         headers = packet.headers | {_KEY_HEADER: text_of(fields.pop("api_key", None)) or ""}
         return super().decode(
             msgspec.structs.replace(packet, data=encode(fields), headers=headers), schema
@@ -80,6 +80,8 @@ class _Answer:
         given = message.headers.get(_KEY_HEADER, "")
         if self._api_key and not compare_digest(given.encode(), self._api_key.encode()):
             return _error("UNAUTHORIZED", "api_key is wrong or absent")
+        if not message.body:  # The wire has withheld it, as it may hold the key.
+            return _error("INVALID_ARGUMENT", "the body is no JSON object")
         try:
             return await self._command(message.replace(payload=read_object(message.body)), context)
         except InvalidMessage as error:

@@ -28,6 +28,7 @@ from stagewire.protocols.beamline.wire import (
     typed,
 )
 from stagewire.runtime.attempts import attempt
+from stagewire.runtime.repeat import every
 from stagewire.runtime.service import Service
 from stagewire.runtime.tasks import Tasks
 
@@ -157,7 +158,8 @@ class _Worker(Service):
     async def _beat(self) -> None:
         settings = self.app.settings
         worker_id = self._worker_id or f"{self.app.name}-{self.app.id[:8]}-{os.getpid()}"
-        while True:
+
+        async def send() -> None:
             beat = Heartbeat(
                 version="1",
                 worker_id=worker_id,
@@ -166,7 +168,9 @@ class _Worker(Service):
                 resources={"cpu": os.cpu_count(), "jobs_in_flight": self._in_flight},
             )
             await self.app.emit(_HEARTBEAT, beat)
-            await settings.clock.sleep(self._interval)
+
+        await send()
+        await every(self._interval, send, settings.clock)
 
 
 def _as_json(report: Ack | Result) -> Any:

@@ -14,6 +14,7 @@ from stagewire.pipeline.errors import ConfigError
 from stagewire.protocols.beamline.documents import read_json
 from stagewire.protocols.beamline.policy import Policy, parse_policy
 from stagewire.protocols.beamline.registry import Extension, parse_extensions
+from stagewire.runtime.repeat import every
 from stagewire.runtime.service import Service
 from stagewire.runtime.tasks import Tasks
 
@@ -67,16 +68,14 @@ class Catalog(Service):
 
     async def start(self) -> None:
         self._tasks = Tasks()
-        self._tasks.spawn(self._watch())
+        self._tasks.spawn(every(self._interval, self._reload, self.app.settings.clock))
 
     async def stop(self) -> None:
         await self._tasks.cancel()
 
-    async def _watch(self) -> None:
-        while True:
-            await self.app.settings.clock.sleep(self._interval)
-            for fault in await asyncio.to_thread(self._refresh):
-                log.error("not reloaded, so what was there before stays: %s", fault)
+    async def _reload(self) -> None:
+        for fault in await asyncio.to_thread(self._refresh):
+            log.error("not reloaded, so what was there before stays: %s", fault)
 
     def _refresh(self) -> list[ConfigError]:
         faults: list[ConfigError] = []

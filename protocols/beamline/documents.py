@@ -1,10 +1,8 @@
 """Reading the router's files, so that each fault names its file, field and cause."""
 
-import json
 import re
 from collections.abc import Iterable
 from difflib import get_close_matches
-from math import isfinite
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -13,6 +11,7 @@ import msgspec
 from stagewire.pipeline.errors import ConfigError, InvalidMessage
 from stagewire.pipeline.schema import UNREADABLE
 from stagewire.runtime.files import read_text
+from stagewire.runtime.json_text import parse_json
 from stagewire.stages.addresses import SUBJECT
 
 T = TypeVar("T")
@@ -21,15 +20,7 @@ _AT = re.compile(r"(.*) - at `(?:key` in `)?\$\.?(.*)`", re.DOTALL)
 
 
 def read_json(path: Path) -> Any:
-    text = read_text(path)
-    try:
-        return json.loads(
-            text, object_pairs_hook=_without_repeats, parse_constant=_number, parse_float=_number
-        )
-    except json.JSONDecodeError as error:
-        raise ConfigError(f"{path}, line {error.lineno}: not valid JSON: {error.msg}") from None
-    except (ValueError, RecursionError) as error:
-        raise ConfigError(f"{path}: {error}") from None
+    return parse_json(read_text(path), path, fraction=whole)
 
 
 def convert(document: Any, kind: type[T], source: object) -> T:
@@ -58,17 +49,7 @@ def check_subject(subject: str, field: str, *, wildcards: bool = False) -> None:
         raise ValueError(f"{field}: {error.detail}") from None
 
 
-def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    found: dict[str, Any] = {}
-    for key, value in pairs:
-        if key in found:
-            raise ValueError(f"{key}: it is given twice")
-        found[key] = value
-    return found
-
-
-def _number(text: str) -> int | float:
+def whole(value: Any) -> Any:
     """Some tools write 2 as 2.0."""
-    if not isfinite(number := float(text)):
-        raise ValueError(f"{text} is not a JSON number")
-    return int(number) if number.is_integer() and abs(number) < 2**53 else number
+    exact = type(value) is float and value.is_integer() and abs(value) < 2**53
+    return int(value) if exact else value

@@ -1,6 +1,5 @@
 """How the calls to extensions have gone, on this replica and on all of them."""
 
-import logging
 import secrets
 from collections import deque
 from collections.abc import Callable
@@ -11,11 +10,10 @@ from typing import Any
 import msgspec
 
 from stagewire.pipeline.errors import StagewireError
+from stagewire.runtime.repeat import every
 from stagewire.runtime.service import Service
 from stagewire.runtime.tasks import Tasks
 from stagewire.stages.breaker import Breaker
-
-log = logging.getLogger("stagewire.beamline")
 
 _SAMPLES = 256
 _BUCKET = "beamline-router-health"
@@ -72,7 +70,9 @@ class HealthBoard(Service):
     async def start(self) -> None:
         config = {"max_age": _LIFETIME_SECONDS * 10**9, "num_replicas": self._replicas}
         self._bucket = await self.app.bucket(_BUCKET, **config)
-        self._tasks.spawn(self._share())
+        self._posted: dict[str, Snapshot] = {}
+        self._renew_at = inf
+        self._tasks.spawn(every(_SHARE_SECONDS, self._share, self.app.settings.clock))
 
     async def stop(self) -> None:
         await self._tasks.cancel()
@@ -91,18 +91,10 @@ class HealthBoard(Service):
         return {id: [view.get(id) or Snapshot() for view in views] for id in extension_ids}
 
     async def _share(self) -> None:
-        clock = self.app.settings.clock
-        posted: dict[str, Snapshot] = {}
-        renew_at = inf
-        while True:
-            await clock.sleep(_SHARE_SECONDS)
-            if (own := self._own()) != posted or clock.monotonic() > renew_at:
-                try:
-                    await self._bucket.put(self._key, msgspec.json.encode(own))
-                except StagewireError as error:
-                    log.debug("the health of extensions is not shared yet: %s", error)
-                else:
-                    posted, renew_at = own, clock.monotonic() + _LIFETIME_SECONDS / 3
+        now = self.app.settings.clock.monotonic()
+        if (own := self._own()) != self._posted or now > self._renew_at:
+            await self._bucket.put(self._key, msgspec.json.encode(own))
+            self._posted, self._renew_at = own, now + _LIFETIME_SECONDS / 3
 
 
 def circuit(seen: list[Snapshot]) -> dict[str, Any]:

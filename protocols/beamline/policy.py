@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct, field
 
-from stagewire.protocols.beamline.documents import convert, unknown_keys
+from stagewire.protocols.beamline.documents import convert, unknown_keys, whole
 from stagewire.protocols.beamline.messages import Object, Text
 from stagewire.stages.breaker import BreakerPolicy
 
@@ -34,7 +34,7 @@ def matches(when: Object, context: Mapping[str, Any]) -> bool:
 
 def _spelled(value: Any) -> Any:
     """A status of 503 is "503", and 1 is not true."""
-    return str(value) if type(value) is int else value
+    return str(number) if type(number := whole(value)) is int else value
 
 
 class Provider(Struct):
@@ -148,8 +148,8 @@ class Policy(Struct, dict=True):
 
     @cached_property
     def is_a_plain_pick(self) -> bool:
-        """Whether it always finds a provider, and calls and changes nothing on the way."""
-        stateful = self.sticky.enabled or self.rate_limit.enabled or self.circuit_breaker.enabled
+        """Whether it always finds a provider, and picking twice spends nothing twice."""
+        stateful = self.rate_limit.enabled or self.circuit_breaker.enabled
         return bool(self.shares) and not (stateful or self.pre or self.validators or self.post)
 
     def rule_for(self, context: Mapping[str, Any]) -> Fallback | None:

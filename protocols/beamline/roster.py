@@ -13,7 +13,7 @@ from stagewire.protocols.beamline.messages import Heartbeat
 from stagewire.protocols.beamline.metrics import Metrics
 from stagewire.protocols.beamline.replies import every_replica
 from stagewire.protocols.beamline.selection import key_of, state_of
-from stagewire.protocols.beamline.wire import behavior, read_object, typed
+from stagewire.protocols.beamline.wire import behavior, read_object, typed, with_time
 from stagewire.runtime.service import Service
 from stagewire.runtime.tasks import Tasks
 
@@ -45,7 +45,7 @@ class Roster(Service):
 
     async def hear(self, message: Message[bytes], context: Context) -> StageResult:
         try:
-            beat = typed(read_object(message.body), Heartbeat)
+            beat = typed(with_time(read_object(message.body)), Heartbeat)
         except InvalidMessage as error:
             return Drop(error.reason, error.detail)
         worker_id = beat.worker_id

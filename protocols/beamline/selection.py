@@ -8,6 +8,7 @@ from stagewire.pipeline.errors import ConfigError
 from stagewire.pipeline.interfaces import State
 from stagewire.pipeline.message import Message
 from stagewire.pipeline.results import Continue, StageResult
+from stagewire.protocols.beamline.documents import whole
 from stagewire.protocols.beamline.errors import RouterError
 from stagewire.protocols.beamline.messages import Decision
 from stagewire.protocols.beamline.policy import Policy
@@ -64,7 +65,8 @@ class Select:
         facts = routing.context
         if "status" not in facts or (rule := self.policy.rule_for(facts)) is None:
             return None
-        current, tries = facts.get("current_provider"), str(facts.get("retry_attempts") or 0)
+        current = facts.get("current_provider")
+        tries = str(whole(facts.get("retry_attempts") or 0))
         if current and isinstance(current, str) and tries in map(str, range(rule.retry)):
             decision = _decision(routing, current, "retry")
             backoff = rule.backoff or self.policy.backoff

@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from math import isfinite
 from typing import Any, TypeVar
 
+from msgspec import Struct
+
 from stagewire.pipeline.errors import InvalidMessage
 from stagewire.pipeline.message import Message
 from stagewire.protocols.beamline.config import Config
@@ -17,7 +19,14 @@ from stagewire.protocols.beamline.messages import (
     Result,
 )
 from stagewire.protocols.beamline.protobuf import from_protobuf
-from stagewire.protocols.beamline.wire import MSG_ID, id_in_body, read_object, text_of, typed
+from stagewire.protocols.beamline.wire import (
+    MSG_ID,
+    id_in_body,
+    read_object,
+    text_of,
+    typed,
+    with_time,
+)
 
 Report = TypeVar("Report", Ack, Result)
 
@@ -25,6 +34,10 @@ _UUID4 = r"[0-9a-f]{8}-[0-9a-f]{4}-4[0-9a-f]{3}-[89ab][0-9a-f]{3}-[0-9a-f]{12}"
 _RUN_ID = re.compile(rf"{_UUID4}|[0-7][0-9A-HJKMNP-TV-Z]{{25}}", re.IGNORECASE | re.ASCII)
 _TRACE_ID = re.compile(rf"{_UUID4}|[0-9a-f]{{32}}", re.IGNORECASE | re.ASCII)
 _MAX_KEY = 256
+
+
+class _WithOptions(Struct):
+    options: JobOptions
 
 
 def read_decide(message: Message[bytes], config: Config) -> DecideRequest:
@@ -41,13 +54,13 @@ def read_decide(message: Message[bytes], config: Config) -> DecideRequest:
     if request.assignment_subject and request.assignment_subject not in config.assignment_subjects:
         raise schema_error("assignment_subject is not one that this router may publish to")
     if request.options:
-        typed({"options": request.options}, dict[str, JobOptions])
+        typed({"options": request.options}, _WithOptions)
     return _admitted(request, config)
 
 
 def read_ingress(message: Message[bytes], config: Config) -> DecideRequest:
     fields = with_headers(read_object(_within_size(message, config)), message.headers)
-    ingress = typed(fields, Ingress)
+    ingress = typed(with_time(fields), Ingress)
     request = DecideRequest(
         tenant_id=ingress.tenant_id,
         request_id=ingress.message_id,

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 from contextlib import suppress
+from datetime import datetime
 from typing import Any, TypeVar
 
 import msgspec
@@ -82,13 +83,14 @@ def behavior(
     `first` is a stage for the way out.
     """
     defaults = {"wire": WIRE, "reply": False, "on_error": ErrorLog(), "concurrency": CONCURRENCY}
+    merged: dict[str, Any] = defaults | options
     return Behavior(
         f"beamline:{kind}",
         Any,
         emit=[first, transport] if first else [transport],
         receive=[NoDedupe(), *stages],
         listen=bool(stages),
-        **defaults | options,
+        **merged,
     )
 
 
@@ -135,6 +137,14 @@ def typed(fields: Any, kind: type[T]) -> T:
         return msgspec.convert(fields, kind)
     except UNREADABLE as error:
         raise schema_error(error) from None
+
+
+def with_time(fields: dict[str, Any]) -> dict[str, Any]:
+    """With `timestamp` read as ISO 8601, of which msgspec knows only a part."""
+    if isinstance(text := fields.get("timestamp"), str):
+        with suppress(ValueError):
+            fields["timestamp"] = datetime.fromisoformat(text)
+    return fields
 
 
 def text_of(value: object) -> str | None:

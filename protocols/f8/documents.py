@@ -1,15 +1,15 @@
 """Reading the JSON and YAML files that users write."""
 
-import json
 from os import PathLike
 from pathlib import Path
-from typing import Any, NoReturn, TypeAlias
+from typing import Any, TypeAlias
 
 import msgspec
 import yaml
 
 from stagewire.pipeline.errors import ConfigError
 from stagewire.runtime.files import read_text
+from stagewire.runtime.json_text import parse_json
 
 File: TypeAlias = str | PathLike[str]
 
@@ -19,23 +19,10 @@ def read_document(file: File) -> Any:
     path = Path(file)
     text = read_text(path)
     if path.suffix.lower() not in (".yaml", ".yml"):
-        return parse_json(text, str(path))
+        return parse_json(text, path)
     try:
         # YAML has dates, and keys that are numbers, which JSON spells as text.
         data = yaml.load(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
         return msgspec.json.decode(msgspec.json.encode(data))
     except (yaml.YAMLError, TypeError, ValueError, RecursionError) as error:
         raise ConfigError(f"{path}: {' '.join(str(error).split())}") from None
-
-
-def parse_json(text: str, source: str) -> Any:
-    try:
-        return json.loads(text, parse_constant=_no_constant)
-    except json.JSONDecodeError as error:
-        raise ConfigError(f"{source}, line {error.lineno}: not JSON: {error.msg}") from None
-    except (ValueError, RecursionError) as error:
-        raise ConfigError(f"{source}: not JSON: {error}") from None
-
-
-def _no_constant(name: str) -> NoReturn:
-    raise ValueError(f"{name} is no JSON number")

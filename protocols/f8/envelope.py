@@ -27,7 +27,9 @@ HTTP_STATUS: dict[ErrorCode, int] = {
 RETRYABLE = ("timeout", "unavailable")
 MAX_HOPS = 8
 
-Uuid = Annotated[str, Meta(pattern=r"^[0-9a-fA-F]{8}(-[0-9a-fA-F]{4}){3}-[0-9a-fA-F]{12}\Z")]
+_UUID = r"^[0-9a-fA-F]{8}(-[0-9a-fA-F]{4}){3}-[0-9a-fA-F]{12}\Z"
+
+Uuid = Annotated[str, Meta(pattern=_UUID)]
 ClientId = Annotated[str, Meta(min_length=1, max_length=256)]
 Hop = Annotated[int, Meta(ge=0, le=MAX_HOPS)]
 
@@ -118,4 +120,5 @@ def parse(value: object, form: type[T], field: str) -> T:
 
 def misfit(error: msgspec.ValidationError, field: str) -> F8Error:
     fault, _, path = str(error).partition(" - at `$")
+    fault = fault.replace(f"`str` matching regex {_UUID!r}", "a UUID")
     return invalid(field + path.rstrip("`"), fault)

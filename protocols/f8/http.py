@@ -1,6 +1,7 @@
 """HTTP for a contract: its routes, the document itself, and a Swagger page."""
 
 import logging
+from codecs import BOM_UTF8
 from collections.abc import Awaitable, Callable
 from functools import partial
 from pathlib import Path
@@ -104,7 +105,7 @@ class Listener:
 
 async def _body(request: web.Request) -> dict[str, Any]:
     try:
-        data = await request.read()
+        data = (await request.read()).removeprefix(BOM_UTF8)  # as from a file saved on Windows
         _LIMITS.check_depth(data)
         return msgspec.json.decode(data.strip() or b"{}", type=dict[str, Any])
     except web.HTTPRequestEntityTooLarge:

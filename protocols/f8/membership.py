@@ -1,16 +1,20 @@
 """An instance's place in the registry: joining, keeping its token fresh, and leaving."""
 
 import logging
+import sys
 from collections.abc import Mapping
 from datetime import datetime
+from functools import partial
 from typing import Any
 
+from stagewire.behaviors import ErrorRetry
 from stagewire.pipeline.errors import ConfigError
 from stagewire.protocols.f8.client import Client
 from stagewire.protocols.f8.envelope import Envelope, F8Error
 from stagewire.protocols.f8.stages import Context
 from stagewire.protocols.f8.tokens import Tokens
 from stagewire.runtime.app import Runtime
+from stagewire.runtime.attempts import attempt
 
 log = logging.getLogger("stagewire")
 
@@ -25,6 +29,7 @@ class Membership:
         self.tokens: Tokens | None = None  # None in dev mode
         self._slug = slug
         self._join_key = join_key
+        self._settings = app.settings
         self._clock = app.settings.clock
         self._client, self._patient = Client(slug), Client(slug, attempts=_JOIN_ATTEMPTS)
         self._client.app = self._patient.app = app
@@ -60,16 +65,17 @@ class Membership:
             # One request throughout: if its reply is lost, only its msgId can ask again.
             payload = {"instanceId": self.instance_id, "token": self.tokens.newest}
             request = Envelope.new(self._slug, payload, token=self._join_key)
-            while (reply := await self._rotate(request)) is None:
-                await self._clock.sleep(min(half_life / 4, _LONGEST_PAUSE))
+            pause = min(half_life / 4, _LONGEST_PAUSE)
+            for_good = ErrorRetry(sys.maxsize, pause, on=F8Error)
+            reply = await attempt(partial(self._rotate, request), for_good, self._settings)
             self.tokens = self.tokens.followed_by(reply["token"], _expiry(reply), self._now())
 
-    async def _rotate(self, request: Envelope) -> dict[str, Any] | None:
+    async def _rotate(self, request: Envelope) -> dict[str, Any]:
         try:
             return await self._client.send("rotateToken", request)
         except F8Error as error:
             log.warning("%s cannot renew its token: %s", self.instance_id, error)
-            return None
+            raise
 
     def _now(self) -> float:
         return self._clock.now_ns() / 1e9

@@ -3,11 +3,9 @@
 import asyncio
 import base64
 import re
-from collections.abc import AsyncGenerator
-from contextlib import suppress
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
-from stagewire.pipeline.errors import ConfigError, InvalidMessage, Unavailable
+from stagewire.pipeline.errors import ConfigError, InvalidMessage
 from stagewire.pipeline.interfaces import Entry
 from stagewire.runtime.transports.base import Transport
 from stagewire.runtime.transports.jetstream import patiently
@@ -21,15 +19,6 @@ _EXPECTED = "Nats-Expected-Last-Subject-Sequence"
 _OPERATION = "KV-Operation"
 _CONFLICTS = (10071, 10164)
 _READS_AT_ONCE = 128
-_WATCH_POLLS = (0.01, 1.0)  # seconds between looks: just after a write is heard, and at most
-
-
-class Update(NamedTuple):
-    """A write to a bucket. The value of a deleted key is None."""
-
-    key: str
-    value: bytes | None
-    revision: int
 
 
 class Bucket:
@@ -90,10 +79,6 @@ class Bucket:
         headers = {_OPERATION: "DEL", **self._lifetime(1)}
         return await self._write(key, b"", headers, revision) is not None
 
-    async def keys(self) -> list[str]:
-        """The keys that have a value, sorted."""
-        return list(await self.entries())
-
     async def entries(self) -> dict[str, Entry]:
         """Every key's entry, sorted by key. It needs no consumer, and so no right to make one."""
         subjects: list[str] = []
@@ -103,38 +88,13 @@ class Bucket:
             subjects += (page := info["state"].get("subjects") or {})
             if not page or len(subjects) >= info.get("total", 0):
                 break
-        keys, entries = sorted(map(self._key, subjects)), {}
+        keys = sorted(map(self._key, subjects))
+        entries: dict[str, Entry] = {}
         for start in range(0, len(keys), _READS_AT_ONCE):
             batch = keys[start : start + _READS_AT_ONCE]
             found = await asyncio.gather(*map(self.get, batch))
             entries |= {key: entry for key, entry in zip(batch, found, strict=True) if entry}
         return entries
-
-    async def watch(self, *, after: int = 0) -> AsyncGenerator[Update, None]:
-        """What the bucket holds past the revision `after`, and then each write, in order.
-
-        It outlasts a lost connection. Of quick writes to one key it may give only the last.
-        """
-        subjects, written = f"$KV.{self.name}.>", asyncio.Event()
-        # What we overhear may yet be refused, so it only tells us when to look.
-        stop = self._nats.listen(subjects, lambda *_: written.set())
-        soon, seldom = _WATCH_POLLS
-        pause = soon
-        try:
-            while True:
-                update = None
-                with suppress(Unavailable):
-                    update = await self._find({"seq": after + 1, "next_by_subj": subjects})
-                if update is not None:
-                    after = update.revision
-                    yield update
-                    continue
-                with suppress(TimeoutError):
-                    await asyncio.wait_for(written.wait(), pause)
-                pause = soon if written.is_set() else min(2 * pause, seldom)
-                written.clear()
-        finally:
-            await stop()
 
     async def destroy(self) -> None:
         """Delete the bucket with all it holds, if it is still there."""
@@ -154,18 +114,14 @@ class Bucket:
         return subject.removeprefix(f"$KV.{self.name}.")
 
     async def _last(self, key: str) -> tuple[bytes | None, int]:
-        update = await self._find({"last_by_subj": self._subject(key)})
-        return (update.value, update.revision) if update else (None, 0)
-
-    async def _find(self, request: dict[str, Any]) -> Update | None:
-        found = await self._api.find(f"STREAM.MSG.GET.{self._stream}", request)
-        if found is None:
-            return None
+        request = {"last_by_subj": self._subject(key)}
+        if (found := await self._api.find(f"STREAM.MSG.GET.{self._stream}", request)) is None:
+            return None, 0
         stored = found["message"]
         headers = parse_headers(base64.b64decode(stored.get("hdrs", "")))
         gone = _OPERATION in headers or "Nats-Marker-Reason" in headers
         value = None if gone else base64.b64decode(stored.get("data", ""))
-        return Update(self._key(stored["subject"]), value, stored["seq"])
+        return value, stored["seq"]
 
     async def _write(
         self, key: str, value: bytes, headers: dict[str, str], revision: int | None

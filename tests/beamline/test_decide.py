@@ -236,3 +236,26 @@ async def test_one_replica_routes_ingress_and_others_still_hear_it(site):
     assert (job["request_id"], job["job"]) == ("m1", {"type": "chat", "payload": {"text": "hi"}})
     assert letter["validation_error"]["code"] == "SCHEMA_VALIDATION_FAILED"
     assert len(audit) == 2 and not replies
+
+
+async def test_timestamps_may_be_any_iso_8601(site):
+    router = await site.start()
+    jobs = await site.hear(ASSIGN)
+    times = ["2026-01-02T03:04:05,5+01", "20260102T030405Z", "2026-01-02T03:04"]
+    message = {"tenant_id": "acme", "type": "chat", "payload": {}}
+    for time in times:
+        await site.publish(
+            "beamline.ingress.v1.message", message | {"message_id": time, "timestamp": time}
+        )
+        beat = {"worker_id": time, "status": "ready", "timestamp": time}
+        await site.publish("caf.worker.heartbeat.v1", beat)
+    assert {job["request_id"] for job in await jobs.wait(3)} == set(times)
+    await until(lambda: set(router.workers) == set(times))
+
+
+async def test_a_refusal_names_what_was_sent(site):
+    await site.start()
+    refusal = await site.decide(options={"retry": {"max_attempts": "x"}})
+    assert "options.retry.max_attempts" in refusal["error"]["message"]
+    refusal = await site.ask("beamline.router.v1.admin.get_extension_health", b'{"api_key": "k')
+    assert refusal["error"] == {"code": "INVALID_ARGUMENT", "message": "the body is no JSON object"}

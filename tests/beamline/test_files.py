@@ -20,7 +20,7 @@ ENTRY = {"id": "e", "type": "pre", "subject": "beamline.ext.pre.e.v1"}
 @pytest.mark.parametrize(
     ("name", "content", "complaint"),
     [
-        (POLICY, '{\n"providers": [,]}', "line 2: not valid JSON"),
+        (POLICY, '{\n"providers": [,]}', "line 2: not JSON"),
         (POLICY, '{"weights": {"a": 1, "a": 2}}', "a: it is given twice"),
         (POLICY, '{"weights": {"a": NaN}}', "NaN is not a JSON number"),
         (POLICY, [], "Expected `object`"),

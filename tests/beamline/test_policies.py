@@ -125,3 +125,20 @@ async def test_a_policy_with_too_many_extensions_is_an_invalid_request(site):
     site.policy(name="total", pre=steps[:4], validators=steps[:4], post=steps[:3])
     await site.start()
     assert await choice(site) == await choice(site, policy_id="total") == "invalid_request"
+
+
+async def test_whole_numbers_may_come_as_doubles(site):
+    site.policy(fallbacks=[{"when": {"status": 503}, "retry": 2, "to": "spare"}])
+    await site.start()
+    failed = {"status": 503.0, "current_provider": "x", "retry_attempts": 1.0}
+    assert await choice(site, metadata=failed) == ("x", "retry", 50)
+
+
+async def test_a_repeat_under_a_sticky_policy_gets_the_first_decision(site):
+    site.policy(providers=[f"p{n}" for n in range(50)], sticky={"enabled": True})
+    await site.start()
+    await site.start()
+    asked = {"idempotency_key": "k", "context": {"session_id": "s"}}
+    first = await choice(site, **asked)
+    assert first[1] == "weighted"
+    assert set(await asyncio.gather(*(choice(site, **asked) for _ in range(10)))) == {first}

@@ -135,6 +135,21 @@ async def test_an_instance_rotates_its_token_by_itself(rig):
         await rig.ask("a", "status", token=next(iter(accepted)))
 
 
+async def test_an_instance_renews_its_token_once_the_daemon_is_back(rig, tmp_path, caplog):
+    master = await rig.run(Daemon(tmp_path, **KEYS, token_ttl=0.4))
+    await rig.run(Engine("a", join_key=JOIN))
+    await stop(master)
+    await until(lambda: "cannot renew its token" in caplog.text)
+    await rig.run(Daemon(tmp_path, **KEYS))
+    await rig.call("ping", token=CLIENT)
+
+    async def accepted():
+        token = (await rig.call("getToken", {"instanceId": "a"}, token=CLIENT))["token"]
+        return (await rig.request("f8.f8_engine.a.status", envelope(token=token)))["status"] == "ok"
+
+    await until(accepted)
+
+
 async def test_nats_micro_clients_can_read_discovery(rig):
     await rig.engines("a", "b")
     heard = await rig.overhear("_INBOX.all")

@@ -24,7 +24,6 @@ from hypothesis import strategies as st
 
 from stagewire.protocols.f8 import Engine, F8Error, Graph, ServiceHost, compile_graph, operator
 from stagewire.protocols.f8.diffs import Diff, patched
-from stagewire.runtime.transports.kv import Update
 from support import count, free_port, until
 from support.servers import NatsServer
 
@@ -223,21 +222,12 @@ async def test_a_stored_graph_that_cannot_run_is_kept_for_a_patch_to_mend(rig):
     assert (engine.status, (await rig.state("a"))["state/c/step"]) == ("deactivated", 9)
 
 
-async def test_a_bucket_lists_and_watches_its_keys(rig):
+async def test_a_bucket_lists_its_entries(rig):
     bucket = await rig.client.app.bucket("plain")
-    assert await bucket.keys() == []
-    for key in ("a.b", "gone", "c/d"):
+    assert await bucket.entries() == {}
+    for key in ("c/d", "gone", "a.b"):
         await bucket.put(key, b"1")
     await bucket.delete("gone")
-    assert await bucket.keys() == ["a.b", "c/d"]
-    updates = bucket.watch()
-    assert [await anext(updates) for _ in range(3)] == [
-        Update("a.b", b"1", 1),
-        Update("c/d", b"1", 3),
-        Update("gone", None, 4),
-    ]
-    waiting = asyncio.ensure_future(anext(updates))
     assert await bucket.put("a.b", b"refused", revision=9) is None
-    await bucket.put("a.b", b"2")
-    assert await waiting == Update("a.b", b"2", 5)
-    await updates.aclose()
+    found = [(key, e.value, e.revision) for key, e in (await bucket.entries()).items()]
+    assert found == [("a.b", b"1", 3), ("c/d", b"1", 1)]

@@ -285,3 +285,20 @@ def test_a_bad_contract_says_where(change, naming):
     with pytest.raises(ConfigError, match=naming) as caught:
         Contract(document)
     assert "/slow" in str(caught.value)
+
+
+async def test_a_request_written_by_hand(rig):
+    url = f"{(await rig.run(lamps())).url}/lamps/hall/dim"
+    assert (await rig.post(url, data='{"level": 3}'.encode("utf-8-sig")))[0] == 200
+    status, reply = await rig.post(url, headers={"trace-id": "abc"})
+    assert (status, reply["errorMessage"]) == (400, "envelope.traceId: Expected a UUID")
+
+
+@pytest.mark.parametrize(
+    ("text", "complaint"),
+    [('{"paths": {}, "paths": {}}', "paths: it is given twice"), ("[1e999]", "not a JSON number")],
+)
+def test_a_slip_in_a_json_file_is_named(tmp_path, text, complaint):
+    (file := tmp_path / "api.json").write_text(text)
+    with pytest.raises(ConfigError, match=f"api.json: .*{complaint}"):
+        Contract(file)
