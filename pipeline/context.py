@@ -45,6 +45,7 @@ class Context(msgspec.Struct, kw_only=True):
     personality: Personality | None = None
     keys: Keys | None = None
     ledger: Ledger | None = None
+    surely_unstored: Callable[[Message[Any]], bool] = lambda message: False  # spares a query
     transport: Sender | None = None
     gossip: GossipQueue | None = None
     state: State | None = None

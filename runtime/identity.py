@@ -39,7 +39,7 @@ class Identity:
         self.seed = os.urandom(_SEED_SIZE) if seed is None else seed
         if not isinstance(self.seed, bytes) or len(self.seed) != _SEED_SIZE:
             raise ConfigError(f"a seed is {_SEED_SIZE} bytes")
-        self.public_key, self._secret_key = bindings.crypto_sign_seed_keypair(self.seed)
+        self.public_key, self.secret_key = bindings.crypto_sign_seed_keypair(self.seed)
         tag = hmac.digest(self.seed, f"nara:name:v2:{name}".encode(), sha256)[:8]
         self.soul = base58(self.seed + tag)
         self.id = base58(sha256(self.seed + tag + name.encode()).digest())
@@ -66,7 +66,7 @@ class Identity:
 
     def sign(self, data: bytes) -> bytes:
         """The Ed25519 signature of `data`."""
-        return bindings.crypto_sign(data, self._secret_key)[: bindings.crypto_sign_BYTES]
+        return bindings.crypto_sign(data, self.secret_key)[: bindings.crypto_sign_BYTES]
 
     def seal(self, data: bytes) -> Sealed:
         """Encrypt `data` to ourselves, with XChaCha20-Poly1305."""

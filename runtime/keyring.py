@@ -1,45 +1,45 @@
-"""Signing and verifying. Under load, signatures are checked in batches on other cores."""
+"""Signing and verifying. Under lasting load, that is done in batches on other cores."""
 
 import asyncio
 import os
 from collections import deque
-from concurrent.futures import ThreadPoolExecutor
-from typing import TypeAlias
+from collections.abc import Awaitable, Callable
+from typing import Any
 
-from nacl.bindings import crypto_sign_open
-from nacl.exceptions import CryptoError
-
+from stagewire.runtime import ed25519
 from stagewire.runtime.identity import Identity
 from stagewire.runtime.peers import Peers
+from stagewire.runtime.settings import Settings
+from stagewire.runtime.signers import Batch, Signer
+from stagewire.runtime.tasks import Tasks
+from stagewire.stages.verify import KEY_SIZE
 
 _BATCH = 64
-_WORTH_A_THREAD = 8
-
-_Check: TypeAlias = tuple[bytes, bytes, "asyncio.Future[bool]"]
+_WORTH_SENDING = 8  # jobs at once
+_WORTH_A_PROCESS = 1000  # jobs that would have been worth sending
+_MAX_SIGNERS = 2
 
 
 def is_signed(key: bytes, data: bytes, signature: bytes) -> bool:
-    return len(signature) == 64 and _opens(key, signature + data)
-
-
-def _opens(key: bytes, signed: bytes) -> bool:
-    try:
-        crypto_sign_open(signed, key)
-    except (CryptoError, ValueError):
-        return False
-    return True
+    return len(signature) == ed25519.SIGNATURE_SIZE and ed25519.do(key, signature + data) is True
 
 
 class Keyring:
-    def __init__(self, identity: Identity, peers: Peers, *, threads: bool) -> None:
-        self.sign = identity.sign
+    def __init__(
+        self, identity: Identity, peers: Peers, settings: Settings, emitting: Callable[[], int]
+    ) -> None:
         self._identity = identity
         self._peers = peers
+        self._emitting = emitting
         self._loop = asyncio.get_running_loop()
-        self._checks: list[_Check] = []
-        self._running: deque[tuple[list[_Check], asyncio.Future[list[bool]]]] = deque()
-        workers = min(4, os.cpu_count() or 1)
-        self._pool = ThreadPoolExecutor(workers, "stagewire-verify") if threads else None
+        self._open = Batch()
+        self._closed: deque[Batch] = deque()
+        self._tasks = Tasks()
+        self._signers: list[Signer] = []
+        self._load = 0
+        # Workers use the other cores themselves.
+        alone = settings.threads and settings.worker is None
+        self._to_hire = _MAX_SIGNERS if alone and (os.cpu_count() or 1) > 1 else 0
 
     def key_of(self, peer_id: str) -> bytes | None:
         if peer_id == self._identity.id:
@@ -58,43 +58,56 @@ class Keyring:
             return None if key == self._identity.public_key else "key_changed"
         return self._peers.pin(peer_id, key)
 
-    def verify(self, key: bytes, data: bytes, signature: bytes) -> "asyncio.Future[bool]":
-        verdict: asyncio.Future[bool] = self._loop.create_future()
-        self._checks.append((key, signature + data, verdict))
-        if len(self._checks) == 1:
-            self._loop.call_soon(self._dispatch)
-        elif len(self._checks) == _BATCH and self._pool is not None:
-            self._dispatch()
-        return verdict
+    def sign(self, data: bytes) -> bytes | Awaitable[bytes]:
+        crowded = self._emitting() > _WORTH_SENDING and (self._signers or self._to_hire)
+        if crowded or self._open.jobs or self._closed:
+            return self._queue(self._identity.secret_key, data)
+        return self._identity.sign(data)
 
-    def close(self) -> None:
-        if self._pool is not None:
-            self._pool.shutdown(wait=False)
-            self._pool = None
+    def verify(self, key: bytes, data: bytes, signature: bytes) -> Awaitable[bool]:
+        # Any other length would be read past its end, or be taken for a secret key.
+        return (
+            self._queue(key, signature + data)
+            if len(key) == KEY_SIZE
+            else self._queue(bytes(KEY_SIZE), b"")
+        )
+
+    async def close(self) -> None:
+        self._to_hire = 0
+        await self._tasks.cancel()
+
+    def _queue(self, key: bytes, data: bytes) -> "asyncio.Future[Any]":
+        batch, waiter = self._open, self._loop.create_future()
+        batch.jobs.append((key, data))
+        batch.waiters.append(waiter)
+        if len(batch.jobs) == 1:
+            self._loop.call_soon(self._end_of_turn)
+        elif len(batch.jobs) == _BATCH:
+            self._dispatch()
+        return waiter
+
+    def _end_of_turn(self) -> None:
+        if self._open.jobs:
+            self._dispatch()
+        self._announce()
 
     def _dispatch(self) -> None:
-        checks, self._checks = self._checks, []
-        if not checks:
-            return
-        if self._pool is None or (len(checks) < _WORTH_A_THREAD and not self._running):
-            _announce(checks, _run(checks))
-        else:
-            running = self._loop.run_in_executor(self._pool, _run, checks)
-            self._running.append((checks, running))
-            running.add_done_callback(self._announce_in_order)
+        batch, self._open = self._open, Batch()
+        self._closed.append(batch)
+        if len(batch.jobs) >= _WORTH_SENDING:
+            if ready := [signer for signer in self._signers if signer.ready]:
+                min(ready, key=lambda signer: len(signer.batches)).take(batch)
+                return
+            self._load += len(batch.jobs)
+            while self._to_hire and self._load > _WORTH_A_PROCESS:
+                self._to_hire -= 1
+                self._signers.append(Signer(self._announce))
+                self._tasks.spawn(self._signers[-1].run())
+        batch.do_here()
 
-    def _announce_in_order(self, _: object) -> None:
-        """So that later stages see messages in the order they came."""
-        while self._running and self._running[0][1].done():
-            checks, running = self._running.popleft()
-            _announce(checks, running.result())
-
-
-def _run(checks: list[_Check]) -> list[bool]:
-    return [_opens(key, signed) for key, signed, _ in checks]
-
-
-def _announce(checks: list[_Check], verdicts: list[bool]) -> None:
-    for (_, _, waiter), verdict in zip(checks, verdicts, strict=True):
-        if not waiter.done():
-            waiter.set_result(verdict)
+    def _announce(self) -> None:
+        """First in, first out, so that later stages see messages in the order they came."""
+        while self._closed and (results := self._closed[0].results) is not None:
+            for waiter, result in zip(self._closed.popleft().waiters, results, strict=True):
+                if not waiter.done():
+                    waiter.set_result(result)

@@ -69,7 +69,7 @@ class Node:
         self.subscribing = Tasks()  # for handlers and observers that came after the start
         # For plain handlers. It starts a thread only when none is idle.
         self.threads = ThreadPoolExecutor(_MAX_THREADS, "stagewire-handler")
-        self.keys = Keyring(identity, peers, threads=settings.threads)
+        self.keys = Keyring(identity, peers, settings, lambda: self.emits_in_flight)
         self.ledger = Ledger(settings)
         self.switchboard = Switchboard(self)
         self.intake = Intake(self)
@@ -94,6 +94,8 @@ class Node:
         await self.ledger.__aenter__()
         try:
             self.outcomes.journal, self.outcomes.clock = self.ledger.journal, self.settings.clock
+            if self.settings.shared is None and self.settings.worker is None:
+                self.ledger.messages.lookups.start()
             receivers = [self.add(binding) for binding in bindings]
             by_mqtt = []
             for receiver in receivers:
@@ -192,6 +194,7 @@ class Node:
             personality=settings.personality,
             keys=self.keys,
             ledger=self.ledger.messages,
+            surely_unstored=self.ledger.messages.lookups.is_newest,
             transport=self.switchboard,
             gossip=self.gossip,
             state=self.state,
@@ -291,6 +294,6 @@ class Node:
             await self.switchboard.close()
         finally:
             self.outcomes.journal = None
-            self.keys.close()
+            await self.keys.close()
             await self.ledger.close(flush=flush)
             self.ended.set()

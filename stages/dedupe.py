@@ -82,7 +82,10 @@ class IDDedupeStage(_Dedupe):
         return self._once(f"{message.id} {message.from_id}", message, context, shared)
 
     def _in_ledger(self, message: Message[Any], context: Context) -> bool | Awaitable[bool]:
-        return context.ledger is not None and context.ledger.has_id(message.kind, message.id)
+        # A signed format's ID covers the timestamp, so a copy cannot claim to be newer.
+        if context.ledger is None or (context.wire.signed and context.surely_unstored(message)):
+            return False
+        return context.ledger.has_id(message.kind, message.id)
 
 
 class ContentKeyDedupeStage(_Dedupe):

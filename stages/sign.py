@@ -1,12 +1,13 @@
 """Signing."""
 
+from collections.abc import Awaitable
 from typing import Any
 
 from stagewire.pipeline.context import Context
 from stagewire.pipeline.errors import ConfigError
 from stagewire.pipeline.message import Message
 from stagewire.pipeline.results import Continue, Fail, StageResult
-from stagewire.pipeline.stage import Role
+from stagewire.pipeline.stage import Answer, Role
 
 
 class DefaultSignStage:
@@ -14,8 +15,13 @@ class DefaultSignStage:
 
     role = Role.SIGN
 
-    def process(self, message: Message[Any], context: Context) -> StageResult:
+    def process(self, message: Message[Any], context: Context) -> Answer:
         if context.keys is None:
             return Fail(ConfigError("the context has no key to sign with"))
         signature = context.keys.sign(context.wire.signable(message))
-        return Continue(message.replace(signature=signature))
+        if isinstance(signature, bytes):
+            return Continue(message.replace(signature=signature))
+        return self._when_signed(message, signature)
+
+    async def _when_signed(self, message: Message[Any], signature: Awaitable[bytes]) -> StageResult:
+        return Continue(message.replace(signature=await signature))

@@ -25,9 +25,10 @@ class Meter:
         if self.times is not None:
             self.times.append(time.monotonic())
         if self.seen == 1:
-            self.began = time.perf_counter(), time.process_time()
+            self.began = time.perf_counter(), _cpu_seconds()
         elif self.seen == self.count:
-            self.ended = time.perf_counter(), time.process_time()
+            self.ended = time.perf_counter(), _cpu_seconds()
+            self.peak_kb = _peak_kb()
             self.done.set()
 
     async def serve(self):
@@ -39,12 +40,23 @@ class Meter:
         seconds, cpu = (end - start for start, end in zip(self.began, self.ended, strict=True))
         figures = {"rate": (self.count - 1) / seconds, "cpu_us": cpu / self.count * 1e6}
         print(
-            json.dumps({**figures, "peak_mb": _peak_kb() / 1024, "times": self.times}), flush=True
+            json.dumps({**figures, "peak_mb": self.peak_kb / 1024, "times": self.times}), flush=True
         )
 
 
+def _family():
+    """The /proc folders of this process and its children. Off Linux there are none."""
+    lists = Path("/proc/self/task").glob("*/children")
+    children = [Path("/proc", pid) for listed in lists for pid in listed.read_text().split()]
+    return [Path("/proc/self"), *children] if Path("/proc/self").exists() else []
+
+
+def _cpu_seconds():
+    nanoseconds = (int((child / "schedstat").read_text().split()[0]) for child in _family()[1:])
+    return time.process_time() + sum(nanoseconds) / 1e9
+
+
 def _peak_kb():
-    status = Path("/proc/self/status")  # On Linux, getrusage counts the parent's peak too.
-    if status.exists():
-        return int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1])
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    # On Linux, getrusage would count the peak of the process that started us.
+    peaks = [int(re.search(r"VmHWM:\s*(\d+)", (p / "status").read_text())[1]) for p in _family()]
+    return sum(peaks) or resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024

@@ -55,7 +55,7 @@ class Messages:
         self._writer = writer
         self._owner = owner
         self._cap = cap
-        self._lookups = Lookups(database)
+        self.lookups = Lookups(database)
         self.unstored_kinds: set[str] = set()  # There is no need to look for these.
         # Marks first, so that a copy stored in the same commit already sees them.
         self._handled = writer.batch(_marker("handled = 1, inbox = NULL"))
@@ -67,7 +67,7 @@ class Messages:
         self.mark_sent = self._sent.later
 
     def has_id(self, kind: str, message_id: str) -> bool | Awaitable[bool]:
-        return kind not in self.unstored_kinds and self._lookups.ask(kind, message_id)
+        return kind not in self.unstored_kinds and self.lookups.ask(kind, message_id)
 
     def has_content_key(self, kind: str, content_key: str) -> bool:
         query = "SELECT 1 FROM messages WHERE kind = ? AND content_key = ? AND handled LIMIT 1"
@@ -93,6 +93,7 @@ class Messages:
         self, message: Message[Any], context: Context, priority: int, *, unique_content: bool
     ) -> Row:
         packet, emitting = context.packet(message), context.emitting
+        self.lookups.note(message)
         if emitting:
             packet = Packet(packet.data, message.subject, packet.headers)
         return Row(
@@ -210,7 +211,10 @@ def _insert_new(connection: Connection, seqs: Sequence[int], rows: list[Row]) ->
             flat = list(chain.from_iterable(values[at : at + size]))
             added += connection.execute(_insertion(size), flat).rowcount
             at += size
-    connection.execute("UPDATE totals SET messages = messages + ?", (added,))
+    connection.execute(
+        "UPDATE totals SET messages = messages + ?, newest_ns = max(newest_ns, ?)",
+        (added, max(row.timestamp_ns for row in rows)),
+    )
     return added
 
 

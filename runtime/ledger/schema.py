@@ -83,9 +83,10 @@ MIGRATIONS = [
         messages INTEGER NOT NULL,
         waiting INTEGER NOT NULL,
         dead INTEGER NOT NULL,
-        revision INTEGER NOT NULL
+        revision INTEGER NOT NULL,
+        newest_ns INTEGER NOT NULL   -- no stored message has a later timestamp
     );
-    INSERT INTO totals VALUES (0, 0, 0, 0);
+    INSERT INTO totals VALUES (0, 0, 0, 0, 0);
     CREATE TRIGGER work_added AFTER INSERT ON work BEGIN
         UPDATE totals SET waiting = waiting + 1 - new.dead, dead = dead + new.dead;
     END;

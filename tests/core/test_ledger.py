@@ -140,3 +140,14 @@ async def test_two_workers_on_one_ledger_handle_a_message_once(tmp_path):
         raws = [(await apps[0].emit(behavior, n)).message.raw for n in range(50)]
         await asyncio.gather(*(app.receive(raw) for raw in raws for app in apps))
     assert sorted(m.payload for m in inboxes[0] + inboxes[1]) == list(range(50))
+
+
+async def test_a_copy_stops_at_dedupe_whatever_order_the_originals_came_in(tmp_path):
+    behavior = Behavior("n", int, receive=[DefaultStore()])
+    app = Runtime("a", [behavior], data_dir=tmp_path)
+    async with app:
+        raws = [(await app.emit(behavior, n)).message.raw for n in range(3)]
+        assert all([isinstance(await app.receive(raws[n]), Continue) for n in (2, 0)])
+    async with app:
+        assert isinstance(await app.receive(raws[1]), Continue)
+        assert [(await app.receive(raw)).stage for raw in raws] == ["IDDedupe"] * 3

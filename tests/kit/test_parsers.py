@@ -183,7 +183,7 @@ DOCUMENTS = JSON | st.dictionaries(
     st.sampled_from(["id", "policy_id", "providers", "subject", "type", "version", "name"]), JSON
 )
 DECIDE = b'{"version":"1","request_id":"r","tenant_id":"t","task":{"type":"chat","payload":{}}}'
-KERNEL = b'{"metadata":{"name":"A.B"},"kernel_class":"A.B","spec":{"actions":{}},"grants":[],"edges":[],"auth":{}}'
+KERNEL = b'{"metadata":{"name":"A.B"},"spec":{"actions":{}},"grants":[],"edges":[],"auth":{}}'
 DIFF = b'{"ops":[{"op":"removeNode","id":"a"},{"op":"removeEdge","edgeId":"e"}]}'
 
 
@@ -219,7 +219,7 @@ PARSERS = {
     "extensions": (lambda document: parse_extensions(document, "file"), ConfigError, DOCUMENTS),
     "beamline decide": (
         lambda data: read_decide(Message(payload=data, body=data, raw=data), Config()),
-        RouterError,
+        (RouterError, InvalidMessage),
         damaged(DECIDE),
     ),
     "ckp kernel": (
@@ -229,7 +229,9 @@ PARSERS = {
     ),
     "ckp skill": (lambda text: list(skill_actions(text)), (), st.text("#|`a. -\n")),
     "f8 diff": (
-        lambda data: patched(Graph(), msgspec.json.decode(data, type=Diff), ["a"]),
+        lambda data: patched(
+            Graph(nodes=[], edges=[]), msgspec.json.decode(data, type=Diff), ["a"]
+        ),
         (F8Error, *UNREADABLE),
         damaged(DIFF),
     ),
