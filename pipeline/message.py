@@ -1,6 +1,6 @@
 """A message as stages see it, and a packet as transports see it."""
 
-from typing import Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import msgspec
 
@@ -34,9 +34,13 @@ class Message(msgspec.Struct, Generic[T], frozen=True, kw_only=True):
     body: bytes = b""  # the encoded payload, which the ID and the signature cover
     raw: bytes = b""  # the whole message on the wire, once received or emitted
 
-    def replace(self, **changes: Any) -> "Message[Any]":
-        """A copy with the given fields changed."""
-        return msgspec.structs.replace(self, **changes)
+    if TYPE_CHECKING:
+
+        def replace(self, **changes: Any) -> "Message[Any]":
+            """A copy with the given fields changed."""
+
+    else:
+        replace = msgspec.Struct.__replace__  # Called directly, it takes a third of the time.
 
     def __repr__(self) -> str:
         # Headers stay out, as they may hold tokens.

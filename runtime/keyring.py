@@ -39,7 +39,7 @@ class Keyring:
         self._load = 0
         # Workers use the other cores themselves.
         alone = settings.threads and settings.worker is None
-        self._to_hire = _MAX_SIGNERS if alone and (os.cpu_count() or 1) > 1 else 0
+        self._to_hire = min(_MAX_SIGNERS, (os.cpu_count() or 1) - 1) if alone else 0
 
     def key_of(self, peer_id: str) -> bytes | None:
         if peer_id == self._identity.id:

@@ -9,7 +9,7 @@ from stagewire.pipeline.errors import describe
 from stagewire.pipeline.interfaces import Keys
 from stagewire.pipeline.message import Message
 from stagewire.pipeline.results import Continue, Drop, Fail, StageResult
-from stagewire.pipeline.stage import Role
+from stagewire.pipeline.stage import Answer, Role
 
 KEY_SIZE = 32
 SIGNATURE_SIZE = 64
@@ -20,11 +20,11 @@ class DefaultVerifyStage:
 
     role = Role.VERIFY
 
-    async def process(self, message: Message[Any], context: Context) -> StageResult:
+    def process(self, message: Message[Any], context: Context) -> Answer:
         keys = context.keys
         if keys is None or (key := keys.key_of(message.from_id)) is None:
             return Drop("unknown_sender", f"{message.from_id!r} is not trusted")
-        return await _check_signature(message, context, keys, key)
+        return _check_signature(message, context, keys, key)
 
 
 class SelfAttestingVerifyStage:
@@ -94,13 +94,11 @@ class EnvelopeStage:
             return Drop("invalid_id", "the ID is not the hash of the message")
         if message.to_id and message.to_id != context.node_id:
             return Drop("wrong_recipient", f"it is for {message.to_id!r}")
-        return Continue(
-            message.replace(
-                content_key="",
-                from_name=context.keys.name_of(message.from_id) if context.keys else "",
-                to_name=context.node_name if message.to_id else "",
-            )
-        )
+        from_name = context.keys.name_of(message.from_id) if context.keys else ""
+        to_name = context.node_name if message.to_id else ""
+        if message.content_key or message.from_name != from_name or message.to_name != to_name:
+            message = message.replace(content_key="", from_name=from_name, to_name=to_name)
+        return Continue(message)
 
 
 async def _check_signature(

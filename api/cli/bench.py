@@ -12,7 +12,7 @@ from stagewire.cli.measuring import Measured, Rig
 from stagewire.cli.options import behavior_named, load_app
 from stagewire.cli.output import print_json, print_table
 from stagewire.cli.records import read_payloads
-from stagewire.cli.serving import log_to_stderr, run_loop
+from stagewire.cli.serving import log_to_stderr, relax_garbage_collector, run_loop
 from stagewire.pipeline.errors import ConfigError
 from stagewire.runtime.embedded import EmbeddedServer
 from stagewire.runtime.files import read_text
@@ -51,6 +51,7 @@ def bench(
         raise ConfigError(f"{app.name} has {len(app.behaviors)} behaviors: pick one with --kind")
     before = _saved(compare) if compare else {}
     log_to_stderr(logging.CRITICAL)
+    relax_garbage_collector()
     runs = []
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))

@@ -32,6 +32,12 @@ def run_loop(main: Coroutine[Any, Any, T]) -> T:
         return runner.run(main)
 
 
+def relax_garbage_collector() -> None:
+    """Many short-lived messages are in flight, and the default would sweep them over and over."""
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 100)
+
+
 def serve(app: Runtime, *, http: str | None = None) -> None:
     """Run until SIGTERM or Ctrl-C, and then finish what is in hand."""
     log_to_stderr()
@@ -120,9 +126,7 @@ async def _serve(app: Runtime, http: str | None) -> None:
             await stack.enter_async_context(Console(app, http, token=_flag("http_token")))
         await stack.enter_async_context(app)
         on_signal(stop.set)
-        # Many short-lived messages are in flight, and the default would sweep them over and over.
-        gc.freeze()
-        gc.set_threshold(50_000, 20, 100)
+        relax_garbage_collector()
         worker = "" if app.settings.worker is None else f" (worker {app.settings.worker})"
         log.info("%s is running%s, as %s", app.name, worker, app.id)
         waits = [asyncio.create_task(stop.wait()), asyncio.create_task(app.wait())]

@@ -21,5 +21,5 @@ def base58(data: bytes, digits: int = len(_POWERS)) -> str:
     while number:
         number, pair = divmod(number, 3364)
         text = _PAIRS[pair] + text
-    zeros = len(data) - len(data.lstrip(b"\0"))
+    zeros = 0 if data and data[0] else len(data) - len(data.lstrip(b"\0"))
     return ("1" * zeros + text.lstrip("1"))[:digits]

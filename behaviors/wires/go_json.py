@@ -16,7 +16,7 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _SECOND = timedelta(seconds=1)
 _TIME = re.compile(r"(\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d)(?:\.(\d{1,9}))?(Z|[+-]\d\d:\d\d)", re.ASCII)
 _ESCAPES = [(c.encode(), b"\\u%04x" % ord(c)) for c in "<>&\u2028\u2029"]
-_MAY_NEED_ESCAPES = b"<>&\xe2"
+_LESS, _GREATER, _AMPERSAND, _SEPARATORS = b"<>&\xe2"  # the first byte of each
 _AS_THEY_ARE = frozenset({str, bool, type(None)})
 _SMALLEST, _LARGEST = -(2**63), 2**64 - 1
 
@@ -54,7 +54,7 @@ def encode_payload(payload: Any, *, sort_maps: bool = True) -> bytes:
 def encode_simple(value: Any) -> bytes:
     """Encode a value that holds no floats or times, and whose keys are in order."""
     data = _encode(value)
-    if len(data.translate(None, _MAY_NEED_ESCAPES)) != len(data):
+    if _LESS in data or _GREATER in data or _AMPERSAND in data or _SEPARATORS in data:
         # These characters can stand only inside strings, so no parsing is needed.
         for character, escape in _ESCAPES:
             data = data.replace(character, escape)

@@ -182,6 +182,8 @@ def _refuse_duplicate_keys(data: bytes) -> None:
     """Parsers disagree on which of two equal keys counts, so neither may."""
     # Decoding loses a repeated key and its colon. Only an escaped colon could make up for it.
     again = msgspec.json.encode(msgspec.json.decode(data))
+    if again == data:
+        return
     if again.count(b":") != data.count(b":") or b"\\u003a" in data or b"\\u003A" in data:
         json.loads(data, object_pairs_hook=_unique)
 

@@ -1,6 +1,7 @@
 """A contender's stopwatch, and its line to the process that runs the benchmark."""
 
 import asyncio
+import gc
 import json
 import re
 import resource
@@ -18,6 +19,8 @@ class Meter:
         self.done = asyncio.Event()
 
     def ready(self):
+        gc.freeze()  # As `stagewire run` does, and here for every contender alike.
+        gc.set_threshold(50_000, 20, 100)
         print("ready", flush=True)
 
     def tick(self):

@@ -70,7 +70,7 @@ async def publish(run, meter):
 
     async with Runtime("bench", [behavior], nats=run.nats, data_dir=run.folder) as app:
         meter.ready()
-        await asyncio.gather(*(emit_all() for _ in range(512)))
+        await asyncio.gather(*(emit_all() for _ in range(1024)))
 
 
 latency = verify

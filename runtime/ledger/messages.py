@@ -2,7 +2,6 @@
 
 from collections.abc import Awaitable, Sequence
 from functools import lru_cache
-from itertools import chain
 from sqlite3 import Connection
 from typing import Any, NamedTuple
 
@@ -18,7 +17,18 @@ from stagewire.runtime.ledger.writer import Writer
 
 _POLL = 0.05
 _HELD = "held_by_another_worker"
-_CHUNKS = (256, 64, 16, 4, 1)  # Few sizes, so that SQLite compiles few statements.
+_SIZES = (
+    1,
+    4,
+    16,
+    32,
+    64,
+    128,
+    192,
+    256,
+    384,
+    512,
+)  # Few sizes, so that SQLite compiles few statements.
 _IDS_KEPT = 10  # Pruned IDs are remembered up to this many times the cap.
 _IN_LIST = "WHERE seq IN (SELECT value FROM json_each(?))"
 _UNFINISHED = "inbox IS NOT NULL OR outbox IS NOT NULL"
@@ -33,13 +43,13 @@ class Row(NamedTuple):
     kind: str
     id: str
     from_id: str
-    known: bool
+    known: int
     timestamp_ns: int
     priority: int
     content_key: str | None
     data: bytes
     beside: bytes
-    emitted: bool
+    emitted: int
     inbox: int | None
     outbox: int | None
     unique_content: bool
@@ -100,13 +110,13 @@ class Messages:
             message.kind,
             message.id,
             message.from_id,
-            context.keys is not None and context.keys.key_of(message.from_id) is not None,
+            1 if context.keys and context.keys.key_of(message.from_id) else 0,
             message.timestamp_ns or context.clock.now_ns(),
             priority,
             message.content_key or None,
             packet.data,
             beside(packet),
-            emitting,
+            int(emitting),
             None if emitting else self._owner,
             self._owner if emitting else None,
             unique_content,
@@ -203,14 +213,17 @@ def _marker(assignments: str) -> Any:
 
 
 def _insert_new(connection: Connection, seqs: Sequence[int], rows: list[Row]) -> int:
-    # Many rows a statement, since each statement gives up the GIL and must win it back.
-    values = [(seq, *row[:-2]) for seq, row in zip(seqs, rows, strict=True)]
-    at = added = 0
-    for size in _CHUNKS:
-        while len(values) - at >= size:
-            flat = list(chain.from_iterable(values[at : at + size]))
-            added += connection.execute(_insertion(size), flat).rowcount
-            at += size
+    # Few statements, since each gives up the GIL and must win it back from the event loop.
+    added = 0
+    for at in range(0, len(rows), _SIZES[-1]):
+        values: list[Any] = []
+        for seq, row in zip(seqs[at : at + _SIZES[-1]], rows[at:], strict=False):
+            values.append(seq)
+            values += row[:-2]
+        count = min(len(rows) - at, _SIZES[-1])
+        size = next(size for size in _SIZES if size >= count)
+        values += values[-len(_COLUMNS) - 1 :] * (size - count)  # The repeats are ignored.
+        added += connection.execute(_insertion(size), values).rowcount
     connection.execute(
         "UPDATE totals SET messages = messages + ?, newest_ns = max(newest_ns, ?)",
         (added, max(row.timestamp_ns for row in rows)),

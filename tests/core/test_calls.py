@@ -155,10 +155,10 @@ async def test_two_kinds_may_call_each_other_at_once_behind_a_backlog():
     app.on(one)(calling(two))
     app.on(two)(calling(one))
     async with app:
-        for payload in [1] + [0] * 1200:
+        for payload in [1] + [0] * 2200:
             await app.emit(one, payload)
             await app.emit(two, payload)
-        await until(lambda: count(app, "ok", direction="receive", kind="one") == 1202)
+        await until(lambda: count(app, "ok", direction="receive", kind="one") == 2202)
     assert count(app, "failed") == 0
 
 

@@ -34,7 +34,7 @@ async def test_helper_processes_tell_forgeries_apart_and_may_die():
         await round_trip()
         await until(lambda: all(signer.ready for signer in app._node.keys._signers))
         await round_trip()
-        frozen, _ = signers()
+        frozen = signers()[0]
         os.kill(frozen, signal.SIGSTOP)
         last = asyncio.create_task(round_trip())
         await until(lambda: any(signer.batches for signer in app._node.keys._signers))
