@@ -20,7 +20,7 @@ from throughput import runs
 from throughput.chart import draw
 from throughput.payloads import QUAKES
 
-# How many messages each contender gets: enough for a second or two.
+# How many messages each contender gets: enough for a few seconds.
 COUNTS = {
     "core": {
         "stagewire": 100_000,
@@ -46,9 +46,9 @@ COUNTS = {
         "faststream": 10_000,
         "by hand": 30_000,
     },
-    "verify": {"stagewire": 20_000, "stagewire + metrics": 20_000, "by hand": 2_000},
-    "publish": {"stagewire": 20_000, "by hand": 2_000},
-    "latency": {"stagewire": 200, "stagewire + metrics": 200, "by hand": 200},
+    "verify": {"stagewire": 40_000, "stagewire + metrics": 40_000, "by hand": 5_000},
+    "publish": {"stagewire": 40_000, "stagewire + metrics": 40_000, "by hand": 5_000},
+    "latency": {"stagewire": 100, "stagewire + metrics": 100, "by hand": 100},
 }
 WITH_QUAKES = ("core", "jetstream", "verify")
 ONCE = ("scale", "slow")

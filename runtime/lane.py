@@ -84,7 +84,8 @@ class Lane:
             if self._workers - self._starting > 1:  # Another waits, so more of us will help.
                 for _ in range(min(2, len(backlog) - 1 - self._starting)):
                     self._hire()
-            for _ in range(_SHIFT):
+            # The further behind, the longer the shift, so that reading does not outrun us.
+            for _ in range(max(_SHIFT, len(backlog) // 64)):
                 if not backlog:
                     break
                 delivery, arrived_ns = backlog.popleft()

@@ -85,7 +85,7 @@ def _drive(brokers, wire, workload, subject, load, count):
         wire.expect(count)
     elif workload == "latency":
         for body in load:
-            time.sleep(0.01)  # long enough for the contender to fall idle
+            time.sleep(0.04)  # long enough for the contender to fall idle
             sent_at.append(time.monotonic())
             wire.publish(subject, [body])
     return sent_at

@@ -1,6 +1,7 @@
 """Each workload as a Stagewire user would write it, with every default left on."""
 
 import asyncio
+from contextlib import nullcontext
 
 from stagewire import Behavior, Continue, Runtime
 from stagewire.behaviors import MQTT, NATS, DefaultStore, JetStream, Plain
@@ -20,14 +21,16 @@ async def _consume(run, meter, behavior, reply=False, **options):
             await asyncio.sleep(run.handler_seconds)
         return message.payload if reply else None
 
-    if run.metrics:
-        from stagewire.telemetry import Console
+    async with _console(run, app), app:
+        await meter.serve()
 
-        async with Console(app, "127.0.0.1:0"), app:
-            await meter.serve()
-    else:
-        async with app:
-            await meter.serve()
+
+def _console(run, app):
+    if not run.metrics:
+        return nullcontext()
+    from stagewire.telemetry import Console
+
+    return Console(app, "127.0.0.1:0")
 
 
 def _plain(run, via):
@@ -68,7 +71,8 @@ async def publish(run, meter):
             assert isinstance(await app.emit(behavior, reading(number)), Continue)
             meter.tick()
 
-    async with Runtime("bench", [behavior], nats=run.nats, data_dir=run.folder) as app:
+    app = Runtime("bench", [behavior], nats=run.nats, data_dir=run.folder)
+    async with _console(run, app), app:
         meter.ready()
         await asyncio.gather(*(emit_all() for _ in range(1024)))
 
