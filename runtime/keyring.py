@@ -14,7 +14,7 @@ from stagewire.runtime.signers import Batch, Signer
 from stagewire.runtime.tasks import Tasks
 from stagewire.stages.verify import KEY_SIZE
 
-_BATCH = 64
+_BATCH = 128
 _WORTH_SENDING = 8  # jobs at once
 _WORTH_A_PROCESS = 1000  # jobs that would have been worth sending
 _MAX_SIGNERS = 2

@@ -16,7 +16,7 @@ from stagewire.runtime.settings import Settings
 from stagewire.runtime.tasks import Tasks
 from stagewire.runtime.transports.base import Delivery
 
-WINDOW = 1024  # messages in flight
+WINDOW = 2048  # messages in flight
 _SHIFT = 256  # After so many a worker ends, which lets the event loop do other things.
 _OVERHEAD = 384  # about what Python needs for a delivery, beside its bytes
 

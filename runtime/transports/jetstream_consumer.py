@@ -15,7 +15,7 @@ from stagewire.runtime.transports.nats import NATSTransport
 
 log = logging.getLogger("stagewire")
 
-_MAX_WINDOW = 1536
+_MAX_WINDOW = 2048
 _PULL_EXPIRES = 2.0
 _TICK = 0.5
 _QUICK = 0.25  # A window that is worked off faster than this is too small.

@@ -285,12 +285,12 @@ async def test_what_is_in_hand_at_the_deadline_is_handled_at_the_next_start(tmp_
         await asyncio.Event().wait()
 
     async with app:
-        for number in range(1300):
+        for number in range(2300):
             await app.emit(behavior, number)
     handled = inbox(app, behavior)
     async with app:
-        await until(lambda: len(handled) == 1300)
-    assert [message.payload for message in handled] == list(range(1300))
+        await until(lambda: len(handled) == 2300)
+    assert [message.payload for message in handled] == list(range(2300))
 
 
 async def test_identity_and_peers_last(tmp_path):
