@@ -50,7 +50,8 @@ class Lane:
 
     def put(self, delivery: Delivery) -> bool:
         """Queue a delivery. False means that the backlog is full."""
-        if self._room <= 0 or len(self.backlog) >= self._length:
+        # A stream is asked only for what we can soon finish, and a refusal would reorder it.
+        if (self._room <= 0 and not delivery.counts_attempts) or len(self.backlog) >= self._length:
             return False
         self._room -= len(delivery.packet.data) + _OVERHEAD
         arrival = (delivery, self._clock.now_ns())
@@ -89,10 +90,12 @@ class Lane:
                 if not backlog:
                     break
                 delivery, arrived_ns = backlog.popleft()
-                self._room += len(delivery.packet.data) + _OVERHEAD
                 if backlog and not self._starting:
                     self._hire()
-                await run(delivery, arrived_ns)
+                try:
+                    await run(delivery, arrived_ns)
+                finally:
+                    self._room += len(delivery.packet.data) + _OVERHEAD
         finally:
             self._workers -= 1
             if backlog and not self._starting:

@@ -17,18 +17,7 @@ from stagewire.runtime.ledger.writer import Writer
 
 _POLL = 0.05
 _HELD = "held_by_another_worker"
-_SIZES = (
-    1,
-    4,
-    16,
-    32,
-    64,
-    128,
-    192,
-    256,
-    384,
-    512,
-)  # Few sizes, so that SQLite compiles few statements.
+_SIZES = (1, 4, 16, *range(32, 513, 32))  # Few, so that SQLite compiles few statements.
 _IDS_KEPT = 10  # Pruned IDs are remembered up to this many times the cap.
 _IN_LIST = "WHERE seq IN (SELECT value FROM json_each(?))"
 _UNFINISHED = "inbox IS NOT NULL OR outbox IS NOT NULL"

@@ -342,3 +342,15 @@ async def test_plain_handlers_get_their_concurrency():
         for number in range(40):
             await app.emit(behavior, number)
     assert count(app, "ok", direction="receive") == 40
+
+
+async def test_the_byte_limit_covers_messages_in_flight():
+    behavior = Behavior("n", str, wire=Plain(), emit=[NATS("n")])
+    app, release = alone(behavior, limits=Limits(backlog_bytes=1_000_000)), asyncio.Event()
+    app.on(behavior)(lambda message: release.wait())
+    async with app:
+        for _ in range(30):
+            await app.emit(behavior, "x" * 100_000)
+            await asyncio.sleep(0)
+        release.set()
+    assert count(app, "dropped", reason="overloaded") == 20

@@ -12,6 +12,7 @@ from prometheus_client import Counter
 
 from stagewire import Behavior, ConfigError, Continue, Drop, MemoryTransport, Runtime
 from stagewire.behaviors import NATS, DefaultStore, ErrorQueue, ErrorRetry, Plain
+from stagewire.runtime.lane import WINDOW
 from stagewire.telemetry import Console, metrics_registry
 from support import count, inbox, until
 
@@ -148,7 +149,7 @@ async def test_queue_and_retry_depth(http):
         assert await http.metric(console.url, "stagewire_retry_depth") == 1
         opened = asyncio.Event()
         app.on(job)(lambda message: opened.wait())
-        for _ in range(600):
+        for _ in range(WINDOW + 88):
             await app.emit(job, {})
         # 512 are in flight, and the rest wait.
         await until(lambda: http.shows(88, console.url, "stagewire_queue_depth", behavior="job"))
