@@ -8,6 +8,7 @@ import click
 
 from stagewire.pipeline.errors import StagewireError, describe
 
+_INSTALL = "run `pip install 'stagewire[all]'`"
 _MODULES = {
     "demo": "demo",
     "run": "run",
@@ -37,18 +38,20 @@ class _Commands(click.Group):
             return None
         try:
             module = import_module(f"stagewire.cli.{_MODULES[cmd_name]}")
-        except (ModuleNotFoundError, StagewireError) as error:
-            return _unavailable(cmd_name, error)
+        except ModuleNotFoundError as error:
+            return _unavailable(cmd_name, f"{error}: {_INSTALL}")
+        except StagewireError as error:
+            return _unavailable(cmd_name, str(error))
         commands = (value for value in vars(module).values() if isinstance(value, click.Command))
         return next(command for command in commands if command.name == cmd_name)
 
 
-def _unavailable(name: str, error: Exception) -> click.Command:
+def _unavailable(name: str, why: str) -> click.Command:
     def refuse() -> None:
-        raise click.ClickException(f"{describe(error)}: run `pip install 'stagewire[all]'`")
+        raise click.ClickException(why)
 
     settings = {"ignore_unknown_options": True, "allow_extra_args": True}
-    return click.Command(name, settings, refuse, help="Needs `pip install 'stagewire[all]'`.")
+    return click.Command(name, settings, refuse, help=f"Not installed: {_INSTALL}.")
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
@@ -61,7 +64,7 @@ def main() -> None:
     try:
         stagewire(prog_name="stagewire")
     except ModuleNotFoundError as error:
-        sys.exit(f"Error: {error}: run `pip install 'stagewire[all]'`")
+        sys.exit(f"Error: {error}: {_INSTALL}")
     except (StagewireError, OSError) as error:
         if os.environ.get("STAGEWIRE_TRACEBACK"):
             raise

@@ -151,7 +151,6 @@ async def test_queue_and_retry_depth(http):
         app.on(job)(lambda message: opened.wait())
         for _ in range(WINDOW + 88):
             await app.emit(job, {})
-        # 512 are in flight, and the rest wait.
         await until(lambda: http.shows(88, console.url, "stagewire_queue_depth", behavior="job"))
         opened.set()
         await until(lambda: http.shows(0, console.url, "stagewire_queue_depth"))
