@@ -169,6 +169,8 @@ class Mesh(Rig):
     ],
 )
 async def test_transport(make_rig, scenario, tmp_path):
+    if make_rig is Mqtt and not MOSQUITTO and scenario.__name__.startswith("overlapping"):
+        pytest.skip("nats-server sends a copy for each matching filter, as MQTT 3.1.1 allows")
     rig = make_rig(tmp_path)
     if isinstance(rig, Served):
         with rig.server:
