@@ -35,7 +35,7 @@ def test_files_are_read_as_people_save_them(tmp_path, data):
         (b'[\n{"a": "1"},\n{"a": 2}\n]', r"line 3: Expected `str`"),
         (b'[\n{"a": "1"},\n{"a" 2}\n]', "line 3: not JSON"),
         (b'{"a": "1"}\n{"a": "\xe9"}', "line 2: not UTF-8"),
-        (b"[" * 5000, "line 1: the JSON nests too deep"),
+        pytest.param(b"[" * 500_000, "line 1: the JSON nests too deep", id="deep"),
         (b"\n", "holds no records"),
     ],
 )
