@@ -1,12 +1,11 @@
 import subprocess
 import sys
 import tomllib
+from importlib import import_module
 from typing import Any
 
 import pytest
 
-import stagewire
-import stagewire.behaviors as words
 from stagewire import Behavior, ConfigError, Continue, OrderError, Pipeline, Role, Runtime
 from stagewire.behaviors import *  # noqa: F403
 from support import ROOT
@@ -134,9 +133,20 @@ async def test_a_missing_url_says_what_to_do():
             pass
 
 
-@pytest.mark.parametrize("module", [stagewire, words])
-def test_public_names_have_docstrings(module):
-    aliases = {"StageResult"}
+@pytest.mark.parametrize(
+    "name",
+    [
+        "",
+        ".behaviors",
+        ".testing",
+        ".telemetry",
+        ".protocols.ckp",
+        ".protocols.beamline",
+        ".protocols.f8",
+    ],
+)
+def test_public_names_have_docstrings(name):
+    module, aliases = import_module(f"stagewire{name}"), {"StageResult"}
     assert [n for n in set(module.__all__) - aliases if not getattr(module, n).__doc__] == []
 
 
