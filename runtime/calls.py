@@ -128,7 +128,7 @@ class Calls:
         node, via = self._node, behavior.transport
         if (kinds := self._kinds_of(behavior)) is None:
             raise ConfigError(f"{behavior.kind} cannot be called: it has no transport or no reply")
-        emitter = node.emitter(behavior.kind)
+        emitter = node.emitters[behavior.kind]
         inbox = ""
         if isinstance(behavior.reply, Behavior):
             await node.listen_for_replies(behavior.reply.kind)
@@ -180,7 +180,7 @@ class Calls:
                         behavior, request, Drop(f"reply_{sent.reason}", stage="handler")
                     )
             elif answer is not None:
-                emitter = self._node.emitter(kinds[0])
+                emitter = self._node.emitters[kinds[0]]
                 to = request.from_id
                 await emitter.send(emitter.message(answer, to=to, in_reply_to=request.id))
 
@@ -215,7 +215,7 @@ class Calls:
             if not (asked and (await node.switchboard.get(_carrier(via.route))).is_inbox(asked)):
                 return None
             address = asked
-        emitter = node.emitter(kind)
+        emitter = node.emitters[kind]
         message = emitter.message(
             payload, request.from_id, address, headers, in_reply_to=request.id
         )

@@ -58,7 +58,7 @@ class DeadLetters:
                 *(work.attempts, work.at_ns, packet.address, packet.headers),
                 packet.data if fits else None,
             )
-            await self._node.emitter(f"{work.kind}:dead").emit(notice)
+            await self._node.emitters[f"{work.kind}:dead"].emit(notice)
         for hook in binding.dead_letter_hooks:
             try:
                 await hook(work)

@@ -124,12 +124,12 @@ class Emitter:
         if Role.SIGN not in roles[at:] and Role.ID not in roles[at:]:
             context.received = work.packet  # The bytes that were signed, and no others.
         pipeline = self.pipeline.resumed_at(names[at]) if at < len(names) else Pipeline()
-        line, before = work.line, work.due_ns
+        before = work.due_ns
         try:
             await self._run(pipeline, message, context, prior=work)
         except Panic as panic:
             self._node.panic(panic)
-        stays = line and work.line == line and work.due_ns != before
+        stays = work.line and work.due_ns != before
         return max(0.0, (work.due_ns - context.clock.now_ns()) / 1e9) if stays else None
 
     async def _hold(self, message: Message[Any], transaction: Transaction) -> StageResult:
@@ -178,8 +178,7 @@ class Emitter:
         node.emits_in_flight += 1
         try:
             try:
-                if type(message.payload) is dict:
-                    message = self._coerced(message)
+                message = self._coerced(message)
             except InvalidMessage as error:
                 result: StageResult = Fail(error, stage="ID")
             else:

@@ -9,6 +9,7 @@ from stagewire.behaviors.behavior import Behavior
 from stagewire.pipeline.errors import InvalidMessage
 from stagewire.pipeline.message import Packet, Route
 from stagewire.pipeline.results import Drop
+from stagewire.pipeline.schema import check_size
 from stagewire.pipeline.stage import Role
 from stagewire.pipeline.wire import Wire
 from stagewire.runtime.outcomes import UNKNOWN_KIND, Tally
@@ -127,11 +128,8 @@ class Intake:
         self, packet: Packet, wire: Wire, receivers: dict[str, Receiver]
     ) -> Receiver | Drop:
         """The receiver of the kind that a packet names, or the counted drop if there is none."""
-        limit = self._node.settings.limits.message_size
         try:
-            if len(packet.data) > limit:
-                detail = f"{len(packet.data)} bytes, and the message_size limit is {limit}"
-                raise InvalidMessage("too_large", detail)
+            check_size(packet.data, self._node.settings.limits.message_size)
             kind = wire.kind_of(packet)
             if kind not in receivers:
                 raise InvalidMessage("unknown_kind", f"no behavior here takes {kind!r}")

@@ -83,9 +83,8 @@ class Node:
         in_nats = KVState(self.switchboard, settings)
         self.state: State = in_nats if settings.shared == "nats" else self.ledger.state
         # What must outlive this process needs a disk, ours or the broker's.
-        self.lasting_state: State = in_nats if settings.nats and not settings.folder else self.state
-        if "nats" in settings.transports:
-            self.lasting_state = self.state
+        real_nats = settings.nats and "nats" not in settings.transports
+        self.lasting_state: State = in_nats if real_nats and not settings.folder else self.state
         self._loops = Tasks()
         self._memories: dict[Any, Any] = {}
         self._last_timestamp = 0
@@ -164,9 +163,6 @@ class Node:
             self.ledger.messages.unstored_kinds.discard(name)
         for key in [key for key in self._memories if isinstance(key, tuple) and kind in key]:
             del self._memories[key]
-
-    def emitter(self, kind: str) -> Emitter:
-        return self.emitters[kind]
 
     async def receive(self, kind: str, packet: Packet, *, waited: bool = False) -> StageResult:
         """Run a packet through its pipeline in the caller's task."""

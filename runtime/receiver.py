@@ -13,6 +13,7 @@ from stagewire.pipeline.engine import Pipeline, Step
 from stagewire.pipeline.errors import WorkerDied
 from stagewire.pipeline.message import NESTED_HEADER, REPLY_HEADER, Message
 from stagewire.pipeline.results import Continue, Drop, Fail, StageResult
+from stagewire.pipeline.schema import check_size
 from stagewire.pipeline.stage import Role, StageLike, role_of
 from stagewire.runtime.binding import Binding
 from stagewire.runtime.endings import abandon, end_claims, run_endings
@@ -87,8 +88,7 @@ class Receiver:
         context.waited, context.arrived_ns = delivery.waited, arrived_ns
         gate, rest = self._halves
         try:
-            if len(packet.data) > context.schema.max_size:
-                context.schema.check_size(packet.data)
+            check_size(packet.data, context.schema.max_size)
             message = context.wire.decode(packet, context.schema)
             if not message.id:
                 context.fresh_id = prior is None or not prior.id

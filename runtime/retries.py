@@ -90,7 +90,7 @@ class Retries:
         table, finished = self._node.ledger.work, False
         try:
             if work.direction == "emit":
-                await self._node.emitter(work.kind).resume(work)
+                await self._node.emitters[work.kind].resume(work)
                 finished = True
             else:
                 finished = await self._receive(work)
