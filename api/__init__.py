@@ -1,6 +1,7 @@
 """Declare how a message behaves, and Stagewire signs, stores, sends, verifies and handles it."""
 
 from stagewire.behaviors.behavior import Behavior
+from stagewire.pipeline.abilities import Ability
 from stagewire.pipeline.clock import Clock
 from stagewire.pipeline.context import Context, Personality
 from stagewire.pipeline.engine import Pipeline
@@ -19,13 +20,17 @@ from stagewire.pipeline.message import Message, Packet, Route
 from stagewire.pipeline.results import Continue, Drop, Fail, StageResult
 from stagewire.pipeline.stage import Role, Stage
 from stagewire.runtime.app import Runtime
-from stagewire.runtime.outcomes import Outcome
+from stagewire.runtime.core.outcomes import Outcome
 from stagewire.runtime.service import Service
 from stagewire.runtime.settings import Limits
 from stagewire.runtime.transports.base import Delivery, Transport, Verdict
 from stagewire.runtime.transports.memory import MemoryTransport
+from stagewire.runtime.transports.nats.server import EmbeddedServer
+
+PipelineContext = Context  # its name in the nara design
 
 __all__ = [
+    "Ability",
     "Behavior",
     "CallError",
     "Clock",
@@ -34,6 +39,7 @@ __all__ = [
     "Continue",
     "Delivery",
     "Drop",
+    "EmbeddedServer",
     "Fail",
     "InvalidMessage",
     "LedgerError",
@@ -47,6 +53,7 @@ __all__ = [
     "Panic",
     "Personality",
     "Pipeline",
+    "PipelineContext",
     "Role",
     "Route",
     "Runtime",

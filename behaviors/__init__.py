@@ -18,6 +18,7 @@ from stagewire.stages.filter import Casual, Critical, ImportanceFilterStage, Nor
 from stagewire.stages.gossip import GossipStage
 from stagewire.stages.identify import ContentKeyStage, IDStage
 from stagewire.stages.jwt import JWTStage
+from stagewire.stages.notify import NotifyStage
 from stagewire.stages.rate_limit import RateLimitStage
 from stagewire.stages.sign import DefaultSignStage
 from stagewire.stages.skip import (
@@ -138,6 +139,7 @@ __all__ = [
     "NoVerify",
     "NoVerifyStage",
     "Normal",
+    "NotifyStage",
     "Plain",
     "Protocol",
     "ProtocolUnverified",

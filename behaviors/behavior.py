@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar, cast
 from stagewire.behaviors import assemble
 from stagewire.behaviors.strategies import ErrorLog, ErrorRetry, Strategy
 from stagewire.behaviors.wires.nara import Nara
+from stagewire.pipeline.abilities import STREAM
 from stagewire.pipeline.errors import ConfigError
 from stagewire.pipeline.message import Message
 from stagewire.pipeline.schema import Schema
 from stagewire.pipeline.stage import Role, StageLike, role_of
 from stagewire.pipeline.wire import Wire
-from stagewire.stages.transport import JetStreamStage, MeshOnlyStage, ViaStage
+from stagewire.stages.transport import MeshOnlyStage, ViaStage
 
 if TYPE_CHECKING:
     from typing_extensions import TypeForm  # It covers `Any` and unions, which `type` does not.
@@ -88,12 +89,13 @@ class Behavior(Generic[T]):
         """The payload type of the version that is emitted."""
         return self.types[self.version]
 
-    def strategy(self, *, emitting: bool) -> Strategy:
-        """What follows a `Fail` in one direction."""
+    def strategy(self, *, emitting: bool, durable: bool = False) -> Strategy:
+        """What follows a `Fail` in one direction. `durable` is for a transport of your own."""
         if self._on_error is not None:
             return self._on_error
         stored = assemble.find(self.emit if emitting else self.receive, Role.STORE)
-        return ErrorRetry() if stored or isinstance(self.transport, JetStreamStage) else ErrorLog()
+        streamed = self.transport is not None and STREAM in self.transport.abilities
+        return ErrorRetry() if stored or streamed or durable else ErrorLog()
 
     def WithPayload(self, payload_type: "TypeForm[U]") -> "Behavior[U]":
         """Make `payload_type` version 1, and the only version."""

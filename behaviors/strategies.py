@@ -82,12 +82,12 @@ class ErrorRetry:
     def _covers(self, error: Exception | str) -> bool:
         if isinstance(error, InvalidMessage | WorkerDied):
             return False
-        exception = Exception(error) if isinstance(error, str) else error
+        exception = error if isinstance(error, Exception) else Exception(error)
         if isinstance(self.on, type | tuple):
             return isinstance(exception, self.on)
         try:
             return self.on(exception)
-        except Exception:
+        except BaseException:
             logging.getLogger("stagewire").exception("the `on` test of an ErrorRetry failed")
             return False
 

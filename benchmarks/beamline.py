@@ -17,8 +17,8 @@ from statistics import median, quantiles
 
 import nats
 
+from stagewire import EmbeddedServer
 from stagewire.cli.serving import run_loop
-from stagewire.runtime.embedded import EmbeddedServer
 
 DECIDE = "beamline.router.v1.decide"
 ECHO = "bench.echo"

@@ -18,8 +18,8 @@ from pathlib import Path
 from statistics import median
 from urllib.parse import urlsplit
 
+from stagewire import EmbeddedServer
 from stagewire.protocols.ckp import verify
-from stagewire.runtime.embedded import EmbeddedServer
 
 IN_FLIGHT = 64
 ROUNDS = 5

@@ -14,9 +14,8 @@ from pathlib import Path
 import msgspec
 import nats
 
-from stagewire import Runtime
+from stagewire import EmbeddedServer, Runtime
 from stagewire.protocols.f8 import Contract, Envelope, Server
-from stagewire.runtime.embedded import EmbeddedServer
 
 ROUNDS = 5
 LOADS = {1: 2_000, 64: 10_000}  # requests in flight, and in all

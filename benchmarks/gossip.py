@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from stagewire import MemoryTransport, Message, Runtime
 from stagewire.behaviors import StoredEvent
-from stagewire.runtime.transports.mesh_base import Answer
+from stagewire.runtime.transports.mesh.base import Answer
 
 SIZES = (20, 200)
 FANOUTS = (1, 3)

@@ -4,8 +4,10 @@ import asyncio
 import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
-from datetime import timedelta
+from datetime import datetime, timedelta
 from typing import Protocol, TypeAlias
+
+from stagewire.pipeline.errors import ConfigError
 
 Duration: TypeAlias = float | timedelta
 
@@ -55,3 +57,18 @@ class Clock:
                 yield
             finally:
                 timer.cancel()
+
+
+def due_ns(delay: Duration | datetime, clock: Clock) -> int:
+    """When a delay ends, in Unix nanoseconds. A `datetime` with no zone is local time."""
+    now = clock.now_ns()
+    try:
+        if isinstance(delay, datetime):
+            due = round(delay.timestamp() * 1e6) * 1000
+        else:
+            due = now + int(seconds(delay) * 1e9)
+        if not isinstance(delay, str | bool) and due < 2**62:
+            return max(now, due)
+    except (TypeError, ValueError, OverflowError):
+        pass
+    raise ConfigError(f"delay takes seconds, a timedelta or a datetime, not {delay!r}")

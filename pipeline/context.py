@@ -1,8 +1,8 @@
 """What a stage gets beside the message."""
 
-from collections.abc import Awaitable, Callable, Hashable
+from collections.abc import Callable, Hashable
 from random import Random
-from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import msgspec
 
@@ -10,13 +10,10 @@ from stagewire.pipeline.clock import Clock
 from stagewire.pipeline.errors import ConfigError, InvalidMessage
 from stagewire.pipeline.interfaces import GossipQueue, Keys, Ledger, Sender, State
 from stagewire.pipeline.message import Message, Packet
-from stagewire.pipeline.results import StageResult
+from stagewire.pipeline.run import Ending, Run
 from stagewire.pipeline.schema import Schema
-from stagewire.pipeline.wire import Wire
 
 T = TypeVar("T")
-
-Ending: TypeAlias = Callable[[StageResult], Awaitable[object] | None]
 
 
 class Personality(msgspec.Struct, frozen=True):
@@ -33,46 +30,24 @@ class Personality(msgspec.Struct, frozen=True):
 
 
 class Context(msgspec.Struct, kw_only=True):
-    """The node's shared parts, and the state of one message's run.
+    """The node's shared parts, as one message's run sees them.
 
     `Context()` is enough to run a pipeline alone. A runtime makes one for each message.
     """
 
     node_id: str = ""
     node_name: str = ""
+    emitting: bool = False
     clock: Clock = Clock()
     random: Random = msgspec.field(default_factory=Random)
     personality: Personality | None = None
     keys: Keys | None = None
     ledger: Ledger | None = None
-    surely_unstored: Callable[[Message[Any]], bool] = lambda message: False  # spares a query
     transport: Sender | None = None
     gossip: GossipQueue | None = None
     state: State | None = None
-    shared: str | None = None  # the back end of `state`, if claims and rate limits are to use it
-    memories: dict[Hashable, Any] = {}
-
-    wire: Wire = Wire()
     schema: Schema = Schema("", {1: Any})
-    emitting: bool = False
-    keeps: bool = False  # what cannot be sent now is kept, so a send must be confirmed
-    stores: bool = False  # this pipeline has a storing stage
-
-    received: Packet | None = None
-    waited: bool = False  # it lay in JetStream or in our own queues, so its age says nothing
-    arrived_ns: int = 0  # when it reached this node, if it was queued here
-    unattended: bool = False  # no caller will hear how this emit ends
-    fresh_id: bool = False  # its ID was made up on arrival, so no copy can share it
-    deduped: bool = False
-    record: int = 0  # its row in the ledger
-    answer: Any = None  # what the handler returned
-    step_aside: Callable[[], None] = lambda: None  # call before waiting on another message
-    on_id: Callable[[str], None] | None = None  # hears the ID before anything can be sent
-    identified: Message[Any] | None = None
-    _encoded: tuple[Message[Any], Packet] | None = None
-    _notes: dict[str, Any] | None = None
-    endings: tuple[Ending, ...] = ()
-    claims: tuple[Ending, ...] = ()
+    _run: Run = msgspec.field(default_factory=Run)
 
     if TYPE_CHECKING:
 
@@ -81,42 +56,41 @@ class Context(msgspec.Struct, kw_only=True):
     @property
     def notes(self) -> dict[str, Any]:
         """Scratch space, in which a stage leaves things for later stages of this run."""
-        if self._notes is None:
-            self._notes = {}
-        return self._notes
-
-    @property
-    def has_notes(self) -> bool:
-        return bool(self._notes)
-
-    @property
-    def last_packet(self) -> Packet | None:
-        """What `packet` last returned."""
-        return self.received or (self._encoded[1] if self._encoded else None)
+        if self._run.notes is None:
+            self._run.notes = {}
+        return self._run.notes
 
     def memory(self, key: Hashable, make: Callable[[], T]) -> T:
         """State that outlives the run. It is kept per node, as nodes may share a stage."""
         try:
-            found: T = self.memories[key]
+            found: T = self._run.memories[key]
         except KeyError:
-            found = self.memories[key] = make()
+            found = self._run.memories[key] = make()
         return found
 
     def on_end(self, ending: Ending) -> None:
-        """Call `ending(result)` when the run is over and before the broker is acked."""
-        self.endings = (ending, *self.endings)
+        """Call `ending(result)`, plain or async, when the run is over and before the ack."""
+        self._run.endings = (ending, *self._run.endings)
 
     def packet(self, message: Message[Any]) -> Packet:
         """The message for the wire or the ledger. A received one keeps the bytes it came as."""
-        if self.received is not None:
-            return self.received
-        if self._encoded is None or self._encoded[0] is not message:
-            if self.identified is not None and self.identified.payload is not message.payload:
+        run = self._run
+        if run.received is not None:
+            return run.received
+        if run.encoded is None or run.encoded[0] is not message:
+            if run.identified is not None and run.identified.payload is not message.payload:
                 raise InvalidMessage(
                     "payload_changed",
                     "a stage changed the payload after the ID was made; list it earlier",
                 )
-            packet = self.wire.encode(message)
+            packet = run.wire.encode(message)
             self.schema.check_size(packet.data)
-            self._encoded = (message, packet)
-        return self._encoded[1]
+            run.encoded = (message, packet)
+        return run.encoded[1]
+
+
+def fresh_copy(template: Context) -> Context:
+    """The context of a new run."""
+    context = template.__copy__()
+    context._run = template._run.__copy__()
+    return context

@@ -1,6 +1,8 @@
 """The loop that runs stages."""
 
+import asyncio
 import dataclasses
+import logging
 from collections import Counter
 from collections.abc import Callable, Iterable
 from inspect import isawaitable
@@ -8,7 +10,7 @@ from types import CoroutineType
 from typing import Any, NamedTuple
 
 from stagewire.pipeline.context import Context
-from stagewire.pipeline.errors import ConfigError, StageError, describe
+from stagewire.pipeline.errors import ConfigError, StageError, contained, describe
 from stagewire.pipeline.message import Message
 from stagewire.pipeline.results import Continue, Drop, Fail, StageResult
 from stagewire.pipeline.stage import Process, StageLike, is_noop, name_of
@@ -59,7 +61,9 @@ class Pipeline:
                     if not isinstance(result.message, Message):
                         raise TypeError(f"Continue takes a Message, not {type(result.message)}")
                     message = result.message
-            except Exception as error:
+            except asyncio.CancelledError:
+                raise
+            except BaseException as error:
                 return raised(name, error, message)
         return Continue(message) if result is None else result
 
@@ -79,11 +83,20 @@ class Pipeline:
         return f"Pipeline({' -> '.join(self.names)})"
 
 
-def raised(name: str, error: Exception, message: Message[Any] | None) -> Fail:
+def raised(name: str, error: BaseException, message: Message[Any] | None) -> Fail:
     """The `Fail` for an exception that escaped from the named stage."""
     wrapper = StageError(f"{name} raised {describe(error)}")
-    wrapper.__cause__ = error
+    wrapper.__cause__ = contained(error)
     return Fail(wrapper, stage=name, message=message)
+
+
+async def tell(listener: Callable[[Any], object], news: object, who: str) -> None:
+    """Call a user's function, plain or async, that only listens. If it raises, that is logged."""
+    try:
+        if isawaitable(pending := listener(news)):
+            await pending
+    except BaseException as error:
+        logging.getLogger("stagewire").error("%s failed", who, exc_info=contained(error))
 
 
 def process_of(stage: StageLike) -> Process:
@@ -113,7 +126,8 @@ def _steps(stages: Iterable[StageLike]) -> Iterable[Step]:
 
 def _stopped(name: str, result: object, message: Message[Any]) -> Drop | Fail:
     if isinstance(result, Drop):
-        return dataclasses.replace(result, stage=name)
+        reason, detail = describe(result.reason), describe(result.detail)
+        return dataclasses.replace(result, reason=reason, detail=detail, stage=name)
     if isinstance(result, Fail):
         return dataclasses.replace(result, stage=name, message=message)
     error = StageError(f"{name} returned {type(result).__name__}, not Continue, Drop or Fail")

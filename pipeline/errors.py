@@ -1,5 +1,9 @@
 """Every error that Stagewire raises or puts in a `Fail`."""
 
+import asyncio
+import signal
+import threading
+
 
 class StagewireError(Exception):
     """The base of all our errors."""
@@ -77,9 +81,37 @@ class Panic(StagewireError):
     """A behavior with `ErrorPanic` failed (see `__cause__`)."""
 
 
-def describe(error: BaseException | str) -> str:
-    """One line for logs and dead letters, safe to encode whatever the error holds."""
-    text = str(error)
-    if not isinstance(error, str | StagewireError):
+class Escaped(Exception):
+    """Stands for `SystemExit` and the like (see `__cause__`), which would end more than a run."""
+
+
+def contained(error: BaseException) -> Exception:
+    """What user code raised, as an error of its own message. What is meant for us is re-raised."""
+    if isinstance(error, Exception) and not isinstance(error, StopIteration):
+        return error
+    if _is_for_us(error):
+        raise error
+    escaped = Escaped(describe(error))
+    escaped.__cause__ = error
+    return escaped
+
+
+def _is_for_us(error: BaseException) -> bool:
+    if isinstance(error, asyncio.CancelledError) and asyncio._get_running_loop() is not None:
+        return (task := asyncio.current_task()) is not None and task.cancelling() > 0
+    return (
+        isinstance(error, KeyboardInterrupt)
+        and threading.current_thread() is threading.main_thread()
+        and signal.getsignal(signal.SIGINT) is signal.default_int_handler  # It may be Ctrl-C.
+    )
+
+
+def describe(error: object) -> str:
+    """An error as text for logs and dead letters, safe to encode whatever it holds."""
+    try:
+        text = str(error)
+    except BaseException:
+        text = "(its text cannot be shown)"
+    if isinstance(error, BaseException) and not isinstance(error, StagewireError | Escaped):
         text = f"{type(error).__name__}: {text}" if text else type(error).__name__
     return text.encode(errors="backslashreplace").decode()

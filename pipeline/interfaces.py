@@ -1,12 +1,9 @@
 """What stages may ask of the runtime. The runtime supplies each of these in the context."""
 
 from collections.abc import Awaitable
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from stagewire.pipeline.message import Message, Packet, Route
-
-if TYPE_CHECKING:
-    from stagewire.pipeline.context import Context
 
 
 class Keys(Protocol):
@@ -34,7 +31,7 @@ class Ledger(Protocol):
         """Whether a message with that content was received and handled."""
 
     async def add(
-        self, message: Message[Any], context: "Context", priority: int, *, unique_content: bool
+        self, message: Message[Any], context: Any, priority: int, *, unique_content: bool
     ) -> str | None:
         """Commit the message. Returns the reason if it is refused as a copy."""
 
@@ -42,7 +39,7 @@ class Ledger(Protocol):
 class Sender(Protocol):
     """The way to the transports."""
 
-    def send(self, route: Route, packet: Packet, context: "Context") -> Awaitable[None]: ...
+    def send(self, route: Route, packet: Packet, context: Any) -> Awaitable[None]: ...
 
 
 class GossipQueue(Protocol):

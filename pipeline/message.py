@@ -9,7 +9,10 @@ T = TypeVar("T")
 ID_HEADER = "Nats-Msg-Id"
 REPLY_HEADER = "Stagewire-Reply-To"
 ERROR_HEADER = "Nats-Service-Error"
-NESTED_HEADER = "Stagewire-Nested"
+NESTED_HEADER = "Stagewire-Nested"  # the handlers that wait for this message
+TAKEN_HEADER = "Stagewire-Taken-By"  # the app that has this call already, ahead of its stream
+FIRST_STAMP_HEADER = "Stagewire-First-Stamp"  # its timestamp before it was stamped anew
+OUR_HEADERS = (REPLY_HEADER, NESTED_HEADER, TAKEN_HEADER, FIRST_STAMP_HEADER)
 
 
 class Message(msgspec.Struct, Generic[T], frozen=True, kw_only=True):

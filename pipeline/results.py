@@ -5,8 +5,16 @@ from typing import Any, TypeAlias
 
 import msgspec
 
-from stagewire.pipeline.errors import InvalidMessage, KeptForRetry, StageError, StagewireError
+from stagewire.pipeline.errors import (
+    Escaped,
+    InvalidMessage,
+    KeptForRetry,
+    StageError,
+    StagewireError,
+)
 from stagewire.pipeline.message import Message
+
+_YEARS_100 = 3e9
 
 
 # A Struct, since one is built per stage and message, several times faster than a dataclass.
@@ -21,13 +29,20 @@ class Drop:
     """Reject the message on purpose. Two drops are equal when their reasons are.
 
     `reason` is a short name to count by, and `detail` is free text. With `retry_after`
-    (seconds), a durable source brings the message again. The pipeline fills in `stage`.
+    (seconds), a durable source brings the message again. `curable` says that a later change on
+    this node could let it through, so that it is parked. The pipeline fills in `stage`.
     """
 
     reason: str
     detail: str = field(default="", compare=False)
     retry_after: float | None = field(default=None, compare=False, kw_only=True, repr=False)
+    curable: bool = field(default=False, compare=False, kw_only=True, repr=False)
     stage: str = field(default="", compare=False, kw_only=True)
+
+    def __post_init__(self) -> None:
+        wait: object = self.retry_after
+        if wait is not None and not (isinstance(wait, int | float) and wait < _YEARS_100):
+            raise TypeError(f"retry_after takes a number of seconds, not {wait!r}")
 
 
 @dataclass(frozen=True, slots=True)
@@ -60,7 +75,11 @@ class Fail:
     def users_error(self) -> Exception | None:
         """The cause, if it comes from outside Stagewire, so that its traceback is of use."""
         cause = self.cause
-        return None if isinstance(cause, str | StagewireError) else cause
+        return (
+            cause
+            if isinstance(cause, Exception) and not isinstance(cause, StagewireError)
+            else None
+        )
 
     @property
     def reason(self) -> str:
@@ -68,7 +87,9 @@ class Fail:
         cause = self.cause
         if isinstance(cause, InvalidMessage):
             return cause.reason
-        return "error" if isinstance(cause, str) else type(cause).__name__
+        if isinstance(cause, Escaped):
+            return type(cause.__cause__).__name__
+        return type(cause).__name__ if isinstance(cause, BaseException) else "error"
 
 
 StageResult: TypeAlias = Continue | Drop | Fail

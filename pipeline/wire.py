@@ -1,15 +1,13 @@
 """The contract of a wire format."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import msgspec
 
+from stagewire.pipeline.context import Context
 from stagewire.pipeline.errors import ConfigError
 from stagewire.pipeline.message import Message, Packet
 from stagewire.pipeline.schema import Schema
-
-if TYPE_CHECKING:
-    from stagewire.pipeline.context import Context
 
 _SECRET_HEADERS = frozenset({"authorization", "proxy-authorization", "cookie", "x-api-key"})
 
@@ -23,7 +21,7 @@ class Wire:
     signed = False  # it carries a sender and a signature
     names_kind = False  # its packets say their kind, so kinds can share a subject
 
-    def identify(self, message: Message[Any], context: "Context") -> Message[Any]:
+    def identify(self, message: Message[Any], context: Context) -> Message[Any]:
         """The message with its `body`, and an `id` unless it has one."""
         raise ConfigError("the context has no wire format")
 
@@ -46,6 +44,10 @@ class Wire:
     def has_true_id(self, message: Message[Any], *, stored: bool) -> bool:
         """Whether the ID is the one that the message's content gives."""
         return True
+
+    def first_id(self, message: Message[Any]) -> str:
+        """The ID that a message had before its sender stamped it anew, if it did."""
+        return ""
 
     def redact(self, packet: Packet) -> Packet:
         """The packet without its credentials, fit for a dead letter."""

@@ -1,36 +1,44 @@
 """`Runtime`: what a user holds."""
 
+import asyncio
 import dataclasses
 import logging
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Coroutine, Iterable, Mapping
+from datetime import datetime
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar, Unpack
 
 from stagewire.behaviors import assemble
 from stagewire.behaviors.behavior import Behavior
-from stagewire.pipeline.clock import Duration, seconds
-from stagewire.pipeline.errors import ConfigError
+from stagewire.pipeline.abilities import STREAM
+from stagewire.pipeline.clock import Duration, due_ns, seconds
+from stagewire.pipeline.errors import ConfigError, contained
 from stagewire.pipeline.message import Message, Packet
 from stagewire.pipeline.results import Drop, StageResult
-from stagewire.pipeline.stage import Role
-from stagewire.runtime.binding import Binding, DeadLetterHook, Handler
-from stagewire.runtime.identity import Identity
+from stagewire.pipeline.stage import Role, name_of
+from stagewire.runtime.core.binding import Binding, DeadLetterHook, Handler
+from stagewire.runtime.core.outcomes import Outcomes, Tally, Watcher
+from stagewire.runtime.core.records import Filter
+from stagewire.runtime.inbound.subscriptions import receiver_of
+from stagewire.runtime.keys.identity import Identity
+from stagewire.runtime.keys.peers import Peer, Peers
 from stagewire.runtime.ledger.ledger import Ledger
-from stagewire.runtime.ledger.records import Filter
 from stagewire.runtime.node import Node
-from stagewire.runtime.outcomes import Outcomes, Tally, Watcher
-from stagewire.runtime.peers import Peer, Peers
+from stagewire.runtime.outbound import deferred
+from stagewire.runtime.outbound.stamps import Stamps
 from stagewire.runtime.service import Service
 from stagewire.runtime.settings import Options, Settings
 
 if TYPE_CHECKING:
     from stagewire.runtime.gossip.gossiper import Gossiper
-    from stagewire.runtime.transports.kv import Bucket
+    from stagewire.runtime.transports.nats.kv import Bucket
 
 log = logging.getLogger("stagewire")
 
 T = TypeVar("T")
 R = TypeVar("R")
+
+_LAST_CHANCE = 0.5  # what a step of the stop gets when those before it have used up the time
 
 
 class Runtime:
@@ -51,6 +59,7 @@ class Runtime:
         self.settings = _settings(Settings(name=name), options)
         self._bindings: dict[str, Binding] = {}
         self._outcomes = Outcomes()
+        self._stamps = Stamps()
         self._node: Node | None = None
         self._services = list(services)
         self._started: list[Service] = []
@@ -128,11 +137,18 @@ class Runtime:
         number = behavior.version if version is None else version
         if number not in behavior.types:
             raise ConfigError(f"{behavior.kind} has no version {version}")
-        if atomic and not assemble.find(behavior.receive, Role.STORE):
+        streamed = behavior.transport is not None and STREAM in behavior.transport.abilities
+        if atomic and not (streamed or assemble.find(behavior.receive, Role.STORE)):
             raise ConfigError(f"{behavior.kind}: an atomic handler needs a Store stage in receive")
 
         def register(function: Callable[[Message[T]], R]) -> Callable[[Message[T]], R]:
-            binding.handlers[number] = Handler(function, atomic)
+            old, binding.handlers[number] = (
+                binding.handlers.get(number),
+                Handler.of(function, atomic),
+            )
+            if old is not None and old.function != function:
+                names = (name_of(old.function), name_of(function))
+                log.warning("%s: the handler %s is replaced by %s", behavior.kind, *names)
             self._changed(binding)
             return function
 
@@ -168,15 +184,28 @@ class Runtime:
         *,
         subject: str = "",
         headers: Mapping[str, str] | None = None,
+        delay: Duration | datetime | None = None,
     ) -> StageResult:
         """Send a payload through the emit pipeline.
 
-        `to` is a peer's ID. `subject` fills in a route that has a wildcard.
+        `to` is a peer's ID. `subject` fills in a route that has a wildcard. With `delay`, it
+        is kept in the ledger and sent after that many seconds, or at that time.
         """
-        if (node := self._running).subscribing:
+        if (node := self._running).loop is not asyncio.get_running_loop():
+            again = self.emit(behavior, payload, to, subject=subject, headers=headers, delay=delay)
+            return await _on_loop_of(node, again)
+        if node.subscribing:
             await node.subscribing.wait()
         emitter = node.emitters[self._binding(behavior).behavior.kind]
-        return await emitter.emit(payload, to=to or "", subject=subject, headers=headers)
+        message = emitter.message(payload, to or "", subject, headers)
+        transaction = node.transactions.current()
+        if delay is not None:
+            return await deferred.delay(
+                emitter, message, due_ns(delay, self.settings.clock), transaction
+            )
+        if transaction is not None:
+            return await deferred.hold(emitter, message, transaction)
+        return await emitter.send(message)
 
     async def call(
         self,
@@ -192,7 +221,10 @@ class Runtime:
 
         Raises `TimeoutError`, or `CallError` if the request was not sent or was refused.
         """
-        if (node := self._running).subscribing:
+        if (node := self._running).loop is not asyncio.get_running_loop():
+            again = self.call(behavior, payload, to, timeout, subject=subject, headers=headers)
+            return await _on_loop_of(node, again)
+        if node.subscribing:
             await node.subscribing.wait()
         return await node.calls.call(
             self._binding(behavior).behavior,
@@ -215,7 +247,9 @@ class Runtime:
 
         `behavior` is needed only where the bytes do not name their kind and several could fit.
         """
-        node = self._running
+        if (node := self._running).loop is not asyncio.get_running_loop():
+            again = self.receive(raw, behavior, subject=subject, headers=headers)
+            return await _on_loop_of(node, again)
         data = raw.encode(errors="surrogatepass") if isinstance(raw, str) else bytes(raw)
         packet = Packet(data, subject, dict(headers or {}))
         bindings = [self._binding(behavior)] if behavior else list(self._bindings.values())
@@ -224,10 +258,10 @@ class Runtime:
             wires = [b.behavior.wire for b in bindings if b.behavior.wire.names_kind]
             if not wires:
                 detail = "these bytes name no kind, so pass the behavior to receive()"
-                return node.intake.drop(Drop("unknown_kind", detail, stage="decode"))
-            found = node.intake.receiver_of(packet, wires[0], node.receivers)
+                return self._outcomes.stray(Drop("unknown_kind", detail, stage="decode"))
+            found = receiver_of(packet, wires[0], node.receivers)
             if isinstance(found, Drop):
-                return found
+                return self._outcomes.stray(found)
             behavior = found.behavior
         return await node.receive(behavior.kind, packet)
 
@@ -240,7 +274,7 @@ class Runtime:
             raise ConfigError(f"{self.name} already has the kind {behavior.kind}")
         added = self._bind(behavior)
         if handler is not None:
-            added[0].handlers[behavior.version] = Handler(handler)
+            added[0].handlers[behavior.version] = Handler.of(handler)
         try:
             for receiver in [node.add(binding) for binding in added]:
                 await node.listen(receiver)
@@ -275,7 +309,7 @@ class Runtime:
     async def provision(self, behavior: Behavior[Any]) -> None:
         """Create the behavior's stream now, and not at its first emit."""
         if via := behavior.transport:
-            await (await self._running.switchboard.get(via.route.transport)).provision(via.route)
+            await (await self._running.transports.get(via.route.transport)).provision(via.route)
 
     async def replay(
         self,
@@ -298,13 +332,11 @@ class Runtime:
     def backlog(self) -> dict[str, int]:
         """How many received messages wait in memory for their pipeline, by kind."""
         receivers = self._node.receivers if self._node else {}
-        return {kind: len(receiver.lane.backlog) for kind, receiver in receivers.items()}
+        return {kind: len(receiver.backlog.queue) for kind, receiver in receivers.items()}
 
     async def bucket(self, name: str, **config: Any) -> "Bucket":
         """A JetStream key-value bucket, created with `config` if it is missing."""
-        from stagewire.runtime.transports.kv import Bucket
-
-        return await Bucket.open(await self._running.switchboard.get("nats"), name, **config)
+        return await self._running.transports.bucket(name, **config)
 
     @property
     def ledger(self) -> Ledger:
@@ -314,20 +346,20 @@ class Runtime:
     async def health(self) -> dict[str, bool]:
         """Whether the ledger, and each transport in use, works right now."""
         node = self._node
-        if node is None or not node.ready or node.stopping:
+        if node is None or not node.status.ready or node.status.stopping:
             return {"running": False}
-        return {"ledger": await node.ledger.healthy(), **await node.switchboard.health()}
+        return {"ledger": await node.ledger.healthy(), **await node.transports.health()}
 
     async def wait(self) -> None:
         """Wait until the runtime stops, or a behavior with `ErrorPanic` fails."""
-        await self._running.ended.wait()
+        await self._running.status.ended.wait()
 
     async def __aenter__(self) -> Self:
         if self._node is not None:
             raise ConfigError(f"{self.name} is running already")
-        self._node = Node(self.settings, self.identity, self._peers, self._outcomes)
+        self._node = Node(self.settings, self.identity, self._peers, self._outcomes, self._stamps)
         try:
-            await self._node.start(list(self._bindings.values()))
+            await self._node.start(list(self._bindings.values()), ())
         except BaseException:
             self._node = None
             raise
@@ -338,26 +370,31 @@ class Runtime:
         except BaseException:
             await self.__aexit__()
             raise
-        self._node.ready = True
+        self._node.status.ready = True
         return self
 
     async def __aexit__(self, *_: object) -> None:
         if (node := self._node) is None:
             return
+        patience = self.settings.drain_timeout
+        deadline = node.loop.time() + patience
         try:
             while self._started:
                 service = self._started.pop()
                 try:
-                    await service.stop()
-                except Exception:
-                    log.exception("the service %s failed to stop", service.name)
+                    async with asyncio.timeout_at(max(deadline, node.loop.time() + _LAST_CHANCE)):
+                        await service.stop()
+                except BaseException as error:
+                    log.error(
+                        "the service %s failed to stop", service.name, exc_info=contained(error)
+                    )
         finally:
             try:
-                await node.stop(self.settings.drain_timeout)
+                await node.stop(max(deadline - node.loop.time(), min(patience, _LAST_CHANCE)))
             finally:
                 self._node = None
-        if node.panicked is not None:
-            raise node.panicked
+        if node.status.panicked is not None:
+            raise node.status.panicked
 
     @property
     def _running(self) -> Node:
@@ -384,7 +421,9 @@ class Runtime:
             raise ConfigError(f"{behavior!r} is not among the behaviors of {self.name}") from None
 
     def _changed(self, binding: Binding) -> None:
-        if (node := self._node) is not None:
+        if (node := self._node) is not None and node.loop is not asyncio._get_running_loop():
+            node.loop.call_soon_threadsafe(self._changed, binding)
+        elif node is not None:
             receiver = node.receivers[binding.behavior.kind]
             receiver.rebuild()
             node.emitters[binding.behavior.kind].rebuild()
@@ -392,6 +431,11 @@ class Runtime:
 
     def __repr__(self) -> str:
         return f"Runtime({self.name!r})"
+
+
+def _on_loop_of(node: Node, work: Coroutine[Any, Any, R]) -> "asyncio.Future[R]":
+    """For a caller on another thread, with an event loop of its own."""
+    return asyncio.wrap_future(asyncio.run_coroutine_threadsafe(work, node.loop))
 
 
 def _settings(base: Settings, options: Options) -> Settings:

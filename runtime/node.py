@@ -1,295 +1,392 @@
-"""A runtime from one start to one stop: its parts, and the order they come and go in."""
+"""A runtime from one start to one stop: it builds the parts, and starts and stops them in order."""
 
 import asyncio
 import logging
-from collections.abc import Iterable
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from collections.abc import Awaitable, Callable, Iterable
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, suppress
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from stagewire.behaviors import assemble
 from stagewire.behaviors.behavior import Behavior
-from stagewire.behaviors.strategies import ErrorQueue, last_resort
+from stagewire.pipeline.abilities import STREAM, Ability
 from stagewire.pipeline.context import Context
-from stagewire.pipeline.errors import Panic
-from stagewire.pipeline.interfaces import State
+from stagewire.pipeline.engine import Pipeline
+from stagewire.pipeline.errors import StagewireError
 from stagewire.pipeline.message import Packet
-from stagewire.pipeline.results import Fail, StageResult
+from stagewire.pipeline.results import StageResult
+from stagewire.pipeline.run import Run, current_run
 from stagewire.pipeline.schema import Schema
 from stagewire.pipeline.stage import Role
-from stagewire.runtime.binding import Binding
-from stagewire.runtime.calls import Calls
-from stagewire.runtime.dead_letters import DeadLetters, notice_behavior
-from stagewire.runtime.emitter import Emitter
-from stagewire.runtime.failures import Failures, HandedIn, kept
-from stagewire.runtime.identity import Identity
-from stagewire.runtime.intake import Intake
-from stagewire.runtime.keyring import Keyring
-from stagewire.runtime.lane import current_lane
+from stagewire.runtime.calls.calls import Calls, ReplyStage
+from stagewire.runtime.calls.replies import Replies
+from stagewire.runtime.calls.rings import Rings
+from stagewire.runtime.core.binding import Binding
+from stagewire.runtime.core.deadlocks import Waits
+from stagewire.runtime.core.outcomes import Outcomes
+from stagewire.runtime.core.records import Work
+from stagewire.runtime.core.status import Status
+from stagewire.runtime.inbound.arrival import HandedIn
+from stagewire.runtime.inbound.handler import HandlerStage
+from stagewire.runtime.inbound.receiver import Receiver
+from stagewire.runtime.inbound.redeliveries import Redeliveries
+from stagewire.runtime.inbound.settling import Settling
+from stagewire.runtime.inbound.subscriptions import Subscriptions
+from stagewire.runtime.inbound.suspects import Suspects
+from stagewire.runtime.inbound.verdicts import Verdicts
+from stagewire.runtime.keys.identity import Identity
+from stagewire.runtime.keys.keyring import Keyring
+from stagewire.runtime.keys.peers import Peers
 from stagewire.runtime.ledger.ledger import Ledger
-from stagewire.runtime.ledger.records import Work
-from stagewire.runtime.leftovers import Leftover, put_back
-from stagewire.runtime.outbox import Outbox, line_of
-from stagewire.runtime.outcomes import Outcomes, Tally
-from stagewire.runtime.peers import Peers
-from stagewire.runtime.receiver import Receiver
-from stagewire.runtime.redeliveries import Redeliveries
-from stagewire.runtime.retries import Retries
+from stagewire.runtime.outbound.atomic import Transactions
+from stagewire.runtime.outbound.dead_letters import DeadLetters, notice_behavior
+from stagewire.runtime.outbound.emitter import Emitter, setup_warning
+from stagewire.runtime.outbound.failures import Failures
+from stagewire.runtime.outbound.outbox import Outbox
+from stagewire.runtime.outbound.stamps import Stamps
+from stagewire.runtime.recovery.orphans import Orphans
+from stagewire.runtime.recovery.retries import Retries
+from stagewire.runtime.recovery.unparking import Unparking
 from stagewire.runtime.settings import Settings
-from stagewire.runtime.switchboard import Switchboard
-from stagewire.runtime.tasks import Tasks
-from stagewire.runtime.transports.kv_state import KVState
-from stagewire.stages.transport import MeshOnlyStage
+from stagewire.runtime.support.tasks import Tasks, cancel_all
+from stagewire.runtime.support.threads import Threads
+from stagewire.runtime.transports.registry import Transports
 
 if TYPE_CHECKING:
     from stagewire.runtime.gossip.gossiper import Gossiper
 
 log = logging.getLogger("stagewire")
 
-_MAX_THREADS = 1024
 _EMIT_POLL = 0.005
+_LAST_WORDS = 1.0  # what each closing step gets, even when the stop has run out of time
 
 
 class Node:
     def __init__(
-        self, settings: Settings, identity: Identity, peers: Peers, outcomes: Outcomes
+        self,
+        settings: Settings,
+        identity: Identity,
+        peers: Peers,
+        outcomes: Outcomes,
+        stamps: Stamps,
     ) -> None:
-        self.settings = settings
-        self.identity = identity
-        self.peers = peers
-        self.outcomes = outcomes
+        self.settings, self.identity, self.peers = settings, identity, peers
+        self.outcomes, self._stamps, clock = outcomes, stamps, settings.clock
+        self.loop = asyncio.get_running_loop()
         self.emitters: dict[str, Emitter] = {}
         self.receivers: dict[str, Receiver] = {}
-        self.emits_in_flight = 0
-        self.ready = False
-        self.stopping = False
-        self.panicked: Panic | None = None
-        self.ended = asyncio.Event()  # It has panicked, or has stopped.
-        self.tasks = Tasks()
+        self.tasks = tasks = Tasks()
         self.subscribing = Tasks()  # for handlers and observers that came after the start
-        # For plain handlers. It starts a thread only when none is idle.
-        self.threads = ThreadPoolExecutor(_MAX_THREADS, "stagewire-handler")
-        self.keys = Keyring(identity, peers, settings, lambda: self.emits_in_flight)
-        self.ledger = Ledger(settings)
-        self.switchboard = Switchboard(self)
-        self.intake = Intake(self)
-        self.calls = Calls(self)
-        self.failures = Failures(self)
-        self.dead_letters = DeadLetters(self)
-        self.redeliveries = Redeliveries(self)
-        self.retries = Retries(self)
-        self.outbox = Outbox(self)
         self.gossip: Gossiper | None = None
-        in_nats = KVState(self.switchboard, settings)
-        self.state: State = in_nats if settings.shared == "nats" else self.ledger.state
-        # What must outlive this process needs a disk, ours or the broker's.
-        real_nats = settings.nats and "nats" not in settings.transports
-        self.lasting_state: State = in_nats if real_nats and not settings.folder else self.state
         self._loops = Tasks()
         self._memories: dict[Any, Any] = {}
-        self._last_timestamp = 0
+        self._waits: dict[str, Waits] = {}
+        self._lifespans = AsyncExitStack()
+        self._held: list[Receiver] | None = []  # until handlers may run
+        self._threads = Threads() if settings.threads else None
 
-    async def start(self, bindings: Iterable[Binding]) -> None:
-        await self.ledger.__aenter__()
+        self.status = status = Status(lambda: tasks.spawn(self._stop_intake()))
+        self.keys = Keyring(identity, peers, settings, lambda: status.emits_in_flight)
+        self.ledger = ledger = Ledger(settings)
+        self.transports = transports = Transports(settings, identity, peers)
+        self._state = transports.state if settings.shared == "nats" else ledger.state
+        # What must outlive this process needs a disk, ours or the broker's.
+        lasting = transports.state if transports.has_state and not settings.folder else self._state
+
+        receivers, table = self.receivers, ledger.work
+        self.subscriptions = Subscriptions(
+            receivers, transports, settings, identity.id, outcomes, status
+        )
+        self.retries = Retries(
+            table, self.emitters, self.subscriptions.handled_here, clock, bool(settings.folder)
+        )
+        self.outbox = Outbox(transports, table, settings.outbox, clock, self._resumer)
+        self.transactions = Transactions(ledger.messages, table, self.retries.wake)
+        self._dead_letters = DeadLetters(settings.limits.message_size)
+        self._redeliveries = Redeliveries(lasting, table)
+        self._suspects = Suspects(lasting, clock, tasks, self._handlers_running)
+        self._orphans = Orphans(ledger, receivers, transports, self.outbox, settings)
+        self._unparking = Unparking(ledger, peers, receivers, self.retries, status, tasks)
+        self.replies = Replies(self.emitters, transports, self.keys, self._add_reply)
+        rings = Rings(receivers, self.replies, clock, tasks)
+        self.calls = Calls(
+            receivers, self.replies, rings, outcomes, clock, self._listen_for_replies
+        )
+
+    async def start(
+        self, bindings: Iterable[Binding], lifespans: Iterable[AbstractAsyncContextManager[object]]
+    ) -> None:
+        """Subscribe, take up what was left, enter the lifespans, and only then run handlers."""
+        settings, ledger = self.settings, self.ledger
+        await ledger.__aenter__()
         try:
-            self.outcomes.journal, self.outcomes.clock = self.ledger.journal, self.settings.clock
-            if self.settings.shared is None and self.settings.worker is None:
-                self.ledger.messages.lookups.start()
+            self.outcomes.begin(ledger.journal.add, settings.clock, self.tasks)
+            ledger.work.on_pushed_out = self.outcomes.pushed_out
+            if settings.shared is None and settings.worker is None:
+                ledger.messages.lookups.start()
             receivers = [self.add(binding) for binding in bindings]
-            by_mqtt = []
-            for receiver in receivers:
-                if via := receiver.behavior.transport:
-                    await self.switchboard.get(via.route.transport)
-                    by_mqtt += [receiver] if via.route.transport == "mqtt" else []
-            await self.retries.sweep()
+            await self.subscriptions.connect(receivers)
+            await self._orphans.adopt()
+            await self.subscriptions.listen(receivers, all_known=True)
             await self.outbox.resume()
-            # An MQTT session delivers as soon as anything subscribes, so those go together.
-            for outcome in await asyncio.gather(*map(self.listen, by_mqtt), return_exceptions=True):
-                if outcome is not None:
-                    raise outcome
-            for receiver in receivers:
-                await self.listen(receiver)
-            self._loops.spawn(self.retries.run())
+            await self._unparking.start()
+            await self.retries.start_due()
+            self._loops.spawn(self.retries.run(self._sweep))
+            for lifespan in lifespans:
+                await self._lifespans.enter_async_context(lifespan)
+            held, self._held = self._held or [], None
+            for receiver in held:
+                receiver.backlog.go_on()
+            if self.gossip is not None:
+                await self.gossip.start()
         except BaseException:
             await self.stop(0)
             raise
 
+    async def stop(self, patience: float) -> None:
+        """Stop intake, finish what is in hand for `patience` seconds, keep the rest, and close."""
+        deadline, self.status.stopping = self.loop.time() + patience, True
+        try:
+            await self._until(deadline, self._drain)
+            await self._cut_short(
+                [r for r in self.receivers.values() if not r.binding.answers_calls]
+            )
+            deadline = max(deadline, self.loop.time() + _LAST_WORDS)
+            if self._lifespans._exit_callbacks:  # type: ignore[attr-defined]
+                if not await self._until(deadline, self._leave_lifespans):
+                    log.error("the lifespan did not end within drain_timeout")
+                await self._until(deadline, self._drain)
+        finally:
+            try:
+                await self._cut_short(list(self.receivers.values()), self.outbox.tasks)
+                await self._until(self.loop.time() + _LAST_WORDS, self._hand_over)
+            finally:
+                await self._close(flush=True)
+
+    async def crash(self) -> None:
+        """Stop as a killed process would: nothing more is settled or written. For tests."""
+        self.status.stopping = True
+        await self.ledger.writer.close(flush=False)
+        await self._cancel(list(self.receivers.values()), self.outbox.tasks)
+        await self._close(flush=False)
+        with suppress(Exception):  # Nothing else would free what they hold.
+            await self._lifespans.aclose()
+
+    @property
+    def busy(self) -> bool:
+        """Whether it has a message in hand."""
+        return bool(self.status.emits_in_flight or any(self._workers(self.receivers.values())))
+
     def add(self, binding: Binding) -> Receiver:
-        behavior = binding.behavior
+        """Build a behavior's way out and its way in."""
+        behavior, settings, ledger = binding.behavior, self.settings, self.ledger
         if self.gossip is None and assemble.find((*behavior.emit, *behavior.receive), Role.GOSSIP):
             from stagewire.runtime.gossip.gossiper import Gossiper
+            from stagewire.runtime.gossip.member import Member
 
-            self.gossip = Gossiper(self)
+            parts = (self.identity, self.peers, ledger, self.receivers, self.outcomes, self.status)
+            self.gossip = Gossiper(Member(settings, *parts), self.transports)
         if not assemble.find(behavior.receive, Role.STORE):
-            self.ledger.messages.unstored_kinds.add(behavior.kind)
-        self.emitters[behavior.kind] = Emitter(binding, self)
-        receiver = self.receivers[behavior.kind] = Receiver(binding, self)
-        for emitting in (True, False):
-            final = last_resort(behavior.strategy(emitting=emitting))
-            if isinstance(final, ErrorQueue) and (notice := notice_behavior(behavior, final)):
-                self.emitters[notice.kind] = Emitter(Binding(notice), self)
+            ledger.messages.unstored_kinds.add(behavior.kind)
+        self._add_emitter(binding)
+        if (notice := notice_behavior(behavior)) is not None:
+            teller = self._add_emitter(Binding(notice))
+            self._dead_letters.publishers[behavior.kind] = lambda n: teller.send(teller.message(n))
+        verdicts = Verdicts(
+            *(binding, self._abilities(behavior), ledger.work, self._redeliveries),
+            *(self._dead_letters, self.status.panic, self.retries.wake, self._unparking.parked),
+        )
+        receiver = self.receivers[behavior.kind] = Receiver(
+            binding,
+            self._context(behavior, emitting=False),
+            partial(self._receive_pipeline, binding),
+            Settling(
+                verdicts, ledger.messages, self.outcomes, self.status, self.tasks, self.replies
+            ),
+            self._suspects,
+            settings.limits,
+            ledger.last_place(),
+            keeps_little=settings.folder is None,
+        )
+        if self._held is not None and (binding.handles or not binding.answers_calls):
+            self._held.append(receiver)
+            receiver.backlog.pause()
         return receiver
 
     async def listen(self, receiver: Receiver) -> None:
-        await self.intake.listen(receiver)
-        if self.gossip is not None:
+        """Take up a behavior, or a handler of one, that came after the start."""
+        await self.subscriptions.listen([receiver])
+        if receiver in self.subscriptions.handled_here():
+            await self._unparking.for_kinds([receiver.behavior.kind])
+        if self.gossip is not None and self._held is None:
             await self.gossip.start()
         self.retries.wake()
 
-    def add_derived(self, reply: Behavior[Any]) -> str:
-        """Make sure that a reply's behavior is there, and return its kind."""
-        if reply.kind not in self.receivers:
-            receiver = self.add(Binding(reply, answers_calls=True))
-            if isinstance(reply.transport, MeshOnlyStage):
-                self.intake.expect_by_mesh(receiver)
-        return reply.kind
-
-    async def listen_for_replies(self, kind: str) -> None:
-        receiver = self.receivers[kind]
-        if not receiver.binding.answers_calls:
-            receiver.binding.answers_calls = True
-            receiver.rebuild()
-        await self.intake.listen(receiver)
-
     async def remove(self, kind: str) -> None:
-        await self.intake.stop_listening(kind)
-        receiver = self.receivers[kind]
-        if current_lane.get() is not receiver.lane:
-            await receiver.lane.tasks.wait()
-        self.calls.forget(kind)
+        await self.subscriptions.stop_listening(kind)
+        receiver, run = self.receivers[kind], current_run.get()
+        if run is None or run.waits is not receiver.waits:
+            await receiver.backlog.tasks.wait()
+            receiver.turns.close()
+            await receiver.put_back(on_disk=self.settings.folder is not None)
+        self.replies.kinds.pop(kind, None)
+        self._dead_letters.publishers.pop(kind, None)
         for name in (kind, f"{kind}:reply", f"{kind}:refused", f"{kind}:dead"):
             self.receivers.pop(name, None)
             self.emitters.pop(name, None)
             self.ledger.messages.unstored_kinds.discard(name)
         for key in [key for key in self._memories if isinstance(key, tuple) and kind in key]:
             del self._memories[key]
+        await self.ledger.work.release_all(kind)
 
-    async def receive(self, kind: str, packet: Packet, *, waited: bool = False) -> StageResult:
+    def receive(self, kind: str, packet: Packet) -> Awaitable[StageResult]:
         """Run a packet through its pipeline in the caller's task."""
-        receiver, delivery = self.receivers[kind], HandedIn(packet)
-        delivery.waited = waited
-        token = current_lane.set(receiver.lane)
-        try:
-            result = await receiver.run(delivery)
-        finally:
-            current_lane.reset(token)
-        if delivery.panic is not None:
-            raise delivery.panic
-        if delivery.kept and receiver.behavior.local and isinstance(result, Fail):
-            return kept(result)
-        return result
+        return self.receivers[kind].hand_in(HandedIn(packet))
 
-    def context_for(self, behavior: Behavior[Any], *, emitting: bool) -> Context:
-        settings, limits = self.settings, self.settings.limits
+    def _add_emitter(self, binding: Binding) -> Emitter:
+        behavior, abilities = binding.behavior, self._abilities(binding.behavior)
+        failures = Failures(
+            *(binding, STREAM in abilities, self.ledger.work, self.outbox),
+            *(self._dead_letters, self.outcomes, self.retries.wake),
+        )
+        lasting_key = self.identity.lasting or self.settings.folder is not None
+        emitter = self.emitters[behavior.kind] = Emitter(
+            self._context(behavior, emitting=True),
+            partial(binding.pipeline, "emit", self.settings.probes),
+            *(failures, self.ledger.messages, self._stamps, self.status, self.tasks, self.receive),
+            warning=setup_warning(behavior, abilities, lasting_key),
+        )
+        return emitter
+
+    def _receive_pipeline(self, binding: Binding) -> Pipeline:
+        handlers = HandlerStage.all_of(binding, self._threads, self.transactions)
+        last = [ReplyStage(self.calls, handlers)] if binding.answers_calls else handlers
+        return binding.pipeline("receive", self.settings.probes, last)
+
+    def _context(self, behavior: Behavior[Any], *, emitting: bool) -> Context:
+        settings, limits, kind = self.settings, self.settings.limits, behavior.kind
         stages = behavior.emit if emitting else behavior.receive
         return Context(
             node_id=self.identity.id,
             node_name=self.identity.name,
+            emitting=emitting,
             clock=settings.clock,
             random=settings.random,
             personality=settings.personality,
             keys=self.keys,
             ledger=self.ledger.messages,
-            surely_unstored=self.ledger.messages.lookups.is_newest,
-            transport=self.switchboard,
+            transport=self.outbox,
             gossip=self.gossip,
-            state=self.state,
-            shared=settings.shared,
-            memories=self._memories,
-            wire=behavior.wire,
+            state=self._state,
             schema=Schema(
-                behavior.kind,
-                behavior.types,
-                max_size=limits.message_size,
-                max_depth=limits.json_depth,
+                kind, behavior.types, max_size=limits.message_size, max_depth=limits.json_depth
             ),
-            emitting=emitting,
-            stores=assemble.find(stages, Role.STORE) is not None,
+            _run=Run(
+                stores=assemble.find(stages, Role.STORE) is not None,
+                shared=settings.shared,
+                memories=self._memories,
+                surely_unstored=self.ledger.messages.lookups.is_newest,
+                wire=behavior.wire,
+                waits=None if emitting else Waits(self.identity.id, kind, self._waits),
+            ),
         )
 
-    def next_timestamp(self) -> int:
-        """Now, and never the same twice, since IDs are made from it."""
-        self._last_timestamp = max(self._last_timestamp + 1, self.settings.clock.now_ns())
-        return self._last_timestamp
+    def _abilities(self, behavior: Behavior[Any]) -> Ability:
+        via = behavior.transport
+        return (
+            via.abilities or self.transports.abilities(via.route.transport) if via else Ability.NONE
+        )
 
-    def line_of(self, work: Work) -> str:
-        """The outbox line for an emit that a dead process left unsent."""
-        emitter = self.emitters.get(work.kind)
-        via = emitter.behavior.transport if emitter else None
-        return "" if via is None or isinstance(via, MeshOnlyStage) else line_of(via.route, "")
+    def _add_reply(self, reply: Behavior[Any]) -> str:
+        if reply.kind not in self.receivers:
+            self.subscriptions.expect(self.add(Binding(reply, answers_calls=True)))
+        return reply.kind
 
-    def panic(self, panic: Panic) -> None:
-        if self.panicked is None:
-            log.critical("%s", panic)
-            self.panicked, self.stopping = panic, True
-            self.tasks.spawn(self._stop_intake())
-            self.ended.set()
+    async def _listen_for_replies(self, kind: str) -> None:
+        receiver = self.receivers[kind]
+        if not receiver.binding.answers_calls:
+            receiver.binding.answers_calls = True
+            receiver.rebuild()
+        if self._held and receiver in self._held and not receiver.binding.handles:
+            self._held.remove(receiver)
+            receiver.backlog.go_on()
+        await self.subscriptions.listen([receiver])
 
-    async def stop(self, deadline: float) -> None:
-        """Stop intake, finish what is in hand for `deadline` seconds, keep the rest, and close."""
-        self.stopping = True
-        try:
-            with suppress(TimeoutError):
-                async with asyncio.timeout(deadline):
-                    await self._drain()
-            left = await self._cancel_work()
-            await asyncio.gather(*(put_back(self, *each) for each in left))
-            with suppress(TimeoutError):
-                await asyncio.wait_for(self.tasks.wait(), 1)
-            if self.settings.folder is None and any(lost := self.ledger.totals()[1:]):
-                log.warning(
-                    "with no data_dir, %d waiting messages and %d dead letters end here", *lost
-                )
-        finally:
-            await self._close(flush=True)
+    def _resumer(self, kind: str) -> Callable[[Work], Awaitable[float | None]] | None:
+        return self.emitters[kind].resume if kind in self.emitters else None
 
-    async def crash(self) -> None:
-        """Stop as a killed process would: nothing more is settled or written. For tests."""
-        self.stopping = True
-        await self.ledger.writer.close(flush=False)
-        await self._cancel_work()
-        await self._close(flush=False)
+    def _handlers_running(self) -> int:
+        return sum(receiver.turns.running for receiver in self.receivers.values())
+
+    def _workers(self, receivers: Iterable[Receiver]) -> list[Tasks]:
+        return [self.retries.tasks, self.transactions.tasks, *(r.backlog.tasks for r in receivers)]
+
+    async def _sweep(self) -> None:
+        self.outcomes.remind()
+        self.peers.refresh()
+        if await self._orphans.adopt():
+            await self.outbox.resume()
+
+    async def _until(self, deadline: float, step: Callable[[], Awaitable[None]]) -> bool:
+        with suppress(TimeoutError):
+            async with asyncio.timeout_at(deadline):
+                await step()
+                return True
+        return False
 
     async def _stop_intake(self) -> None:
         await self.subscribing.wait()
         await self._loops.cancel()
-        await self.intake.stop()
+        for receiver in self.receivers.values():
+            receiver.backlog.wind_down(keyed=receiver.behavior.ordering_key is not None)
+        await self.subscriptions.stop()
 
     async def _drain(self) -> None:
         await self._stop_intake()
-        groups = [self.retries.tasks, *(r.lane.tasks for r in self.receivers.values())]
-        while any(groups) or self.emits_in_flight:
-            for tasks in groups:
+        while self.busy:
+            for tasks in self._workers(list(self.receivers.values())):
                 await tasks.wait()
-            if self.emits_in_flight:
+            if self.status.emits_in_flight:
                 await asyncio.sleep(_EMIT_POLL)
         await self.outbox.drained()
         if self.gossip is not None:
             await self.gossip.last_round()
 
-    async def _cancel_work(self) -> list[tuple[Tally, Leftover]]:
-        await self._loops.cancel()
-        await self.subscribing.cancel()
-        if self.gossip is not None:
-            await self.gossip.stop()
-        receivers = list(self.receivers.values())
-        backlogs = [[Leftover(*arrival) for arrival in r.lane.close()] for r in receivers]
-        for tasks in (self.retries.tasks, self.outbox.tasks, *(r.lane.tasks for r in receivers)):
-            await tasks.cancel()
-        return [
-            (receiver.ok, left)
-            for receiver, backlog in zip(receivers, backlogs, strict=True)
-            for left in (*sorted(receiver.cut_short, key=lambda left: left.arrived_ns), *backlog)
-        ]
+    async def _leave_lifespans(self) -> None:
+        self.status.cancelling = False
+        await self._lifespans.aclose()
+
+    async def _cancel(self, receivers: list[Receiver], *more: Tasks) -> None:
+        self.status.cancelling = True
+        for receiver in receivers:
+            receiver.backlog.pause()
+            receiver.turns.close()
+        gossip = self.gossip.tasks if self.gossip else []
+        await cancel_all([self._loops, self.subscribing, *gossip, *self._workers(receivers), *more])
+
+    async def _cut_short(self, receivers: list[Receiver], *more: Tasks) -> None:
+        await self._cancel(receivers, *more)
+        on_disk = self.settings.folder is not None
+        await asyncio.gather(*(receiver.put_back(on_disk=on_disk) for receiver in receivers))
+
+    async def _hand_over(self) -> None:
+        with suppress(StagewireError):
+            await self.ledger.work.release_all()
+        if self.settings.folder is None and any(
+            lost := (*self.ledger.totals()[1:], self.ledger.parked())
+        ):
+            text = "with no data_dir, %d waiting messages, %d dead letters and %d parked end here"
+            log.warning(text, *lost)
+        await self.tasks.wait()
 
     async def _close(self, *, flush: bool) -> None:
         try:
+            self._unparking.stop()
             self.calls.abort()
-            self.threads.shutdown(wait=False, cancel_futures=True)
             await self.tasks.cancel()
-            await self.switchboard.close()
+            await self.transports.close()
         finally:
-            self.outcomes.journal = None
+            self.outcomes.end()
             await self.keys.close()
             await self.ledger.close(flush=flush)
-            self.ended.set()
+            self.status.ended.set()

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, fields
 from os import PathLike
 from pathlib import Path
 from random import Random
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypedDict
+from typing import Any, Literal, TypeAlias, TypedDict
 
 from stagewire.behaviors.behavior import Behavior
 from stagewire.pipeline.clock import Clock
@@ -13,10 +13,7 @@ from stagewire.pipeline.context import Personality
 from stagewire.pipeline.engine import Step
 from stagewire.pipeline.errors import ConfigError
 from stagewire.pipeline.schema import JSON_DEPTH, MESSAGE_SIZE
-from stagewire.runtime.transports.base import Transport
-
-if TYPE_CHECKING:
-    from stagewire.runtime.outbox import OutboxStore
+from stagewire.runtime.support.forks import RANDOM
 
 Direction: TypeAlias = Literal["emit", "receive"]
 
@@ -34,6 +31,8 @@ class Limits:
     backlog: int = 1 << 18  # received messages that wait in memory, per behavior
     backlog_bytes: int = 64 << 20
     waiting: int = 1_000_000  # messages kept for a retry or in the outbox
+    parked: int = 100_000  # dropped messages that are kept in case their cause is cured
+    parked_bytes: int = 256 << 20
     journal: int = 10_000  # recent drops, and as many recent failures
     peers: int = 10_000  # keys pinned by SelfAttesting
     ledger_messages: int | None = None
@@ -55,7 +54,7 @@ class Options(TypedDict, total=False):
     mesh: str | None
     nats_options: Mapping[str, Any]
     mqtt_options: Mapping[str, Any]
-    transports: Mapping[str, Transport]
+    transports: Mapping[str, Any]
     seed: bytes | None
     personality: Personality | None
     limits: Limits
@@ -68,7 +67,7 @@ class Options(TypedDict, total=False):
     gossip_fanout: int
     clock: Clock
     random: Random
-    outbox: "OutboxStore | None"
+    outbox: Any
     probes: Sequence[Probe]
     threads: bool
     listen: bool
@@ -86,7 +85,7 @@ class Settings:
     mesh: str | None = None  # the host:port to listen on
     nats_options: Mapping[str, Any] = field(default_factory=dict, repr=False)
     mqtt_options: Mapping[str, Any] = field(default_factory=dict, repr=False)
-    transports: Mapping[str, Transport] = field(default_factory=dict)  # yours, or stand-ins
+    transports: Mapping[str, Any] = field(default_factory=dict)  # each a `Transport`, by name
     seed: bytes | None = field(default=None, repr=False)  # 32 bytes that give the key
     personality: Personality | None = None
     limits: Limits = Limits()
@@ -98,8 +97,8 @@ class Settings:
     gossip_interval: float = 30
     gossip_fanout: int = 3
     clock: Clock = field(default_factory=Clock)
-    random: Random = field(default_factory=Random)
-    outbox: "OutboxStore | None" = None  # where unsent emits wait, if not in the ledger
+    random: Random = RANDOM
+    outbox: Any = None  # an `OutboxStore`: where unsent emits wait, if not in the ledger
     probes: Sequence[Probe] = ()
     threads: bool = True  # false keeps all work on the event loop, so that a test can repeat it
     listen: bool = True  # false only emits and calls

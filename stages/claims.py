@@ -87,7 +87,7 @@ class Claims:
         if (kept := self._kept.get(key)) and kept[0] > context.clock.monotonic():
             return kept[1]
         claim = self.held[key] = Claim(self, key, context, ttl)
-        context.claims += (claim.end,)
+        context._run.claims += (claim.end,)
         return claim
 
     async def take(
@@ -99,10 +99,10 @@ class Claims:
         and follows the runtime's setting by default.
         """
         while (taken := self.try_take(key, context, ttl)) is None:
-            context.step_aside()
+            context._run.step_aside()
             await self.held[key].wait()
         if shared is None:
-            shared = context.shared is not None
+            shared = context._run.shared is not None
         if isinstance(taken, Claim) and shared and context.state is not None:
             lease = _Lease(context.state, f"claim/{self.name}/{key}", context)
             if (answer := await lease.take()) is not None:
@@ -116,7 +116,7 @@ class Claims:
 
         It costs one write to the shared state, where a claim costs two.
         """
-        state, name = context.state if context.shared else None, f"claim/{self.name}/{key}"
+        state, name = context.state if context._run.shared else None, f"claim/{self.name}/{key}"
         if state is not None and await state.put(name, _KEPT + answer, ttl=ttl, revision=0):
             return answer
         if isinstance(taken := await self.take(key, context, ttl), bytes):
@@ -157,7 +157,7 @@ class _Lease:
             entry = await self._state.get(self._key)
             if entry is not None and entry.value.startswith(_KEPT):
                 return entry.value[1:]
-            self._context.step_aside()
+            self._context._run.step_aside()
             await self._context.clock.sleep(_POLL)
 
     def end(self, answer: bytes | None, ttl: float) -> Awaitable[None]:

@@ -1,12 +1,13 @@
 """Stages that drop what was received before."""
 
 from collections.abc import Awaitable
+from inspect import isawaitable
 from typing import Any, ClassVar
 
 from stagewire.pipeline.clock import Duration, seconds
 from stagewire.pipeline.context import Context
 from stagewire.pipeline.errors import ConfigError
-from stagewire.pipeline.message import Message
+from stagewire.pipeline.message import FIRST_STAMP_HEADER, Message
 from stagewire.pipeline.results import Continue, Drop, Fail, StageResult
 from stagewire.pipeline.stage import Answer, Role
 from stagewire.stages.claims import WINDOW, Claim, Claims
@@ -29,11 +30,11 @@ class _Dedupe:
         raise NotImplementedError
 
     def _once(self, key: str, message: Message[Any], context: Context, shared: bool) -> Answer:
-        claims: Claims | None = context.memories.get((self, message.kind))
+        claims: Claims | None = context._run.memories.get((self, message.kind))
         if claims is None:
-            size = _STORED_WINDOW if context.stores and context.ledger else self.window
+            size = _STORED_WINDOW if context._run.stores and context.ledger else self.window
             claims = Claims(f"{self.reason}/{message.kind}", size)
-            context.memories[self, message.kind] = claims
+            context._run.memories[self, message.kind] = claims
         taken = None if shared else claims.try_take(key, context)
         if taken is None:
             return self._wait(claims, key, message, context, shared)
@@ -69,21 +70,37 @@ class IDDedupeStage(_Dedupe):
         self.max_age = None if max_age is None else seconds(max_age)
 
     def process(self, message: Message[Any], context: Context) -> Answer:
-        if context.fresh_id:
+        run = context._run
+        if run.fresh_id:
             return Continue(message)
-        if message.timestamp_ns and self.max_age and not (context.stores or context.waited):
-            age = ((context.arrived_ns or context.clock.now_ns()) - message.timestamp_ns) / 1e9
+        if message.timestamp_ns and self.max_age and not (run.stores or run.waited):
+            age = ((run.arrived_ns or context.clock.now_ns()) - message.timestamp_ns) / 1e9
             if abs(age) > self.max_age:
                 detail = f"it is {abs(age):.0f} s off, and max_age is {self.max_age:g} s"
                 return Drop("too_old" if age > 0 else "from_the_future", detail)
-        context.deduped = True
+        run.deduped = True
         # Among workers with one ledger, a stored message's row is its claim.
-        shared = context.shared is not None and not (context.stores and context.shared == "ledger")
+        shared = run.shared is not None and not (run.stores and run.shared == "ledger")
+        if FIRST_STAMP_HEADER in message.headers:
+            return self._under_both_ids(message, context, shared)
         return self._once(f"{message.id} {message.from_id}", message, context, shared)
+
+    async def _under_both_ids(
+        self, message: Message[Any], context: Context, shared: bool
+    ) -> StageResult:
+        """A message that was stamped anew may have arrived under its first ID too."""
+        first_id = context._run.wire.first_id(message) or message.id
+        for each in dict.fromkeys((message.id, first_id)):
+            known_as = message.replace(id=each, timestamp_ns=0)
+            answer = self._once(f"{each} {message.from_id}", known_as, context, shared)
+            if not isinstance(result := await answer if isawaitable(answer) else answer, Continue):
+                return result
+        return Continue(message)
 
     def _in_ledger(self, message: Message[Any], context: Context) -> bool | Awaitable[bool]:
         # A signed format's ID covers the timestamp, so a copy cannot claim to be newer.
-        if context.ledger is None or (context.wire.signed and context.surely_unstored(message)):
+        run = context._run
+        if context.ledger is None or (run.surely_unstored(message) and run.wire.signed):
             return False
         return context.ledger.has_id(message.kind, message.id)
 
@@ -97,7 +114,7 @@ class ContentKeyDedupeStage(_Dedupe):
     def process(self, message: Message[Any], context: Context) -> Answer:
         if not message.content_key:
             return Continue(message)
-        return self._once(message.content_key, message, context, context.shared is not None)
+        return self._once(message.content_key, message, context, context._run.shared is not None)
 
     def _in_ledger(self, message: Message[Any], context: Context) -> bool:
         ledger = context.ledger

@@ -16,13 +16,14 @@ class IDStage:
     role = Role.ID
 
     def process(self, message: Message[Any], context: Context) -> StageResult:
+        run = context._run
         try:
-            context.identified = context.wire.identify(message, context)
+            identified = run.identified = run.wire.identify(message, context)
         except InvalidMessage as error:
             return Fail(error)
-        if context.on_id is not None:
-            context.on_id(context.identified.id)
-        return Continue(context.identified)
+        if run.on_id is not None:
+            run.on_id(identified.id)
+        return Continue(identified)
 
 
 class ContentKeyStage:

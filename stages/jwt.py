@@ -30,6 +30,10 @@ _MAX_TOKEN = 16 << 10
 _REMEMBERED = 4096
 
 
+class _UnknownKey(InvalidMessage):
+    """The issuer may yet publish it."""
+
+
 def bearer_token(headers: dict[str, str]) -> str | None:
     """The token in an `Authorization: Bearer` header, if there is one."""
     if not (value := headers.get("Authorization") or headers.get("authorization")):
@@ -108,9 +112,9 @@ class JWTStage:
         try:
             claims = await self.verify(token, context)
         except InvalidMessage as error:
-            return Drop(error.reason, error.detail)
+            return Drop(error.reason, error.detail, curable=isinstance(error, _UnknownKey))
         except Unavailable as error:
-            return Drop("unauthorized", str(error), retry_after=error.retry_after)
+            return Drop("unauthorized", str(error), retry_after=error.retry_after, curable=True)
         if self.allow is not None and not self.allow(claims):
             return Drop("forbidden", "the token's claims do not allow it")
         context.notes["claims"] = claims
@@ -141,6 +145,8 @@ class JWTStage:
                     "verify_iat": False,
                 },
             )
+        except _UnknownKey:
+            raise
         except (jwt.PyJWTError, ValueError, RecursionError) as error:
             raise InvalidMessage("unauthorized", str(error)[:200]) from None
         for time in (claims["exp"], claims.get("nbf", 0)):
@@ -166,15 +172,16 @@ class _IssuerKeys:
         return self._clock.monotonic() - self._fetched > self._stage.keys_max_age
 
     async def find(self, key_id: str | None) -> "PyJWK":
-        import jwt
-
+        fetched = self._fetched
         if self._known(key_id) is None:
             await self.refresh(wait=True)
         if (key := self._known(key_id)) is not None:
             return key
         if self._failed:
             raise Unavailable("the issuer's keys cannot be fetched", self._stage.refetch_after)
-        raise jwt.InvalidKeyError("the issuer has no key with this token's kid")
+        if self._fetched == fetched:  # It may have been published since.
+            raise Unavailable("the token's key is not fetched yet", self._stage.refetch_after)
+        raise _UnknownKey("unauthorized", "the issuer has no key with this token's kid")
 
     async def refresh(self, *, wait: bool = False) -> None:
         """Fetch, unless that was just tried. An issuer that is down holds up no known key."""

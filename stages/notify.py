@@ -1,16 +1,13 @@
 """Telling observers."""
 
-import logging
 from collections.abc import Callable, Sequence
-from inspect import isawaitable
 from typing import Any, TypeAlias
 
 from stagewire.pipeline.context import Context
+from stagewire.pipeline.engine import tell
 from stagewire.pipeline.message import Message
 from stagewire.pipeline.results import Continue, StageResult
 from stagewire.pipeline.stage import Role, name_of
-
-log = logging.getLogger("stagewire")
 
 Observer: TypeAlias = Callable[[Message[Any]], object]
 
@@ -26,10 +23,6 @@ class NotifyStage:
         self.noop = not observers
 
     async def process(self, message: Message[Any], context: Context) -> StageResult:
-        for observer in self.observers:
-            try:
-                if isawaitable(pending := observer(message)):
-                    await pending
-            except Exception:
-                log.exception("observer %s failed on %s", name_of(observer), message.kind)
+        for observer in tuple(self.observers):
+            await tell(observer, message, f"the observer {name_of(observer)} of {message.kind}")
         return Continue(message)

@@ -42,7 +42,7 @@ class RateLimitStage:
             raise ConfigError("RateLimit needs a window above 0 and a max of 1 or more")
 
     def process(self, message: Message[Any], context: Context) -> Answer:
-        if context.shared:
+        if context._run.shared:
             return self._process_shared(message, context)
         budgets, key = self._budgets(context), self.key(message)
         wait = budgets.spend_here(key, self.window, self.max, context)
@@ -113,7 +113,7 @@ class Budgets:
 
     async def spend(self, key: str, window: float, limit: int, context: Context) -> float:
         """Spend from the budget of all workers, where they share state."""
-        if not context.shared or context.state is None:
+        if not context._run.shared or context.state is None:
             return self.spend_here(key, window, limit, context)
         # In line, so that our own messages do not undo each other's compare-and-set.
         async with self._locks[hash(key) % _LOCKS]:

@@ -18,7 +18,7 @@ class DefaultSignStage:
     def process(self, message: Message[Any], context: Context) -> Answer:
         if context.keys is None:
             return Fail(ConfigError("the context has no key to sign with"))
-        signature = context.keys.sign(context.wire.signable(message))
+        signature = context.keys.sign(context._run.wire.signable(message))
         if isinstance(signature, bytes):
             return Continue(message.replace(signature=signature))
         return self._when_signed(message, signature)

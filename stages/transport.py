@@ -4,13 +4,14 @@ from typing import Any
 
 import msgspec
 
+from stagewire.pipeline.abilities import STREAM, Ability
 from stagewire.pipeline.clock import Duration, seconds
 from stagewire.pipeline.context import Context
 from stagewire.pipeline.errors import AlreadySent, ConfigError, InvalidMessage, StagewireError
 from stagewire.pipeline.message import ID_HEADER, Message, Packet, Route
 from stagewire.pipeline.results import Continue, Drop, Fail, StageResult
 from stagewire.pipeline.stage import Role
-from stagewire.stages.addresses import SUBJECT, TOPIC, Syntax
+from stagewire.stages.addresses import SUBJECT, TOPIC, Syntax, safe_name
 
 
 class ViaStage:
@@ -18,6 +19,7 @@ class ViaStage:
 
     role = Role.TRANSPORT
     syntax: Syntax | None = None
+    abilities = Ability.NONE  # those of its transport that are known before that is started
 
     def __init__(
         self, transport: str, address: str, queue: str | None = None, options: Any = None
@@ -30,12 +32,21 @@ class ViaStage:
             except InvalidMessage as error:
                 raise ConfigError(error.detail) from None
         self.route = Route(transport, address, queue or "", options)
+        self.replies_by = transport  # the transport that carries replies to calls
         self._open_ended = self.syntax is not None and self.syntax.is_pattern(address)
 
     @property
     def shares_work(self) -> bool:
         """Whether a receiver here takes messages away from the others."""
         return bool(self.route.queue)
+
+    def subscription(self, app: str, kind: str) -> Route:
+        """The route as that app subscribes to it. Kinds with equal ones share a subscription."""
+        return self.route
+
+    def tuned(self, route: Route, concurrency: int, ordered: bool) -> Route:
+        """A subscription's route, with what its transport should know of the handlers."""
+        return route
 
     def address(self, message: Message[Any], context: Context) -> str:
         """Where this message goes: its own `subject` if that fits the route, else the route's."""
@@ -51,16 +62,18 @@ class ViaStage:
         """What the transport carries beside the bytes."""
         return encoded.headers
 
+    def packet(self, message: Message[Any], context: Context) -> Packet:
+        """What is sent. Raises `InvalidMessage`."""
+        encoded, address = context.packet(message), self.address(message, context)
+        return Packet(encoded.data, address, self.headers(message, encoded), message.reply_to)
+
     async def process(self, message: Message[Any], context: Context) -> StageResult:
         if context.transport is None:
             return Fail(ConfigError(f"the context has no {self.route.transport} transport"))
         try:
-            encoded = context.packet(message)
-            address = self.address(message, context)
-            packet = Packet(encoded.data, address, self.headers(message, encoded), message.reply_to)
-            await context.transport.send(self.route, packet, context)
+            await context.transport.send(self.route, self.packet(message, context), context)
         except AlreadySent as error:
-            if not context.waited:  # Else our own earlier try got through after all.
+            if not context._run.waited:  # Else our own earlier try got through after all.
                 return Drop("duplicate_id", str(error))
         except StagewireError as error:
             return Fail(error)
@@ -71,6 +84,7 @@ class NATSStage(ViaStage):
     """Publish on core NATS. Receivers that name the same `queue` share the messages."""
 
     syntax = SUBJECT
+    abilities = Ability.HEADERS | Ability.REPLIES | Ability.SHARES_WORK | Ability.FAILS_AS_ONE
 
     def __init__(self, subject: str, queue: str | None = None) -> None:
         super().__init__("nats", subject, queue)
@@ -86,6 +100,7 @@ class StreamOptions(msgspec.Struct, frozen=True):
     stream_config: bytes = b"{}"  # JSON, as a route must be hashable
     stream_defaults: bytes = b"{}"
     prefetch: int = 8  # the fewest messages to ask for ahead
+    ordered: bool = False  # what is unacked must come again before anything new
 
 
 class JetStreamStage(ViaStage):
@@ -99,6 +114,7 @@ class JetStreamStage(ViaStage):
     """
 
     syntax = SUBJECT
+    abilities = STREAM | Ability.HEADERS | Ability.SHARES_WORK
 
     def __init__(
         self,
@@ -124,19 +140,33 @@ class JetStreamStage(ViaStage):
         )
         options = StreamOptions(stream, durable, wait, max_deliver, config, defaults)
         super().__init__("jetstream", subject, queue, options)
+        self.replies_by = "nats"
 
     @property
     def shares_work(self) -> bool:
         return True
 
+    def subscription(self, app: str, kind: str) -> Route:
+        durable = self.route.options.durable or safe_name(f"{app}-{kind}")
+        return _with_options(self.route, durable=durable)
+
+    def tuned(self, route: Route, concurrency: int, ordered: bool) -> Route:
+        prefetch = max(route.options.prefetch, 2 * concurrency)
+        return _with_options(route, prefetch=prefetch, ordered=ordered)
+
     def headers(self, message: Message[Any], encoded: Packet) -> dict[str, str]:
         return {ID_HEADER: message.id, **encoded.headers}
+
+
+def _with_options(route: Route, **changes: object) -> Route:
+    return msgspec.structs.replace(route, options=msgspec.structs.replace(route.options, **changes))
 
 
 class MQTTStage(ViaStage):
     """Publish at QoS 1. Receivers that name the same `queue` share a subscription."""
 
     syntax = TOPIC
+    abilities = Ability.DURABLE | Ability.REPLIES | Ability.FAILS_AS_ONE
 
     def __init__(self, topic: str, queue: str | None = None) -> None:
         super().__init__("mqtt", topic, queue)
@@ -146,6 +176,7 @@ class MQTTPerNaraStage(ViaStage):
     """Publish to `pattern` with the sender's name for `%s`, and receive from every sender."""
 
     syntax = TOPIC
+    abilities = MQTTStage.abilities
 
     def __init__(self, pattern: str) -> None:
         levels = pattern.split("/")
@@ -160,6 +191,8 @@ class MQTTPerNaraStage(ViaStage):
 
 class MeshOnlyStage(ViaStage):
     """POST the message to the one peer it is for."""
+
+    abilities = Ability.ONE_PEER
 
     def __init__(self) -> None:
         super().__init__("mesh", "")

@@ -23,7 +23,7 @@ class DefaultVerifyStage:
     def process(self, message: Message[Any], context: Context) -> Answer:
         keys = context.keys
         if keys is None or (key := keys.key_of(message.from_id)) is None:
-            return Drop("unknown_sender", f"{message.from_id!r} is not trusted")
+            return Drop("unknown_sender", f"{message.from_id!r} is not trusted", curable=True)
         return _check_signature(message, context, keys, key)
 
 
@@ -51,7 +51,7 @@ class SelfAttestingVerifyStage:
             return Drop("no_public_key_in_payload", f"expected a key of {KEY_SIZE} bytes")
         result = await _check_signature(message, context, context.keys, key)
         if isinstance(result, Continue) and (refusal := context.keys.pin(message.from_id, key)):
-            return Drop(refusal)
+            return Drop(refusal, curable=refusal == "too_many_peers")
         return result
 
 
@@ -90,14 +90,15 @@ class EnvelopeStage:
     on_retry = True
 
     def process(self, message: Message[Any], context: Context) -> StageResult:
-        if not context.wire.has_true_id(message, stored=context.stores):
+        if not context._run.wire.has_true_id(message, stored=context._run.stores):
             return Drop("invalid_id", "the ID is not the hash of the message")
         if message.to_id and message.to_id != context.node_id:
             return Drop("wrong_recipient", f"it is for {message.to_id!r}")
         from_name = context.keys.name_of(message.from_id) if context.keys else ""
         to_name = context.node_name if message.to_id else ""
-        if message.content_key or message.from_name != from_name or message.to_name != to_name:
-            message = message.replace(content_key="", from_name=from_name, to_name=to_name)
+        key = context._run.content_key
+        if (message.content_key, message.from_name, message.to_name) != (key, from_name, to_name):
+            message = message.replace(content_key=key, from_name=from_name, to_name=to_name)
         return Continue(message)
 
 
@@ -107,6 +108,6 @@ async def _check_signature(
     if len(message.signature) != SIGNATURE_SIZE:
         detail = f"the signature has {len(message.signature)} bytes, not {SIGNATURE_SIZE}"
         return Drop("invalid_signature", detail)
-    if await keys.verify(key, context.wire.signable(message), message.signature):
+    if await keys.verify(key, context._run.wire.signable(message), message.signature):
         return Continue(message)
     return Drop("invalid_signature")

@@ -14,8 +14,8 @@ from stagewire.cli.output import print_json, print_table
 from stagewire.cli.records import read_payloads
 from stagewire.cli.serving import log_to_stderr, relax_garbage_collector, run_loop
 from stagewire.pipeline.errors import ConfigError
-from stagewire.runtime.embedded import EmbeddedServer
-from stagewire.runtime.files import read_text
+from stagewire.runtime.support.files import read_text
+from stagewire.runtime.transports.nats.server import EmbeddedServer
 
 _DISTINCT = 200  # generated payloads, which are then repeated
 

@@ -18,7 +18,7 @@ from stagewire.protocols import ckp as protocol
 from stagewire.protocols.ckp import scaffold
 from stagewire.protocols.ckp.command import kernel_on_stdout, parse_data
 from stagewire.protocols.ckp.kernel import FILE, TYPES
-from stagewire.runtime.embedded import EmbeddedServer, running_server
+from stagewire.runtime.transports.nats.server import EmbeddedServer, running_server
 
 _PRIVATE = ".stagewire"  # in a kernel's folder: the data of its private server
 

@@ -6,12 +6,12 @@ from typing import Any
 
 import click
 
-from stagewire.cli.ledger import in_ledger, limit_option, work_fields
+from stagewire.cli.ledger import and_shrink, in_ledger, limit_option, work_fields
 from stagewire.cli.options import app_argument, json_option
 from stagewire.cli.output import as_time, plural, print_json, print_table, printable
 from stagewire.pipeline.errors import ConfigError
 from stagewire.runtime.app import Runtime
-from stagewire.runtime.ledger.records import Filter
+from stagewire.runtime.core.records import Filter, Work
 
 
 def _filters(command: Callable[..., None]) -> Callable[..., None]:
@@ -28,7 +28,7 @@ def _filters(command: Callable[..., None]) -> Callable[..., None]:
 
 @click.group()
 def dlq() -> None:
-    """List, show, replay and purge dead letters."""
+    """List, show, replay and purge dead letters and parked messages."""
 
 
 @dlq.command("list")
@@ -37,12 +37,12 @@ def dlq() -> None:
 @limit_option
 @json_option
 def list_letters(app: Runtime, which: Filter, limit: int, as_json: bool) -> None:
-    """List the newest dead letters."""
+    """List the newest dead letters, and then the newest parked messages."""
     found = in_ledger(app, lambda it: it.work.dead_letters(which, limit + 1))
     if as_json:
-        print_json([work_fields(work) for work in found[:limit]])
+        print_json([work_fields(app, work) for work in found[:limit]])
     elif found:
-        rows = [(w.id, w.kind, as_time(w.at_ns), w.attempts, w.stage, w.error[:100]) for w in found]
+        rows = [(w.id, w.kind, as_time(w.at_ns), w.attempts, w.stage, _why(w)) for w in found]
         print_table(["ID", "KIND", "TIME", "ATTEMPTS", "STAGE", "ERROR"], rows[:limit])
     else:
         click.echo("no dead letters")
@@ -56,7 +56,9 @@ def list_letters(app: Runtime, which: Filter, limit: int, as_json: bool) -> None
 @json_option
 def show(app: Runtime, which: Filter, as_json: bool) -> None:
     """Show dead letters whole: stage, error, attempts and the original bytes."""
-    found = [work_fields(work) for work in in_ledger(app, lambda it: it.work.dead_letters(which))]
+    found = [
+        work_fields(app, work) for work in in_ledger(app, lambda it: it.work.dead_letters(which))
+    ]
     _require_match(len(found), which)
     if as_json:
         print_json(found)
@@ -85,9 +87,13 @@ def purge(app: Runtime, which: Filter, everything: bool) -> None:
     """Delete dead letters for good."""
     if which == Filter() and not everything:
         raise ConfigError("say which to purge: give an ID, a filter, or --all")
-    count = in_ledger(app, lambda it: it.work.purge(which))
+    count = in_ledger(app, lambda it: and_shrink(it, it.work.purge(which)))
     _require_match(count, which)
     click.echo(f"purged {plural(count, 'dead letter')}")
+
+
+def _why(work: Work) -> str:
+    return (f"parked as {work.reason}: {work.error}" if work.parked else work.error)[:100]
 
 
 def _require_match(count: int, which: Filter) -> None:

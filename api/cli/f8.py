@@ -24,10 +24,10 @@ from stagewire.protocols.f8.names import InstanceId, Slug
 from stagewire.protocols.f8.operators import Operator
 from stagewire.protocols.f8.permissions import nats_accounts
 from stagewire.runtime.app import Runtime
-from stagewire.runtime.embedded import running_server
-from stagewire.runtime.files import decode_text
-from stagewire.runtime.json_text import parse_json
 from stagewire.runtime.service import Service
+from stagewire.runtime.support.files import decode_text
+from stagewire.runtime.support.json_text import parse_json
+from stagewire.runtime.transports.nats.server import running_server
 
 
 def _setting(flag: str, metavar: str, text: str, variable: str, **more: Any) -> Callable[[F], F]:

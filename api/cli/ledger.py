@@ -10,11 +10,12 @@ import msgspec
 
 from stagewire.cli.options import app_argument, json_option
 from stagewire.cli.output import as_text, as_time, plural, print_json, print_table, printable
-from stagewire.pipeline.errors import ConfigError
+from stagewire.pipeline.errors import ConfigError, LedgerError
 from stagewire.runtime.app import Runtime
+from stagewire.runtime.core.records import Stored, Work
 from stagewire.runtime.ledger.database import FILE_NAME
 from stagewire.runtime.ledger.ledger import Ledger, Story
-from stagewire.runtime.ledger.records import Stored, Work
+from stagewire.runtime.telemetry.views import redacted
 
 T = TypeVar("T")
 
@@ -50,12 +51,15 @@ def ledger() -> None:
 @json_option
 def stats(app: Runtime, as_json: bool) -> None:
     """Count what it holds."""
-    totals, kinds = in_ledger(app, lambda it: (it.totals(), it.messages.count_by_kind()))
+    totals, parked, kinds = in_ledger(
+        app, lambda it: (it.totals(), it.parked(), it.messages.count_by_kind())
+    )
     if as_json:
-        print_json({**totals._asdict(), "kinds": kinds})
+        print_json({**totals._asdict(), "parked": parked, "kinds": kinds})
         return
     print_table(["KIND", "STORED"], kinds.items())
-    click.echo(f"\n{totals.waiting:,} waiting, {plural(totals.dead_letters, 'dead letter')}")
+    dead = plural(totals.dead_letters, "dead letter")
+    click.echo(f"\n{totals.waiting:,} waiting, {dead}, {parked:,} parked")
 
 
 @ledger.command("list")
@@ -93,7 +97,17 @@ def show(app: Runtime, message_id: str, as_json: bool) -> None:
 @click.option("--keep", type=click.IntRange(0), required=True, help="How many messages stay.")
 def prune(app: Runtime, keep: int) -> None:
     """Prune by priority. Priority 0 and unfinished messages always stay."""
-    click.echo(f"pruned {plural(in_ledger(app, lambda it: it.messages.prune(keep)), 'message')}")
+    count = in_ledger(app, lambda it: and_shrink(it, it.messages.prune(keep)))
+    click.echo(f"pruned {plural(count, 'message')}")
+
+
+async def and_shrink(opened: Ledger, deleting: Awaitable[int]) -> int:
+    count = await deleting
+    try:
+        await opened.database.shrink()
+    except LedgerError as error:
+        click.echo(f"the file keeps its size, and will use the free space again: {error}", err=True)
+    return count
 
 
 @click.command()
@@ -109,19 +123,21 @@ def why(app: Runtime, message_id: str, as_json: bool) -> None:
             "the first try and is of a kind that is not stored, or its drop is no longer recent"
         )
     if as_json:
-        stored, work = map(_stored_fields, story.stored), map(work_fields, story.work)
+        stored, work = map(_stored_fields, story.stored), (work_fields(app, w) for w in story.work)
         print_json({"stored": list(stored), "events": story.events, "work": list(work)})
     else:
         click.echo("\n".join(map(printable, _in_words(story))))
 
 
-def work_fields(work: Work) -> dict[str, Any]:
+def work_fields(app: Runtime, work: Work) -> dict[str, Any]:
+    packet = redacted(app, work.kind, work.packet) if work.parked else work.packet
     shown = ("id", "kind", "direction", "dead", "stage", "reason", "error", "attempts")
     return {name: getattr(work, name) for name in shown} | {
+        "parked": bool(work.dead and work.parked),
         "at": as_time(work.at_ns),
         "address": work.packet.address,
-        "headers": work.packet.headers if work.dead else {},  # Only dead letters are redacted.
-        "data": as_text(work.packet.data) if work.dead else None,
+        "headers": packet.headers if work.dead else {},
+        "data": as_text(packet.data) if work.dead else None,
     }
 
 
@@ -143,7 +159,9 @@ def _in_words(story: Story) -> list[str]:
             text += f" at {event.stage}: {event.reason}"
         lines.append(f"{text} ({event.detail})" if event.detail else text)
     for work in story.work:
-        if work.dead:
+        if work.dead and work.parked:
+            lines.append(f"Now: parked, as {work.reason} at {work.stage}: {work.error}")
+        elif work.dead:
             lines.append(f"Now: a dead letter, stopped at {work.stage}: {work.error}")
         elif work.line:
             lines.append(f"Now: in the outbox, waiting for {work.line}")

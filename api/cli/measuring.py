@@ -23,10 +23,10 @@ from stagewire.pipeline.message import Message
 from stagewire.pipeline.results import Continue, StageResult
 from stagewire.pipeline.stage import Role
 from stagewire.runtime.app import Runtime
-from stagewire.runtime.embedded import Addresses
-from stagewire.runtime.outcomes import Outcome
+from stagewire.runtime.core.outcomes import Outcome
 from stagewire.runtime.settings import Direction
 from stagewire.runtime.transports.memory import MemoryTransport
+from stagewire.runtime.transports.nats.server import Addresses
 from stagewire.stages.transport import MeshOnlyStage, MQTTPerNaraStage
 
 _IN_FLIGHT = 512

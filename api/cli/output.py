@@ -8,6 +8,8 @@ import click
 import msgspec
 from rich.cells import cell_len
 
+from stagewire.runtime.support.logs import printable as printable
+
 
 def print_json(value: object) -> None:
     click.echo(msgspec.json.format(msgspec.json.encode(value)))
@@ -23,10 +25,6 @@ def print_table(heads: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
         gaps = [" " * (width - cell_len(cell)) for cell, width in zip(row, widths, strict=True)]
         padded = (g + c if right else c + g for c, g, right in zip(row, gaps, numeric, strict=True))
         click.secho("  ".join(padded).rstrip(), bold=number == 0)
-
-
-def printable(text: str) -> str:
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
 def as_text(data: bytes | None) -> str | None:

@@ -10,8 +10,8 @@ from stagewire.cli.options import app_argument, json_option
 from stagewire.cli.output import print_json, print_table, printable
 from stagewire.pipeline.errors import ConfigError
 from stagewire.runtime.app import Runtime
-from stagewire.runtime.files import decode_text, read_text
-from stagewire.runtime.peers import Peer
+from stagewire.runtime.keys.peers import Peer
+from stagewire.runtime.support.files import decode_text, read_text
 
 
 @click.command("id")

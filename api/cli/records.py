@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeVar
 from stagewire.behaviors.behavior import Behavior
 from stagewire.pipeline.errors import ConfigError, InvalidMessage
 from stagewire.pipeline.schema import Schema
-from stagewire.runtime.files import decode_text, read_text
+from stagewire.runtime.support.files import decode_text, read_text
 
 T = TypeVar("T")
 

@@ -14,7 +14,7 @@ from stagewire.cli.serving import log_to_stderr, own_broker, serve
 from stagewire.cli.supervisor import CANNOT_START, HANDOVER, Supervisor, take_over
 from stagewire.pipeline.errors import ConfigError, LedgerError, Unavailable
 from stagewire.runtime.app import Runtime
-from stagewire.runtime.embedded import EmbeddedServer
+from stagewire.runtime.transports.nats.server import EmbeddedServer
 
 
 @click.command()

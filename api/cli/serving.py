@@ -3,8 +3,11 @@
 import asyncio
 import gc
 import logging
+import os
 import signal
+import sys
 import tempfile
+import threading
 from collections.abc import Awaitable, Callable, Coroutine, Iterator
 from contextlib import AsyncExitStack, ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -15,11 +18,13 @@ import click
 from stagewire.behaviors.strategies import ErrorQueue, last_resort
 from stagewire.pipeline.errors import ConfigError
 from stagewire.runtime.app import Runtime
-from stagewire.runtime.embedded import Addresses, EmbeddedServer, running_server
+from stagewire.runtime.transports.nats.server import Addresses, EmbeddedServer, running_server
 
 log = logging.getLogger("stagewire")
 
 T = TypeVar("T")
+
+_EXIT_WAIT = 3.0
 
 
 def run_loop(main: Coroutine[Any, Any, T]) -> T:
@@ -45,8 +50,35 @@ def serve(app: Runtime, *, http: str | None = None) -> None:
         from stagewire.runtime.telemetry.tracing import trace
 
         trace(app)
-    with own_broker(app), suppress(asyncio.CancelledError):
-        run_loop(_serve(app, http))
+    with _sure_exit() as arm, own_broker(app), suppress(asyncio.CancelledError):
+
+        async def main() -> None:
+            status = 1
+            try:
+                await _serve(app, http)
+                status = 0
+            finally:
+                arm(status)
+
+        run_loop(main())
+
+
+@contextmanager
+def _sure_exit() -> Iterator[Callable[[int], None]]:
+    """Once armed, end the process even if the user's threads or tasks never end."""
+    before, done = set(threading.enumerate()), threading.Event()
+
+    def wait(status: int) -> None:
+        if not done.wait(_EXIT_WAIT):
+            log.warning("a thread or task of the app still runs, and is not waited for")
+            sys.stdout.flush()
+            os._exit(status)
+
+    try:
+        yield lambda status: threading.Thread(target=wait, args=[status], daemon=True).start()
+    finally:
+        if all(thread.daemon for thread in set(threading.enumerate()) - before):
+            done.set()
 
 
 def run_client(app: Runtime, job: Callable[[], Awaitable[T]]) -> T:

@@ -13,7 +13,7 @@ from stagewire.pipeline.message import Message, Packet
 from stagewire.pipeline.schema import Schema
 from stagewire.pipeline.stage import StageLike
 from stagewire.runtime.app import Runtime
-from stagewire.runtime.identity import Identity
+from stagewire.runtime.keys.identity import Identity
 from stagewire.stages.transport import MeshOnlyStage
 from stagewire.testing.clock import EPOCH_NS
 from stagewire.testing.traffic import Arrival, Send, Traffic
@@ -103,7 +103,7 @@ def _counterfeit(
         return None
     else:
         message = read(behavior, real).replace(payload=send.payload)
-    context = Context(wire=wire, schema=Schema(behavior.kind, behavior.types))
+    context = Context(schema=Schema(behavior.kind, behavior.types))
     message = wire.identify(message, context)
     packet = wire.encode(message.replace(signature=mallory.sign(wire.signable(message))))
     route = behavior.transport.route.address if behavior.transport else ""

@@ -8,10 +8,10 @@ from stagewire.behaviors.behavior import Behavior
 from stagewire.pipeline.errors import ConfigError
 from stagewire.pipeline.message import Message, Packet
 from stagewire.runtime.app import Runtime
-from stagewire.runtime.identity import Identity
+from stagewire.runtime.core.outcomes import Outcome
+from stagewire.runtime.keys.identity import Identity
+from stagewire.runtime.keys.peers import Peers
 from stagewire.runtime.node import Node
-from stagewire.runtime.outcomes import Outcome
-from stagewire.runtime.peers import Peers
 from stagewire.testing.links import Cable
 
 _BORROWED = ("settings", "identity", "_peers")
@@ -45,10 +45,7 @@ class Guest:
     @property
     def busy(self) -> bool:
         """Whether it has a message in hand."""
-        if (node := self.node) is None:
-            return False
-        lanes = (receiver.lane.tasks for receiver in node.receivers.values())
-        return bool(node.emits_in_flight or node.retries.tasks or any(lanes))
+        return self.node is not None and self.node.busy
 
     async def crash(self) -> None:
         if (node := self.node) is None:

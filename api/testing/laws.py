@@ -18,7 +18,7 @@ from stagewire.pipeline.errors import InvalidMessage, StageError, describe
 from stagewire.pipeline.message import Message, Packet
 from stagewire.pipeline.results import Continue, Drop, Fail
 from stagewire.pipeline.stage import Role, StageLike, is_noop, name_of, role_of
-from stagewire.runtime.keyring import is_signed
+from stagewire.runtime.keys.keyring import is_signed
 from stagewire.stages.dedupe import ContentKeyDedupeStage
 from stagewire.stages.filter import CRITICAL
 from stagewire.stages.sign import DefaultSignStage
@@ -98,7 +98,11 @@ def emits_arrive_intact(trial: Trial) -> None:
         if isinstance(result, Fail) and result.reason in ("payload_changed", "invalid_payload"):
             raise Blame(run.changed_by or result.stage, f"spoiled the emit: {result.cause}")
         effects = list(run.effects)
-        if isinstance(result, Continue) and run.context and (packet := run.context.last_packet):
+        if (
+            isinstance(result, Continue)
+            and run.context
+            and (packet := run.context._run.last_packet)
+        ):
             effects.append(Effect("sent", run.stages[-1], packet, late=False))
         for effect in effects:
             _check_emitted(trial, run, effect)
@@ -242,11 +246,11 @@ def _check_emitted(trial: Trial, run: Run, effect: Effect) -> None:
 
 def _carries(decoded: Message[Any], meant: Message[Any], context: Context) -> bool:
     try:
-        if isinstance(context.wire, Nara | Plain):
+        if isinstance(context._run.wire, Nara | Plain):
             # A stage may have put a dict in the place of a class.
             return bool(decoded.payload == context.schema.coerce(meant.payload, meant.version))
         # Other formats may hand their receivers something else than was emitted, such as bytes.
-        return context.wire.identify(meant.replace(body=b""), context).body == meant.body
+        return bool(context._run.wire.identify(meant.replace(body=b""), context).body == meant.body)
     except InvalidMessage:
         return False
 

@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from functools import partial
 
+from stagewire.pipeline.abilities import Ability
 from stagewire.pipeline.errors import Unavailable, Unreachable
 from stagewire.pipeline.message import Packet, Route
 from stagewire.runtime.transports.base import Deliver, Delivery, Transport, Unsubscribe
 from stagewire.runtime.transports.memory import MemoryTransport
-from stagewire.runtime.transports.mesh_base import Answer
+from stagewire.runtime.transports.mesh.base import Answer
 from stagewire.testing.faults import Courier
 
 
@@ -32,7 +33,10 @@ class Cable:
 class Link(Transport):
     """One node's connection to a broker that keeps nothing."""
 
-    def __init__(self, broker: MemoryTransport, cable: Cable, courier: Courier) -> None:
+    def __init__(
+        self, broker: MemoryTransport, cable: Cable, courier: Courier, *, headers: bool
+    ) -> None:
+        self.abilities = broker.abilities & ~(Ability.NONE if headers else Ability.HEADERS)
         self._broker = broker
         self._cable = cable
         self._courier = courier
@@ -60,7 +64,7 @@ class Link(Transport):
 
     async def send(self, route: Route, packet: Packet) -> None:
         self._cable.check()
-        if route.transport == "mqtt":  # It carries nothing beside the bytes.
+        if Ability.HEADERS not in self.abilities:
             packet = Packet(packet.data, packet.address)
         await self._broker.send(route, packet)
 

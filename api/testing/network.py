@@ -15,7 +15,7 @@ from stagewire.pipeline.clock import Duration, seconds
 from stagewire.pipeline.errors import ConfigError
 from stagewire.pipeline.message import Message
 from stagewire.runtime.app import Runtime
-from stagewire.runtime.outcomes import Outcome
+from stagewire.runtime.core.outcomes import Outcome
 from stagewire.runtime.transports.base import Transport
 from stagewire.runtime.transports.memory import MemoryTransport
 from stagewire.testing.clock import VirtualClock
@@ -190,7 +190,7 @@ class Network:
                 return self._mesh
             if name == "jetstream":
                 return StreamLink(self._streams, cable)
-            return Link(self._brokers[name], cable, self._courier)
+            return Link(self._brokers[name], cable, self._courier, headers=name != "mqtt")
 
         guest.app.configure(transports=_Transports(transport))
         guest.cable, guest.crashed = cable, False

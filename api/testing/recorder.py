@@ -14,7 +14,7 @@ from stagewire.pipeline.interfaces import Ledger
 from stagewire.pipeline.message import Message, Packet, Route
 from stagewire.pipeline.results import Continue, StageResult
 from stagewire.pipeline.stage import Answer
-from stagewire.runtime.outcomes import Outcome
+from stagewire.runtime.core.outcomes import Outcome
 from stagewire.runtime.settings import Direction
 from stagewire.testing.traffic import Arrival
 
@@ -112,7 +112,7 @@ class Recorder:
     def _enter(self, context: Context) -> Run:
         run = self._by_task.get(asyncio.current_task())
         if run is None or run.context is not None:  # a retry
-            tag = context.received and context.received.headers.get(ARRIVAL_HEADER)
+            tag = context._run.received and context._run.received.headers.get(ARRIVAL_HEADER)
             arrival = self._arrivals[int(tag)] if tag else None
             run = self.begin(arrival.line if arrival else -1, arrival)
         run.context = context

@@ -1,6 +1,8 @@
 """JetStream in memory: it keeps each packet, and brings it again until it is settled."""
 
+from bisect import insort
 from collections import deque
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -9,6 +11,7 @@ from stagewire.pipeline.errors import AlreadySent
 from stagewire.pipeline.message import ID_HEADER, Packet, Route
 from stagewire.runtime.transports.base import Deliver, Delivery, Transport, Unsubscribe, Verdict
 from stagewire.stages.addresses import SUBJECT
+from stagewire.stages.transport import JetStreamStage
 from stagewire.testing.faults import Courier
 from stagewire.testing.links import Cable
 
@@ -32,7 +35,7 @@ class Streams:
             if self._seen.get(key, 0) > now:
                 raise AlreadySent("the stream has a message with this ID")
             self._seen[key] = now + _DUPLICATE_WINDOW
-        sequence = f"stream:{len(self._packets) + 1}"
+        sequence = f"stream:{len(self._packets) + 1}:{self.clock.now_ns()}"
         self._packets.append(Packet(packet.data, packet.address, packet.headers, "", sequence))
         for consumer in self._consumers.values():
             consumer.offer(self._packets[-1])
@@ -66,6 +69,7 @@ class _Held(Delivery):
         if most := consumer.route.options.max_deliver:
             self.abandoned = attempt > most
         self.counts_attempts = not most or attempt < most
+        self.final = not self.counts_attempts
 
     def settle(self, verdict: Verdict, delay: float = 0) -> None:
         if self not in self._member.held:
@@ -87,7 +91,10 @@ class _Consumer:
 
     def offer(self, packet: Packet, attempt: int = 1) -> None:
         if SUBJECT.matches(self.route.address, packet.address):
-            self._due.append((packet, attempt))
+            if attempt == 1:
+                self._due.append((packet, attempt))
+            else:  # Like the server, it brings these first.
+                insort(self._due, (packet, attempt), key=_rank)
             self.hand_out()
 
     def bring_again(self, held: _Held) -> None:
@@ -95,7 +102,7 @@ class _Consumer:
 
     def take_back(self, member: _Member) -> None:
         held, member.held = member.held, []
-        for each in held:
+        for each in sorted(held, key=lambda each: _rank((each.packet, 0))):
             self.bring_again(each)
 
     def hand_out(self) -> None:
@@ -116,8 +123,14 @@ class _Consumer:
             self.bring_again(held)
 
 
+def _rank(due: tuple[Packet, int]) -> int:
+    return int(due[0].sequence.split(":")[1])
+
+
 class StreamLink(Transport):
     """One node's connection to the streams."""
+
+    abilities = JetStreamStage.abilities
 
     def __init__(self, streams: Streams, cable: Cable) -> None:
         self._streams = streams
@@ -140,6 +153,9 @@ class StreamLink(Transport):
     async def send(self, route: Route, packet: Packet) -> None:
         self._cable.check()
         self._streams.publish(route, packet)
+
+    async def answers_for(self, route: Route, packets: Sequence[Packet]) -> list[bool]:
+        return [bool(packet.sequence) for packet in packets]
 
     async def healthy(self) -> bool:
         return self._cable.up

@@ -153,14 +153,14 @@ def _what_left(run: Run) -> Packet | None:
     if left := run.did("sent") or run.did("spread"):
         return left[0].packet
     passed = run.outcome is not None and isinstance(run.outcome.result, Continue)
-    return run.context.last_packet if passed and run.context else None
+    return run.context._run.last_packet if passed and run.context else None
 
 
 async def _finish_retries(network: Network, app: Runtime, kind: str) -> bool:
     for _ in range(_RETRY_ROUNDS):
         await network.advance(_AFTERMATH)
         await network.settle(_PATIENCE)
-        if (due := app.ledger.work.next_due_ns([("receive", kind)])) is None:
+        if (due := app.ledger.work.next_due_ns(("receive", kind))) is None:
             return True
         await network.advance(max(0, due - network.clock.now_ns()) / 1e9)
     return False

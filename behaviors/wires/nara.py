@@ -10,7 +10,7 @@ from stagewire.behaviors.wires.base58 import base58
 from stagewire.behaviors.wires.go_json import encode_payload, encode_simple, format_time, parse_time
 from stagewire.pipeline.context import Context
 from stagewire.pipeline.errors import InvalidMessage
-from stagewire.pipeline.message import Message, Packet
+from stagewire.pipeline.message import FIRST_STAMP_HEADER, Message, Packet
 from stagewire.pipeline.schema import UNREADABLE, Schema
 from stagewire.pipeline.wire import Wire
 
@@ -159,6 +159,10 @@ class Nara(Wire):
         # Go hashes a call before it fills in the sender. Anyone can make such an ID,
         # so it must never take a place in the ledger.
         return not stored and message.id == _id(kind, "", time, body)
+
+    def first_id(self, message: Message[Any]) -> str:
+        stamp = message.headers.get(FIRST_STAMP_HEADER)
+        return _id(message.kind, message.from_id, stamp, message.body) if stamp else ""
 
     def redact(self, packet: Packet) -> Packet:
         packet = super().redact(packet)

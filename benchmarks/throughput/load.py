@@ -8,7 +8,7 @@ from urllib.parse import urlsplit
 from stagewire import Context, Message
 from stagewire.behaviors import Nara
 from stagewire.pipeline.schema import Schema
-from stagewire.runtime.identity import Identity
+from stagewire.runtime.keys.identity import Identity
 from throughput.payloads import SEED
 
 _CHUNK = 2000
@@ -102,7 +102,7 @@ def publish_mqtt(url, topic, bodies):
 def signed(bodies):
     """Each body in a signed envelope."""
     wire, sender = Nara(), Identity("sender", SEED)
-    context = Context(wire=wire, schema=Schema("event", {1: Any}))
+    context = Context(schema=Schema("event", {1: Any}))
     began = time.time_ns()
     for number, body in enumerate(bodies):
         payload = context.schema.decode(body, 1)

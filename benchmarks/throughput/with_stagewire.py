@@ -5,7 +5,7 @@ from contextlib import nullcontext
 
 from stagewire import Behavior, Continue, Runtime
 from stagewire.behaviors import MQTT, NATS, DefaultStore, JetStream, Plain
-from stagewire.runtime.identity import Identity
+from stagewire.runtime.keys.identity import Identity
 from throughput.payloads import SEED, reading
 
 

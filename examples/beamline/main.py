@@ -11,9 +11,8 @@ import re
 import tempfile
 from pathlib import Path
 
-from stagewire import Runtime
+from stagewire import EmbeddedServer, Runtime
 from stagewire.protocols import beamline
-from stagewire.runtime.embedded import EmbeddedServer
 
 CARD_NUMBER = re.compile(r"\b(?:\d[ -]?){13,16}\b")
 

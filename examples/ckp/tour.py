@@ -9,8 +9,8 @@ import tempfile
 from contextlib import AsyncExitStack
 from pathlib import Path
 
+from stagewire import EmbeddedServer
 from stagewire.protocols.ckp import Client, NatsKernelLoop, verify
-from stagewire.runtime.embedded import EmbeddedServer
 
 QUAKE = {"place": "Hualien", "mag": 6.1}
 

@@ -7,9 +7,8 @@ from pathlib import Path
 
 from operators import clip, peak
 
-from stagewire import Runtime
+from stagewire import EmbeddedServer, Runtime
 from stagewire.protocols.f8 import Client, Daemon, Engine
-from stagewire.runtime.embedded import EmbeddedServer
 
 HERE = Path(__file__).parent
 

@@ -73,7 +73,7 @@ class _Answer:
         self._api_key = api_key
 
     async def process(self, message: Message[bytes], context: Context) -> StageResult:
-        context.answer = await self._answer(message, context)
+        context._run.answer = await self._answer(message, context)
         return Continue(message)
 
     async def _answer(self, message: Message[bytes], context: Context) -> Object:

@@ -14,8 +14,8 @@ from stagewire.protocols.beamline.messages import DecideRequest, Decision, Objec
 from stagewire.protocols.beamline.routing import Routing
 from stagewire.protocols.beamline.selection import key_of, state_of
 from stagewire.protocols.beamline.wire import encode, must_send, sent
-from stagewire.runtime.attempts import attempt
 from stagewire.runtime.service import Service
+from stagewire.runtime.support.attempts import attempt
 
 _TRIES = ErrorRetry(3, (0.2, 0.4), jitter=0)
 _OWNER_SECONDS = 24 * 3600

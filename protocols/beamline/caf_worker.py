@@ -27,10 +27,10 @@ from stagewire.protocols.beamline.wire import (
     trace_headers,
     typed,
 )
-from stagewire.runtime.attempts import attempt
-from stagewire.runtime.repeat import every
 from stagewire.runtime.service import Service
-from stagewire.runtime.tasks import Tasks
+from stagewire.runtime.support.attempts import attempt
+from stagewire.runtime.support.repeat import every
+from stagewire.runtime.support.tasks import Tasks
 
 log = logging.getLogger("stagewire.beamline")
 

@@ -14,9 +14,9 @@ from stagewire.pipeline.errors import ConfigError
 from stagewire.protocols.beamline.documents import read_json
 from stagewire.protocols.beamline.policy import Policy, parse_policy
 from stagewire.protocols.beamline.registry import Extension, parse_extensions
-from stagewire.runtime.repeat import every
 from stagewire.runtime.service import Service
-from stagewire.runtime.tasks import Tasks
+from stagewire.runtime.support.repeat import every
+from stagewire.runtime.support.tasks import Tasks
 
 log = logging.getLogger("stagewire.beamline")
 

@@ -26,7 +26,7 @@ from stagewire.protocols.beamline.wire import (
     read_object,
     text_of,
 )
-from stagewire.runtime.ledger.records import Work
+from stagewire.runtime.core.records import Work
 from stagewire.runtime.service import Service
 
 _REPORTS: dict[str, type[Ack] | type[Result]] = {subjects.ACK: Ack, subjects.RESULT: Result}

@@ -23,7 +23,7 @@ from stagewire.protocols.beamline.routing import Routing
 from stagewire.protocols.beamline.selection import key_of
 from stagewire.protocols.beamline.validation import read_decide, read_ingress
 from stagewire.protocols.beamline.wire import behavior, encode, lowered, trace_headers
-from stagewire.runtime.ledger.records import Work
+from stagewire.runtime.core.records import Work
 from stagewire.runtime.service import Service
 from stagewire.stages.claims import Claim, Claims
 

@@ -10,8 +10,8 @@ import msgspec
 
 from stagewire.pipeline.errors import ConfigError, InvalidMessage
 from stagewire.pipeline.schema import UNREADABLE
-from stagewire.runtime.files import read_text
-from stagewire.runtime.json_text import parse_json
+from stagewire.runtime.support.files import read_text
+from stagewire.runtime.support.json_text import parse_json
 from stagewire.stages.addresses import SUBJECT
 
 T = TypeVar("T")

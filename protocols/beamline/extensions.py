@@ -25,7 +25,7 @@ from stagewire.protocols.beamline.wire import (
     trace_headers,
     typed,
 )
-from stagewire.runtime.attempts import attempt
+from stagewire.runtime.support.attempts import attempt
 from stagewire.stages.breaker import Breaker
 
 T = TypeVar("T")

@@ -10,9 +10,9 @@ from typing import Any
 import msgspec
 
 from stagewire.pipeline.errors import StagewireError
-from stagewire.runtime.repeat import every
 from stagewire.runtime.service import Service
-from stagewire.runtime.tasks import Tasks
+from stagewire.runtime.support.repeat import every
+from stagewire.runtime.support.tasks import Tasks
 from stagewire.stages.breaker import Breaker
 
 _SAMPLES = 256

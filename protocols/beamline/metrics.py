@@ -8,7 +8,7 @@ from prometheus_client import CollectorRegistry, Counter, Gauge
 from stagewire.behaviors.behavior import Behavior
 from stagewire.protocols.beamline.config import Config
 from stagewire.runtime.app import Runtime
-from stagewire.runtime.outcomes import Outcome
+from stagewire.runtime.core.outcomes import Outcome
 
 _MAX_TENANT_LABELS = 100
 _REASONS = {

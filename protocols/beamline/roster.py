@@ -15,7 +15,7 @@ from stagewire.protocols.beamline.replies import every_replica
 from stagewire.protocols.beamline.selection import key_of, state_of
 from stagewire.protocols.beamline.wire import behavior, read_object, typed, with_time
 from stagewire.runtime.service import Service
-from stagewire.runtime.tasks import Tasks
+from stagewire.runtime.support.tasks import Tasks
 
 _MAX_WORKERS = 10_000
 _LOST_SECONDS = 24 * 3600

@@ -36,7 +36,7 @@ from stagewire.protocols.ckp.logs import Log, traceback_of
 from stagewire.protocols.ckp.publisher import Publisher
 from stagewire.protocols.ckp.recording import Recorder, encode_answer
 from stagewire.protocols.ckp.storage import Storage
-from stagewire.runtime.endings import CANCELLED
+from stagewire.runtime.core.on_end import CANCELLED
 from stagewire.stages.jwt import JWTStage, bearer_token
 
 Received: TypeAlias = Message[Request]
@@ -77,7 +77,7 @@ class ReadHeaders(_Step):
         trace_id = headers.get(TRACE_HEADER, "")
         fault = "" if TRACE.fullmatch(trace_id) else f"{TRACE_HEADER} must match {TRACE.pattern}"
         request.trace_id = new_trace() if fault else trace_id
-        context.on_end(partial(self._end, request, context.waited))
+        context.on_end(partial(self._end, request, context._run.waited))
         trace, action = request.trace_id, request.action
         parts.log.write("info", "rx", trace=trace, action=action, topic=message.subject)
         for name in (TRACE_HEADER, KERNEL_HEADER, USER_HEADER):

@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 import msgspec
 
 from stagewire.pipeline.errors import ConfigError, InvalidMessage
-from stagewire.runtime.files import read_text
+from stagewire.runtime.support.files import read_text
 from stagewire.stages.addresses import SUBJECT
 
 try:

@@ -21,7 +21,7 @@ from stagewire.protocols.ckp.kernel import SESSION_ACTIONS, TASK_ACTIONS, Kernel
 from stagewire.protocols.ckp.logs import Log
 from stagewire.protocols.ckp.processor import KernelProcessor, handlers_of, importing, instance_of
 from stagewire.protocols.ckp.sealing import handling
-from stagewire.protocols.ckp.threads import Threads, as_exception
+from stagewire.runtime.support.threads import Threads, as_exception
 from stagewire.stages.addresses import safe_name
 
 Code: TypeAlias = KernelProcessor | type[KernelProcessor] | Callable[..., Any] | None

@@ -13,7 +13,7 @@ from stagewire.protocols.ckp.access import read_grants
 from stagewire.protocols.ckp.catalog import Action, read_actions, skill_actions, type_of
 from stagewire.protocols.ckp.document import Field
 from stagewire.protocols.ckp.edges import kernel_name, read_edges
-from stagewire.runtime.files import read_text
+from stagewire.runtime.support.files import read_text
 from stagewire.stages.addresses import SUBJECT
 
 FILE = "conceptkernel.yaml"

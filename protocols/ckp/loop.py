@@ -31,8 +31,8 @@ from stagewire.protocols.ckp.publisher import BACKOFF, Publisher, route_of
 from stagewire.protocols.ckp.recording import Recorder, task_of
 from stagewire.protocols.ckp.storage import Storage
 from stagewire.runtime.app import Runtime
-from stagewire.runtime.files import read_text
 from stagewire.runtime.settings import Options
+from stagewire.runtime.support.files import read_text
 from stagewire.stages.dedupe import IDDedupeStage
 from stagewire.stages.transport import NATSStage, ViaStage
 

@@ -19,8 +19,7 @@ from stagewire.pipeline.message import ID_HEADER, Packet, Route
 from stagewire.pipeline.schema import UNREADABLE
 from stagewire.protocols.ckp.logs import Log
 from stagewire.protocols.ckp.packs import sync_folder
-from stagewire.runtime.ledger.records import Work
-from stagewire.runtime.outbox import line_of
+from stagewire.runtime.core.records import Work
 from stagewire.stages.addresses import SUBJECT
 
 DEGRADED_ABOVE = 1000
@@ -172,9 +171,7 @@ class PendingEvents:
         # If the kernel's subjects have changed meanwhile, it goes to the new one.
         packet = Packet(body, line.subject if fitting else "", line.headers)
         message_id = line.headers.get(ID_HEADER) or f"line-{number}"
-        return Work(
-            direction="emit", kind=kind, id=message_id, packet=packet, line=line_of(route, "")
-        )
+        return Work(direction="emit", kind=kind, id=message_id, packet=packet, line=route.transport)
 
 
 def _whole_lines(path: Path) -> list[bytes]:

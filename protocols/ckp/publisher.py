@@ -26,7 +26,7 @@ from stagewire.protocols.ckp.kernel import Kernel
 from stagewire.protocols.ckp.logs import Log
 from stagewire.protocols.ckp.pending import PendingEvents
 from stagewire.runtime.app import Runtime
-from stagewire.runtime.ledger.records import Work
+from stagewire.runtime.core.records import Work
 from stagewire.stages.addresses import safe_name
 from stagewire.stages.transport import JetStreamStage, NATSStage, ViaStage
 
@@ -54,8 +54,8 @@ class ShareConfirmation:
         self.ids: set[str] = set()
 
     def process(self, message: Message[bytes], context: Context) -> StageResult:
-        if not context.unattended and message.headers.get(ID_HEADER) in self.ids:
-            context.keeps = False
+        if not context._run.unattended and message.headers.get(ID_HEADER) in self.ids:
+            context._run.keeps = False
         return Continue(message)
 
 

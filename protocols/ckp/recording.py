@@ -14,7 +14,7 @@ from stagewire.protocols.ckp.kernel import TASK_ACTIONS, TRANSITIONS, Kernel
 from stagewire.protocols.ckp.publisher import Publisher
 from stagewire.protocols.ckp.repository import INSTANCES
 from stagewire.protocols.ckp.storage import INSTANCE_ID, Storage
-from stagewire.runtime.turns import UNORDERED
+from stagewire.runtime.inbound.turns import UNORDERED
 
 
 def task_of(request: Request) -> Hashable:

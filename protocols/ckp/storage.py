@@ -21,8 +21,8 @@ from stagewire.protocols.ckp.envelope import iso_time
 from stagewire.protocols.ckp.instances import DATA, LEDGER, MANIFEST, MESSAGE, Instance
 from stagewire.protocols.ckp.logs import Log
 from stagewire.protocols.ckp.repository import INSTANCES, Files, Repository
-from stagewire.runtime.files import Lock, make_folder, write_private
-from stagewire.runtime.tasks import Tasks
+from stagewire.runtime.support.files import Lock, make_folder, write_private
+from stagewire.runtime.support.tasks import Tasks
 
 INSTANCE_ID = re.compile(r"i-[A-Za-z0-9-]{1,120}")
 OPEN_SINCE = ".git/stagewire/open-since"  # While it exists, later commits may lack their files.

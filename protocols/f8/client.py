@@ -13,9 +13,9 @@ from stagewire.protocols.f8.contract import Contract, f8_contract
 from stagewire.protocols.f8.envelope import MAX_HOPS, RETRYABLE, Envelope, F8Error, invalid
 from stagewire.protocols.f8.wire import EnvelopeWire
 from stagewire.runtime.app import Runtime
-from stagewire.runtime.attempts import attempt
-from stagewire.runtime.repeat import every
 from stagewire.runtime.service import Service
+from stagewire.runtime.support.attempts import attempt
+from stagewire.runtime.support.repeat import every
 
 REQUEST = Behavior(
     "f8:request",

@@ -25,9 +25,9 @@ from stagewire.protocols.f8.rollout import Rollout
 from stagewire.protocols.f8.server import Server
 from stagewire.protocols.f8.stages import Context
 from stagewire.protocols.f8.tokens import TOKEN_TTL, Tokens, matches, new_token
-from stagewire.runtime.repeat import every
-from stagewire.runtime.tasks import Tasks
-from stagewire.runtime.transports.kv import Bucket
+from stagewire.runtime.support.repeat import every
+from stagewire.runtime.support.tasks import Tasks
+from stagewire.runtime.transports.nats.kv import Bucket
 
 log = logging.getLogger("stagewire")
 

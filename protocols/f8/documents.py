@@ -8,8 +8,8 @@ import msgspec
 import yaml
 
 from stagewire.pipeline.errors import ConfigError
-from stagewire.runtime.files import read_text
-from stagewire.runtime.json_text import parse_json
+from stagewire.runtime.support.files import read_text
+from stagewire.runtime.support.json_text import parse_json
 
 File: TypeAlias = str | PathLike[str]
 

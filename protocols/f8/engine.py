@@ -13,7 +13,7 @@ from stagewire.protocols.f8.operators import Function, Operator, Tick, counter, 
 from stagewire.protocols.f8.plan import Plan
 from stagewire.protocols.f8.profiles import Port, read_profile, read_templates, repeated
 from stagewire.protocols.f8.state import Fields
-from stagewire.runtime.repeat import every
+from stagewire.runtime.support.repeat import every
 
 _RATE = "tick.rateHz"
 _RATE_FIELD = {

@@ -43,9 +43,9 @@ from stagewire.protocols.f8.profiles import (
 from stagewire.protocols.f8.server import H, Handler, Server
 from stagewire.protocols.f8.stages import Context
 from stagewire.protocols.f8.state import Fields
-from stagewire.runtime.repeat import every
 from stagewire.runtime.service import Service
-from stagewire.runtime.tasks import Tasks
+from stagewire.runtime.support.repeat import every
+from stagewire.runtime.support.tasks import Tasks
 
 log = logging.getLogger("stagewire")
 

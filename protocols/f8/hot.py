@@ -22,7 +22,7 @@ from stagewire.protocols.f8.plan import Plan, Planner
 from stagewire.protocols.f8.profiles import Catalog
 from stagewire.protocols.f8.state import State
 from stagewire.runtime.app import Runtime
-from stagewire.runtime.transports.kv import Bucket
+from stagewire.runtime.transports.nats.kv import Bucket
 
 # In the stored graph, the state keys that its commit overwrites. A bucket writes one key at a
 # time, and this lets a restart finish a commit that was cut short.

@@ -14,7 +14,7 @@ from stagewire.protocols.f8.envelope import Envelope, F8Error
 from stagewire.protocols.f8.stages import Context
 from stagewire.protocols.f8.tokens import Tokens
 from stagewire.runtime.app import Runtime
-from stagewire.runtime.attempts import attempt
+from stagewire.runtime.support.attempts import attempt
 
 log = logging.getLogger("stagewire")
 

@@ -10,7 +10,7 @@ from stagewire.pipeline.errors import ConfigError
 from stagewire.protocols.f8.envelope import F8Error
 from stagewire.protocols.f8.names import bucket_name
 from stagewire.protocols.f8.tokens import Tokens
-from stagewire.runtime.files import read_text, write_private
+from stagewire.runtime.support.files import read_text, write_private
 
 
 class Registration(msgspec.Struct, frozen=True):

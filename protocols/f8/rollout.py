@@ -19,7 +19,7 @@ from stagewire.protocols.f8.hot import read_stored
 from stagewire.protocols.f8.names import CATALOG_KEY, GRAPH_KEY
 from stagewire.protocols.f8.profiles import Catalog, same
 from stagewire.protocols.f8.registry import Registration, Registry
-from stagewire.runtime.transports.kv import Bucket
+from stagewire.runtime.transports.nats.kv import Bucket
 
 log = logging.getLogger("stagewire")
 

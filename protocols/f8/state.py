@@ -12,7 +12,7 @@ from stagewire.pipeline.interfaces import Entry
 from stagewire.pipeline.schema import UNREADABLE
 from stagewire.protocols.f8.envelope import F8Error
 from stagewire.protocols.f8.profiles import Field, same
-from stagewire.runtime.transports.kv import Bucket
+from stagewire.runtime.transports.nats.kv import Bucket
 
 _WRITES_AT_ONCE = 128
 

@@ -8,9 +8,9 @@ import msgspec
 
 from stagewire.pipeline.errors import InvalidMessage
 from stagewire.pipeline.schema import UNREADABLE
-from stagewire.runtime.identity import Identity
-from stagewire.runtime.peers import Peer
-from stagewire.runtime.transports.mesh_auth import sign, signed_by
+from stagewire.runtime.keys.identity import Identity
+from stagewire.runtime.keys.peers import Peer
+from stagewire.runtime.transports.mesh.auth import sign, signed_by
 
 T = TypeVar("T")
 

@@ -9,7 +9,6 @@ A peer that adds no turn to its zines gets what nara prescribes: the last five m
 
 from dataclasses import dataclass
 from http import HTTPStatus
-from typing import TYPE_CHECKING
 
 import msgspec
 
@@ -27,16 +26,14 @@ from stagewire.runtime.gossip.envelopes import (
     Turn,
     Zine,
 )
-from stagewire.runtime.gossip.inlet import Inlet
+from stagewire.runtime.gossip.incoming import Incoming
 from stagewire.runtime.gossip.log import Log
+from stagewire.runtime.gossip.member import Member
 from stagewire.runtime.gossip.page import Page
 from stagewire.runtime.gossip.recent import FRESH_NS, Recent
 from stagewire.runtime.gossip.sync import Archive
-from stagewire.runtime.peers import Peer
-from stagewire.runtime.transports.mesh_base import Answer, Mesh, explain
-
-if TYPE_CHECKING:
-    from stagewire.runtime.node import Node
+from stagewire.runtime.keys.peers import Peer
+from stagewire.runtime.transports.mesh.base import Answer, Mesh, explain
 
 _ZINE_EVENTS = 5_000
 _ASKED_KEPT = 100_000
@@ -59,22 +56,24 @@ class _Contact:
 
 
 class Exchanges:
-    def __init__(self, node: "Node", mesh: Mesh, log: Log, recent: Recent, inlet: Inlet) -> None:
-        self._node = node
+    def __init__(
+        self, member: Member, mesh: Mesh, log: Log, recent: Recent, incoming: Incoming
+    ) -> None:
+        self._member = member
         self._mesh = mesh
         self._log = log
         self._recent = recent
-        self._inlet = inlet
-        self._archive = Archive(node, log)
-        self._clock = node.settings.clock
-        self._room = node.settings.limits.gossip_body
+        self._incoming = incoming
+        self._archive = Archive(member, log)
+        self._clock = member.settings.clock
+        self._room = member.settings.limits.gossip_body
         self._contacts: dict[str, _Contact] = {}
         self._tastes = ""
         self._asked: set[tuple[str, str]] = set()  # this round, so that one peer sends it, not all
 
     @property
     def _takes_messages(self) -> bool:
-        return bool(self._log.name) and not self._node.stopping
+        return bool(self._log.name) and not self._member.status.stopping
 
     @property
     def _room_for_peers(self) -> int:
@@ -85,7 +84,7 @@ class Exchanges:
 
     def note_kinds(self) -> None:
         """With other kinds or versions, what was passed over may be wanted: read all again."""
-        receivers = self._inlet.receivers()
+        receivers = self._incoming.receivers()
         tastes = repr(sorted((kind, sorted(r.behavior.types)) for kind, r in receivers.items()))
         if tastes != self._tastes:
             self._tastes = tastes
@@ -112,8 +111,8 @@ class Exchanges:
     async def sync(self, peer: Peer, mode: Mode, size: int) -> int:
         """Fetch from `/events/sync`. Returns how many messages were new and passed."""
         request = SyncRequest(
-            sender=self._node.identity.name,
-            services=sorted(self._inlet.receivers()),
+            sender=self._member.identity.name,
+            services=sorted(self._incoming.receivers()),
             mode=mode,
             room=self._room,
         )
@@ -122,7 +121,7 @@ class Exchanges:
         while True:
             body = await self._request(peer, SYNC_PATH, msgspec.json.encode(request))
             response = envelopes.read_sync(body, peer)
-            if (results := await self._inlet.merge(response.events)) is None:
+            if (results := await self._incoming.merge(response.events)) is None:
                 raise Stopped("this node is stopping")
             taken += sum(isinstance(result, Continue) for result in results)
             if mode != "page" or response.next_cursor in ("", request.cursor):
@@ -145,7 +144,7 @@ class Exchanges:
         request = envelopes.read(body, SyncRequest)
         room = min(self._room, request.room) if request.room > 0 else self._room
         events, cursor = await self._archive.select(request, room)
-        me, now_s = self._node.identity, self._clock.now_ns() // 10**9
+        me, now_s = self._member.identity, self._clock.now_ns() // 10**9
         return Answer(HTTPStatus.OK, envelopes.write_sync(me, now_s, events, cursor))
 
     def _write(
@@ -167,9 +166,9 @@ class Exchanges:
         """Take in a zine, and return what to ask for next."""
         if not self._takes_messages:
             return None
-        bookmark, peers = contact.bookmark, self._node.peers
+        bookmark, peers = contact.bookmark, self._member.peers
         place, revision = bookmark.place, peers.revision
-        if (results := await self._inlet.merge(zine.events)) is None:
+        if (results := await self._incoming.merge(zine.events)) is None:
             raise Stopped("this node is stopping")
         if zine.turn is None or (give := zine.turn.give) is None:
             return None
@@ -188,7 +187,7 @@ class Exchanges:
 
     def _wanted(self, give: Give, bookmark: Bookmark, *, insist: bool) -> list[int]:
         want, asked = [], self._asked
-        for kind in sorted(give.offers.keys() & self._inlet.receivers().keys()):
+        for kind in sorted(give.offers.keys() & self._incoming.receivers().keys()):
             known = self._log.known(kind, (offer.id for offer in give.offers[kind]))
             for seq, message_id in give.offers[kind]:
                 if message_id in known:
@@ -230,7 +229,7 @@ class Exchanges:
 
     def _zine(self, events: list[bytes], turn: Turn | None) -> bytes:
         now_s = self._clock.now_ns() // 10**9
-        return envelopes.write_zine(self._node.identity, now_s, events, turn)
+        return envelopes.write_zine(self._member.identity, now_s, events, turn)
 
     async def _request(self, peer: Peer, path: str, body: bytes) -> bytes:
         status, answer = await self._mesh.request(peer.id, path, body)
@@ -240,7 +239,7 @@ class Exchanges:
 
     async def _contact(self, peer: Peer) -> _Contact:
         if peer.id not in self._contacts:
-            entry = await self._node.ledger.state.get(f"gossip/bookmark/{peer.id}")
+            entry = await self._member.ledger.state.get(f"gossip/bookmark/{peer.id}")
             saved, bookmark = entry.value if entry else b"", Bookmark()
             if saved:
                 tastes, log, place = msgspec.json.decode(saved, type=tuple[str, str, int])
@@ -254,4 +253,4 @@ class Exchanges:
         value = msgspec.json.encode((self._tastes, bookmark.log, bookmark.settled))
         if value != contact.saved and self._contacts.get(peer.id) is contact:
             contact.saved = value
-            await self._node.ledger.state.put(f"gossip/bookmark/{peer.id}", value)
+            await self._member.ledger.state.put(f"gossip/bookmark/{peer.id}", value)

@@ -2,17 +2,16 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import msgspec
 
 from stagewire.behaviors import assemble
 from stagewire.pipeline.stage import Role, StageLike
 from stagewire.runtime.gossip.envelopes import Ask, Give, Offer
+from stagewire.runtime.gossip.member import Member
 from stagewire.runtime.gossip.page import Page
-
-if TYPE_CHECKING:
-    from stagewire.runtime.node import Node
+from stagewire.runtime.ledger.database import as_list
 
 _OFFERS = 2_000
 _OFFER_OVERHEAD = 16
@@ -41,29 +40,29 @@ class Log:
     again, and the names tell how much of what a peer has read still holds.
     """
 
-    def __init__(self, node: "Node") -> None:
+    def __init__(self, member: Member) -> None:
         self.name = ""
         self.emitted_kinds: list[str] = []
         self.relayed_kinds: list[str] = []
-        self._node = node
-        self._read = node.ledger.database.read
+        self._member = member
+        self._read = member.ledger.database.read
         self._ends: dict[str, int] = {}
 
     def note_kinds(self) -> bool:
         """Take up the node's present behaviors. Returns whether that changed anything."""
         before = (self.emitted_kinds, self.relayed_kinds)
-        behaviors = [receiver.behavior for receiver in self._node.receivers.values()]
+        behaviors = [receiver.behavior for receiver in self._member.receivers.values()]
         self.emitted_kinds = sorted(b.kind for b in behaviors if _stores_and_gossips(b.emit))
         self.relayed_kinds = sorted(b.kind for b in behaviors if _stores_and_gossips(b.receive))
         return before != (self.emitted_kinds, self.relayed_kinds)
 
     async def begin_run(self) -> None:
-        state, kinds = self._node.ledger.state, [self.emitted_kinds, self.relayed_kinds]
+        state, kinds = self._member.ledger.state, [self.emitted_kinds, self.relayed_kinds]
         saved = await state.get(_RUNS_KEY)
         runs = msgspec.json.decode(saved.value, type=_Runs) if saved else _Runs(kinds, [])
         # With other kinds, what peers have passed over may now be for them.
         earlier = runs.starts[-_RUNS_KEPT:] if runs.kinds == kinds else []
-        settings = self._node.settings
+        settings = self._member.settings
         name = f"{settings.random.getrandbits(64) ^ settings.clock.now_ns():016x}"
         starts = [*earlier, (name, self.length())]
         await state.put(_RUNS_KEY, msgspec.json.encode(_Runs(kinds, starts)))
@@ -99,7 +98,8 @@ class Log:
     def unheard(self, after: int, limit: int) -> tuple[list[Entry], int]:
         """What this node emitted and has not received, and the place up to which that is so."""
         where = """emitted AND NOT handled AND inbox IS NULL AND NOT EXISTS (SELECT 1 FROM work
-            WHERE id = messages.id AND kind = messages.kind AND direction = 'receive')"""
+            WHERE id = messages.id AND kind = messages.kind AND direction = 'receive'
+            AND NOT parked)"""
         return self.following(after, limit, where)
 
     def following(
@@ -137,11 +137,6 @@ class Log:
                 return offers, entry.seq - 1
             offers[entry.kind].append(Offer(entry.seq, entry.id))
         return offers, end
-
-
-def as_list(values: Iterable[str | int]) -> str:
-    """A list as one SQL parameter, for `json_each`."""
-    return msgspec.json.encode(list(values)).decode()
 
 
 def _stores_and_gossips(stages: Sequence[StageLike]) -> bool:

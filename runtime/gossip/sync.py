@@ -5,18 +5,17 @@ import heapq
 import re
 from math import log as ln
 from sqlite3 import Connection
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from stagewire.behaviors import assemble
 from stagewire.pipeline.errors import InvalidMessage
 from stagewire.pipeline.stage import Role
 from stagewire.runtime.gossip.envelopes import SyncRequest
-from stagewire.runtime.gossip.log import Entry, Log, as_list
+from stagewire.runtime.gossip.log import Entry, Log
+from stagewire.runtime.gossip.member import Member
 from stagewire.runtime.gossip.page import Page
+from stagewire.runtime.ledger.database import as_list
 from stagewire.stages.filter import CRITICAL, NORMAL
-
-if TYPE_CHECKING:
-    from stagewire.runtime.node import Node
 
 _MOST = 5_000
 _RECENT = 100
@@ -27,15 +26,15 @@ _BY_TIME = "timestamp_ns, seq"
 
 
 class Archive:
-    def __init__(self, node: "Node", log: Log) -> None:
-        self._node = node
+    def __init__(self, member: Member, log: Log) -> None:
+        self._member = member
         self._log = log
         self._indexed = False
 
     async def select(self, request: SyncRequest, room: int) -> tuple[list[bytes], str]:
         """The events that were asked for, and the cursor of the next page if there may be one."""
         if not self._indexed:
-            await self._node.ledger.writer.run(_index_by_time)
+            await self._member.ledger.writer.run(_index_by_time)
             self._indexed = True
         where, values = self._filter(request)
         page, cursor = Page(room, brief=False), ""
@@ -51,8 +50,8 @@ class Archive:
         return self._log.events(entries), cursor
 
     def _filter(self, request: SyncRequest) -> tuple[str, list[Any]]:
-        node, subjects = self._node, set(request.subjects or ())
-        named = [who.id for who in (node.identity, *node.peers) if who.name in subjects]
+        member, subjects = self._member, set(request.subjects or ())
+        named = [who.id for who in (member.identity, *member.peers) if who.name in subjects]
         lists = {"kind": request.services, "from_id": [*subjects, *named]}
         tests = [f"{name} IN (SELECT value FROM json_each(?))" for name in lists if lists[name]]
         return " AND ".join(tests) or "1", [as_list(each) for each in lists.values() if each]
@@ -82,12 +81,12 @@ class Archive:
 
     async def _sample(self, size: int, where: str, values: list[Any]) -> list[Entry]:
         """Critical messages first, and then a weighted draw."""
-        node, random = self._node, self._node.settings.random
+        member, random = self._member, self._member.settings.random
         importance = {
             kind: getattr(assemble.find(receiver.behavior.receive, Role.FILTER), "importance", 0)
-            for kind, receiver in node.receivers.items()
+            for kind, receiver in member.receivers.items()
         }
-        now, me = node.settings.clock.now_ns(), node.identity.id.encode()
+        now, me = member.settings.clock.now_ns(), member.identity.id.encode()
         best: list[tuple[bool, float, Entry]] = []
         place, length = 0, self._log.length()
         while place < length:

@@ -3,16 +3,17 @@
 import os
 import sqlite3
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
 import aiosqlite
+import msgspec
 
 from stagewire.pipeline.errors import LedgerError, LedgerFull
-from stagewire.runtime.files import make_folder
 from stagewire.runtime.ledger import schema
 from stagewire.runtime.settings import Settings
+from stagewire.runtime.support.files import make_folder
 
 T = TypeVar("T")
 
@@ -21,6 +22,11 @@ _BUSY_SECONDS = 10
 _CHECKED_BYTES = 256 << 20  # A larger file would delay the start by seconds.
 _CACHE_KIB = 32_000
 _CHECKPOINT_PAGES = 8_000
+
+
+def as_list(values: Iterable[object]) -> str:
+    """A list as one SQL parameter, for `json_each`."""
+    return msgspec.json.encode(list(values)).decode()
 
 
 class Database:
@@ -61,6 +67,14 @@ class Database:
         """Read on the event loop. An indexed row takes less time than a hop to a thread."""
         try:
             return self._reading.execute(query, parameters).fetchall()
+        except sqlite3.Error as error:
+            raise self._explained(error) from None
+
+    async def shrink(self) -> None:
+        """Give free space back to the file system. Other writers wait meanwhile."""
+        try:
+            script = "VACUUM; PRAGMA wal_checkpoint(TRUNCATE)"
+            await self._on_thread(lambda: self._writing.executescript(script).close())
         except sqlite3.Error as error:
             raise self._explained(error) from None
 

@@ -5,8 +5,8 @@ from sqlite3 import Connection
 
 import msgspec
 
+from stagewire.runtime.core.records import Event
 from stagewire.runtime.ledger.database import Database
-from stagewire.runtime.ledger.records import Event
 from stagewire.runtime.ledger.writer import Writer
 
 _COLUMNS = ", ".join(Event.__struct_fields__)

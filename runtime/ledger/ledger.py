@@ -1,20 +1,21 @@
 """One open ledger, and this process's place among those that share it."""
 
 import secrets
-from collections.abc import Callable
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple, Self
 
 from stagewire.pipeline.errors import LedgerError
-from stagewire.runtime.files import Lock
+from stagewire.runtime.core.records import Event, Stored, Work
 from stagewire.runtime.ledger.database import Database
 from stagewire.runtime.ledger.journal import Journal
 from stagewire.runtime.ledger.messages import Messages
-from stagewire.runtime.ledger.records import Event, Stored, Work
 from stagewire.runtime.ledger.state import LedgerState
+from stagewire.runtime.ledger.time import LedgerTime
 from stagewire.runtime.ledger.work import WorkTable
 from stagewire.runtime.ledger.writer import Writer
 from stagewire.runtime.settings import Settings
+from stagewire.runtime.support.files import Lock
 
 
 class Totals(NamedTuple):
@@ -42,13 +43,15 @@ class Ledger:
         limits = settings.limits
         self.database = database = Database(settings)
         self.writer = writer = Writer(database, settings.clock)
+        self._time = time = LedgerTime(database, writer, settings.clock)
         self.messages = Messages(database, writer, self._owner, limits.ledger_messages)
-        self.work = WorkTable(database, writer, self._owner, limits.waiting)
+        self.work = WorkTable(database, writer, time, self._owner, limits)
         self.journal = Journal(database, writer, limits.journal)
-        self.state = LedgerState(database, writer, settings.clock)
+        self.state = LedgerState(database, writer, time)
 
     async def __aenter__(self) -> Self:
         await self.database.open()
+        self._time.start()
         if (path := self._lock_path(self._owner)) is not None:
             self._lock = Lock.take(path)
         return self
@@ -68,6 +71,13 @@ class Ledger:
     def totals(self) -> Totals:
         return Totals(*self.database.read("SELECT messages, waiting, dead FROM totals")[0])
 
+    def parked(self) -> int:
+        return int(self.database.read("SELECT parked FROM totals")[0][0])
+
+    def last_place(self) -> int:
+        """No message in here arrived later."""
+        return int(self.database.read("SELECT place FROM totals")[0][0])
+
     def story(self, message_id: str) -> Story:
         found = self.messages.find(message_id=message_id)
         return Story(found, self.journal.find(message_id), self.work.find(message_id))
@@ -82,17 +92,14 @@ class Ledger:
             return False
         return True
 
-    async def adopt_orphans(self, line_of: Callable[[Work], str]) -> bool:
-        """Take over the work of processes that have died. Returns whether there was any."""
-        adopted = False
+    def dead_owners(self) -> Iterator[int]:
+        """Each process that has died with work in hand. No other process gets it meanwhile."""
         for owner in self.work.owners():
             if (path := self._lock_path(owner)) and (lock := Lock.take(path)):
                 try:
-                    await self.work.adopt(owner, line_of, self._settings.clock.now_ns())
+                    yield owner
                 finally:
                     lock.release(remove=True)
-                adopted = True
-        return adopted
 
     def _lock_path(self, owner: int) -> Path | None:
         folder = self._settings.folder

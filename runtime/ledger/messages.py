@@ -1,18 +1,17 @@
 """The messages table: what was stored, and whether it is handled or sent yet."""
 
+import asyncio
 from collections.abc import Awaitable, Sequence
 from functools import lru_cache
 from sqlite3 import Connection
 from typing import Any, NamedTuple
 
-import msgspec
-
 from stagewire.pipeline.context import Context
 from stagewire.pipeline.errors import LimitExceeded
 from stagewire.pipeline.message import Message, Packet
-from stagewire.runtime.ledger.database import Database
+from stagewire.runtime.core.records import Stored, beside
+from stagewire.runtime.ledger.database import Database, as_list
 from stagewire.runtime.ledger.lookups import Lookups
-from stagewire.runtime.ledger.records import Stored, beside
 from stagewire.runtime.ledger.writer import Writer
 
 _POLL = 0.05
@@ -41,6 +40,7 @@ class Row(NamedTuple):
     emitted: int
     inbox: int | None
     outbox: int | None
+    place: int
     unique_content: bool
     deduped: bool
 
@@ -57,10 +57,11 @@ class Messages:
         self.lookups = Lookups(database)
         self.unstored_kinds: set[str] = set()  # There is no need to look for these.
         # Marks first, so that a copy stored in the same commit already sees them.
-        self._handled = writer.batch(_marker("handled = 1, inbox = NULL"))
+        self._handled = writer.batch(_mark_handled)
         self._released = writer.batch(_marker("inbox = NULL"))
         self._sent = writer.batch(_marker("outbox = NULL"))
         self._added = writer.batch(self._insert)
+        self._together = writer.batch(self._insert_together)
         self.mark_handled = self._handled.later
         self.release = self._released.later
         self.mark_sent = self._sent.later
@@ -77,15 +78,15 @@ class Messages:
     async def add(
         self, message: Message[Any], context: Context, priority: int, *, unique_content: bool
     ) -> str | None:
-        if context.record:
+        if context._run.record:
             return None
         row = self.row(message, context, priority, unique_content=unique_content)
         while (answer := await self._added.commit(row)) == _HELD:
-            context.step_aside()
+            context._run.step_aside()
             await context.clock.sleep(_POLL)
         if isinstance(answer, str):
             return answer
-        context.record = answer
+        context._run.record = answer
         return None
 
     def row(
@@ -108,26 +109,14 @@ class Messages:
             int(emitting),
             None if emitting else self._owner,
             self._owner if emitting else None,
+            context._run.place,
             unique_content,
-            context.deduped,
+            context._run.deduped,
         )
 
-    async def commit_together(self, handled: int, rows: list[Row]) -> list[int | str]:
+    def commit_together(self, handled: int, rows: list[Row]) -> "asyncio.Future[list[int | str]]":
         """Mark one message handled and store what its handler emitted, all or nothing."""
-
-        def job(connection: Connection) -> Any:
-            connection.execute("SAVEPOINT together")
-            answers = self._insert(connection, rows)
-            error = next((answer for answer in answers if isinstance(answer, Exception)), None)
-            if error is None:
-                _marker("handled = 1, inbox = NULL")(connection, [handled])
-            else:
-                connection.execute("ROLLBACK TO together")
-            connection.execute("RELEASE together")
-            return error or answers
-
-        answers: list[int | str] = await self._writer.run(job)
-        return answers
+        return self._together.commit((handled, rows))
 
     def find(
         self, *, kind: str | None = None, message_id: str | None = None, limit: int = 100
@@ -149,8 +138,29 @@ class Messages:
         """Prune down to `keep` messages, as far as that is allowed. Returns how many went."""
         return await self._writer.run(lambda c: _prune(c, _count(c) - keep, keep))
 
+    def _insert_together(
+        self, connection: Connection, groups: list[tuple[int, list[Row]]]
+    ) -> list[Any]:
+        if self._cap is None:  # Then no row can fail alone.
+            answers = iter(self._insert(connection, [row for _, rows in groups for row in rows]))
+            _mark_handled(connection, [handled for handled, _ in groups])
+            return [[next(answers) for _ in rows] for _, rows in groups]
+        results: list[Any] = []
+        for handled, rows in groups:
+            connection.execute("SAVEPOINT together")
+            seqs = self._insert(connection, rows)
+            if error := next((seq for seq in seqs if isinstance(seq, Exception)), None):
+                connection.execute("ROLLBACK TO together")
+            else:
+                _mark_handled(connection, [handled])
+            connection.execute("RELEASE together")
+            results.append(error or seqs)
+        return results
+
     def _insert(self, connection: Connection, rows: list[Row]) -> list[Any]:
         """For each row: its seq, the reason it is refused, or an error."""
+        if not rows:
+            return []
         (last,) = connection.execute("SELECT coalesce(max(seq), 0) FROM messages").fetchone()
         seqs = range(last + 1, last + 1 + len(rows))
         crowded = self._cap is not None and _count(connection) + len(rows) > self._cap
@@ -171,14 +181,15 @@ class Messages:
         if found := execute(query, (row.id, row.kind)).fetchone():
             seq, handled, inbox = int(found[0]), found[1], found[2]
             if row.emitted:
-                update = "UPDATE messages SET emitted = 1, outbox = ? WHERE seq = ?"
+                change = "emitted = 1, outbox = ?"
             elif handled:
                 return "duplicate_id" if row.deduped else seq
             elif inbox not in (None, self._owner):
                 return _HELD
             else:
-                update = "UPDATE messages SET inbox = ? WHERE seq = ?"
-            execute(update, (self._owner, seq))
+                change = "inbox = ?"
+            update = f"UPDATE messages SET {change}, place = max(place, ?) WHERE seq = ?"
+            execute(update, (self._owner, row.place, seq))
             return seq
         query = "SELECT 1 FROM messages WHERE kind = ? AND content_key = ?"
         if row.unique_content and execute(query, (row.kind, row.content_key)).fetchone():
@@ -196,9 +207,12 @@ class Messages:
 def _marker(assignments: str) -> Any:
     def write(connection: Connection, seqs: list[int]) -> None:
         query = f"UPDATE messages SET {assignments} {_IN_LIST}"
-        connection.execute(query, (msgspec.json.encode(seqs).decode(),))
+        connection.execute(query, (as_list(seqs),))
 
     return write
+
+
+_mark_handled = _marker("handled = 1, inbox = NULL")
 
 
 def _insert_new(connection: Connection, seqs: Sequence[int], rows: list[Row]) -> int:
@@ -214,8 +228,9 @@ def _insert_new(connection: Connection, seqs: Sequence[int], rows: list[Row]) ->
         values += values[-len(_COLUMNS) - 1 :] * (size - count)  # The repeats are ignored.
         added += connection.execute(_insertion(size), values).rowcount
     connection.execute(
-        "UPDATE totals SET messages = messages + ?, newest_ns = max(newest_ns, ?)",
-        (added, max(row.timestamp_ns for row in rows)),
+        "UPDATE totals"
+        " SET messages = messages + ?, newest_ns = max(newest_ns, ?), place = max(place, ?)",
+        (added, max(row.timestamp_ns for row in rows), max(row.place for row in rows)),
     )
     return added
 
@@ -244,7 +259,7 @@ def _prune(connection: Connection, count: int, cap: int) -> int:
         f"""UPDATE messages SET data = NULL, beside = NULL WHERE seq IN (
             SELECT seq FROM messages AS m
             WHERE data NOT NULL AND priority > 0 AND NOT ({_UNFINISHED})
-                AND NOT EXISTS (SELECT 1 FROM work WHERE id = m.id AND kind = m.kind)
+                AND NOT EXISTS (SELECT 1 FROM work WHERE id = m.id AND kind = m.kind AND NOT parked)
             ORDER BY known, priority DESC, timestamp_ns LIMIT ?)""",
         (max(0, count),),
     ).rowcount

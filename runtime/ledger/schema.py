@@ -98,6 +98,50 @@ MIGRATIONS = [
         SET waiting = waiting + old.dead - new.dead, dead = dead + new.dead - old.dead;
     END;
     """,
+    """
+    -- A parked message is a dead row with a rank: the higher, the sooner it is pushed out.
+    ALTER TABLE work ADD COLUMN parked INTEGER NOT NULL DEFAULT 0;
+    ALTER TABLE work ADD COLUMN sender TEXT NOT NULL DEFAULT '';    -- whose trust it waits for
+    ALTER TABLE work ADD COLUMN place INTEGER NOT NULL DEFAULT 0;   -- in arrival order
+    ALTER TABLE messages ADD COLUMN place INTEGER NOT NULL DEFAULT 0;
+    DROP INDEX work_due;
+    CREATE INDEX work_due ON work (direction, kind, due_ns) WHERE NOT dead AND owner IS NULL;
+    CREATE INDEX work_parked ON work (parked DESC) WHERE dead AND parked;
+
+    ALTER TABLE totals ADD COLUMN parked INTEGER NOT NULL DEFAULT 0;
+    ALTER TABLE totals ADD COLUMN parked_bytes INTEGER NOT NULL DEFAULT 0;
+    ALTER TABLE totals ADD COLUMN place INTEGER NOT NULL DEFAULT 0;    -- the highest given
+    ALTER TABLE totals ADD COLUMN skew_ns INTEGER NOT NULL DEFAULT 0;  -- see LedgerTime
+    ALTER TABLE totals ADD COLUMN seen_ns INTEGER NOT NULL DEFAULT 0;
+    DROP TRIGGER work_added;
+    DROP TRIGGER work_removed;
+    DROP TRIGGER work_moved;
+    CREATE TRIGGER work_added AFTER INSERT ON work BEGIN
+        UPDATE totals SET place = max(place, new.place),
+            waiting = waiting + (NOT new.dead),
+            dead = dead + (new.dead AND NOT new.parked),
+            parked = parked + (new.dead AND new.parked),
+            parked_bytes = parked_bytes
+                + (new.dead AND new.parked) * (length(new.data) + length(new.beside));
+    END;
+    CREATE TRIGGER work_removed AFTER DELETE ON work BEGIN
+        UPDATE totals SET
+            waiting = waiting - (NOT old.dead),
+            dead = dead - (old.dead AND NOT old.parked),
+            parked = parked - (old.dead AND old.parked),
+            parked_bytes = parked_bytes
+                - (old.dead AND old.parked) * (length(old.data) + length(old.beside));
+    END;
+    CREATE TRIGGER work_moved AFTER UPDATE OF dead, parked ON work WHEN new.dead OR old.dead BEGIN
+        UPDATE totals SET
+            waiting = waiting + old.dead - new.dead,
+            dead = dead + (new.dead AND NOT new.parked) - (old.dead AND NOT old.parked),
+            parked = parked + (new.dead AND new.parked) - (old.dead AND old.parked),
+            parked_bytes = parked_bytes
+                + (new.dead AND new.parked) * (length(new.data) + length(new.beside))
+                - (old.dead AND old.parked) * (length(old.data) + length(old.beside));
+    END;
+    """,
 ]
 
 

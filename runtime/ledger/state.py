@@ -2,29 +2,29 @@
 
 from sqlite3 import Connection
 
-from stagewire.pipeline.clock import Clock
 from stagewire.pipeline.interfaces import Entry
 from stagewire.runtime.ledger.database import Database
+from stagewire.runtime.ledger.time import LedgerTime
 from stagewire.runtime.ledger.writer import Writer
 
 
 class LedgerState:
-    def __init__(self, database: Database, writer: Writer, clock: Clock) -> None:
+    def __init__(self, database: Database, writer: Writer, time: LedgerTime) -> None:
         self._database = database
         self._writer = writer
-        self._clock = clock
+        self._time = time
 
     async def get(self, key: str) -> Entry | None:
         rows = self._database.read(
             "SELECT value, revision FROM state WHERE key = ? AND coalesce(expires_ns > ?, 1)",
-            (_encoded(key), self._clock.now_ns()),
+            (_encoded(key), self._time.now_ns()),
         )
         return Entry(*rows[0]) if rows else None
 
     async def put(
         self, key: str, value: bytes, *, ttl: float | None = None, revision: int | None = None
     ) -> int | None:
-        now, name = self._clock.now_ns(), _encoded(key)
+        now, name = self._time.now_ns(), _encoded(key)
         expires = None if ttl is None else min(now + int(ttl * 1e9), 2**63 - 1)
 
         def job(connection: Connection) -> int | None:

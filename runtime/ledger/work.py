@@ -1,59 +1,68 @@
-"""The work table: retries, the outbox and dead letters."""
+"""The work table: retries, the outbox, dead letters and parked messages."""
 
 import asyncio
+from collections import Counter
 from collections.abc import Callable, Collection, Sequence
 from sqlite3 import Connection
-from typing import Any
+from typing import Any, TypeAlias
 
 import msgspec
 
 from stagewire.pipeline.errors import LimitExceeded
-from stagewire.runtime.ledger.database import Database
-from stagewire.runtime.ledger.records import Filter, Work, beside, digest, packet_of
+from stagewire.runtime.core.records import STORED, Filter, Work, beside, digest, packet_of
+from stagewire.runtime.ledger.database import Database, as_list
+from stagewire.runtime.ledger.time import LedgerTime
 from stagewire.runtime.ledger.writer import Writer
-from stagewire.runtime.settings import Direction
+from stagewire.runtime.settings import Direction, Limits
 
-STORED = "<stored>"  # A `resume` that means: at its Store stage, whatever that is called.
+Side: TypeAlias = tuple[Direction, str]  # one direction of one kind
 
-_PLAIN = [name for name in Work.__struct_fields__ if name not in ("number", "saves", "packet")]
-_WRITTEN = [*_PLAIN, "data", "beside", "digest", "owner"]
+_NOT_PLAIN = ("number", "saves", "marked", "packet")
+_PLAIN = [name for name in Work.__struct_fields__ if name not in _NOT_PLAIN]
+_DUE = _PLAIN.index("due_ns")
+_CHANGING = [*_PLAIN, "data", "beside", "owner"]
 _SELECT = f"SELECT number, data, beside, {', '.join(_PLAIN)} FROM work"
-_SAVE = f"""INSERT INTO work (number, {", ".join(_WRITTEN)})
-    VALUES (?, {", ".join("?" * len(_WRITTEN))})
-    ON CONFLICT (number) DO UPDATE SET {", ".join(f"{n} = excluded.{n}" for n in _WRITTEN)}
+_SAVE = f"""INSERT INTO work ({", ".join(_CHANGING)}, digest, number)
+    VALUES ({"?, " * len(_CHANGING)}?, ?)
+    ON CONFLICT (number) DO UPDATE SET {", ".join(f"{n} = excluded.{n}" for n in _CHANGING)}
     -- A copy that fails must not give the original a fresh start.
-    ON CONFLICT DO UPDATE SET
-        attempts = max(attempts, excluded.attempts), dead = max(dead, excluded.dead)
+    ON CONFLICT DO UPDATE SET attempts = max(attempts, excluded.attempts),
+        dead = max(dead, excluded.dead AND NOT excluded.parked)
     RETURNING number"""
 _AMONG = "IN (SELECT value FROM json_each(?))"
-_FREE = f"NOT dead AND owner IS NULL AND direction || ' ' || kind {_AMONG}"
+_FREE = "NOT dead AND owner IS NULL"
 _DEAD = "dead AND " + " AND ".join(
     f"{name} = coalesce(?, {name})" for name in ("kind", "id", "stage", "reason")
 )
+_AFRESH = "dead = 0, owner = NULL, due_ns = 0, attempts = 0, crashes = 0"
+_NEVER = 2**63 - 1
 
 
 class WorkTable:
-    def __init__(self, database: Database, writer: Writer, owner: int, limit: int) -> None:
+    """A `Work`'s `due_ns` is by the wall clock. In the table it is by the ledger's time."""
+
+    def __init__(
+        self, database: Database, writer: Writer, time: LedgerTime, owner: int, limits: Limits
+    ) -> None:
+        self.on_pushed_out: Callable[[str, int], None] = lambda kind, count: None
         self._database = database
         self._writer = writer
+        self._time = time
         self._owner = owner
-        self._limit = limit
+        self._limits = limits
         self._removed = writer.batch(_delete)
         self._released = writer.batch(_release)
+        self._saved = writer.batch(self._write)
 
-    async def save(self, work: Work) -> None:
-        """Commit new or changed work. What stands in a line stays this process's to send."""
-        owner = self._owner if work.line and not work.dead else None
-
-        def job(connection: Connection) -> Any:
-            if not (work.number or work.dead):
-                (waiting,) = connection.execute("SELECT waiting FROM totals").fetchone()
-                if waiting >= self._limit:
-                    return LimitExceeded(f"{waiting} messages wait, which is the waiting limit")
-            return _save(connection, work, owner)
-
-        work.number = await self._writer.run(job)
+    async def save(self, work: Work, *, hold: bool = False) -> None:
+        """Commit new or changed work. If held, or in a line, it stays this process's to do."""
+        owner = self._owner if (hold or work.line) and not work.dead else None
+        row = _row(work, owner, self._time.skew_ns())
+        is_new = not (work.number or work.dead)
+        work.number, pushed_out = await self._saved.commit((row, is_new, self._time.now_ns()))
         work.saves += 1
+        for kind, count in pushed_out:
+            self.on_pushed_out(kind, count)
 
     async def remove(self, works: Sequence[Work]) -> None:
         await asyncio.gather(*(self._removed.commit(work.number) for work in works))
@@ -61,9 +70,14 @@ class WorkTable:
     def remove_later(self, work: Work) -> None:
         self._removed.later(work.number)
 
-    def release(self, work: Work, due_ns: int) -> None:
-        """Give back claimed work as it was."""
-        self._released.later((due_ns, work.number))
+    def release(self, work: Work, wait: float) -> None:
+        """Give back claimed work as it was, to be due after `wait` seconds."""
+        self._released.later((self._time.now_ns() + int(wait * 1e9), work.number))
+
+    async def release_all(self, kind: str | None = None) -> None:
+        """Give back all claimed work, or that of one kind."""
+        where = "owner = ? AND line = '' AND kind = coalesce(?, kind)"
+        await self._change(f"UPDATE work SET owner = NULL WHERE {where}", (self._owner, kind))
 
     async def first(self, line: str, count: int) -> list[Work]:
         """The head of one of this process's lines."""
@@ -79,40 +93,62 @@ class WorkTable:
         query = "SELECT count(*) FROM work WHERE owner NOT NULL AND line != ''"
         return int(self._database.read(query)[0][0])
 
-    def next_due_ns(self, wanted: Collection[tuple[Direction, str]]) -> int | None:
-        query = f"SELECT due_ns FROM work WHERE {_FREE} ORDER BY due_ns LIMIT 1"
-        rows = self._database.read(query, (_names(wanted),))
-        return rows[0][0] if rows else None
+    def waits(self, sides: Collection[Side]) -> dict[Side, float]:
+        """For each side with unclaimed work, the seconds until the first of it is due."""
+        now_ns = self._time.now_ns()
+        if not self._database.read(f"SELECT 1 FROM work INDEXED BY work_due WHERE {_FREE} LIMIT 1"):
+            return {}
+        rows = self._database.read(
+            f"""SELECT d, k, (SELECT min(due_ns) FROM work
+                WHERE {_FREE} AND direction = d AND kind = k)
+            FROM (SELECT json_extract(value, '$[0]') AS d, json_extract(value, '$[1]') AS k
+                FROM json_each(?))""",
+            (as_list(sides),),
+        )
+        return {(way, kind): (due - now_ns) / 1e9 for way, kind, due in rows if due is not None}
 
-    async def claim(
-        self, wanted: Collection[tuple[Direction, str]], now_ns: int, count: int
-    ) -> list[Work]:
-        """Take work that is due. What a crash may be blamed on is taken alone."""
+    def next_due_ns(self, side: Side) -> int | None:
+        """When the first of a side's waiting work is due, whoever holds it."""
+        query = "SELECT min(due_ns) FROM work WHERE NOT dead AND direction = ? AND kind = ?"
+        [(due_ns,)] = self._database.read(query, side)
+        return None if due_ns is None else due_ns - self._time.skew_ns()
 
-        def job(connection: Connection) -> list[Work]:
-            query = f"{_SELECT} WHERE {_FREE} AND due_ns <= ? ORDER BY due_ns, number LIMIT ?"
-            due = [_work(row) for row in connection.execute(query, (_names(wanted), now_ns, count))]
-            suspect = next((i for i, work in enumerate(due) if work.is_suspect), len(due))
-            due = due[: suspect or 1]
-            numbers = _json([work.number for work in due])
-            connection.execute(
-                f"UPDATE work SET owner = ? WHERE number {_AMONG}", (self._owner, numbers)
-            )
-            return due
+    async def claim(self, side: Side, count: int = -1, *, early: bool = False) -> list[int]:
+        """Take what is due, or with `early` all there is. Returns its numbers in arrival order."""
+        statement = f"""UPDATE work SET owner = ? WHERE number IN (SELECT number FROM work
+            WHERE {_FREE} AND direction = ? AND kind = ? AND due_ns <= ? ORDER BY due_ns LIMIT ?)
+            RETURNING place, number"""
+        values = (self._owner, *side, _NEVER if early else self._time.now_ns(), count)
+        taken = await self._writer.run(lambda c: c.execute(statement, values).fetchall())
+        return [number for _, number in sorted(taken)]
 
-        return await self._writer.run(job)
+    def claimed(self, number: int) -> Work | None:
+        """Work that this process has claimed, unless that is done with by now."""
+        found = self._select("number = ? AND +owner = ? AND NOT dead", (number, self._owner))
+        return found[0] if found else None
 
     def owners(self) -> set[int]:
         """The other processes that hold unfinished messages."""
-        rows = self._database.read(
-            "SELECT inbox FROM messages WHERE inbox NOT NULL"
-            " UNION SELECT outbox FROM messages WHERE outbox NOT NULL"
-            " UNION SELECT owner FROM work WHERE owner NOT NULL"
+        holders = [("messages", "inbox"), ("messages", "outbox"), ("work", "owner")]
+        query = " UNION ".join(
+            f"SELECT {column} FROM {table} WHERE {column} {side} ?1"
+            for table, column in holders
+            for side in "<>"  # Unlike !=, these skip our own rows in the index.
         )
-        return {owner for (owner,) in rows} - {self._owner}
+        return {owner for (owner,) in self._database.read(query, (self._owner,))}
 
-    async def adopt(self, dead_owner: int, lines: Callable[[Work], str], now_ns: int) -> None:
-        """Take over all that a dead process left unfinished."""
+    def in_hand(self, owner: int) -> list[Work]:
+        """The stored messages that a process has yet to handle, without their data."""
+        query = "SELECT kind, id, beside FROM messages WHERE inbox = ?"
+        return [
+            Work(direction="receive", kind=kind, id=message_id, packet=packet_of(b"", rest))
+            for kind, message_id, rest in self._database.read(query, (owner,))
+        ]
+
+    async def adopt(
+        self, dead_owner: int, but: list[Work], lines: Callable[[Work], str], now_ns: int
+    ) -> None:
+        """Take over all that a dead process left unfinished, `but` some that it had in hand."""
 
         def job(connection: Connection) -> None:
             execute = connection.execute
@@ -123,80 +159,116 @@ class WorkTable:
                 " WHERE owner = ?",
                 (dead_owner,),
             )
+            connection.executemany(
+                "UPDATE messages SET inbox = NULL WHERE id = ? AND kind = ? AND inbox = ?",
+                [(work.id, work.kind, dead_owner) for work in but],
+            )
             for direction, box in (("receive", "inbox"), ("emit", "outbox")):
                 left = execute(
-                    f"""SELECT kind, id, data, beside FROM messages AS m WHERE {box} = ?
-                    AND data NOT NULL AND NOT EXISTS (SELECT 1 FROM work
-                        WHERE id = m.id AND kind = m.kind AND direction = ?) ORDER BY seq""",
+                    f"""SELECT kind, id, data, beside, place FROM messages AS m WHERE {box} = ?
+                    AND data NOT NULL AND NOT EXISTS (SELECT 1 FROM work WHERE id = m.id
+                        AND kind = m.kind AND direction = ? AND NOT parked) ORDER BY seq""",
                     (dead_owner, direction),
                 ).fetchall()
-                for kind, message_id, data, rest in left:
+                for kind, message_id, data, rest, place in left:
                     packet = packet_of(data, rest)
                     work = Work(direction="receive", kind=kind, id=message_id, packet=packet)
-                    work.at_ns = now_ns
+                    work.at_ns, work.place = now_ns, place
                     if direction == "receive":
                         work.crashes = 1
                     else:
                         work.direction, work.resume = "emit", STORED
                         work.line = lines(work)
-                    _save(connection, work, self._owner if work.line else None)
+                    execute(_SAVE, _row(work, self._owner if work.line else None, 0)).fetchall()
                 execute(f"UPDATE messages SET {box} = NULL WHERE {box} = ?", (dead_owner,))
 
         await self._writer.run(job)
 
     def find(self, message_id: str) -> list[Work]:
-        """All that waits, or is dead, under one message ID."""
+        """All that waits, is parked or is dead, under one message ID."""
         return self._select("id = ? ORDER BY number", (message_id,))
 
     def dead_letters(self, which: Filter = Filter(), limit: int = -1) -> list[Work]:
-        """The newest dead letters that match."""
+        """The newest dead letters that match, and then the newest parked messages."""
         parameters = (*msgspec.structs.astuple(which), limit)
-        return self._select(f"{_DEAD} ORDER BY number DESC LIMIT ?", parameters)
+        return self._select(f"{_DEAD} ORDER BY parked > 0, number DESC LIMIT ?", parameters)
 
     async def replay(self, which: Filter = Filter()) -> int:
         """Give dead letters a new start, in whichever process runs their behavior."""
-        fresh = "dead = 0, owner = NULL, due_ns = 0, attempts = 0, crashes = 0"
-        return await self._change(f"UPDATE work SET {fresh} WHERE {_DEAD}", which)
+        statement = f"UPDATE work SET {_AFRESH} WHERE {_DEAD}"
+        return await self._change(statement, msgspec.structs.astuple(which))
+
+    async def unpark(self, column: str, values: Collection[str]) -> int:
+        """Give the parked messages of these `kind`s or `sender`s a new start."""
+        statement = f"UPDATE work SET {_AFRESH} WHERE dead AND parked AND {column} {_AMONG}"
+        return await self._change(statement, (as_list(values),))
 
     async def purge(self, which: Filter = Filter()) -> int:
         """Delete dead letters for good."""
-        return await self._change(f"DELETE FROM work WHERE {_DEAD}", which)
+        return await self._change(f"DELETE FROM work WHERE {_DEAD}", msgspec.structs.astuple(which))
 
-    async def _change(self, statement: str, which: Filter) -> int:
-        parameters = msgspec.structs.astuple(which)
+    async def _change(self, statement: str, parameters: Sequence[Any]) -> int:
         return await self._writer.run(lambda c: c.execute(statement, parameters).rowcount)
 
     def _select(self, where: str, parameters: Sequence[Any]) -> list[Work]:
-        return [_work(row) for row in self._database.read(f"{_SELECT} WHERE {where}", parameters)]
+        skew_ns = self._time.skew_ns()
+        rows = self._database.read(f"{_SELECT} WHERE {where}", parameters)
+        return [_work(row, skew_ns) for row in rows]
+
+    def _write(self, connection: Connection, saves: list[tuple[list[Any], bool, int]]) -> list[Any]:
+        execute = connection.execute
+        seen = "UPDATE totals SET seen_ns = max(seen_ns, ?) RETURNING waiting"
+        [(waiting,)] = execute(seen, (saves[-1][2],))
+        answers: list[Any] = []
+        for row, is_new, _ in saves:
+            if is_new and waiting >= self._limits.waiting:
+                text = f"{waiting} messages wait, which is the waiting limit"
+                answers.append(LimitExceeded(text))
+            else:
+                waiting += is_new
+                answers.append([execute(_SAVE, row).fetchall()[0][0], ()])
+        if teller := next((answer for answer in answers if isinstance(answer, list)), None):
+            teller[1] = self._push_out(connection).items()
+        return answers
+
+    def _push_out(self, connection: Connection) -> Counter[str]:
+        """Keep parking within its limits: strangers' messages go first, and then the oldest."""
+        gone: Counter[str] = Counter()
+        while True:
+            [(count, size)] = connection.execute("SELECT parked, parked_bytes FROM totals")
+            if (over := max(count - self._limits.parked, size > self._limits.parked_bytes)) <= 0:
+                return gone
+            deleted = connection.execute(
+                """DELETE FROM work WHERE number IN (SELECT number FROM work
+                WHERE dead AND parked ORDER BY parked DESC, number LIMIT ?) RETURNING kind""",
+                (over,),
+            )
+            gone.update(kind for (kind,) in deleted)
 
 
-def _save(connection: Connection, work: Work, owner: int | None) -> int:
-    packet = work.packet
-    values = [getattr(work, name) for name in _PLAIN]
-    values += [packet.data, beside(packet), digest(packet.data), owner]
-    return int(connection.execute(_SAVE, (work.number or None, *values)).fetchall()[0][0])
+def _row(work: Work, owner: int | None, skew_ns: int) -> list[Any]:
+    packet, values = work.packet, [getattr(work, name) for name in _PLAIN]
+    if work.due_ns:
+        values[_DUE] = min(work.due_ns + skew_ns, _NEVER)
+    rest = beside(packet)
+    # Parked bytes are unproven, so they must not be taken for a copy of what has proved genuine.
+    same = digest(packet.data + rest if work.parked else packet.data)
+    return [*values, packet.data, rest, owner, same, work.number or None]
 
 
 def _delete(connection: Connection, numbers: list[int]) -> None:
-    connection.execute(f"DELETE FROM work WHERE number {_AMONG}", (_json(numbers),))
+    connection.execute(f"DELETE FROM work WHERE number {_AMONG}", (as_list(numbers),))
 
 
 def _release(connection: Connection, changes: list[tuple[int, int]]) -> None:
     connection.executemany("UPDATE work SET owner = NULL, due_ns = ? WHERE number = ?", changes)
 
 
-def _work(row: Sequence[Any]) -> Work:
+def _work(row: Sequence[Any], skew_ns: int) -> Work:
     number, data, rest, *plain = row
     work = Work(
         number=number, packet=packet_of(data, rest), **dict(zip(_PLAIN, plain, strict=True))
     )
     work.dead = bool(work.dead)
+    work.due_ns -= skew_ns if work.due_ns else 0
     return work
-
-
-def _names(wanted: Collection[tuple[Direction, str]]) -> str:
-    return _json([f"{direction} {kind}" for direction, kind in wanted])
-
-
-def _json(values: list[Any]) -> str:
-    return msgspec.json.encode(values).decode()

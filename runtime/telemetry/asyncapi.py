@@ -7,7 +7,6 @@ from urllib.parse import urlsplit
 
 from stagewire.behaviors import assemble
 from stagewire.behaviors.behavior import Behavior
-from stagewire.behaviors.strategies import ErrorQueue, last_resort
 from stagewire.behaviors.wires.nara import Nara
 from stagewire.behaviors.wires.plain import Plain
 from stagewire.pipeline.errors import ConfigError
@@ -15,9 +14,9 @@ from stagewire.pipeline.message import ID_HEADER
 from stagewire.pipeline.stage import Role
 from stagewire.pipeline.wire import Wire
 from stagewire.runtime.app import Runtime
-from stagewire.runtime.dead_letters import notice_behavior
+from stagewire.runtime.outbound.dead_letters import notice_behavior
 from stagewire.runtime.telemetry.json_schemas import Json, schemas_of
-from stagewire.runtime.transports.mesh_base import MESSAGE_PATH
+from stagewire.runtime.transports.mesh.base import MESSAGE_PATH
 from stagewire.runtime.transports.urls import parse_broker
 
 _SCHEMES = {
@@ -32,8 +31,7 @@ def asyncapi_document(app: Runtime, version: str = "1.0.0") -> Json:
     document = _Document(app)
     for behavior in app.behaviors:
         document.add(behavior, receives=app.receives(behavior))
-        final = last_resort(behavior.strategy(emitting=False))
-        if isinstance(final, ErrorQueue) and (notice := notice_behavior(behavior, final)):
+        if notice := notice_behavior(behavior):
             document.add(notice, receives=False)
     return document.finished(version)
 

@@ -16,8 +16,8 @@ from stagewire.pipeline.engine import Step
 from stagewire.pipeline.errors import describe
 from stagewire.pipeline.message import Message
 from stagewire.pipeline.results import Continue, StageResult
-from stagewire.runtime.ledger.records import Event
-from stagewire.runtime.outcomes import trace_id
+from stagewire.runtime.core.outcomes import trace_id
+from stagewire.runtime.core.records import Event
 from stagewire.runtime.settings import Direction
 
 # Upper bounds in seconds, from 25 µs to 50 s.

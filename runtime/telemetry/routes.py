@@ -30,6 +30,7 @@ _DEPTHS = {
     "retries": ("stagewire_retry_depth", "Messages that wait for another try."),
     "outbox": ("stagewire_outbox_depth", "Emits that wait for a broker or a peer."),
     "dead_letters": ("stagewire_dead_letters", "Dead letters in the ledger."),
+    "parked": ("stagewire_parked_messages", "Dropped messages that are kept for a cure."),
     "stored": ("stagewire_stored_messages", "Messages in the ledger."),
 }
 _PROMETHEUS_TEXT = "text/plain; version=0.0.4; charset=utf-8"
@@ -157,6 +158,7 @@ class Routes:
             "retries": max(0, totals.waiting - outbox),
             "outbox": outbox,
             "dead_letters": totals.dead_letters,
+            "parked": self._app.ledger.parked(),
             "stored": totals.messages,
         }
 

@@ -9,9 +9,9 @@ from aiohttp import web
 
 from stagewire.pipeline.errors import ConfigError
 from stagewire.runtime.app import Runtime
-from stagewire.runtime.files import Lock
 from stagewire.runtime.settings import host_and_port
-from stagewire.runtime.tasks import Tasks
+from stagewire.runtime.support.files import Lock
+from stagewire.runtime.support.tasks import Tasks
 from stagewire.runtime.telemetry import metrics
 from stagewire.runtime.telemetry.access import Access
 from stagewire.runtime.telemetry.meter import Meter

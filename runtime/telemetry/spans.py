@@ -15,7 +15,7 @@ from stagewire.pipeline.engine import Step
 from stagewire.pipeline.errors import describe
 from stagewire.pipeline.message import Message
 from stagewire.pipeline.results import Continue, Drop, Fail, StageResult
-from stagewire.runtime.handler import HandlerStage
+from stagewire.runtime.inbound.handler import HandlerStage
 from stagewire.runtime.settings import Direction
 
 _W3C = TraceContextTextMapPropagator()
@@ -37,7 +37,7 @@ class Spans:
     def _inside_span(self, step: Step) -> Step:
         # The span is made current step by step, since a run may end in another task.
         async def process(message: Message[Any], context: Context) -> StageResult:
-            span = next(end.span for end in context.endings if isinstance(end, _End))
+            span = next(end.span for end in context._run.endings if isinstance(end, _End))
             own = isinstance(step.stage, HandlerStage)
             if own:
                 parent = trace.set_span_in_context(span)
@@ -80,7 +80,7 @@ class _Start:
         context.on_end(_End(span, message, context))
         if not self._emitting:
             _last_received.set((message.id, span))
-        elif not context.waited:  # What was kept leaves as it was written.
+        elif not context._run.waited:  # What was kept leaves as it was written.
             headers = {k: v for k, v in message.headers.items() if k.lower() not in _W3C.fields}
             _W3C.inject(headers, trace.set_span_in_context(span))
             message = message.replace(headers=headers)
@@ -94,7 +94,7 @@ class _End:
         self._context = context
 
     def __call__(self, result: StageResult) -> None:
-        if message_id := (self._context.identified or self._message).id:
+        if message_id := (self._context._run.identified or self._message).id:
             self.span.set_attribute("messaging.message.id", describe(message_id))
         _note_result(self.span, result)
         self.span.end()

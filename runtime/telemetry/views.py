@@ -10,7 +10,7 @@ import msgspec
 from stagewire.pipeline.message import Packet
 from stagewire.pipeline.schema import UNREADABLE
 from stagewire.runtime.app import Runtime
-from stagewire.runtime.ledger.records import Event, Stored, Work
+from stagewire.runtime.core.records import Event, Stored, Work
 from stagewire.runtime.telemetry.meter import Meter
 from stagewire.runtime.telemetry.metrics import BACKLOG, LATENCY, OUTCOMES, Family, Sample
 
@@ -85,13 +85,14 @@ def event_view(event: Event) -> View:
 
 def work_view(app: Runtime, work: Work) -> View:
     plain = ("number", "kind", "id", "direction", "dead", "attempts", "stage", "reason", "error")
+    safe = work.dead and not work.parked
     return {
         **{name: getattr(work, name) for name in plain},
         "at_ms": work.at_ns // 1_000_000,
         "due_ms": work.due_ns // 1_000_000,
         "address": work.packet.address,
-        # A dead letter lost its credentials when it was kept.
-        "text": _text(work.packet.data) if work.dead else _redacted(app, work.kind, work.packet),
+        "parked": bool(work.dead and work.parked),
+        "text": _text((work.packet if safe else redacted(app, work.kind, work.packet)).data),
     }
 
 
@@ -102,15 +103,18 @@ def _stored_view(app: Runtime, row: Stored) -> View:
         "state": row.state,
         "emitted": row.emitted,
         "at_ms": row.timestamp_ns // 1_000_000,
-        "text": "(pruned)" if row.data is None else _redacted(app, row.kind, Packet(row.data)),
+        "text": "(pruned)"
+        if row.data is None
+        else _text(redacted(app, row.kind, Packet(row.data)).data),
     }
 
 
-def _redacted(app: Runtime, kind: str, packet: Packet) -> str:
+def redacted(app: Runtime, kind: str, packet: Packet) -> Packet:
+    """What waits or is parked still holds its credentials, as it will run again."""
     for behavior in app.behaviors:
         if behavior.kind == kind:
-            return _text(behavior.wire.redact(packet).data)
-    return "(not shown: this app has no such behavior, so it cannot take credentials out)"
+            return behavior.wire.redact(packet)
+    return Packet(b"(not shown: this app has no such behavior, so it cannot take credentials out)")
 
 
 def _text(data: bytes) -> str:

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import msgspec
 
-from stagewire.runtime.files import make_folder
-from stagewire.runtime.ledger.records import Event
+from stagewire.runtime.core.records import Event
+from stagewire.runtime.support.files import make_folder
 from stagewire.runtime.telemetry.metrics import Family, summed
 
 log = logging.getLogger("stagewire")

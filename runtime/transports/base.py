@@ -1,10 +1,11 @@
 """The interface of a transport."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from enum import Enum
 from typing import TypeAlias
 
+from stagewire.pipeline.abilities import Ability
 from stagewire.pipeline.message import Packet, Route
 
 STATUS_HEADER = "Status"
@@ -28,8 +29,10 @@ class Delivery:
     durable = False  # unless it is settled, the source brings it again some day
     can_retry = False  # the source, or the sender, acts on RETRY
     counts_attempts = False  # the source brings it again on time, and `attempt` counts
+    final = False  # it is the last time that the source brings it
     waited = False  # it lay in a queue, so its age says nothing
     abandoned = False  # the source has given up on it, after deliveries that nobody settled
+    exclusive = False  # another host may take over its source, so it must not wait in our ledger
     attempt = 1
     in_reply_to = ""  # the call it answers, where only its address says so
 
@@ -39,6 +42,9 @@ class Delivery:
     def settle(self, verdict: Verdict, delay: float = 0) -> None:
         """Pass the verdict on. It must not block or raise."""
 
+    def set_aside(self) -> None:
+        """It stays unsettled for a while, and later packets should not wait for that."""
+
 
 Deliver: TypeAlias = Callable[[Delivery], None]
 Unsubscribe: TypeAlias = Callable[[], Awaitable[None]]
@@ -46,6 +52,8 @@ Unsubscribe: TypeAlias = Callable[[], Awaitable[None]]
 
 class Transport(ABC):
     """Carries packets. Two methods are required, and the others have defaults."""
+
+    abilities = Ability.HEADERS
 
     async def start(self) -> None:  # noqa: B027
         """Connect, or raise `Unavailable`. From then on, reconnect and resubscribe unasked."""
@@ -61,6 +69,16 @@ class Transport(ABC):
         Raise `Unavailable` while the broker is away, and `InvalidMessage` for a packet that
         can never be sent.
         """
+
+    async def expect(self, routes: Sequence[Route]) -> None:  # noqa: B027
+        """At the start, hear of all routes before any is subscribed to."""
+
+    def check(self, route: Route, packet: Packet) -> None:  # noqa: B027
+        """Raise `InvalidMessage` now, if `send` would."""
+
+    async def answers_for(self, route: Route, packets: Sequence[Packet]) -> list[bool]:
+        """For packets that a dead process held: whether each comes again unless it is done."""
+        return [False] * len(packets)
 
     async def provision(self, route: Route) -> None:  # noqa: B027
         """Create what the broker needs for a route, where that is anything."""

@@ -5,12 +5,13 @@ from dataclasses import dataclass, field
 from http import HTTPStatus
 from typing import TYPE_CHECKING
 
+from stagewire.pipeline.abilities import Ability
 from stagewire.pipeline.errors import Unreachable
 from stagewire.pipeline.message import Packet, Route
-from stagewire.runtime.identity import Identity
-from stagewire.runtime.peers import Peer, Peers
+from stagewire.runtime.keys.identity import Identity
+from stagewire.runtime.keys.peers import Peer, Peers
 from stagewire.runtime.transports.base import Deliver, Delivery, Transport, Unsubscribe
-from stagewire.runtime.transports.mesh_base import Answer, Mesh
+from stagewire.runtime.transports.mesh.base import Answer, Mesh
 from stagewire.stages.addresses import SUBJECT, TOPIC
 
 if TYPE_CHECKING:
@@ -36,6 +37,8 @@ class MemoryTransport(Transport):
     Like core NATS, it knows wildcards and queues, and keeps nothing for an absent receiver.
     As `transports={"mesh": it}` it is a mesh, on which trusted peers need no address.
     """
+
+    abilities = Ability.HEADERS | Ability.REPLIES | Ability.SHARES_WORK | Ability.FAILS_AS_ONE
 
     def __init__(self) -> None:
         self._subscriptions: list[_Subscription] = []

@@ -118,7 +118,7 @@ async def test_a_silent_spoke_is_a_504_and_a_forward_in_hand_outlasts_a_stop(wor
         assert (await world.ask("echo"))["code"] == 504
 
     async def slow(body):
-        await until(lambda: loop._node.stopping)
+        await until(lambda: loop._node.status.stopping)
         await world.settle()
         return {"late": True}
 

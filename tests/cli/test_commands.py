@@ -54,7 +54,13 @@ def test_find_a_failed_message_and_replay_it(shop):
         wait_for(lambda: "took anvil" in output())
     assert "Now: handled" in stagewire(shop, "why", "shop:app", anvil)
     stats = json.loads(stagewire(shop, "ledger", "stats", "shop:app", "--json"))
-    assert stats == {"messages": 2, "waiting": 0, "dead_letters": 0, "kinds": {"order": 2}}
+    assert stats == {
+        "messages": 2,
+        "waiting": 0,
+        "dead_letters": 0,
+        "parked": 0,
+        "kinds": {"order": 2},
+    }
     assert '"item":"pin"' in stagewire(shop, "ledger", "show", "shop:app", pin)
     assert "pruned 1 message" in stagewire(shop, "ledger", "prune", "shop:app", "--keep", "1")
     assert len(json.loads(stagewire(shop, "ledger", "list", "shop:app", "--json"))) == 1

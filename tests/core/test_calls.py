@@ -105,7 +105,7 @@ async def test_only_the_called_peer_can_answer():
     @server.on(ask)
     async def handle(message):
         for impostor in (other, stranger):
-            await impostor._node.calls.reply(ask, message, "forged")
+            await impostor._node.replies.reply(ask, message, "forged")
         await until(lambda: count(caller, "dropped") == 2)
         return "true"
 

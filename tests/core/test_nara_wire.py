@@ -9,7 +9,7 @@ from stagewire import Behavior, Context, Continue, Message, Runtime
 from stagewire.behaviors import Nara, NoDedupe
 from stagewire.behaviors.wires.go_json import encode_payload, format_time
 from stagewire.pipeline.schema import Schema
-from stagewire.runtime.identity import Identity
+from stagewire.runtime.keys.identity import Identity
 from support import shared_json
 
 
@@ -74,7 +74,7 @@ async def test_every_vector_gives_the_same_id_signature_and_bytes():
             in_reply_to=given["in_reply_to"],
             timestamp=format_time(time["unix_s"] * 10**9 + time["nanos"], time["offset_s"]),
         )
-        context = Context(wire=wire, schema=Schema(message.kind, {message.version: Any}))
+        context = Context(schema=Schema(message.kind, {message.version: Any}))
         message = wire.identify(message, context).replace(from_id=given["from_id"])
         signable = wire.signable(message)
         signature = Identity(given["from"], bytes.fromhex(vector["seed_hex"])).sign(signable)

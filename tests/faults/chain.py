@@ -11,7 +11,7 @@ from pathlib import Path
 
 from stagewire import Behavior, Continue, Drop, Limits, Runtime
 from stagewire.behaviors import MQTT, DefaultStore, ErrorRetry, JetStream
-from stagewire.runtime.identity import Identity
+from stagewire.runtime.keys.identity import Identity
 
 SETUP = json.loads(os.environ["CHAIN"])
 FOLDER = Path(SETUP["folder"])

@@ -6,13 +6,13 @@ from random import Random
 import pytest
 
 from stagewire import Clock, MemoryTransport, Packet, Route
-from stagewire.runtime.identity import Identity
-from stagewire.runtime.peers import Peers
+from stagewire.runtime.keys.identity import Identity
+from stagewire.runtime.keys.peers import Peers
 from stagewire.runtime.settings import Settings
-from stagewire.runtime.transports.jetstream import JetStreamTransport
-from stagewire.runtime.transports.mesh import MeshTransport
-from stagewire.runtime.transports.mqtt import MQTTTransport
-from stagewire.runtime.transports.nats import NATSTransport
+from stagewire.runtime.transports.mesh.http import MeshTransport
+from stagewire.runtime.transports.mqtt.transport import MQTTTransport
+from stagewire.runtime.transports.nats.core import NATSTransport
+from stagewire.runtime.transports.nats.jetstream import JetStreamTransport
 from stagewire.stages.transport import StreamOptions
 from stagewire.testing.conformance import Feature, Rig, scenarios
 from stagewire.testing.faults import Courier, Faults
@@ -52,7 +52,7 @@ class Simulated(Memory):
         self.courier = Courier(Faults(), Random(0), Clock())
 
     async def transport(self):
-        return Link(self.broker, Cable(), self.courier)
+        return Link(self.broker, Cable(), self.courier, headers=True)
 
 
 class SimulatedJetStream(Simulated):

@@ -44,13 +44,13 @@ from stagewire.protocols.f8.envelope import Envelope, F8Error
 from stagewire.protocols.f8.graph import Graph
 from stagewire.protocols.f8.profiles import read_profile, read_templates
 from stagewire.protocols.f8.wire import EnvelopeWire, encode
-from stagewire.runtime.files import decode_text
 from stagewire.runtime.gossip import envelopes
-from stagewire.runtime.identity import Identity
-from stagewire.runtime.peers import Peer
+from stagewire.runtime.keys.identity import Identity
+from stagewire.runtime.keys.peers import Peer
 from stagewire.runtime.settings import host_and_port
-from stagewire.runtime.transports.nats import _header_block
-from stagewire.runtime.transports.nats_client import parse_headers
+from stagewire.runtime.support.files import decode_text
+from stagewire.runtime.transports.nats.client import parse_headers
+from stagewire.runtime.transports.nats.core import _header_block
 from stagewire.runtime.transports.urls import parse_broker
 from stagewire.stages.addresses import SUBJECT, TOPIC
 from stagewire.testing.strategies import payloads

@@ -3,9 +3,9 @@ from mesh.rig import GoPeer, http_node, post, signed_events
 
 from stagewire import Behavior, Clock, Continue, Runtime
 from stagewire.behaviors import MeshRequest, SelfAttesting
-from stagewire.runtime.identity import Identity
-from stagewire.runtime.peers import Peers
-from stagewire.runtime.transports.mesh_auth import Notary, Replays
+from stagewire.runtime.keys.identity import Identity
+from stagewire.runtime.keys.peers import Peers
+from stagewire.runtime.transports.mesh.auth import Notary, Replays
 from support import count, introduce
 
 PATH, BODY = "/events/sync", b'{"from": "someone"}'

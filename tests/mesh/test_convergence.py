@@ -7,7 +7,7 @@ from mesh.rig import Network, event, held, http_node, rounds, running
 
 from stagewire import Limits
 from stagewire.pipeline.errors import Unreachable
-from stagewire.runtime.transports.mesh import MeshTransport
+from stagewire.runtime.transports.mesh.http import MeshTransport
 from support import inbox, introduce
 
 

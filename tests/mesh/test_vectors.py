@@ -5,9 +5,9 @@ from mesh.rig import SetClock
 
 from stagewire import InvalidMessage
 from stagewire.runtime.gossip import envelopes
-from stagewire.runtime.identity import Identity
-from stagewire.runtime.peers import Peers
-from stagewire.runtime.transports.mesh_auth import Notary
+from stagewire.runtime.keys.identity import Identity
+from stagewire.runtime.keys.peers import Peers
+from stagewire.runtime.transports.mesh.auth import Notary
 from support import shared_json
 
 

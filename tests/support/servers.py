@@ -8,7 +8,7 @@ import socket
 import subprocess
 import time
 
-from stagewire.runtime.embedded import find_binary
+from stagewire.runtime.transports.nats.server import find_binary
 from support import free_port
 
 

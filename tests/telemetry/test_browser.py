@@ -98,7 +98,8 @@ async def test_an_operator_finds_a_message_and_replays_it(page, nats_server, tmp
         await expect(stage("Felt")).to_contain_text("1 droppedtoo_small")
         await expect(stage("handler")).to_contain_text("1 dead letterLookupError")
         await expect(page.locator(".end b")).to_have_text("3")
-        await expect(page.locator("#dead .error")).to_contain_text(SCRIPT)
+        await expect(page.locator("#dead .error")).to_contain_text([SCRIPT, "is not trusted"])
+        await expect(page.locator("#dead .tag")).to_have_text(["parked"])
         await photograph(page, "overview")
 
         # From here on, by keyboard alone.
@@ -116,7 +117,7 @@ async def test_an_operator_finds_a_message_and_replays_it(page, nats_server, tmp
         await expect(found.get_by_role("button", name="Replay")).to_be_focused()
         await page.keyboard.press("Enter")
         await expect(page.locator(".end b")).to_have_text("4")
-        await expect(page.locator("#dead .work")).to_have_count(0)
+        await expect(page.locator("#dead .work")).to_have_count(1)
         await expect(found.locator("tbody .tag").last).to_have_text("ok")
         await page.keyboard.press("Escape")
         await expect(found).to_be_hidden()

@@ -85,12 +85,16 @@ function link(id, { find }) {
 export function work(item, actions, { open = false } = {}) {
   const replay = item.dead && button("button", "Replay", () => actions.replay({ kind: item.kind, id: item.id }));
   if (replay) replay.setAttribute("aria-label", `Replay ${item.id}`);
-  const state = item.dead ? tag("dead_lettered") : el("span.tag.retrying", "waiting");
+  const state = item.parked
+    ? el("span.tag.dropped", "parked")
+    : item.dead
+      ? tag("dead_lettered")
+      : el("span.tag.retrying", "waiting");
   return el(
     "article.card.work",
     el(
       "div.title",
-      el("h3", item.kind, " ", open && state),
+      el("h3", item.kind, " ", (open || item.parked) && state),
       !open && link(item.id, actions),
       facts(
         item.stage && `${item.direction}, at ${item.stage}`,

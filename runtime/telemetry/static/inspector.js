@@ -121,7 +121,7 @@ async function refresh() {
     const workers = overview.workers > 1 ? ` · ${overview.workers} workers` : "";
     if (ready) showHealth(`Ready${workers}`, "ok");
     else showHealth(failing.includes("running") ? "Not running" : `Not ready: ${failing.join(", ")}`, "failed");
-    if (checks.ledger) await Promise.all([showFailures(overview.depths.dead_letters), showStories()]);
+    if (checks.ledger) await Promise.all([showFailures(overview.depths.dead_letters + overview.depths.parked), showStories()]);
   } catch (error) {
     const silent = error instanceof TypeError || error instanceof DOMException;
     if ($("unlock").hidden) showHealth(silent ? "No answer: counts are stale" : error.message, "failed");

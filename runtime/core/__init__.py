@@ -1,0 +1,1 @@
+"""What both directions share: bindings, outcomes, records and a run's end."""

@@ -1,0 +1,48 @@
+"""Writing a failure down and telling of it, in either direction."""
+
+import dataclasses
+import logging
+
+from stagewire.behaviors.strategies import ErrorLog, ErrorQueue, FinalStrategy
+from stagewire.pipeline.errors import KeptForRetry, Panic, Unavailable, describe
+from stagewire.pipeline.results import Fail
+from stagewire.pipeline.run import current_run
+from stagewire.runtime.core.records import Work
+
+log = logging.getLogger("stagewire")
+
+MAX_ERROR = 2_000
+
+
+def note_failure(work: Work, fail: Fail, now_ns: int) -> None:
+    work.at_ns, work.stage, work.reason = now_ns, fail.stage, describe(fail.reason)
+    work.error = describe(fail.cause)[:MAX_ERROR]
+    work.attempts += not isinstance(fail.cause, Unavailable)
+
+
+def kept(fail: Fail) -> Fail:
+    """The `Fail` that tells an emit's caller that we will try again."""
+    error = KeptForRetry(f"{describe(fail.cause)}; it is kept for retry, so do not emit it again")
+    error.__cause__ = fail.error if isinstance(fail.error, Exception) else None
+    return dataclasses.replace(fail, error=error)
+
+
+def report(strategy: FinalStrategy, work: Work, fail: Fail) -> None:
+    """Log a failure that ends here, if the strategy says so."""
+    if isinstance(strategy, ErrorLog | ErrorQueue):
+        what = (work.kind, work.id, work.direction, work.stage, work.error, emitted_by(work))
+        log.warning("%s %r: %s failed at %s: %s%s", *what, exc_info=fail.users_error)
+
+
+def emitted_by(work: Work) -> str:
+    """Names the input whose handler made an emit, as that may pass over the emit's result."""
+    run = current_run.get()
+    if work.direction == "receive" or run is None or run.message is None:
+        return ""
+    return f"; it was emitted while handling {run.message.kind} {run.message.id!r}"
+
+
+def panic_of(work: Work, fail: Fail) -> Panic:
+    panic = Panic(f"{work.kind} {work.id!r} failed at {work.stage}: {work.error}")
+    panic.__cause__ = fail.cause if isinstance(fail.cause, Exception) else None
+    return panic

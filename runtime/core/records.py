@@ -1,0 +1,92 @@
+"""What the ledger holds, as Python sees it."""
+
+from hashlib import blake2b
+from typing import Literal
+
+import msgspec
+
+from stagewire.pipeline.message import Packet
+from stagewire.runtime.settings import Direction
+
+STORED = "<stored>"  # A `resume` that means: at its Store stage, whatever that is called.
+
+# Whose a parked message is. The highest are pushed out first.
+TRUSTED, UNSIGNED, STRANGER = 1, 2, 3
+
+
+class Stored(msgspec.Struct, frozen=True):
+    """A message in the ledger. Once pruned, its `data` is None."""
+
+    seq: int
+    kind: str
+    id: str
+    from_id: str
+    timestamp_ns: int
+    priority: int
+    content_key: str | None
+    data: bytes | None
+    emitted: bool
+    state: Literal["handled", "handling", "sending", "stored"]
+
+
+class Work(msgspec.Struct, kw_only=True):
+    """A message that is not done with: it waits for another try, is parked, or is dead."""
+
+    number: int = 0  # its place in the store, once it has one
+    saves: int = 0  # how often this object was written back
+    marked: bool = False  # its source keeps it, and the shared state has a mark of it
+    direction: Direction
+    kind: str
+    id: str
+    packet: Packet
+    dead: bool = False
+    parked: int = 0  # with `dead`: it was dropped, and is kept in case that is cured
+    sender: str = ""  # the one whose trust would cure it
+    place: int = 0  # its rank in arrival order
+    line: str = ""  # emits with the same line leave in order
+    at_ns: int = 0
+    due_ns: int = 0
+    attempts: int = 0
+    crashes: int = 0  # how often a process died with it in hand
+    stage: str = ""
+    reason: str = ""
+    error: str = ""
+    resume: str = ""  # the stage at which the next try starts; empty for the first
+    snapshot: bytes = b""  # what earlier stages had changed in it
+
+
+class Filter(msgspec.Struct, frozen=True, kw_only=True):
+    """Which dead letters are meant. None matches all."""
+
+    kind: str | None = None
+    id: str | None = None
+    stage: str | None = None
+    reason: str | None = None
+
+
+class Event(msgspec.Struct, frozen=True):
+    """One line of a message's story."""
+
+    at_ns: int
+    direction: Direction
+    kind: str
+    id: str
+    outcome: str
+    stage: str
+    reason: str
+    detail: str
+    attempt: int
+    trace_id: str
+
+
+def beside(packet: Packet) -> bytes:
+    """All of a packet but its data."""
+    return msgspec.json.encode((packet.address, packet.headers, packet.reply_to, packet.sequence))
+
+
+def packet_of(data: bytes, rest: bytes | None) -> Packet:
+    return Packet(data, *msgspec.json.decode(rest or b"[]"))
+
+
+def digest(data: bytes) -> bytes:
+    return blake2b(data, digest_size=16).digest()

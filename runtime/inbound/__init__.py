@@ -1,0 +1,1 @@
+"""A message's way in: subscriptions, backlog, receiver, turns, handler, verdict."""

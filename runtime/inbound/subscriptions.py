@@ -1,0 +1,172 @@
+"""Subscriptions, and the sorting of what they bring to each behavior's receiver."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+import msgspec
+
+from stagewire.behaviors import assemble
+from stagewire.behaviors.behavior import Behavior
+from stagewire.pipeline.abilities import Ability
+from stagewire.pipeline.errors import InvalidMessage
+from stagewire.pipeline.message import Packet, Route
+from stagewire.pipeline.results import Drop
+from stagewire.pipeline.stage import Role
+from stagewire.pipeline.wire import Wire
+from stagewire.runtime.core.outcomes import Outcomes
+from stagewire.runtime.core.status import Status
+from stagewire.runtime.inbound.receiver import Receiver
+from stagewire.runtime.settings import Settings
+from stagewire.runtime.transports.base import Delivery, Unsubscribe, Verdict
+from stagewire.runtime.transports.registry import Transports
+
+_Key: TypeAlias = tuple[Route, object]  # what receivers that share a subscription have in common
+
+
+def receiver_of(packet: Packet, wire: Wire, receivers: Mapping[str, Receiver]) -> Receiver | Drop:
+    """The receiver of the kind that a packet names, or why there is none."""
+    try:
+        kind = wire.kind_of(packet)
+    except InvalidMessage as error:
+        if any(len(packet.data) > receiver.max_size for receiver in receivers.values()):
+            return Drop("too_large", "over the message_size limit", curable=True, stage="decode")
+        return Drop(error.reason, error.detail, curable=True, stage="decode")
+    if kind not in receivers:
+        return Drop("unknown_kind", f"no behavior here takes {kind!r}", stage="decode")
+    if receivers[kind].behavior.local:
+        return Drop("local_only", f"{kind} is never taken from outside", stage="decode")
+    return receivers[kind]
+
+
+@dataclass
+class _Subscription:
+    """One route, and the behaviors that are received on it."""
+
+    wire: Wire
+    outcomes: Outcomes
+    status: Status
+    for_all_kinds: bool = False  # Peers post to it directly, replies too, so it stays open.
+    receivers: dict[str, Receiver] = field(default_factory=dict)
+    cancel: Unsubscribe | None = None
+
+    def deliver(self, delivery: Delivery) -> None:
+        if len(self.receivers) == 1 and not self.for_all_kinds:
+            [receiver] = self.receivers.values()
+            return receiver.deliver(delivery)
+        found = receiver_of(delivery.packet, self.wire, self.receivers)
+        if isinstance(found, Drop) and found.curable and delivery.durable and self.receivers:
+            found = next(iter(self.receivers.values()))  # Any of them can park it.
+        if isinstance(found, Drop):
+            self.outcomes.stray(found)
+            return delivery.settle(Verdict.ACK)
+        closed = self.for_all_kinds and self.status.stopping and not found.binding.answers_calls
+        if closed and delivery.can_retry:
+            return delivery.settle(Verdict.RETRY)
+        return found.deliver(delivery)
+
+
+@dataclass
+class Subscriptions:
+    receivers: Mapping[str, Receiver]
+    transports: Transports
+    settings: Settings
+    node_id: str
+    outcomes: Outcomes
+    status: Status
+    _open: dict[_Key, _Subscription] = field(default_factory=dict)
+
+    def handled_here(self) -> list[Receiver]:
+        """Those whose retries this process may run."""
+        return [
+            receiver
+            for receiver in self.receivers.values()
+            if (self.settings.listen or receiver.behavior.local)
+            and (receiver.binding.listens or receiver.behavior.transport is None)
+        ]
+
+    async def connect(self, receivers: Iterable[Receiver]) -> None:
+        for receiver in receivers:
+            for route in self._routes(receiver.behavior):
+                await self.transports.get(route.transport)
+
+    async def listen(self, receivers: list[Receiver], *, all_known: bool = False) -> None:
+        """Connect the behaviors' transports, and subscribe where anything here wants it."""
+        await self.connect(receivers)
+        # All kinds on a route at once, or the broker's backlog would find only the first.
+        new = {key: self._open[key] for r in receivers for key in self._join(r)}
+        routes = {key: self._tuned(key[0], subscription) for key, subscription in new.items()}
+        try:
+            for name, transport in list(self.transports.started.items()) if all_known else ():
+                await transport.expect([r for r in routes.values() if r.transport == name])
+            for key, subscription in new.items():
+                transport = await self.transports.get(key[0].transport)
+                subscription.cancel = await transport.subscribe(routes[key], subscription.deliver)
+        except BaseException:
+            for key in [key for key in new if new[key].cancel is None]:
+                self._open.pop(key, None)
+            raise
+
+    def expect(self, receiver: Receiver) -> None:
+        """Take a kind that peers post, on a subscription that is open already."""
+        for route in self._routes(receiver.behavior):
+            if (subscription := self._open.get((route, None))) is not None:
+                subscription.receivers[receiver.behavior.kind] = receiver
+
+    async def stop_listening(self, kind: str) -> None:
+        for key, subscription in list(self._open.items()):
+            alone = list(subscription.receivers) == [kind] and not subscription.for_all_kinds
+            if alone and subscription.cancel is not None:
+                del self._open[key]
+                await subscription.cancel()
+            subscription.receivers.pop(kind, None)
+
+    async def stop(self) -> None:
+        """Take nothing new but replies, which handlers in hand may be waiting for."""
+        for key, subscription in reversed(list(self._open.items())):
+            replies = all(r.binding.answers_calls for r in subscription.receivers.values())
+            if subscription.cancel is not None and not (replies or subscription.for_all_kinds):
+                del self._open[key]
+                await subscription.cancel()
+
+    def _join(self, receiver: Receiver) -> list[_Key]:
+        """Add it to its subscriptions. Returns those that are new."""
+        behavior, new = receiver.behavior, []
+        for route in self._routes(behavior):
+            posted = Ability.ONE_PEER in self.transports.abilities(route.transport)
+            key = (route, None) if posted else self._key(receiver)
+            if key is None:
+                continue
+            if key not in self._open:
+                self._open[key] = _Subscription(behavior.wire, self.outcomes, self.status, posted)
+                new.append(key)
+            if not posted or receiver.binding.listens or behavior.transport is None:
+                self._open[key].receivers[behavior.kind] = receiver
+        return new
+
+    def _key(self, receiver: Receiver) -> _Key | None:
+        """How this process subscribes, so that workers share and do not copy. None if not."""
+        behavior, binding, settings = receiver.behavior, receiver.binding, self.settings
+        wanted = binding.answers_calls or (settings.listen and binding.listens)
+        if not (wanted and (via := behavior.transport) and via.route.address):
+            return None
+        route = via.subscription(settings.name, behavior.kind)
+        if not (settings.worker is None or via.shares_work or binding.answers_calls):
+            if Ability.SHARES_WORK in self.transports.abilities(route.transport):
+                route = msgspec.structs.replace(route, queue=f"workers-{self.node_id}")
+            elif settings.worker:
+                return None
+        return route, type(behavior.wire) if behavior.wire.names_kind else behavior.kind
+
+    @staticmethod
+    def _tuned(route: Route, subscription: _Subscription) -> Route:
+        behaviors = [receiver.behavior for receiver in subscription.receivers.values()]
+        if subscription.for_all_kinds or (via := behaviors[0].transport) is None:
+            return route
+        busiest = max(behavior.concurrency for behavior in behaviors)
+        return via.tuned(route, busiest, any(behavior.ordering_key for behavior in behaviors))
+
+    @staticmethod
+    def _routes(behavior: Behavior[Any]) -> list[Route]:
+        stages = (assemble.find(behavior.receive, Role.GOSSIP), behavior.transport)
+        return list(dict.fromkeys(s.route for s in stages if s and hasattr(s, "route")))

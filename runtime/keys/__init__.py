@@ -1,0 +1,1 @@
+"""This node's key, the peers it trusts, and signing and verifying."""

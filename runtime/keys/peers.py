@@ -1,0 +1,173 @@
+"""The peers that a node trusts.
+
+They are kept in `peers.jsonl`, one change a line, so that workers and `stagewire trust` can
+all add to it at once. A running node reads new lines as they come.
+"""
+
+import logging
+import os
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from pathlib import Path
+from urllib.parse import urlsplit
+
+import msgspec
+
+from stagewire.pipeline.errors import ConfigError
+from stagewire.runtime.support.files import make_folder, read_text, write_private
+from stagewire.stages.verify import KEY_SIZE
+
+log = logging.getLogger("stagewire")
+
+
+class Peer(msgspec.Struct, frozen=True, omit_defaults=True):
+    """Another node. `url` is its mesh address.
+
+    `online` tells how the last exchange with it went, and is None before the first.
+    `online_since_ns` is the start of its present run of good ones.
+    """
+
+    id: str
+    public_key: bytes
+    url: str | None = None
+    name: str = ""
+    revoked: bool = False
+    online: bool | None = None
+    online_since_ns: int | None = None
+
+    def __str__(self) -> str:
+        return self.name or self.id
+
+
+class Peers:
+    def __init__(self, folder: Path | None, limit: int) -> None:
+        self._path = folder / "peers.jsonl" if folder else None
+        self._limit = limit
+        self.revision = 0  # rises with each change of trust
+        self.on_trust: Callable[[list[str]], None] = lambda peer_ids: None  # from any thread
+        self._known: dict[str, Peer] = {}
+        self._online_since: dict[str, int | None] = {}  # None for a peer that is offline
+        self._seen = (0, 0)
+        self.refresh()
+
+    def __iter__(self) -> Iterator[Peer]:
+        return iter([self._with_liveness(p) for p in self._known.values() if not p.revoked])
+
+    def get(self, peer_id: str) -> Peer | None:
+        if peer_id not in self._known:
+            self.refresh()
+        peer = self._known.get(peer_id)
+        return None if peer is None or peer.revoked else peer
+
+    def trust(self, peer_id: str, key: bytes, url: str | None = None, name: str = "") -> None:
+        if not (isinstance(peer_id, str) and peer_id and peer_id.isprintable()):
+            raise ConfigError(f"a peer's ID is printable text, not {peer_id!r}")
+        if not isinstance(key, bytes) or len(key) != KEY_SIZE:
+            raise ConfigError(f"a public key is {KEY_SIZE} bytes, as `app.public_key` gives them")
+        self.refresh()
+        known = self._known.get(peer_id) or Peer(peer_id, key)
+        self._save(Peer(peer_id, key, _mesh_url(url) if url else known.url, name or known.name))
+
+    def pin(self, peer_id: str, key: bytes) -> str | None:
+        """Trust a first key for good. Returns the reason if it is refused."""
+        self.get(peer_id)
+        if peer_id not in self._known:
+            if len(self._known) >= self._limit:
+                return "too_many_peers"
+            self._save(Peer(peer_id, key))
+        known = self._known[peer_id]
+        if known.revoked:
+            return "revoked_sender"
+        return None if known.public_key == key else "key_changed"
+
+    def revoke(self, peer_id: str) -> None:
+        self.refresh()
+        if peer_id not in self._known:
+            raise ConfigError(f"no peer has the ID {peer_id!r}")
+        self._save(msgspec.structs.replace(self._known[peer_id], revoked=True))
+
+    def heard(self, peer_id: str, now_ns: int) -> None:
+        """Note that a peer is alive."""
+        if self._online_since.get(peer_id) is None:
+            self._online_since[peer_id] = now_ns
+
+    def lost(self, peer_id: str) -> None:
+        """Note that a peer could not be reached."""
+        self._online_since[peer_id] = None
+
+    def adopt(self, others: "Peers") -> None:
+        """Take over what was trusted before `data_dir` was changed."""
+        for peer in others._known.values():
+            self._save(peer)
+
+    def refresh(self) -> None:
+        """Read the file again if it has changed."""
+        if self._path is None or (stamp := self._stamp(self._path)) == self._seen:
+            return
+        self._seen = stamp
+        known: dict[str, Peer] = {}
+        lines = read_text(self._path).split("\n") if self._path.exists() else []
+        for number, line in enumerate(lines, 1):
+            try:
+                if line.strip():
+                    peer = msgspec.json.decode(line, type=Peer)
+                    if len(peer.public_key) != KEY_SIZE:
+                        raise ValueError(f"the key is not {KEY_SIZE} bytes")
+                    known[peer.id] = peer
+            except (msgspec.MsgspecError, ValueError) as error:
+                log.error("%s, line %d is ignored: %s", self._path, number, error)
+        before, self._known = self._known, known
+        self.revision += 1
+        if new := [p.id for p in known.values() if not p.revoked and before.get(p.id) != p]:
+            self.on_trust(new)
+
+    def _with_liveness(self, peer: Peer) -> Peer:
+        if peer.id not in self._online_since:
+            return peer
+        since = self._online_since[peer.id]
+        return msgspec.structs.replace(peer, online=since is not None, online_since_ns=since)
+
+    def _save(self, peer: Peer) -> None:
+        if self._known.get(peer.id) == peer:
+            return
+        if self._path is not None:
+            make_folder(self._path.parent)
+            _make_utf8(self._path)
+            with open(self._path, "a+b", opener=lambda p, f: os.open(p, f, 0o600)) as file:
+                size = file.tell()
+                torn = size > 0 and os.pread(file.fileno(), 1, size - 1) != b"\n"
+                file.write(b"\n" * torn + msgspec.json.encode(peer) + b"\n")
+                file.flush()
+                os.fsync(file.fileno())
+            if size == self._seen[0]:
+                self._seen = self._stamp(self._path)
+        self._known[peer.id] = peer
+        self.revision += 1
+        if not peer.revoked:
+            self.on_trust([peer.id])
+
+    @staticmethod
+    def _stamp(path: Path) -> tuple[int, int]:
+        try:
+            status = path.stat()
+        except (FileNotFoundError, NotADirectoryError):
+            return (0, 0)
+        return (status.st_size, status.st_mtime_ns)
+
+
+def _make_utf8(path: Path) -> None:
+    """An editor may have saved it as UTF-16, in which a line that we add would be lost."""
+    with suppress(FileNotFoundError), path.open("rb") as file:
+        if b"\0" in file.read(4):
+            write_private(path, read_text(path).encode())
+
+
+def _mesh_url(url: str) -> str:
+    url = url if "://" in url else f"http://{url}"
+    try:
+        parts = urlsplit(url)
+        if parts.scheme in ("http", "https") and parts.hostname and parts.port != 0:
+            return url.rstrip("/")
+    except ValueError:
+        pass
+    raise ConfigError(f"a peer's url looks like http://127.0.0.1:7433, not {url!r}")

@@ -1,0 +1,130 @@
+"""A handler whose emits commit together with its "handled" mark, and are sent afterwards.
+
+Where no ledger of ours can vouch for them, they are sent and confirmed before the input is acked.
+"""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Coroutine
+from contextvars import ContextVar
+from functools import partial
+from typing import Any, NamedTuple
+
+from stagewire.pipeline.context import Context
+from stagewire.pipeline.errors import StagewireError
+from stagewire.pipeline.message import Message
+from stagewire.pipeline.results import Continue, Drop, Fail, StageResult
+from stagewire.runtime.core.records import Work
+from stagewire.runtime.ledger.messages import Messages, Row
+from stagewire.runtime.ledger.work import WorkTable
+from stagewire.runtime.outbound.stamps import derived
+from stagewire.runtime.support.tasks import Tasks
+
+ROLLED_BACK = "rolled_back"
+
+
+class Held(NamedTuple):
+    """An emit that has passed all stages that have no effect outside."""
+
+    row: Row | None
+    # It gets the row's seq, 0 if it is not stored yet, or the reason why it is not to leave.
+    finish: Callable[[int | str], Coroutine[Any, Any, StageResult]]
+
+
+class Transaction:
+    def __init__(self, owner: "Transactions", name: str, message: Message[Any], context: Context):
+        run = context._run
+        self.owner = owner
+        self.emits: list[Held] = []
+        self.delayed: list[Work] = []
+        self.failure: Fail | None = None
+        self.open = True
+        self.committed = False
+        self.sends_first = run.source_keeps or not run.record
+        self._cause = f"{message.kind} {message.from_id} {message.id} {name}"
+        stored_at = run.received.sequence.rpartition(":")[2] if run.received else ""
+        self._cause_ns = message.timestamp_ns or (int(stored_at) if stored_at[17:].isdigit() else 0)
+        self._positions: dict[str, int] = {}  # by kind
+
+    def identified(self, emit: Message[Any], *, signed: bool) -> Message[Any]:
+        """The emit as every repeat of this handler makes it, on whichever host."""
+        position = self._positions[emit.kind] = self._positions.get(emit.kind, 0) + 1
+        cause = f"{self._cause} {emit.kind} {position}"
+        return derived(emit, cause, self._cause_ns, signed=signed)
+
+
+current_transaction: ContextVar[Transaction | None] = ContextVar("transaction", default=None)
+
+
+class Transactions:
+    def __init__(self, messages: Messages, table: WorkTable, on_kept: Callable[[], None]) -> None:
+        self.tasks = Tasks()
+        self._messages = messages
+        self._table = table
+        self._on_kept = on_kept
+
+    def current(self) -> Transaction | None:
+        """The one that takes this task's emits. After its commit, they are sent as usual."""
+        found = current_transaction.get()
+        return found if found and found.owner is self and not found.committed else None
+
+    async def run(
+        self,
+        handler: Callable[[], Awaitable[StageResult]],
+        name: str,
+        message: Message[Any],
+        context: Context,
+        *,
+        last: bool = True,
+    ) -> StageResult:
+        """Run a handler. If it is the `last` of its message, the next message need not wait."""
+        transaction = Transaction(self, name, message, context)
+        token = current_transaction.set(transaction)
+        try:
+            try:
+                result = await handler()
+            finally:
+                transaction.open = False
+                current_transaction.reset(token)
+            if isinstance(result, Continue):
+                result = (
+                    transaction.failure or await self._end(transaction, context, last) or result
+                )
+            return result
+        except StagewireError as error:
+            return Fail(error)
+        finally:
+            self._finish(transaction.emits, [ROLLED_BACK] * len(transaction.emits))
+
+    async def _end(self, transaction: Transaction, context: Context, last: bool) -> Fail | None:
+        turn, record = (context._run.turn, context._run.record) if last else (None, 0)
+        if turn is not None:
+            turn.free_slot()
+        if transaction.delayed:
+            await asyncio.gather(*map(self._table.save, transaction.delayed))
+            self._on_kept()
+        emits, transaction.emits, transaction.committed = transaction.emits, [], True
+        if transaction.sends_first:
+            results = await _all(self._finish(emits, [0] * len(emits)))
+            return next((Fail(r.cause) for r in results if isinstance(r, Fail)), None)
+        # Once committed the emits must leave, in order, even if a timeout cuts this handler short.
+        sends: list[asyncio.Task[StageResult]] = []
+        committed = self._messages.commit_together(record, [e.row for e in emits if e.row])
+        committed.add_done_callback(partial(self._after_commit, emits, sends))
+        await asyncio.shield(committed)
+        if turn is not None:
+            turn.leave()
+        await _all(sends)
+        return None
+
+    def _after_commit(
+        self, emits: list[Held], sends: list[Any], committed: "asyncio.Future[list[int | str]]"
+    ) -> None:
+        failed = committed.cancelled() or committed.exception()
+        sends += self._finish(emits, [ROLLED_BACK] * len(emits) if failed else committed.result())
+
+    def _finish(self, emits: list[Held], seqs: list[int | str]) -> list["asyncio.Task[Any]"]:
+        return [self.tasks.spawn(held.finish(seq)) for held, seq in zip(emits, seqs, strict=True)]
+
+
+async def _all(sends: list["asyncio.Task[StageResult]"]) -> list[Continue | Drop | Fail]:
+    return [send.result() if send.done() else await asyncio.shield(send) for send in sends]

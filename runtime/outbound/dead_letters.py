@@ -1,0 +1,78 @@
+"""Telling others of a dead letter, once it is safe."""
+
+import logging
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+import msgspec
+
+from stagewire.behaviors.behavior import Behavior
+from stagewire.behaviors.strategies import ErrorQueue, ErrorRetry, last_resort
+from stagewire.behaviors.wires.plain import Plain
+from stagewire.pipeline.engine import tell
+from stagewire.pipeline.errors import contained
+from stagewire.pipeline.message import Packet
+from stagewire.pipeline.results import Fail
+from stagewire.runtime.core.binding import Binding
+from stagewire.runtime.core.failures import emitted_by
+from stagewire.runtime.core.records import Work
+
+log = logging.getLogger("stagewire")
+
+
+class Notice(msgspec.Struct, omit_defaults=True):
+    """What `ErrorQueue(subject)` publishes. `data` is left out if it would not fit."""
+
+    kind: str
+    id: str
+    direction: str
+    stage: str
+    reason: str
+    error: str
+    attempts: int
+    at_ns: int
+    address: str
+    headers: dict[str, str]
+    data: bytes | None = None
+
+
+def notice_behavior(behavior: Behavior[Any]) -> Behavior[Notice] | None:
+    queue = last_resort(behavior.strategy(emitting=False))
+    if not isinstance(queue, ErrorQueue) or queue.transport is None:
+        return None
+    kind = f"{behavior.kind}:dead"
+    return Behavior(kind, Notice, wire=Plain(), emit=[queue.transport], on_error=ErrorRetry())
+
+
+class DeadLetters:
+    def __init__(self, message_size: int) -> None:
+        self.publishers: dict[str, Callable[[Notice], Awaitable[object]]] = {}  # by kind
+        self._message_size = message_size
+
+    def letter(self, binding: Binding, work: Work) -> Work:
+        """The work as a dead letter, which has left its line and holds no credentials."""
+        try:
+            packet = binding.behavior.wire.redact(work.packet)
+        except BaseException as error:
+            log.error("%s: its wire format cannot redact", work.kind, exc_info=contained(error))
+            packet = Packet(work.packet.data, work.packet.address)
+        number = 0 if work.line else work.number
+        return msgspec.structs.replace(work, dead=True, packet=packet, number=number, line="")
+
+    async def announce(self, binding: Binding, work: Work, fail: Fail) -> None:
+        log.warning(
+            "%s %r is a dead letter after %d attempts, at %s: %s%s",
+            *(work.kind, work.id, work.attempts, work.stage, work.error, emitted_by(work)),
+            exc_info=fail.users_error,
+        )
+        if (publish := self.publishers.get(work.kind)) is not None:
+            packet = work.packet
+            fits = len(packet.data) * 3 // 2 < self._message_size
+            notice = Notice(
+                *(work.kind, work.id, work.direction, work.stage, work.reason, work.error),
+                *(work.attempts, work.at_ns, packet.address, packet.headers),
+                packet.data if fits else None,
+            )
+            await publish(notice)
+        for hook in binding.dead_letter_hooks:
+            await tell(hook, work, f"a dead-letter hook of {work.kind}")

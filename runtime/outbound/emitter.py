@@ -1,0 +1,230 @@
+"""One behavior's way out: a message, its stages, and its outcome."""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from stagewire.behaviors import assemble
+from stagewire.behaviors.behavior import Behavior
+from stagewire.behaviors.strategies import ErrorRetry
+from stagewire.pipeline.abilities import Ability
+from stagewire.pipeline.context import Context, fresh_copy
+from stagewire.pipeline.engine import Pipeline, raised
+from stagewire.pipeline.errors import ConfigError, InvalidMessage, Panic
+from stagewire.pipeline.message import ID_HEADER, OUR_HEADERS, Message, Packet
+from stagewire.pipeline.results import Continue, Drop, Fail, StageResult
+from stagewire.pipeline.run import current_run
+from stagewire.pipeline.stage import Role, role_of
+from stagewire.runtime.core.deadlocks import waiting_on
+from stagewire.runtime.core.failures import note_failure
+from stagewire.runtime.core.on_end import abandon, end_claims, run_endings
+from stagewire.runtime.core.records import Work
+from stagewire.runtime.core.status import Status
+from stagewire.runtime.ledger.messages import Messages
+from stagewire.runtime.outbound.failures import Failures
+from stagewire.runtime.outbound.outbox import key_line
+from stagewire.runtime.outbound.resuming import EFFECTS, resumed
+from stagewire.runtime.outbound.stamps import Stamps
+from stagewire.runtime.support.logs import log
+from stagewire.runtime.support.tasks import Tasks
+
+
+@dataclass
+class Emitter:
+    template: Context
+    build: Callable[[], Pipeline]
+    failures: Failures
+    messages: Messages
+    stamps: Stamps
+    status: Status
+    tasks: Tasks
+    hand_in: Callable[[str, Packet], Awaitable[StageResult]]  # for a local behavior
+    warning: str = ""  # of a mistake in the set-up, for the first emit
+
+    def __post_init__(self) -> None:
+        self.behavior = behavior = self.failures.binding.behavior
+        self.template._run.keeps = isinstance(self.failures.strategy, ErrorRetry)
+        via = behavior.transport
+        self._waits_for_handler = behavior.local or bool(via and Ability.ONE_PEER in via.abilities)
+        self.rebuild()
+
+    def rebuild(self) -> None:
+        """Take up the binding's present observers."""
+        self.pipeline = self.build()
+        self.around_effects = self.pipeline.split(lambda stage: role_of(stage) in EFFECTS)
+
+    def message(
+        self, payload: Any, to: str = "", subject: str = "", headers: Any = None, **more: Any
+    ) -> Message[Any]:
+        context = self.template
+        if self.warning:
+            log.warning("%s", self.warning)
+            self.warning = ""
+        if to or subject or headers:
+            _check_addressing(to, subject, headers)
+        return Message(
+            kind=context.schema.kind,
+            payload=payload,
+            version=context.schema.version,
+            from_id=context.node_id,
+            from_name=context.node_name,
+            to_id=to,
+            to_name=context.keys.name_of(to) if to and context.keys else "",
+            timestamp_ns=self.stamps.now(context.clock),
+            subject=subject,
+            headers=_own_headers(headers) if headers else {},
+            **more,
+        )
+
+    async def send(
+        self,
+        message: Message[Any],
+        *,
+        keep: bool = True,
+        on_id: Callable[[str], None] | None = None,
+    ) -> StageResult:
+        """Run a new message through the pipeline. Without `keep`, it is now or never."""
+        context = fresh_copy(self.template)
+        context._run.on_id = on_id
+        context._run.keeps = context._run.keeps and keep
+        if not self._waits_for_handler:
+            return await self.run(self.pipeline, message, context, keep=keep)
+        with waiting_on(message):
+            return await self.run(self.pipeline, message, context, keep=keep)
+
+    async def resume(self, work: Work) -> float | None:
+        """Try kept work again. Returns how long to wait if it must stay in its line."""
+        context = fresh_copy(self.template)
+        run, clock, before = context._run, context.clock, work.due_ns
+        run.waited = run.unattended = run.keeps = True
+        try:
+            now = self.stamps.now(clock)
+            pipeline, message = resumed(work, self.pipeline, self.behavior, context, now)
+        except BaseException as error:
+            note_failure(work, fail := raised("decode", error, None), clock.now_ns())
+            await self.failures.bury(work, fail)
+            self.failures.outcomes.record(self.failures.ok, "dead_lettered", fail, None, 1)
+            return None
+        try:
+            await self.run(pipeline, message, context, prior=work)
+        except Panic as panic:
+            self.status.panic(panic)
+        stays = work.line and work.due_ns != before
+        return max(0.0, (work.due_ns - clock.now_ns()) / 1e9) if stays else None
+
+    async def run(
+        self,
+        pipeline: Pipeline,
+        message: Message[Any],
+        context: Context,
+        prior: Work | None = None,
+        *,
+        keep: bool = True,
+    ) -> StageResult:
+        run, status = context._run, self.status
+        status.emits_in_flight += 1
+        try:
+            result = await self.stages(pipeline, message, context)
+            result = await self.end(result, message, context, prior, keep=keep)
+            if type(result) is Continue and self.behavior.local:
+                result = await self.hand_in(message.kind, context.packet(result.message))
+        except BaseException as error:
+            abandon(run, self.tasks)
+            if isinstance(error, Panic) and run.record > 0:
+                self.messages.mark_sent(run.record)
+            elif run.stores and not (status.stopping or prior or isinstance(error, Panic)):
+                self.tasks.spawn(self._keep_cancelled(message, context, keep))
+            raise
+        finally:
+            status.emits_in_flight -= 1
+        if run.record > 0:
+            self.messages.mark_sent(run.record)
+        return result
+
+    async def stages(
+        self, stages: Pipeline, message: Message[Any], context: Context
+    ) -> StageResult:
+        try:
+            if type(message.payload) is dict:
+                payload = context.schema.coerce(message.payload, message.version)
+                message = message.replace(payload=payload)
+        except BaseException as error:
+            return raised("ID", error, message)
+        if self.behavior.ordering_key is not None and context._run.keeps:
+            context._run.key_line = key_line(self.behavior, message.payload)
+        try:
+            return await stages.run(message, context)
+        except asyncio.CancelledError as error:  # It is passed on if it is meant for this task.
+            return raised("cancelled", error, message)
+
+    async def end(
+        self,
+        result: StageResult,
+        message: Message[Any],
+        context: Context,
+        prior: Work | None = None,
+        *,
+        keep: bool,
+    ) -> StageResult:
+        run, outcomes, ok = context._run, self.failures.outcomes, self.failures.ok
+        if run.endings:
+            result = await run_endings(run, result)
+        for shared in end_claims(run, result, self.tasks) if run.claims else ():
+            await shared
+        attempt = prior.attempts + 1 if prior and prior.stage else 0
+        if isinstance(result, Continue):
+            try:
+                result = Continue(result.message.replace(raw=context.packet(result.message).data))
+            except InvalidMessage as error:
+                result = Fail(error, stage="encode")
+            else:
+                outcomes.succeeded(ok, result, attempt)
+                return result
+        if isinstance(result, Drop):
+            outcomes.record(ok, "dropped", result, run.identified or message, attempt)
+            return result
+        return await self.failures.follow(result, result.message or message, context, prior, keep)
+
+    async def _keep_cancelled(self, message: Message[Any], context: Context, keep: bool) -> None:
+        """It may be stored and unsent, and its caller will never learn which. So we finish it."""
+        run = context._run
+        if keep and (packet := run.last_packet) is not None and run.identified is not None:
+            packet = Packet(packet.data, message.subject, packet.headers)
+            work = Work(direction="emit", kind=message.kind, id=run.identified.id, packet=packet)
+            await self.failures.table.save(work)
+            self.failures.on_kept()
+        elif run.record > 0:
+            self.messages.mark_sent(run.record)
+
+
+def setup_warning(behavior: Behavior[Any], abilities: Ability, lasting_key: bool) -> str:
+    roles = {role_of(stage) for stage in behavior.emit}
+    if not (behavior.local or roles & {Role.TRANSPORT, Role.GOSSIP}):
+        return (
+            f"{behavior.kind} is emitted, but goes nowhere: give it a transport such as "
+            "NATS(subject), or local=True, or list NoTransport() if that is meant"
+        )
+    if Ability.DURABLE in abilities and not lasting_key and assemble.find(behavior.emit, Role.SIGN):
+        return (
+            f"{behavior.kind} is signed with a key that ends with this process, but its broker "
+            "keeps messages for longer: give the app a data_dir or a seed"
+        )
+    return ""
+
+
+def _own_headers(headers: Mapping[str, str]) -> dict[str, str]:
+    """What is about the input must not travel on, where a handler passes its headers along."""
+    own = {name: value for name, value in headers.items() if name not in OUR_HEADERS}
+    handled = run.message if (run := current_run.get()) else None
+    if handled is not None and own.get(ID_HEADER) == handled.id:
+        del own[ID_HEADER]
+    return own
+
+
+def _check_addressing(to: object, subject: object, headers: Mapping[Any, Any] | None) -> None:
+    if not (isinstance(to, str) and isinstance(subject, str)):
+        raise ConfigError("to= takes a peer's ID and subject= a subject, both as text")
+    for name, value in headers.items() if headers else ():
+        if not (isinstance(name, str) and isinstance(value, str)):
+            raise ConfigError(f"the header {name!r} must have text as its name and its value")

@@ -1,0 +1,63 @@
+"""Giving parked messages another run: at the start, and when their sender is trusted."""
+
+import asyncio
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+
+from stagewire.runtime.core.records import Work
+from stagewire.runtime.core.status import Status
+from stagewire.runtime.inbound.receiver import Receiver
+from stagewire.runtime.keys.peers import Peers
+from stagewire.runtime.ledger.ledger import Ledger
+from stagewire.runtime.recovery.retries import Retries
+from stagewire.runtime.support.tasks import Tasks
+
+
+@dataclass
+class Unparking:
+    ledger: Ledger
+    peers: Peers
+    receivers: Mapping[str, Receiver]
+    retries: Retries
+    status: Status
+    tasks: Tasks
+
+    async def start(self) -> None:
+        self._loop = asyncio.get_running_loop()
+        self.peers.on_trust = self._trusted
+        await self.for_kinds([receiver.behavior.kind for receiver in self.retries.handled_here()])
+
+    def stop(self) -> None:
+        self.peers.on_trust = lambda peer_ids: None
+
+    async def for_kinds(self, kinds: list[str]) -> None:
+        if self.ledger.parked():
+            await self.ledger.work.unpark("kind", kinds)
+
+    def parked(self, work: Work) -> None:
+        if work.reason != "unknown_sender":
+            return
+        if (receiver := self.receivers.get(work.kind)) is not None:
+            # Trust that another process gives must be seen before a new message passes by it.
+            receiver.backlog.before_each = self.peers.refresh
+        if self.peers.get(work.sender) is not None:  # It was trusted while we wrote.
+            self._trusted([work.sender])
+
+    def _trusted(self, peer_ids: list[str]) -> None:
+        if asyncio._get_running_loop() is not self._loop:
+            with suppress(RuntimeError):  # The loop has closed.
+                self._loop.call_soon_threadsafe(self._trusted, peer_ids)
+        elif not self.status.stopping:
+            signed = [r for r in self.receivers.values() if r.behavior.wire.signed]
+            for receiver in signed:
+                receiver.backlog.pause()
+            self.tasks.finish(self._bring_back(peer_ids, signed))
+
+    async def _bring_back(self, peer_ids: list[str], paused: list[Receiver]) -> None:
+        try:
+            if await self.ledger.work.unpark("sender", peer_ids):
+                await self.retries.start_due()
+        finally:
+            for receiver in paused:
+                receiver.backlog.go_on()

@@ -1,0 +1,1 @@
+"""Files, tasks, threads and logs. Nothing here knows of messages."""

@@ -1,0 +1,36 @@
+"""Keeping a child that user code forks, as `multiprocessing` does, out of our affairs.
+
+It inherits the event loop's signal pipe, so that a SIGTERM for it would stop the service.
+"""
+
+import os
+import signal
+import threading
+from random import Random
+from typing import Any
+
+_STOPS: dict[int, Any] = {signal.SIGTERM: signal.SIG_DFL, signal.SIGINT: signal.default_int_handler}
+_forking = threading.local()
+
+# For all runtimes that are given none. A child must not draw the IDs that its parent draws.
+RANDOM = Random()
+
+
+def _before() -> None:
+    # The child may be signalled before it has run a line.
+    _forking.mask = signal.pthread_sigmask(signal.SIG_BLOCK, _STOPS)
+
+
+def _after() -> None:
+    signal.pthread_sigmask(signal.SIG_SETMASK, _forking.mask)
+
+
+def _in_child() -> None:
+    RANDOM.seed()
+    if signal.set_wakeup_fd(-1) != -1:
+        for number, default in _STOPS.items():
+            signal.signal(number, default)
+    _after()
+
+
+os.register_at_fork(before=_before, after_in_parent=_after, after_in_child=_in_child)

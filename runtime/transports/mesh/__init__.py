@@ -1,0 +1,1 @@
+"""The mesh: signed HTTP from peer to peer."""

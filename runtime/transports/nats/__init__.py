@@ -1,0 +1,1 @@
+"""Core NATS, JetStream and key-value buckets."""

@@ -1,0 +1,351 @@
+"""Core NATS. Each connection is a new client, so that no fault ends reconnecting for good."""
+
+import asyncio
+import logging
+import re
+import secrets
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+from nats.aio.client import RawCredentials
+from nats.errors import NoServersError
+
+from stagewire.pipeline.errors import ConfigError, InvalidMessage, Unavailable, describe
+from stagewire.pipeline.message import Packet, Route
+from stagewire.runtime.settings import Settings
+from stagewire.runtime.support.files import read_text
+from stagewire.runtime.support.tasks import Tasks
+from stagewire.runtime.transports.base import (
+    STATUS_HEADER,
+    Deliver,
+    Delivery,
+    Transport,
+    Unsubscribe,
+)
+from stagewire.runtime.transports.nats.client import DirectClient, OnMessage
+from stagewire.runtime.transports.urls import Broker, parse_broker
+from stagewire.stages.addresses import SUBJECT
+from stagewire.stages.transport import NATSStage
+
+log = logging.getLogger("stagewire")
+
+ROUND_TRIP = 5.0
+_PORTS = {"nats": 4222, "tls": 4222, "ws": 80, "wss": 443}
+_DEFAULTS = {"ping_interval": 3, "max_outstanding_pings": 3}
+_OUR_OWN_RECONNECT = {
+    "allow_reconnect": False,
+    "max_reconnect_attempts": 1,
+    "reconnect_time_wait": 0,
+    "pending_size": 0,
+}
+_RECONNECT_WAITS = (0.05, 0.1, 0.25, 0.5, 1.0)
+_UNCONFIRMED_BYTES = 256 << 10  # A sender this far ahead of the server waits for it.
+_INBOX = "_INBOX"
+_LOST = "the NATS connection was lost"
+_DENIAL_LASTS = 2.0  # Then we try again, as the permissions may have been widened.
+_HEADER_NAME = re.compile(r"[!-9;-~]+")
+_PLAIN_SUBJECT = re.compile(r"[\w$-]{1,100}+(?:\.[\w-]{1,100}+){0,8}+", re.ASCII)
+_DENIED = re.compile(r'permissions violation for (publish|subscription) to "(.*?)"', re.I)
+
+
+@dataclass(eq=False)
+class _Listener:
+    subject: str
+    queue: str
+    on_message: OnMessage
+    sid: int = 0
+
+
+class NATSTransport(Transport):
+    abilities = NATSStage.abilities
+
+    def __init__(self, settings: Settings, urls: str) -> None:
+        self.settings = settings
+        self.client: DirectClient | None = None
+        self.on_reconnect: list[Callable[[], None]] = []
+        self._brokers = [parse_broker(url, _PORTS) for url in urls.split(",")]
+        self._options = _options(settings, self._brokers[0])
+        self._inbox_prefix = str(self._options.get("inbox_prefix", _INBOX))
+        self._listeners: list[_Listener] = []
+        self._tasks = Tasks()
+        self._last_error: BaseException | None = None
+        self._denied: dict[tuple[str, str], None] = {}
+        self._unconfirmed = 0
+        self._flushing: list[asyncio.Future[None]] = []  # these wait for the next ping
+        self._pings: set[Callable[[str | None], None]] = set()
+        self._answers: dict[str, asyncio.Future[Packet]] = {}
+        self._answer_prefix = ""
+        self._numbers = count()
+
+    async def start(self) -> None:
+        deadline = asyncio.get_running_loop().time() + self.settings.connect_timeout
+        waits = list(self.settings.connect_backoff)
+        while not await self._connect():
+            error = describe(self._last_error or "no answer")
+            refused = re.search("authoriz|certificate", error, re.I)
+            if refused or (not waits and asyncio.get_running_loop().time() > deadline):
+                raise Unavailable(f"cannot connect to NATS at {self._brokers[0]}: {error}")
+            wait = waits.pop(0) if len(waits) > 1 else waits[0] if waits else 0.1
+            if waits:
+                log.warning("waiting %g s for NATS at %s: %s", wait, self._brokers[0], error)
+            await asyncio.sleep(wait)
+        self._tasks.spawn(self._stay_connected())
+
+    async def subscribe(self, route: Route, deliver: Deliver) -> Unsubscribe:
+        def on_message(subject: str, reply: str, data: bytes, headers: dict[str, str]) -> None:
+            deliver(Delivery(Packet(data, subject, headers, reply)))
+
+        unsubscribe = self.listen(route.address, on_message, route.queue)
+        with suppress(Unavailable):  # Then it goes live with the next connection.
+            await self.flush()
+        if ("subscription", route.address.lower()) in self._denied:
+            await unsubscribe()
+            self._denied.pop(("subscription", route.address.lower()), None)
+            raise ConfigError(f"NATS does not let this login subscribe to {route.address}")
+        return unsubscribe
+
+    def listen(self, subject: str, on_message: OnMessage, queue: str = "") -> Unsubscribe:
+        """Subscribe now, and again on each new connection."""
+        listener = _Listener(subject, queue, on_message)
+        self._listeners.append(listener)
+        if self.client is not None:
+            listener.sid = self.client.listen(subject, queue, on_message)
+
+        async def unsubscribe() -> None:
+            self._listeners.remove(listener)
+            if (client := self.client) is not None:
+                client.write(b"UNSUB %d\r\n" % listener.sid)
+                with suppress(Unavailable):  # What is on its way here is still ours to take.
+                    await self.flush()
+                client.direct.pop(listener.sid, None)
+
+        return unsubscribe
+
+    async def send(self, route: Route, packet: Packet) -> None:
+        self.publish(packet.address, packet.data, packet.headers, packet.reply_to)
+        if self._unconfirmed > _UNCONFIRMED_BYTES:
+            await self.flush()
+
+    def check(self, route: Route, packet: Packet) -> None:
+        size = len(packet.data) + (len(_header_block(packet.headers)) if packet.headers else 0)
+        if self.client is not None and size > self.client.max_payload:
+            raise _too_large(size, self.client.max_payload)
+
+    def publish(self, subject: str, data: bytes, headers: dict[str, str], reply: str = "") -> None:
+        if (client := self.client) is None:
+            raise self._away()
+        for name in (subject, reply) if reply else (subject,):
+            if not _PLAIN_SUBJECT.fullmatch(name):
+                SUBJECT.check(name)
+        if self._denied and ("publish", subject.lower()) in self._denied:
+            raise ConfigError(f"NATS does not let this login publish to {subject}")
+        block = _header_block(headers) if headers else b""
+        size = len(block) + len(data)
+        if size > client.max_payload:
+            raise _too_large(size, client.max_payload)
+        line = (
+            f"HPUB {subject} {reply} {len(block)} {size}"
+            if block
+            else f"PUB {subject} {reply} {size}"
+        )
+        client.write(b"%b\r\n%b%b\r\n" % (line.encode(), block, data))
+        self._unconfirmed += size + len(line)
+
+    async def request(
+        self, subject: str, data: bytes, headers: dict[str, str], timeout: float = ROUND_TRIP
+    ) -> Packet:
+        """The first answer, which has the Status 503 if nothing listens. Else `Unavailable`."""
+        if not self._answer_prefix:
+            self._answer_prefix = f"{self.new_inbox()}."
+            self.listen(f"{self._answer_prefix}*", self._on_answer)
+        inbox = f"{self._answer_prefix}{next(self._numbers)}"
+        self.publish(subject, data, headers, inbox)
+        loop = asyncio.get_running_loop()
+        answer: asyncio.Future[Packet] = loop.create_future()
+        self._answers[inbox] = answer
+        timer = loop.call_later(timeout, _give_up, answer, f"NATS did not answer on {subject}")
+        try:
+            return await answer
+        finally:
+            timer.cancel()
+            del self._answers[inbox]
+
+    async def flush(self) -> None:
+        """One round trip confirms all that was written before it, whoever wrote it."""
+        if self.client is None:
+            raise self._away()
+        loop = asyncio.get_running_loop()
+        if not self._flushing:
+            loop.call_soon(self._ping)
+        confirmed: asyncio.Future[None] = loop.create_future()
+        self._flushing.append(confirmed)
+        denials = len(self._denied)
+        await confirmed
+        if len(self._denied) > denials and (denied := list(self._denied)[-1])[0] == "publish":
+            raise Unavailable(f"NATS denied a publish to {denied[1]}")
+
+    def new_inbox(self) -> str:
+        return f"{self._inbox_prefix}.{secrets.token_hex(11)}"
+
+    def inbox(self, token: str) -> Route:
+        return Route("nats", f"{self._inbox_prefix}.{token}.*")
+
+    def is_inbox(self, address: str) -> bool:
+        return address.startswith((_INBOX, self._inbox_prefix))
+
+    async def healthy(self) -> bool:
+        try:
+            await asyncio.wait_for(self.flush(), 2)
+        except (Unavailable, TimeoutError):
+            return False
+        return not self._denied
+
+    async def close(self) -> None:
+        with suppress(Unavailable, TimeoutError):
+            await asyncio.wait_for(self.flush(), 1.5)
+        await self._tasks.cancel()
+        await self._disconnect()
+
+    def _ping(self) -> None:
+        waiters, self._flushing, self._unconfirmed = self._flushing, [], 0
+
+        def end(failure: str | None) -> None:
+            timer.cancel()
+            self._pings.discard(end)
+            for waiter in waiters:
+                if failure:
+                    _give_up(waiter, failure)
+                elif not waiter.done():
+                    waiter.set_result(None)
+
+        timer = asyncio.get_running_loop().call_later(ROUND_TRIP, end, "NATS does not answer")
+        self._pings.add(end)
+        if self.client is not None:
+            self.client.ping().add_done_callback(lambda _: end(None))
+
+    def _on_answer(self, subject: str, reply: str, data: bytes, headers: dict[str, str]) -> None:
+        if (answer := self._answers.get(subject)) is not None and not answer.done():
+            answer.set_result(Packet(data, subject, headers))
+
+    def _away(self) -> Unavailable:
+        return Unavailable(f"NATS at {self._brokers[0]} is not connected")
+
+    async def _connect(self) -> bool:
+        for broker in self._brokers:
+            client = DirectClient()
+            try:
+                async with asyncio.timeout(self.settings.connect_timeout):
+                    await client.connect(str(broker), error_cb=self._on_error, **self._options)
+            except BaseException as error:
+                await _discard(client)
+                if isinstance(error, TypeError):
+                    raise ConfigError(f"nats_options: {error}") from None
+                if not isinstance(error, Exception):
+                    raise
+                if not isinstance(error, NoServersError):  # That one hides the cause.
+                    self._last_error = error
+                continue
+            self.client = client
+            self._denied.clear()
+            for listener in self._listeners:
+                listener.sid = client.listen(listener.subject, listener.queue, listener.on_message)
+            return True
+        return False
+
+    async def _stay_connected(self) -> None:
+        while (client := self.client) is not None:
+            await client.lost.wait()
+            log.warning(
+                "lost NATS at %s: %s", self._brokers[0], describe(client.last_error or "closed")
+            )
+            scheme = self._brokers[0].scheme
+            heard_of = [
+                parse_broker(f"{scheme}://{u.netloc}", _PORTS) for u in client.discovered_servers
+            ]
+            known = {str(broker) for broker in self._brokers}
+            self._brokers += [broker for broker in heard_of if str(broker) not in known]
+            await self._disconnect()
+            for tries in count():
+                if await self._connect():
+                    break
+                await asyncio.sleep(_RECONNECT_WAITS[min(tries, len(_RECONNECT_WAITS) - 1)])
+            log.info("NATS is back")
+            for callback in list(self.on_reconnect):
+                callback()
+
+    async def _disconnect(self) -> None:
+        client, self.client = self.client, None
+        for end in list(self._pings):
+            end(_LOST)
+        waiters: list[asyncio.Future[Any]] = [*self._flushing, *self._answers.values()]
+        for waiter in waiters:
+            _give_up(waiter, _LOST)
+        if client is not None:
+            await _discard(client)
+
+    async def _on_error(self, error: Exception) -> None:
+        if denied := _DENIED.search(str(error)):
+            log.error("%s", error)
+            what = denied[1].lower(), denied[2].lower()
+            self._denied[what] = None
+            if what[0] == "publish":
+                asyncio.get_running_loop().call_later(_DENIAL_LASTS, self._denied.pop, what, None)
+        else:
+            self._last_error = error
+            log.debug("NATS: %r", error)
+
+
+def _too_large(size: int, limit: int) -> InvalidMessage:
+    detail = f"{size} bytes with headers, and the broker's max_payload is {limit}"
+    return InvalidMessage("too_large", detail)
+
+
+def _give_up(answer: "asyncio.Future[Any]", why: str) -> None:
+    if not answer.done():
+        answer.set_exception(Unavailable(why))
+
+
+async def _discard(client: DirectClient) -> None:
+    with suppress(Exception):
+        await asyncio.wait_for(client.close(), 1)
+    if client._transport is not None:
+        with suppress(Exception):
+            client._transport.close()  # type: ignore[no-untyped-call]
+
+
+@lru_cache(256)
+def _is_header_name(name: object) -> bool:
+    return isinstance(name, str) and name != STATUS_HEADER and bool(_HEADER_NAME.fullmatch(name))
+
+
+def _header_block(headers: dict[str, str]) -> bytes:
+    text = "NATS/1.0\r\n"
+    for name, value in headers.items():
+        if not (_is_header_name(name) and isinstance(value, str) and value.isprintable()):
+            detail = (
+                f"{name!r:.60} is a reserved or unfit name, or its value is not one line of text"
+            )
+            raise InvalidMessage("invalid_header", detail)
+        text += f"{name}: {value}\r\n"
+    return f"{text}\r\n".encode()
+
+
+def _options(settings: Settings, broker: Broker) -> dict[str, Any]:
+    options: dict[str, Any] = {"name": settings.name, **_DEFAULTS}
+    if broker.password is not None:
+        options |= {"user": broker.user, "password": broker.password}
+    elif broker.user is not None:
+        options["token"] = broker.user
+    options |= settings.nats_options
+    if isinstance(path := options.get("user_credentials"), str | Path):
+        # nats-py would read a file without these marks for ever.
+        text = read_text(Path(path))
+        if "BEGIN NATS USER JWT" not in text or "BEGIN USER NKEY SEED" not in text:
+            raise ConfigError(f"{path} is no NATS credentials file: it needs a JWT and a seed")
+        options["user_credentials"] = RawCredentials(text)
+    return options | _OUR_OWN_RECONNECT

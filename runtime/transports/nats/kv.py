@@ -1,0 +1,138 @@
+"""A JetStream key-value bucket, on the runtime's own connection and with one kind of conflict."""
+
+import asyncio
+import base64
+import re
+from typing import Any, Self
+
+from stagewire.pipeline.errors import ConfigError, InvalidMessage
+from stagewire.pipeline.interfaces import Entry
+from stagewire.runtime.transports.base import Transport
+from stagewire.runtime.transports.nats.client import parse_headers
+from stagewire.runtime.transports.nats.core import NATSTransport
+from stagewire.runtime.transports.nats.jetstream import patiently
+from stagewire.runtime.transports.nats.jetstream_api import JetStreamAPI, Refused, read_answer
+
+_NAME = re.compile(r"[\w-]{1,200}", re.ASCII)
+_KEY = re.compile(r"[-/\w=]+(?:\.[-/\w=]+)*", re.ASCII)
+_EXPECTED = "Nats-Expected-Last-Subject-Sequence"
+_OPERATION = "KV-Operation"
+_CONFLICTS = (10071, 10164)
+_READS_AT_ONCE = 128
+
+
+class Bucket:
+    """Any NATS client can read it. Keys are letters, digits and `-/_=`, in parts joined by dots."""
+
+    def __init__(self, nats: NATSTransport, name: str) -> None:
+        self.name = name
+        self.config: dict[str, Any] = {}
+        self._nats = nats
+        self._api = JetStreamAPI(nats)
+        self._stream = f"KV_{name}"
+
+    @classmethod
+    async def open(cls, nats: Transport, name: str, **config: Any) -> Self:
+        """`config` holds stream settings, as the server spells them, for a bucket that is new."""
+        if not isinstance(nats, NATSTransport):
+            raise ConfigError("a key-value bucket needs a real NATS server")
+        if not _NAME.fullmatch(name):
+            raise ConfigError(f"a bucket's name is letters, digits, - and _, not {name!r}")
+        bucket = cls(nats, name)
+        stream = bucket._stream
+        fresh = {
+            "name": stream,
+            "subjects": [f"$KV.{name}.>"],
+            "max_msgs_per_subject": 1,
+            "discard": "new",
+            "allow_rollup_hdrs": True,
+            "deny_delete": True,
+            **config,
+        }
+        info = await patiently(
+            lambda: bucket._api.ensure(f"STREAM.INFO.{stream}", f"STREAM.CREATE.{stream}", fresh),
+            nats.settings.connect_timeout,
+        )
+        bucket.config = info["config"]
+        return bucket
+
+    async def get(self, key: str) -> Entry | None:
+        value, revision = await self._last(key)
+        return None if value is None else Entry(value, revision)
+
+    async def put(
+        self, key: str, value: bytes, *, revision: int | None = None, ttl: float | None = None
+    ) -> int | None:
+        """Write, and return the new revision, or None if the key is not at `revision`.
+
+        Revision 0 means absent. `ttl` works in a bucket made with `allow_msg_ttl=True`.
+        """
+        headers = self._lifetime(ttl)
+        written = await self._write(key, value, headers, revision)
+        if written is None and revision == 0:
+            present, last = await self._last(key)
+            if present is None:  # Only the mark of a delete is in the way.
+                return await self._write(key, value, headers, last)
+        return written
+
+    async def delete(self, key: str, *, revision: int | None = None) -> bool:
+        """Delete a key. False means that it is not at `revision`."""
+        headers = {_OPERATION: "DEL", **self._lifetime(1)}
+        return await self._write(key, b"", headers, revision) is not None
+
+    async def entries(self) -> dict[str, Entry]:
+        """Every key's entry, sorted by key. It needs no consumer, and so no right to make one."""
+        subjects: list[str] = []
+        while True:
+            request = {"subjects_filter": ">", "offset": len(subjects)}
+            info = await self._api.ask(f"STREAM.INFO.{self._stream}", request)
+            subjects += (page := info["state"].get("subjects") or {})
+            if not page or len(subjects) >= info.get("total", 0):
+                break
+        keys = sorted(map(self._key, subjects))
+        entries: dict[str, Entry] = {}
+        for start in range(0, len(keys), _READS_AT_ONCE):
+            batch = keys[start : start + _READS_AT_ONCE]
+            found = await asyncio.gather(*map(self.get, batch))
+            entries |= {key: entry for key, entry in zip(batch, found, strict=True) if entry}
+        return entries
+
+    async def destroy(self) -> None:
+        """Delete the bucket with all it holds, if it is still there."""
+        await self._api.find(f"STREAM.DELETE.{self._stream}")
+
+    def _lifetime(self, ttl: float | None) -> dict[str, str]:
+        if ttl is None or not self.config.get("allow_msg_ttl"):
+            return {}
+        return {"Nats-TTL": f"{int(ttl) + 1}s"}
+
+    def _subject(self, key: str) -> str:
+        if not _KEY.fullmatch(key):
+            raise InvalidMessage("invalid_key", f"{key[:80]!r} cannot be a key in a NATS bucket")
+        return f"$KV.{self.name}.{key}"
+
+    def _key(self, subject: str) -> str:
+        return subject.removeprefix(f"$KV.{self.name}.")
+
+    async def _last(self, key: str) -> tuple[bytes | None, int]:
+        request = {"last_by_subj": self._subject(key)}
+        if (found := await self._api.find(f"STREAM.MSG.GET.{self._stream}", request)) is None:
+            return None, 0
+        stored = found["message"]
+        headers = parse_headers(base64.b64decode(stored.get("hdrs", "")))
+        gone = _OPERATION in headers or "Nats-Marker-Reason" in headers
+        value = None if gone else base64.b64decode(stored.get("data", ""))
+        return value, stored["seq"]
+
+    async def _write(
+        self, key: str, value: bytes, headers: dict[str, str], revision: int | None
+    ) -> int | None:
+        if revision is not None:
+            headers = {**headers, _EXPECTED: str(revision)}
+        answer = await self._nats.request(self._subject(key), value, headers)
+        try:
+            return int(read_answer(answer, f"a write to the bucket {self.name}")["seq"])
+        except Refused as refusal:
+            if refusal.err_code in _CONFLICTS:
+                return None
+            raise
