@@ -18,7 +18,7 @@ lint: install-dev
 	$(BIN)/lint-imports
 
 faults: install-dev
-	STAGEWIRE_FAULTS=long $(BIN)/pytest tests/faults -s -q --timeout 1800 $(ARGS)
+	STAGEWIRE_FAULTS=long $(BIN)/pytest tests/faults tests/life -s -q --timeout 1800 $(ARGS)
 
 bench: install-bench
 	$(BIN)/python benchmarks/run.py $(ARGS)

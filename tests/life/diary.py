@@ -1,0 +1,45 @@
+"""All that happens in a life, in one order. It is the only thing that the model sees."""
+
+import json
+import time
+
+
+class Diary:
+    def __init__(self, now):
+        self.now = now
+        self._entries = []
+
+    def write(self, event, **facts):
+        self._add({"event": event, "at": self.now(), **facts})
+
+    def read(self):
+        return self._entries
+
+    def count(self, event, number):
+        return sum(e["event"] == event and e["number"] == number for e in self.read())
+
+    def __str__(self):
+        lines = []
+        for entry in self.read():
+            facts = " ".join(f"{k}={v}" for k, v in entry.items() if k not in ("event", "at"))
+            lines.append(f"{entry['at'] - self.read()[0]['at']:9.3f}  {entry['event']} {facts}")
+        return "\n".join(lines)
+
+    def _add(self, entry):
+        self._entries.append(entry)
+
+
+class SharedDiary(Diary):
+    """For several processes. An entry is one write, so a kill cannot tear it."""
+
+    def __init__(self, path):
+        super().__init__(time.monotonic)
+        self._path = path
+        path.touch()
+
+    def read(self):
+        return [json.loads(line) for line in self._path.read_text().split("\n")[:-1]]
+
+    def _add(self, entry):
+        with self._path.open("a") as file:
+            file.write(json.dumps(entry) + "\n")
