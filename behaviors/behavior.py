@@ -1,7 +1,9 @@
 """The declaration of one kind of message."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar, cast
+from typing import Any, Generic, Protocol, Self, TypeAlias, cast
+
+from typing_extensions import TypeForm, TypeVar
 
 from stagewire.behaviors import assemble
 from stagewire.behaviors.strategies import ErrorLog, ErrorRetry, Strategy
@@ -14,11 +16,20 @@ from stagewire.pipeline.stage import Role, StageLike, role_of
 from stagewire.pipeline.wire import Wire
 from stagewire.stages.transport import MeshOnlyStage, ViaStage
 
-if TYPE_CHECKING:
-    from typing_extensions import TypeForm  # It covers `Any` and unions, which `type` does not.
-
 T = TypeVar("T")
 U = TypeVar("U")
+R = TypeVar("R", default=Any)  # the reply's payload, which `Behavior[int]` leaves open
+R_co = TypeVar("R_co", covariant=True)
+
+
+class _Union(Protocol[R_co]):
+    """Matches `A | B`, which mypy would else refuse as a `reply`. It reads it as `A | Any`."""
+
+    @property
+    def __args__(self) -> tuple[R_co, ...]: ...
+
+
+Reply: TypeAlias = "TypeForm[R] | Behavior[R] | _Union[R] | bool"
 
 _ANY: Any = Any
 _NARA = Nara()
@@ -26,7 +37,7 @@ _KEYED_CONCURRENCY = 64
 _MAX_KIND = 200
 
 
-class Behavior(Generic[T]):
+class Behavior(Generic[T, R]):
     """A kind of message: its payload type, and the stages it passes when emitted and received.
 
     content_key   names the fact that a payload states, for the content-key stages
@@ -44,17 +55,17 @@ class Behavior(Generic[T]):
     def __init__(
         self,
         kind: str,
-        payload_type: "TypeForm[T]" = _ANY,
+        payload_type: TypeForm[T] = _ANY,
         *,
-        emit: Sequence[StageLike] = (),
-        receive: Sequence[StageLike] = (),
+        emit: Sequence[StageLike[T]] = (),
+        receive: Sequence[StageLike[T]] = (),
         content_key: Callable[[T], str] | None = None,
         on_error: Strategy | type[Strategy] | None = None,
         wire: Wire = _NARA,
         description: str = "",
         version: int = 1,
         versions: Mapping[int, Any] | None = None,
-        reply: Any = Any,
+        reply: "Reply[R]" = _ANY,
         concurrency: int | None = None,
         ordering_key: Callable[[T], Hashable] | None = None,
         listen: bool = False,
@@ -64,7 +75,7 @@ class Behavior(Generic[T]):
         self.description = description
         self.types: dict[int, Any] = {**(versions or {}), version: payload_type}
         self.wire = wire
-        self.reply = reply
+        self.reply: Any = reply
         self.ordering_key = ordering_key
         if concurrency is None:
             concurrency = _KEYED_CONCURRENCY if ordering_key else 1
@@ -72,8 +83,8 @@ class Behavior(Generic[T]):
         self.listen = listen
         self.local = local
         self.handlers: dict[int, Callable[[Message[Any], Any], object]] = {}
-        self._listed_emit = list(emit)
-        self._listed_receive = list(receive)
+        self._listed_emit: list[StageLike] = list(emit)
+        self._listed_receive: list[StageLike] = list(receive)
         self._content_key = content_key
         self._on_error = on_error() if isinstance(on_error, type) else on_error
         self._check(version)
@@ -97,11 +108,11 @@ class Behavior(Generic[T]):
         streamed = self.transport is not None and STREAM in self.transport.abilities
         return ErrorRetry() if stored or streamed or durable else ErrorLog()
 
-    def WithPayload(self, payload_type: "TypeForm[U]") -> "Behavior[U]":
+    def WithPayload(self, payload_type: TypeForm[U]) -> "Behavior[U, R]":
         """Make `payload_type` version 1, and the only version."""
         self.types = {1: payload_type}
         self._check(1)
-        return cast("Behavior[U]", self)
+        return cast("Behavior[U, R]", self)
 
     def WithHandler(self, version: int, handler: Callable[[Message[Any], Any], object]) -> Self:
         """Handle one version with `handler(message, payload)`, in every runtime."""
@@ -116,15 +127,15 @@ class Behavior(Generic[T]):
         self._assemble()
         return self
 
-    def WithFilter(self, stage: StageLike) -> Self:
+    def WithFilter(self, stage: StageLike[T]) -> Self:
         """Put `stage` in the place of the receive filter."""
         return self._with(stage, Role.FILTER, before={Role.STORE, Role.GOSSIP})
 
-    def WithRateLimit(self, stage: StageLike) -> Self:
+    def WithRateLimit(self, stage: StageLike[T]) -> Self:
         """Put `stage` in the place of the receive rate limit."""
         return self._with(stage, Role.RATE_LIMIT, before={Role.FILTER, Role.STORE, Role.GOSSIP})
 
-    def _with(self, stage: StageLike, role: Role, before: set[Role]) -> Self:
+    def _with(self, stage: StageLike[T], role: Role, before: set[Role]) -> Self:
         listed = [other for other in self._listed_receive if role_of(other) is not role]
         later = (index for index, other in enumerate(listed) if role_of(other) in before)
         listed.insert(next(later, len(listed)), stage)

@@ -13,13 +13,15 @@ Only `process` is required. These attributes are read where present:
 
 from collections.abc import Awaitable, Callable
 from enum import Enum
-from typing import Any, Protocol, TypeAlias, TypeVar, runtime_checkable
+from typing import Any, Protocol, TypeAlias, runtime_checkable
+
+from typing_extensions import TypeVar
 
 from stagewire.pipeline.context import Context
 from stagewire.pipeline.message import Message
 from stagewire.pipeline.results import StageResult
 
-T = TypeVar("T")
+T = TypeVar("T", default=Any)  # a payload type, which an annotation may leave out
 
 Answer: TypeAlias = StageResult | Awaitable[StageResult]
 Process: TypeAlias = Callable[[Message[Any], Context], Answer]
@@ -33,7 +35,8 @@ class Stage(Protocol[T]):
         """Say whether the message goes on."""
 
 
-StageLike: TypeAlias = Stage[Any] | Process
+_Function: TypeAlias = Callable[[Message[T], Context], Answer]
+StageLike: TypeAlias = Stage[T] | _Function[T] | _Function[object]
 
 
 class Role(Enum):

@@ -209,14 +209,14 @@ class Runtime:
 
     async def call(
         self,
-        behavior: Behavior[T],
+        behavior: Behavior[T, R],
         payload: T,
         to: str | None = None,
         timeout: Duration = 30,
         *,
         subject: str = "",
         headers: Mapping[str, str] | None = None,
-    ) -> Message[Any]:
+    ) -> Message[R]:
         """Emit, and return the reply, whose payload is what the other side's handler returned.
 
         Raises `TimeoutError`, or `CallError` if the request was not sent or was refused.

@@ -1,34 +1,34 @@
 """Filtering by importance and the node's personality."""
 
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Generic, TypeAlias
 
 from stagewire.pipeline.context import Context, Personality
 from stagewire.pipeline.errors import ConfigError
 from stagewire.pipeline.message import Message
 from stagewire.pipeline.results import Continue, Drop, StageResult
-from stagewire.pipeline.stage import Role
+from stagewire.pipeline.stage import Role, T
 
 CASUAL, NORMAL, CRITICAL = 1, 2, 3
 _NAMES = {CASUAL: "Casual", NORMAL: "Normal", CRITICAL: "Critical"}
 _TOO_CHILL = 85
 
-Cares: TypeAlias = Callable[[Message[Any], Personality], bool]
+Cares: TypeAlias = Callable[[Message[T], Personality], bool]
 
 
-class ImportanceFilterStage:
+class ImportanceFilterStage(Generic[T]):
     """Drop what this node's personality does not care for. With no personality, all passes."""
 
     role = Role.FILTER
 
-    def __init__(self, importance: int, cares: Cares | None = None) -> None:
+    def __init__(self, importance: int, cares: Cares[T] | None = None) -> None:
         if importance not in _NAMES:
             raise ConfigError(f"importance is 1, 2 or 3, not {importance!r}")
         self.importance = importance
         self.cares = cares
         self.name = _NAMES[importance]
 
-    def process(self, message: Message[Any], context: Context) -> StageResult:
+    def process(self, message: Message[T], context: Context) -> StageResult:
         personality = context.personality
         if personality is not None:
             if self.importance == NORMAL and personality.chill > _TOO_CHILL:
@@ -48,6 +48,6 @@ def Normal() -> ImportanceFilterStage:
     return ImportanceFilterStage(NORMAL)
 
 
-def Casual(cares: Cares | None = None) -> ImportanceFilterStage:
+def Casual(cares: Cares[T] | None = None) -> ImportanceFilterStage[T]:
     """Importance 1: a false `cares(message, personality)` drops `filtered_by_personality`."""
     return ImportanceFilterStage(CASUAL, cares)

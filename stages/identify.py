@@ -1,13 +1,13 @@
 """Stages that name a message: by ID, and by the fact it states."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Generic
 
 from stagewire.pipeline.context import Context
 from stagewire.pipeline.errors import InvalidMessage
 from stagewire.pipeline.message import Message
 from stagewire.pipeline.results import Continue, Fail, StageResult
-from stagewire.pipeline.stage import Role
+from stagewire.pipeline.stage import Role, T
 
 
 class IDStage:
@@ -26,16 +26,16 @@ class IDStage:
         return Continue(identified)
 
 
-class ContentKeyStage:
+class ContentKeyStage(Generic[T]):
     """Set the content key to `key(payload)`, unless the message has one."""
 
     role = Role.CONTENT_KEY
     on_retry = True
 
-    def __init__(self, key: Callable[[Any], str]) -> None:
+    def __init__(self, key: Callable[[T], str]) -> None:
         self.key = key
 
-    def process(self, message: Message[Any], context: Context) -> StageResult:
+    def process(self, message: Message[T], context: Context) -> StageResult:
         if message.content_key:
             return Continue(message)
         key: object = self.key(message.payload)

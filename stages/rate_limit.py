@@ -3,7 +3,7 @@
 import asyncio
 from collections import OrderedDict, deque
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, Generic
 
 import msgspec
 
@@ -13,14 +13,14 @@ from stagewire.pipeline.errors import ConfigError
 from stagewire.pipeline.interfaces import State
 from stagewire.pipeline.message import Message
 from stagewire.pipeline.results import Continue, Drop, StageResult
-from stagewire.pipeline.stage import Answer, Role
+from stagewire.pipeline.stage import Answer, Role, T
 
 MAX_KEYS = 100_000
 _SLICES = 64  # a shared window is this many counts at most, however high the limit
 _LOCKS = 64
 
 
-class RateLimitStage:
+class RateLimitStage(Generic[T]):
     """Let `max` messages pass in any `window` of seconds, per `key(message)`.
 
     The key is the sender by default. Drops `rate_limited`, and no drop spends any budget: a
@@ -33,7 +33,7 @@ class RateLimitStage:
         self,
         window: Duration = 300,
         max: int = 10,
-        key: Callable[[Message[Any]], Hashable] = lambda message: message.from_id,
+        key: Callable[[Message[T]], Hashable] = lambda message: message.from_id,
     ) -> None:
         self.window = seconds(window)
         self.max = max
@@ -41,7 +41,7 @@ class RateLimitStage:
         if self.window <= 0 or max < 1:
             raise ConfigError("RateLimit needs a window above 0 and a max of 1 or more")
 
-    def process(self, message: Message[Any], context: Context) -> Answer:
+    def process(self, message: Message[T], context: Context) -> Answer:
         if context._run.shared:
             return self._process_shared(message, context)
         budgets, key = self._budgets(context), self.key(message)

@@ -2,14 +2,14 @@
 
 from collections.abc import Awaitable, Callable
 from inspect import isawaitable
-from typing import Any
+from typing import Any, Generic
 
 from stagewire.pipeline.context import Context
 from stagewire.pipeline.errors import describe
 from stagewire.pipeline.interfaces import Keys
 from stagewire.pipeline.message import Message
 from stagewire.pipeline.results import Continue, Drop, Fail, StageResult
-from stagewire.pipeline.stage import Answer, Role
+from stagewire.pipeline.stage import Answer, Role, T
 
 KEY_SIZE = 32
 SIGNATURE_SIZE = 64
@@ -27,7 +27,7 @@ class DefaultVerifyStage:
         return _check_signature(message, context, keys, key)
 
 
-class SelfAttestingVerifyStage:
+class SelfAttestingVerifyStage(Generic[T]):
     """Verify with the key that `extract_key(payload)` finds, and pin it to the sender's ID.
 
     Drops `no_public_key_in_payload`, `invalid_signature`, `key_changed`, `revoked_sender`
@@ -37,10 +37,10 @@ class SelfAttestingVerifyStage:
     role = Role.VERIFY
     name = "SelfAttesting"
 
-    def __init__(self, extract_key: Callable[[Any], bytes | None]) -> None:
+    def __init__(self, extract_key: Callable[[T], bytes | None]) -> None:
         self.extract_key = extract_key
 
-    async def process(self, message: Message[Any], context: Context) -> StageResult:
+    async def process(self, message: Message[T], context: Context) -> StageResult:
         if context.keys is None:
             return Fail("the context has no keys to verify with")
         try:
@@ -55,7 +55,7 @@ class SelfAttestingVerifyStage:
         return result
 
 
-class CustomVerifyStage:
+class CustomVerifyStage(Generic[T]):
     """Verify with `check(message, context)`, plain or async.
 
     It returns a stage result, or a boolean, where false drops `invalid_signature`.
@@ -65,13 +65,11 @@ class CustomVerifyStage:
 
     def __init__(
         self,
-        check: Callable[
-            [Message[Any], Context], bool | StageResult | Awaitable[bool | StageResult]
-        ],
+        check: Callable[[Message[T], Context], bool | StageResult | Awaitable[bool | StageResult]],
     ) -> None:
         self.check = check
 
-    async def process(self, message: Message[Any], context: Context) -> StageResult:
+    async def process(self, message: Message[T], context: Context) -> StageResult:
         verdict = self.check(message, context)
         if isawaitable(verdict):
             verdict = await verdict
