@@ -63,7 +63,7 @@ def check(
     No handler of yours runs, unless you give the `app` that has it.
     """
     __tracebackhide__ = True
-    from stagewire.testing.plays import explore
+    from stagewire.testing.traffic_patterns import explore
 
     if not isinstance(behavior, Behavior) or examples < 1:
         raise ConfigError("check takes a Behavior, and examples= of 1 or more")
@@ -127,7 +127,7 @@ def commute(
 
     `within` is a behavior that lists both, or a payload type, to receive through the two alone.
     """
-    from stagewire.testing.plays import explore
+    from stagewire.testing.traffic_patterns import explore
 
     if isinstance(within, Behavior):
         behavior = within

@@ -23,10 +23,10 @@ from stagewire.stages.dedupe import ContentKeyDedupeStage
 from stagewire.stages.filter import CRITICAL
 from stagewire.stages.sign import DefaultSignStage
 from stagewire.stages.store import ContentKeyStoreStage
-from stagewire.testing.cast import CAST, read
 from stagewire.testing.recorder import Effect, Run
 from stagewire.testing.traffic import Arrival
 from stagewire.testing.trial import PlannedFailure, Trial
+from stagewire.testing.trial_nodes import IDENTITIES, read
 
 __all__ = [
     "ALL",
@@ -176,7 +176,7 @@ def facts_count_once(trial: Trial) -> None:
         stored = {_arrival(r).message: _arrival(r).packet for r in trial.runs if r.did("stored")}
         _check_facts(behavior, behavior.receive, stage, stored.values(), "stored")
     if stage := _first(behavior.emit, ContentKeyStoreStage):
-        for sender in CAST:
+        for sender in IDENTITIES:
             own = (run for run in trial.emits if trial.traffic.sends[run.line].sender == sender)
             packets = [effect.packet for run in own for effect in run.did("stored")]
             _check_facts(behavior, behavior.emit, stage, packets, "stored")
@@ -231,7 +231,7 @@ def _check_emitted(trial: Trial, run: Run, effect: Effect) -> None:
         message = read(behavior, effect.packet)
     except InvalidMessage as error:
         raise Blame(effect.stage, f"{did}, which cannot be read: {error}") from None
-    key = CAST[trial.traffic.sends[run.line].sender].public_key
+    key = IDENTITIES[trial.traffic.sends[run.line].sender].public_key
     signs = _first(behavior.emit, DefaultSignStage)
     if signs and not is_signed(key, wire.signable(message), message.signature):
         raise Blame(effect.stage, f"{did} without a valid signature")

@@ -20,7 +20,7 @@ from stagewire.runtime.transports.base import Transport
 from stagewire.runtime.transports.memory import MemoryTransport
 from stagewire.testing.clock import VirtualClock
 from stagewire.testing.faults import Courier, Faults
-from stagewire.testing.guest import Guest
+from stagewire.testing.hosted_app import HostedApp
 from stagewire.testing.links import Cable, FaultyMesh, Link
 from stagewire.testing.streams import StreamLink, Streams
 
@@ -52,7 +52,7 @@ class Network:
         self.seed = seed
         self.clock = VirtualClock()
         self._first_apps = apps
-        self._guests: dict[Runtime, Guest] = {}
+        self._hosted: dict[Runtime, HostedApp] = {}
         self._folders: dict[Path, Path] = {}
         self._exits: AsyncExitStack | None = None
         self._courier = Courier(faults or Faults(), Random(seed), self.clock)
@@ -72,18 +72,18 @@ class Network:
     async def start(self, *apps: Runtime, trusted: bool = True) -> None:
         """Start apps, new or stopped. All that are `trusted` trust each other."""
         for app in apps:
-            if app not in self._guests:
+            if app not in self._hosted:
                 self._admit(app, trusted)
         for app in apps:
-            await self._boot(self._guests[app])
+            await self._boot(self._hosted[app])
 
     async def stop(self, app: Runtime) -> None:
         """Stop an app cleanly."""
-        await self._guest(app).app.__aexit__()
+        await self._hosted_app(app).app.__aexit__()
 
     async def crash(self, app: Runtime) -> None:
         """Kill an app: only what it had committed to its `data_dir` is left."""
-        await self._guest(app).crash()
+        await self._hosted_app(app).crash()
 
     async def restart(self, app: Runtime) -> None:
         """Start an app again, after killing it if it still runs."""
@@ -92,22 +92,22 @@ class Network:
 
     def partition(self, *apps: Runtime) -> None:
         """Cut these apps off from the brokers and the rest. By mesh they still reach each other."""
-        side = 1 + max((guest.side for guest in self._guests.values()), default=0)
-        for guest in map(self._guest, apps):
-            guest.side = side
-            guest.cable.set(up=False)
+        side = 1 + max((hosted.side for hosted in self._hosted.values()), default=0)
+        for hosted in map(self._hosted_app, apps):
+            hosted.side = side
+            hosted.cable.set(up=False)
 
     def heal(self) -> None:
         """End all partitions."""
-        for guest in self._guests.values():
-            guest.side = 0
-            guest.cable.set(up=not guest.crashed)
+        for hosted in self._hosted.values():
+            hosted.side = 0
+            hosted.cable.set(up=not hosted.crashed)
 
     async def settle(self, at_most: Duration = 60) -> None:
         """Wait until no packet is under way and no message in hand. Retries may still be due."""
         began = self.clock.monotonic()
         await self.clock.idle()
-        while self._courier.under_way or any(guest.busy for guest in self._guests.values()):
+        while self._courier.under_way or any(hosted.busy for hosted in self._hosted.values()):
             if (waited := self.clock.monotonic() - began) >= seconds(at_most):
                 raise TimeoutError(f"the network is still busy after {seconds(at_most):g} s")
             await self.clock.advance(max(_LEAST_STEP, waited / 8))
@@ -120,8 +120,8 @@ class Network:
         self, behavior: Behavior[Any] | None = None, at: Runtime | None = None
     ) -> list[Outcome]:
         """How each try has ended, app by app. Both arguments narrow it down."""
-        guests = self._guests.values() if at is None else [self._guest(at)]
-        every = (outcome for guest in guests for outcome in guest.outcomes)
+        apps = self._hosted.values() if at is None else [self._hosted_app(at)]
+        every = (outcome for hosted in apps for outcome in hosted.outcomes)
         return [outcome for outcome in every if behavior is None or outcome.kind == behavior.kind]
 
     def emitted(self, behavior: Behavior[T], at: Runtime | None = None) -> list[Message[T]]:
@@ -156,15 +156,15 @@ class Network:
     def _admit(self, app: Runtime, trusted: bool) -> None:
         if self._exits is None:
             raise ConfigError("the network is not running: use it inside `async with`")
-        settings, number = app.settings, len(self._guests)
+        settings, number = app.settings, len(self._hosted)
         folder = settings.folder
         if folder is not None and folder not in self._folders:
             temporary = TemporaryDirectory(prefix="stagewire-")
             self._folders[folder] = Path(self._exits.enter_context(temporary))
         # Apps that share a folder are workers of one node, and share its key.
         who = number if folder is None else f"folder {list(self._folders).index(folder)}"
-        guest = Guest(app, sha256(f"{self.seed}/{who}".encode()).digest(), trusted)
-        self._exits.callback(guest.leave)
+        hosted = HostedApp(app, sha256(f"{self.seed}/{who}".encode()).digest(), trusted)
+        self._exits.callback(hosted.leave)
         self._exits.push_async_callback(app.__aexit__)
         app.settings = dataclasses.replace(
             settings,
@@ -175,15 +175,15 @@ class Network:
             synchronous="OFF",
             shared=settings.shared and "ledger",
         )
-        for other in self._guests.values():
+        for other in self._hosted.values():
             if trusted and other.trusted and other.app.id != app.id:
                 app.trust(other.app.id, other.app.public_key, name=other.app.name)
                 other.app.trust(app.id, app.public_key, name=app.name)
-        self._guests[app] = guest
+        self._hosted[app] = hosted
 
-    async def _boot(self, guest: Guest) -> None:
+    async def _boot(self, hosted: HostedApp) -> None:
         cable = Cable()
-        cable.set(up=not guest.side)
+        cable.set(up=not hosted.side)
 
         def transport(name: str) -> Transport:
             if name == "mesh":
@@ -192,17 +192,17 @@ class Network:
                 return StreamLink(self._streams, cable)
             return Link(self._brokers[name], cable, self._courier, headers=name != "mqtt")
 
-        guest.app.configure(transports=_Transports(transport))
-        guest.cable, guest.crashed = cable, False
-        await guest.app.__aenter__()
+        hosted.app.configure(transports=_Transports(transport))
+        hosted.cable, hosted.crashed = cable, False
+        await hosted.app.__aenter__()
 
-    def _guest(self, app: Runtime) -> Guest:
-        if app not in self._guests:
+    def _hosted_app(self, app: Runtime) -> HostedApp:
+        if app not in self._hosted:
             raise ConfigError(f"{app!r} was never started on this network")
-        return self._guests[app]
+        return self._hosted[app]
 
     def _joined(self, one_id: str, other_id: str) -> bool:
-        sides = {g.app.id: g.side for g in self._guests.values() if not g.crashed}
+        sides = {h.app.id: h.side for h in self._hosted.values() if not h.crashed}
         return one_id in sides and sides[one_id] == sides.get(other_id)
 
 

@@ -14,7 +14,7 @@ from stagewire.pipeline.errors import OrderError
 from stagewire.pipeline.order import harm_of
 from stagewire.pipeline.stage import StageLike, name_of
 from stagewire.testing.payloads import payloads
-from stagewire.testing.plays import traffic
+from stagewire.testing.traffic_patterns import traffic
 
 __all__ = ["examples", "orders", "payloads", "traffic"]
 

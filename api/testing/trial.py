@@ -17,11 +17,11 @@ from stagewire.pipeline.errors import Panic
 from stagewire.pipeline.message import Message, Packet
 from stagewire.pipeline.results import Continue, Drop, Fail
 from stagewire.runtime.app import Runtime
-from stagewire.testing.cast import CAST, addressing, arrivals_of, understudy
-from stagewire.testing.guest import hand_in, handler_of
+from stagewire.testing.hosted_app import handler_of, receive_packet
 from stagewire.testing.network import Network
 from stagewire.testing.recorder import ARRIVAL_HEADER, Recorder, Run
 from stagewire.testing.traffic import Arrival, Traffic
+from stagewire.testing.trial_nodes import IDENTITIES, addressing, arrivals_of, isolated_copy
 
 _HANDLING = 0.001  # so that others arrive while the handler runs
 _PATIENCE = 3600.0
@@ -98,13 +98,15 @@ class Trial:
         app = self._node("receiver", recorder, emitting=False)
         app.on(app.behaviors[0])(self._handler(recorder))
         for name in ("alice", "bob"):
-            app.trust(CAST[name].id, CAST[name].public_key, name=name)
+            app.trust(IDENTITIES[name].id, IDENTITIES[name].public_key, name=name)
 
         async def arrive(number: int, arrival: Arrival) -> None:
             recorder.begin(arrival.line, arrival)
             headers = arrival.packet.headers | {ARRIVAL_HEADER: str(number)}
             with suppress(Panic):
-                await hand_in(app, kind, msgspec.structs.replace(arrival.packet, headers=headers))
+                await receive_packet(
+                    app, kind, msgspec.structs.replace(arrival.packet, headers=headers)
+                )
 
         async with Network(app, *([self._app] if self._app else [])) as network:
             tasks = []
@@ -119,8 +121,8 @@ class Trial:
     def _node(self, name: str, recorder: Recorder, *, emitting: bool) -> Runtime:
         app = Runtime(
             name,
-            [understudy(self.behavior, self._app, emitting=emitting)],
-            seed=CAST[name].seed,
+            [isolated_copy(self.behavior, self._app, emitting=emitting)],
+            seed=IDENTITIES[name].seed,
             probes=[recorder.probe],
             personality=self.traffic.personality,
             gossip_interval=_PATIENCE,

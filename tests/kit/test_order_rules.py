@@ -15,7 +15,7 @@ from stagewire.pipeline import order
 from stagewire.pipeline.stage import name_of
 from stagewire.testing import Send, Traffic, Trial, laws, strategies
 from stagewire.testing.checking import judge
-from stagewire.testing.plays import explore
+from stagewire.testing.traffic_patterns import explore
 
 
 class Fact(msgspec.Struct):

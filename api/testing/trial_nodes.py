@@ -18,13 +18,13 @@ from stagewire.stages.transport import MeshOnlyStage
 from stagewire.testing.clock import EPOCH_NS
 from stagewire.testing.traffic import Arrival, Send, Traffic
 
-CAST = {
+IDENTITIES = {
     name: Identity(name, sha256(name.encode()).digest())
     for name in ("alice", "bob", "mallory", "receiver")
 }
 
 
-def understudy(behavior: Behavior[Any], app: Runtime | None, *, emitting: bool) -> Behavior[Any]:
+def isolated_copy(behavior: Behavior[Any], app: Runtime | None, *, emitting: bool) -> Behavior[Any]:
     """The behavior with no handlers, and with stages that remember nothing of other trials."""
     double = copy(behavior)
     double.handlers, double.reply = {}, False
@@ -55,7 +55,10 @@ def addressing(behavior: Behavior[Any]) -> dict[str, str]:
     via, subject = behavior.transport, ""
     if via is not None and (syntax := via.syntax) and syntax.is_pattern(via.route.address):
         subject = via.route.address.replace(syntax.one, "any").replace(syntax.rest, "any")
-    return {"to": CAST["receiver"].id if isinstance(via, MeshOnlyStage) else "", "subject": subject}
+    return {
+        "to": IDENTITIES["receiver"].id if isinstance(via, MeshOnlyStage) else "",
+        "subject": subject,
+    }
 
 
 def read(behavior: Behavior[Any], packet: Packet) -> Message[Any]:
@@ -87,9 +90,9 @@ def arrivals_of(
 def _counterfeit(
     behavior: Behavior[Any], send: Send, key: tuple[int, int], real: Packet | None
 ) -> Packet | None:
-    wire, mallory, where = behavior.wire, CAST["mallory"], addressing(behavior)
+    wire, mallory, where = behavior.wire, IDENTITIES["mallory"], addressing(behavior)
     if send.how != "tampered":
-        author = mallory if send.how == "stranger" else CAST[send.sender]
+        author = mallory if send.how == "stranger" else IDENTITIES[send.sender]
         message = Message(
             kind=behavior.kind,
             version=behavior.version,

@@ -17,7 +17,7 @@ from stagewire.testing.links import Cable
 _BORROWED = ("settings", "identity", "_peers")
 
 
-class Guest:
+class HostedApp:
     """Its real `data_dir` is never opened, and `leave` puts its settings and peers back."""
 
     def __init__(self, app: Runtime, seed: bytes, trusted: bool) -> None:
@@ -70,7 +70,7 @@ class Guest:
             self.outcomes.append(outcome)
 
 
-async def hand_in(app: Runtime, kind: str, packet: Packet) -> None:
+async def receive_packet(app: Runtime, kind: str, packet: Packet) -> None:
     """Like `app.receive`, for a packet as a transport gives it, and for local kinds too."""
     await app._running.receive(kind, packet)
 

@@ -1,7 +1,7 @@
 """Making up traffic.
 
-Lines drawn one by one seldom meet in the ways that hurt. So traffic is a few short plays, each
-with its own payloads, sender, pace and size of burst.
+Lines drawn one by one seldom meet in the ways that hurt. So traffic is a few short patterns,
+each with its own payloads, sender, pace and size of burst.
 """
 
 from collections.abc import Callable
@@ -24,10 +24,10 @@ from stagewire.testing.payloads import Values, payloads
 from stagewire.testing.traffic import Send, Sender, Traffic
 
 R = TypeVar("R")
-_Play: TypeAlias = tuple[Send, ...]
+_Pattern: TypeAlias = tuple[Send, ...]
 
 _HONEST, _BURST = Send("honest"), 2
-_PLAYS: list[_Play] = [
+_PATTERNS: list[_Pattern] = [
     (_HONEST,),
     (Send("tampered", about=1), _HONEST),
     (Send("forged", times=_BURST), _HONEST),
@@ -39,7 +39,7 @@ _PLAYS: list[_Play] = [
     (Send("honest", fails=True), _HONEST),
     (Send("honest", times=_BURST),),
 ]
-_MOST_PLAYS = 3
+_MOST_PATTERNS = 3
 _BURSTS = (1, 2, 3, 5, 12, 30)
 _LARGEST_BURST = 200
 _SELDOM = st.sampled_from([False, False, True])
@@ -51,8 +51,10 @@ _PERSONALITIES = st.none() | st.builds(Personality, _TRAIT, _TRAIT, _TRAIT)
 
 def traffic(behavior: Behavior[Any], carrying: Values | None = None) -> st.SearchStrategy[Traffic]:
     """Honest and copied messages, in bursts too, and fakes where the behavior verifies."""
-    plays = st.lists(st.sampled_from(_plays(behavior)), min_size=1, max_size=_MOST_PLAYS)
-    return _traffic(plays, _bursts(behavior), payloads(behavior) if carrying is None else carrying)
+    patterns = st.lists(st.sampled_from(_patterns(behavior)), min_size=1, max_size=_MOST_PATTERNS)
+    return _traffic(
+        patterns, _bursts(behavior), payloads(behavior) if carrying is None else carrying
+    )
 
 
 def explore(
@@ -63,26 +65,28 @@ def explore(
     examples: int,
     seed: int,
 ) -> R | None:
-    """Search each play alone, so that luck leaves none out, and then their mixtures."""
-    plays, bursts = _plays(behavior), _bursts(behavior)
+    """Search each pattern alone, so that luck leaves none out, and then their mixtures."""
+    patterns, bursts = _patterns(behavior), _bursts(behavior)
     carrying = payloads(behavior) if carrying is None else carrying
-    each = examples // 2 // len(plays)
-    rounds = [(_traffic(st.just([play]), bursts, carrying), each) for play in plays if each]
-    rounds.append((traffic(behavior, carrying), examples - each * len(plays)))
+    each = examples // 2 // len(patterns)
+    rounds = [
+        (_traffic(st.just([pattern]), bursts, carrying), each) for pattern in patterns if each
+    ]
+    rounds.append((traffic(behavior, carrying), examples - each * len(patterns)))
     for number, (lots, count) in enumerate(rounds):
         if (found := search(lots, examine, examples=count, seed=seed * 100 + number)) is not None:
             return found
     return None
 
 
-def _plays(behavior: Behavior[Any]) -> list[_Play]:
+def _patterns(behavior: Behavior[Any]) -> list[_Pattern]:
     hows = {"honest", "copied"}
     if is_verified(behavior):
         hows |= {"tampered", "forged"}
         # Other verifiers may be meant to take a newcomer's word.
         if isinstance(find(behavior.receive, Role.VERIFY), DefaultVerifyStage):
             hows.add("stranger")
-    return [play for play in _PLAYS if {line.how for line in play} <= hows]
+    return [pattern for pattern in _PATTERNS if {line.how for line in pattern} <= hows]
 
 
 def _bursts(behavior: Behavior[Any]) -> st.SearchStrategy[int]:
@@ -93,16 +97,16 @@ def _bursts(behavior: Behavior[Any]) -> st.SearchStrategy[int]:
 @st.composite
 def _traffic(
     draw: st.DrawFn,
-    plays: st.SearchStrategy[list[_Play]],
+    patterns: st.SearchStrategy[list[_Pattern]],
     bursts: st.SearchStrategy[int],
     carrying: Values,
 ) -> Traffic:
     sends: list[Send] = []
     used: list[Any] = []
-    for play in draw(plays):
+    for pattern in draw(patterns):
         start, sender, pause = len(sends), draw(_SENDERS), draw(_PAUSES)
-        for line in play:
-            # What a line does not use stays as it is, so that lots which play alike are equal.
+        for line in pattern:
+            # What a line does not use stays as it is, so that lots which act alike are equal.
             if line.how != "copied":
                 again = bool(used) and draw(_SELDOM)
                 used.append(draw(st.sampled_from(used) if again else carrying))
