@@ -192,3 +192,42 @@ async def test_passed_on_headers_do_not_redirect_the_reply():
     async with app:
         await app.call(ask, 1)
     assert count(app, "ok", kind="tell:reply") == 0
+
+
+@pytest.mark.parametrize("nodes", [1, 3])
+@pytest.mark.parametrize("options", [{}, {"wire": Plain()}])
+async def test_a_ring_of_kinds_that_all_start_at_once(network, nodes, options):
+    kinds = [Behavior(k, int, emit=[NATS(k)], reply=int, **options) for k in ("a", "b", "c", "d")]
+    apps, all_in = [Runtime(f"n{n}", kinds) for n in range(nodes)], asyncio.Barrier(len(kinds))
+    for n, kind in enumerate(kinds):
+
+        async def pass_on(message, app=apps[n % nodes], following=kinds[n - 1]):
+            if message.payload:
+                await all_in.wait()
+                return 1 + (await app.call(following, 0)).payload
+            return 0
+
+        apps[n % nodes].on(kind)(pass_on)
+    await network.start(*apps)
+    replies = await asyncio.gather(*(apps[0].call(kind, 1, timeout=5) for kind in kinds))
+    assert [reply.payload for reply in replies] == [1] * len(kinds)
+
+
+@pytest.mark.parametrize("options", [{}, {"wire": Plain()}])
+async def test_a_stream_handler_calls_its_own_kind_behind_a_backlog(nats_server, options):
+    job = Behavior("job", int, emit=[JetStream("jobs")], reply=int, **options)
+    app, answers, asked = Runtime("app", [job], nats=nats_server.url), [], []
+    async with app:
+        for n in range(1, 101):
+            await app.emit(job, n)
+
+    @app.on(job)
+    async def work(message):
+        if message.payload < 0:
+            asked.append(message.payload)
+            return -message.payload
+        answers.append((await app.call(job, -message.payload, timeout=10)).payload)
+
+    async with app:
+        await until(lambda: count(app, "dropped", reason="duplicate_id") == 100)
+    assert (answers, len(asked)) == (list(range(1, 101)), 100)

@@ -1,0 +1,120 @@
+"""An atomic handler's emits: all or none, and the same on each repeat."""
+
+import asyncio
+
+import pytest
+
+from stagewire import Behavior, Runtime
+from stagewire.behaviors import NATS, DefaultStore, ErrorQueue, JetStream, Plain, Timeout
+from stagewire.behaviors.wires.nara import Nara
+from support import count, inbox
+
+ORDER = Behavior("order", int, emit=[NATS("orders")], receive=[DefaultStore()], on_error=ErrorQueue)
+ENTRY = Behavior("entry", int, emit=[DefaultStore(), NATS("entries.*")])
+
+
+@pytest.mark.parametrize("emits", [0, 1, 5])
+async def test_it_runs_once_and_its_emits_leave_in_order(network, tmp_path, emits):
+    app, runs = Runtime("app", [ORDER, ENTRY], data_dir=tmp_path), []
+    got = inbox(app, ENTRY)
+
+    @app.on(ORDER, atomic=True)
+    async def book(message):
+        runs.append(message.payload)
+        for _ in range(emits):
+            await app.emit(ENTRY, message.payload, subject="entries.a")
+
+    await network.start(app)
+    await asyncio.gather(*(app.emit(ORDER, n) for n in range(3)))
+    await network.advance(20)
+    assert runs == [0, 1, 2]
+    assert [message.payload for message in got] == sorted([0, 1, 2] * emits)
+
+
+@pytest.mark.parametrize(
+    ("payload", "subject", "reason"),
+    [("five", "entries.a", "invalid_payload"), (5, "entries.a b", "invalid_subject")],
+)
+async def test_an_emit_that_fails_for_good_fails_it(network, tmp_path, payload, subject, reason):
+    app = Runtime("app", [ORDER, ENTRY], data_dir=tmp_path)
+    got = inbox(app, ENTRY)
+
+    @app.on(ORDER, atomic=True)
+    async def book(message):
+        await app.emit(ENTRY, -5, subject="entries.a")
+        await app.emit(ENTRY, payload, subject=subject)
+
+    await network.start(app)
+    await app.emit(ORDER, 1)
+    await network.advance(20)
+    assert (got, count(app, "dead_lettered", kind="order", reason=reason)) == ([], 1)
+    assert count(app, "dropped", kind="entry", reason="rolled_back") == 1
+
+
+async def test_a_task_that_outlives_a_failed_handler_emits_nothing(network):
+    order = Behavior(
+        "order", int, emit=[NATS("o")], receive=[DefaultStore(), Timeout(1)], on_error=ErrorQueue
+    )
+    app = Runtime("app", [order, ENTRY])
+    got = inbox(app, ENTRY)
+
+    async def late():
+        await network.clock.sleep(2)
+        await app.emit(ENTRY, 1, subject="entries.a")
+
+    @app.on(order, atomic=True)
+    async def book(message):
+        await asyncio.shield(late())
+
+    await network.start(app)
+    await app.emit(order, 1)
+    await network.advance(5)
+    assert (got, count(app, "dropped", reason="rolled_back")) == ([], 1)
+
+
+@pytest.mark.parametrize("disk", [False, True])
+@pytest.mark.parametrize("via", [JetStream("bills"), NATS("bills")])
+@pytest.mark.parametrize("wire", [Nara(), Plain()])
+async def test_a_repeat_on_another_host_gives_copies(network, tmp_path, wire, via, disk):
+    bill = Behavior("bill", int, wire=wire, emit=[DefaultStore(), via])
+    books, hosts = Runtime("books", [bill]), []
+    got = inbox(books, bill)
+    for name in "ab":  # With a durable of its own, each host gets every order.
+        order = Behavior(
+            "order", int, emit=[JetStream("orders", durable=name)], receive=[DefaultStore()]
+        )
+        host = Runtime(
+            "svc", [order, bill], seed=bytes(32), data_dir=tmp_path / name if disk else None
+        )
+
+        @host.on(order, atomic=True)
+        async def charge(message, host=host):
+            await host.emit(bill, 10)
+            await host.emit(bill, 10)
+
+        hosts.append(host)
+    await network.start(books, hosts[0])
+    for _ in range(3):
+        await hosts[0].emit(order, 1)
+    await network.advance(3600)
+    await network.start(hosts[1])
+    await network.advance(10)
+    assert (len(got), count(hosts[1], "ok", kind="order")) == (6, 3)
+
+
+async def test_its_emits_wait_for_a_broker_whatever_their_strategy(network, tmp_path):
+    entry = Behavior("entry", int, emit=[DefaultStore(), NATS("entries")], on_error=ErrorQueue)
+    app = Runtime("app", [ORDER, entry], data_dir=tmp_path)
+    got = inbox(app, entry)
+
+    @app.on(ORDER, atomic=True)
+    async def book(message):
+        network.partition(app)
+        await app.emit(entry, 1)
+
+    await network.start(app)
+    await app.emit(ORDER, 1)
+    await network.advance(60)
+    network.heal()
+    await network.advance(5)
+    assert len(got) == 1
