@@ -10,17 +10,21 @@ from stagewire.pipeline.errors import (
     ConfigError,
     InvalidMessage,
     LedgerError,
+    LimitExceeded,
     NoResponders,
     OrderError,
     Panic,
     StagewireError,
     Unavailable,
 )
+from stagewire.pipeline.interfaces import Entry, State
 from stagewire.pipeline.message import Message, Packet, Route
 from stagewire.pipeline.results import Continue, Drop, Fail, StageResult
-from stagewire.pipeline.stage import Role, Stage
+from stagewire.pipeline.stage import Role, Stage, StageLike
 from stagewire.runtime.app import Runtime
 from stagewire.runtime.core.outcomes import Outcome
+from stagewire.runtime.core.records import Work
+from stagewire.runtime.inbound.turns import UNORDERED
 from stagewire.runtime.service import Service
 from stagewire.runtime.settings import Limits
 from stagewire.runtime.transports.base import Delivery, Transport, Verdict
@@ -30,6 +34,7 @@ from stagewire.runtime.transports.nats.server import EmbeddedServer
 PipelineContext = Context  # its name in the nara design
 
 __all__ = [
+    "UNORDERED",
     "Ability",
     "Behavior",
     "CallError",
@@ -40,9 +45,11 @@ __all__ = [
     "Delivery",
     "Drop",
     "EmbeddedServer",
+    "Entry",
     "Fail",
     "InvalidMessage",
     "LedgerError",
+    "LimitExceeded",
     "Limits",
     "MemoryTransport",
     "Message",
@@ -59,9 +66,12 @@ __all__ = [
     "Runtime",
     "Service",
     "Stage",
+    "StageLike",
     "StageResult",
     "StagewireError",
+    "State",
     "Transport",
     "Unavailable",
     "Verdict",
+    "Work",
 ]

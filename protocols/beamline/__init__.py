@@ -2,7 +2,7 @@
 
 from importlib.util import find_spec
 
-from stagewire.pipeline.errors import ConfigError
+from stagewire import ConfigError
 
 if not all(map(find_spec, ("prometheus_client", "google", "google.protobuf"))):
     raise ConfigError("BeamLine needs its extra: run `pip install 'stagewire[beamline]'`")

@@ -7,12 +7,9 @@ from typing import Any
 
 import msgspec
 
+from stagewire import Context, Continue, InvalidMessage, Message, Packet, Service, StageResult
 from stagewire.behaviors import NATS
-from stagewire.pipeline.context import Context
-from stagewire.pipeline.errors import InvalidMessage
-from stagewire.pipeline.message import Message, Packet
-from stagewire.pipeline.results import Continue, StageResult
-from stagewire.pipeline.schema import Schema
+from stagewire.extend import Schema
 from stagewire.protocols.beamline import subjects
 from stagewire.protocols.beamline.catalog import Catalog
 from stagewire.protocols.beamline.complexity import complexity
@@ -30,7 +27,6 @@ from stagewire.protocols.beamline.wire import (
     trace_headers,
     typed,
 )
-from stagewire.runtime.service import Service
 
 log = logging.getLogger("stagewire.beamline")
 
@@ -65,7 +61,7 @@ class _DryRun(_Which):
 
 
 class _Answer:
-    """A stage that checks the key, and answers with what the command returns or raises."""
+    """A stage that checks the key, and makes the payload what the command returns or raises."""
 
     def __init__(self, command: _Command, api_key: str | None) -> None:
         self.name = command.__name__
@@ -73,8 +69,7 @@ class _Answer:
         self._api_key = api_key
 
     async def process(self, message: Message[bytes], context: Context) -> StageResult:
-        context._run.answer = await self._answer(message, context)
-        return Continue(message)
+        return Continue(message.replace(payload=await self._answer(message, context)))
 
     async def _answer(self, message: Message[bytes], context: Context) -> Object:
         given = message.headers.get(_KEY_HEADER, "")
@@ -119,6 +114,13 @@ class Admin(Service):
             )
             for command in commands
         ]
+
+    def init(self) -> None:
+        async def reply(answered: Message[Object]) -> Object:
+            return answered.payload
+
+        for each in self.behaviors:
+            self.app.on(each)(reply)
 
     async def get_extension_health(self, message: Message[Object], context: Context) -> Object:
         return {"health": await self._of_each_extension(report)}

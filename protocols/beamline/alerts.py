@@ -6,12 +6,10 @@ from datetime import UTC, datetime
 from typing import Any, Literal
 from uuid import UUID
 
+from stagewire import Behavior, Runtime, Service
 from stagewire.behaviors import NATS
-from stagewire.behaviors.behavior import Behavior
 from stagewire.protocols.beamline import subjects
 from stagewire.protocols.beamline.wire import behavior
-from stagewire.runtime.service import Service
-from stagewire.runtime.settings import Settings
 
 log = logging.getLogger("stagewire.beamline")
 
@@ -21,16 +19,16 @@ _LEVELS = {"critical": logging.ERROR, "warning": logging.WARNING, "info": loggin
 _ALERT = behavior("alert", NATS(f"{subjects.ALERT}.*"))
 
 
-def new_uuid(settings: Settings) -> str:
-    return str(UUID(int=settings.random.getrandbits(128), version=4))
+def new_uuid(app: Runtime) -> str:
+    return str(UUID(int=app.settings.random.getrandbits(128), version=4))
 
 
-def now_ms(settings: Settings) -> int:
-    return settings.clock.now_ns() // 1_000_000
+def now_ms(app: Runtime) -> int:
+    return app.settings.clock.now_ns() // 1_000_000
 
 
-def now(settings: Settings) -> datetime:
-    return datetime.fromtimestamp(now_ms(settings) / 1000, UTC)
+def now(app: Runtime) -> datetime:
+    return datetime.fromtimestamp(now_ms(app) / 1000, UTC)
 
 
 class Alerts(Service):
@@ -39,11 +37,11 @@ class Alerts(Service):
     async def send(self, severity: Severity, text: str, **metadata: Any) -> None:
         log.log(_LEVELS[severity], "%s: %r", text, metadata)
         alert = {
-            "alert_id": new_uuid(self.app.settings),
+            "alert_id": new_uuid(self.app),
             "severity": severity,
             "component": "router",
             "message": text,
-            "timestamp": now(self.app.settings),
+            "timestamp": now(self.app),
             "metadata": metadata,
         }
         await self.app.emit(_ALERT, alert, subject=f"{subjects.ALERT}.{severity}")

@@ -4,18 +4,16 @@ from typing import Any
 
 import msgspec
 
+from stagewire import Context, Service
 from stagewire.behaviors import ErrorRetry
-from stagewire.pipeline.context import Context
-from stagewire.pipeline.message import ID_HEADER
+from stagewire.extend import attempt
 from stagewire.protocols.beamline.alerts import new_uuid
 from stagewire.protocols.beamline.config import Config
 from stagewire.protocols.beamline.consumers import stream
 from stagewire.protocols.beamline.messages import DecideRequest, Decision, Object
 from stagewire.protocols.beamline.routing import Routing
 from stagewire.protocols.beamline.selection import key_of, state_of
-from stagewire.protocols.beamline.wire import encode, must_send, sent
-from stagewire.runtime.service import Service
-from stagewire.runtime.support.attempts import attempt
+from stagewire.protocols.beamline.wire import ID_HEADER, encode, must_send, sent
 
 _TRIES = ErrorRetry(3, (0.2, 0.4), jitter=0)
 _OWNER_SECONDS = 24 * 3600
@@ -66,7 +64,7 @@ class Assignments(Service):
     async def _pinned(self, key: str, routing: Routing, context: Context) -> Decision:
         """The first decision made for this key, since a try that died may have sent its own."""
         state, name, decision = state_of(context), key_of("pinned", key), routing.decision
-        decision.metadata["assignment_id"] = new_uuid(self.app.settings)
+        decision.metadata["assignment_id"] = new_uuid(self.app)
         ttl = self._config.idempotency_ttl_seconds
         while not await state.put(name, encode(decision), ttl=ttl, revision=0):
             if entry := await state.get(name):

@@ -7,10 +7,9 @@ from typing import Any
 
 import msgspec
 
+from stagewire import Behavior, Message, Service
 from stagewire.behaviors import NATS, ErrorRetry, IDDedupe, JetStream
-from stagewire.behaviors.behavior import Behavior
-from stagewire.pipeline.errors import describe
-from stagewire.pipeline.message import ID_HEADER, Message
+from stagewire.extend import Tasks, attempt, describe, every
 from stagewire.protocols.beamline import subjects
 from stagewire.protocols.beamline.alerts import now, now_ms
 from stagewire.protocols.beamline.decorators import Decorator, run_function
@@ -18,6 +17,7 @@ from stagewire.protocols.beamline.errors import JobRefused
 from stagewire.protocols.beamline.messages import Ack, Assignment, Heartbeat, Job, Result
 from stagewire.protocols.beamline.protobuf import to_protobuf
 from stagewire.protocols.beamline.wire import (
+    ID_HEADER,
     WIRE,
     behavior,
     must_send,
@@ -27,10 +27,6 @@ from stagewire.protocols.beamline.wire import (
     trace_headers,
     typed,
 )
-from stagewire.runtime.service import Service
-from stagewire.runtime.support.attempts import attempt
-from stagewire.runtime.support.repeat import every
-from stagewire.runtime.support.tasks import Tasks
 
 log = logging.getLogger("stagewire.beamline")
 
@@ -103,7 +99,7 @@ class _Worker(Service):
         await self._tasks.cancel()
 
     async def _take(self, message: Message[bytes]) -> None:
-        job, settings = typed(read_object(message.body), Assignment), self.app.settings
+        job = typed(read_object(message.body), Assignment)
         trace_id = message.headers.get("trace_id") or text_of(job.correlation.get("trace_id")) or ""
         headers = trace_headers(message.headers, job.tenant_id, trace_id)
         headers[ID_HEADER] = message.id
@@ -114,7 +110,7 @@ class _Worker(Service):
             "trace_id": trace_id,
         }
         # By core NATS, since no stream holds acks unless the router is set to read them.
-        ack = Ack(status="accepted", acknowledged_at=now_ms(settings), **ids)
+        ack = Ack(status="accepted", acknowledged_at=now_ms(self.app), **ids)
         await self.app.emit(_ACK, self._encode(ack), headers=_under("ack", headers))
         result = Result(
             status="success",
@@ -152,7 +148,7 @@ class _Worker(Service):
         finally:
             self._in_flight -= 1
         result.latency_ms = round((settings.clock.monotonic() - began) * 1000)
-        result.timestamp = now_ms(settings)
+        result.timestamp = now_ms(self.app)
         return not refused
 
     async def _beat(self) -> None:
@@ -163,7 +159,7 @@ class _Worker(Service):
             beat = Heartbeat(
                 version="1",
                 worker_id=worker_id,
-                timestamp=now(settings),
+                timestamp=now(self.app),
                 status="busy" if self._in_flight >= self._jobs.concurrency else "ready",
                 resources={"cpu": os.cpu_count(), "jobs_in_flight": self._in_flight},
             )

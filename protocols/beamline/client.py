@@ -1,15 +1,13 @@
 """The gateway's side: asking the router."""
 
-import asyncio
 import os
 from collections.abc import Mapping
+from datetime import timedelta
 from typing import Any
 
+from stagewire import Context, Continue, Drop, Message, Service, StageResult
 from stagewire.behaviors import NATS, ErrorDrop
-from stagewire.pipeline.clock import Duration, seconds
-from stagewire.pipeline.context import Context
-from stagewire.pipeline.message import Message
-from stagewire.pipeline.results import Continue, Drop, StageResult
+from stagewire.extend import PendingReplies
 from stagewire.protocols.beamline import subjects
 from stagewire.protocols.beamline.alerts import new_uuid, now
 from stagewire.protocols.beamline.errors import RouterError
@@ -25,7 +23,6 @@ from stagewire.protocols.beamline.wire import (
     trace_headers,
     typed,
 )
-from stagewire.runtime.service import Service
 
 _ADMIN = behavior("ask-admin", NATS(f"{subjects.ADMIN}.*"), reply=Any, on_error=ErrorDrop())
 _INGRESS = must_send("send-ingress", NATS(subjects.INGRESS))
@@ -40,7 +37,7 @@ class Client(Service):
     def __init__(self, *, api_key: str | None = None, reply_subject: str | None = None) -> None:
         self._api_key = api_key
         self._fixed = reply_subject or os.environ.get("NATS_REPLY_SUBJECT", "")
-        self._waiting: dict[str | None, list[asyncio.Future[Object]]] = {}
+        self._pending = PendingReplies[Object]()
         route = NATS(subjects.DECIDE)
         self._decide = behavior("ask", route, first=self._address, reply=Any, on_error=ErrorDrop())
         self.behaviors = [self._decide, _ADMIN, _INGRESS]
@@ -54,7 +51,7 @@ class Client(Service):
         payload: Any = None,
         *,
         payload_ref: str | None = None,
-        timeout: Duration = 5,
+        timeout: float | timedelta = 5,
         headers: Mapping[str, str] | None = None,
         **fields: Any,
     ) -> Decision:
@@ -67,19 +64,19 @@ class Client(Service):
         request = {
             "version": "1",
             "tenant_id": tenant_id,
-            "request_id": new_uuid(self.app.settings),
+            "request_id": new_uuid(self.app),
             "task": {name: value for name, value in task.items() if value is not None},
             **fields,
         }
         headers = {**trace_headers({}, tenant_id, fields.get("trace_id")), **(headers or {})}
         if self._fixed:
-            reply = await self._ask_by_fixed_subject(request, headers, seconds(timeout))
+            reply = await self._ask_by_fixed_subject(request, headers, timeout)
         else:
             called = await self.app.call(self._decide, request, timeout=timeout, headers=headers)
             reply = read_object(called.body)
         return typed(_checked(reply).get("decision"), Decision)
 
-    async def admin(self, name: str, *, timeout: Duration = 5, **fields: Any) -> Object:
+    async def admin(self, name: str, *, timeout: float | timedelta = 5, **fields: Any) -> Object:
         """The reply to an admin request, such as `admin("get_extension_health")`."""
         request = {"api_key": self._api_key, **fields} if self._api_key else fields
         subject = f"{subjects.ADMIN}.{name}"
@@ -93,11 +90,11 @@ class Client(Service):
         settings = self.app.settings
         message = {
             "tenant_id": tenant_id,
-            "message_id": new_uuid(settings),
+            "message_id": new_uuid(self.app),
             "trace_id": settings.random.randbytes(16).hex(),
             "type": message_type,
             "payload": payload,
-            "timestamp": now(settings),
+            "timestamp": now(self.app),
             "metadata": {},
             **fields,
         }
@@ -112,28 +109,20 @@ class Client(Service):
         )
 
     async def _ask_by_fixed_subject(
-        self, request: Object, headers: Mapping[str, str], timeout: float
+        self, request: Object, headers: Mapping[str, str], timeout: float | timedelta
     ) -> Object:
-        answer: asyncio.Future[Object] = asyncio.get_running_loop().create_future()
-        request_id = text_of(request["request_id"])
-        (waiting := self._waiting.setdefault(request_id, [])).append(answer)
-        try:
+        seconds = timeout.total_seconds() if isinstance(timeout, timedelta) else timeout
+        with self._pending.expect(text_of(request["request_id"])) as answer:
             sent(await self.app.emit(self._decide, request, headers=headers), "the request")
-            async with self.app.settings.clock.timeout(timeout):
+            async with self.app.settings.clock.timeout(seconds):
                 return await answer
-        finally:
-            waiting.remove(answer)
-            if not waiting:
-                del self._waiting[request_id]
 
     def _hear(self, message: Message[bytes], context: Context) -> StageResult:
         reply = object_or_empty(message.body)
         about = reply.get("context")
         request_id = text_of(about.get("request_id")) if isinstance(about, dict) else None
-        for answer in self._waiting.get(request_id, ()):
-            if not answer.done():
-                answer.set_result(reply)
-                return Continue(message)
+        if self._pending.resolve(request_id, reply):
+            return Continue(message)
         return Drop("unexpected_reply", "it answers another client")
 
 

@@ -7,12 +7,12 @@ from typing import Annotated, Any
 
 from msgspec import Meta, Struct, field, structs
 
-from stagewire.pipeline.errors import ConfigError
+from stagewire import ConfigError
+from stagewire.extend import read_text
 from stagewire.protocols.beamline import subjects
 from stagewire.protocols.beamline.documents import check_subject, convert, unknown_keys
 from stagewire.protocols.beamline.messages import Text
 from stagewire.protocols.beamline.policy import CircuitBreaker, Count, Span
-from stagewire.runtime.support.files import read_text
 
 _Name = Annotated[str, Meta(pattern=r"^[A-Za-z0-9_-]+\Z")]
 _Waits = Annotated[list[Annotated[float, Meta(ge=0, le=10**6)]], Meta(min_length=1)]

@@ -2,18 +2,14 @@
 
 from typing import Any, Literal
 
+from stagewire import Behavior, Context, Continue, Fail, Message, StageLike, StageResult
 from stagewire.behaviors import ErrorRetry, JetStream
-from stagewire.behaviors.behavior import Behavior
-from stagewire.pipeline.context import Context
-from stagewire.pipeline.message import Message
-from stagewire.pipeline.results import Continue, Fail, StageResult
-from stagewire.pipeline.stage import StageLike
+from stagewire.extend import SUBJECT
 from stagewire.protocols.beamline import subjects
 from stagewire.protocols.beamline.config import Config
 from stagewire.protocols.beamline.errors import SubjectNotAllowed
 from stagewire.protocols.beamline.replies import DUPLICATE_WINDOW_NS
 from stagewire.protocols.beamline.wire import behavior
-from stagewire.stages.addresses import SUBJECT
 
 _CONSUMERS = {
     "decide": (subjects.DECIDE, 3),

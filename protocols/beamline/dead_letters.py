@@ -4,10 +4,7 @@ from contextlib import suppress
 from hashlib import sha256
 from typing import Any
 
-from stagewire.behaviors.behavior import Behavior
-from stagewire.pipeline.errors import InvalidMessage
-from stagewire.pipeline.message import ID_HEADER, Packet
-from stagewire.pipeline.results import Fail
+from stagewire import Behavior, Fail, InvalidMessage, Packet, Service, Work
 from stagewire.protocols.beamline import subjects
 from stagewire.protocols.beamline.alerts import Alerts, now_ms
 from stagewire.protocols.beamline.config import Config
@@ -19,6 +16,7 @@ from stagewire.protocols.beamline.protobuf import from_protobuf
 from stagewire.protocols.beamline.validation import report_fields, with_headers
 from stagewire.protocols.beamline.wire import (
     ANY_SUBJECT,
+    ID_HEADER,
     behavior,
     fit_headers,
     lowered,
@@ -26,8 +24,6 @@ from stagewire.protocols.beamline.wire import (
     read_object,
     text_of,
 )
-from stagewire.runtime.core.records import Work
-from stagewire.runtime.service import Service
 
 _REPORTS: dict[str, type[Ack] | type[Result]] = {subjects.ACK: Ack, subjects.RESULT: Result}
 _MAX_ID = 1024
@@ -75,7 +71,7 @@ class DeadLetters(Service):
             "msg_id": work.id[:_MAX_ID],
             "reason": reason,
             "error_code": reason.upper(),
-            "timestamp": now_ms(self.app.settings),
+            "timestamp": now_ms(self.app),
             **{name: ids[name] for name in ("trace_id", "tenant_id") if name in ids},
         }
         self._metrics.dead_letter(reason, ids.get("tenant_id"))

@@ -6,10 +6,9 @@ from typing import Any
 
 import msgspec
 
+from stagewire import Context, Continue, Drop, Message, Service, StageResult, Work
 from stagewire.behaviors import NATS
-from stagewire.pipeline.context import Context
-from stagewire.pipeline.message import Message
-from stagewire.pipeline.results import Continue, Drop, StageResult
+from stagewire.extend import Claim, Claims
 from stagewire.protocols.beamline import subjects
 from stagewire.protocols.beamline.assignments import Assignments
 from stagewire.protocols.beamline.config import Config
@@ -23,9 +22,6 @@ from stagewire.protocols.beamline.routing import Routing
 from stagewire.protocols.beamline.selection import key_of
 from stagewire.protocols.beamline.validation import read_decide, read_ingress
 from stagewire.protocols.beamline.wire import behavior, encode, lowered, trace_headers
-from stagewire.runtime.core.records import Work
-from stagewire.runtime.service import Service
-from stagewire.stages.claims import Claim, Claims
 
 log = logging.getLogger("stagewire.beamline")
 

@@ -1,17 +1,15 @@
 """Decorators that make a function into a service for `Runtime(services=[...])`."""
 
-import asyncio
 from collections.abc import Awaitable, Callable
 from inspect import iscoroutinefunction
 from typing import Any, TypeVar
 
+from stagewire import Message, Service
 from stagewire.behaviors import NATS
-from stagewire.pipeline.message import Message
+from stagewire.extend import SUBJECT, on_thread
 from stagewire.protocols.beamline import subjects
 from stagewire.protocols.beamline.messages import ExtensionRequest, Object, ProviderRequest, Usage
 from stagewire.protocols.beamline.wire import behavior, read_object, typed
-from stagewire.runtime.service import Service
-from stagewire.stages.addresses import SUBJECT
 
 T = TypeVar("T")
 
@@ -24,7 +22,7 @@ async def run_function(function: Callable[[T], Any], argument: T) -> Any:
     """A plain `def` runs on a thread, as a handler does."""
     if iscoroutinefunction(function):
         return await function(argument)
-    return await asyncio.to_thread(function, argument)
+    return await on_thread(function, argument)
 
 
 class _Listener(Service):

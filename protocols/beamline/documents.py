@@ -8,11 +8,8 @@ from typing import Any, TypeVar
 
 import msgspec
 
-from stagewire.pipeline.errors import ConfigError, InvalidMessage
-from stagewire.pipeline.schema import UNREADABLE
-from stagewire.runtime.support.files import read_text
-from stagewire.runtime.support.json_text import parse_json
-from stagewire.stages.addresses import SUBJECT
+from stagewire import ConfigError, InvalidMessage
+from stagewire.extend import SUBJECT, UNREADABLE, parse_json, read_text
 
 T = TypeVar("T")
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from stagewire.pipeline.errors import InvalidMessage, StagewireError
+from stagewire import InvalidMessage, StagewireError
 
 SCHEMA = "SCHEMA_VALIDATION_FAILED"
 VERSION = "VERSION_UNSUPPORTED"

@@ -6,11 +6,9 @@ from typing import Any, TypeVar
 
 import msgspec
 
+from stagewire import CallError, Context, Continue, Fail, InvalidMessage, Message, StageResult
 from stagewire.behaviors import ErrorDrop, ErrorRetry
-from stagewire.pipeline.context import Context
-from stagewire.pipeline.errors import CallError, InvalidMessage, describe
-from stagewire.pipeline.message import Message
-from stagewire.pipeline.results import Continue, Fail, StageResult
+from stagewire.extend import Breaker, attempt, describe
 from stagewire.protocols.beamline import subjects
 from stagewire.protocols.beamline.alerts import Alerts, now_ms
 from stagewire.protocols.beamline.config import ExtensionBreaker
@@ -25,8 +23,6 @@ from stagewire.protocols.beamline.wire import (
     trace_headers,
     typed,
 )
-from stagewire.runtime.support.attempts import attempt
-from stagewire.stages.breaker import Breaker
 
 T = TypeVar("T")
 
@@ -104,7 +100,7 @@ class Extensions(Alerts):
         settings, health = self.app.settings, self._health_of(extension_id)
         if succeeded is not None:
             latency_ms = round((settings.clock.monotonic() - began) * 1000, 3)
-            health.record(succeeded, latency_ms, now_ms(settings))
+            health.record(succeeded, latency_ms, now_ms(self.app))
         if self._breaker.enabled:
             before = health.breaker.state
             health.breaker.record(succeeded)

@@ -9,11 +9,8 @@ from typing import Any
 
 import msgspec
 
-from stagewire.pipeline.errors import StagewireError
-from stagewire.runtime.service import Service
-from stagewire.runtime.support.repeat import every
-from stagewire.runtime.support.tasks import Tasks
-from stagewire.stages.breaker import Breaker
+from stagewire import Service, StagewireError
+from stagewire.extend import Breaker, Tasks, every
 
 _SAMPLES = 256
 _BUCKET = "beamline-router-health"

@@ -5,10 +5,8 @@ from typing import Any
 
 from prometheus_client import CollectorRegistry, Counter, Gauge
 
-from stagewire.behaviors.behavior import Behavior
+from stagewire import Behavior, Outcome, Runtime
 from stagewire.protocols.beamline.config import Config
-from stagewire.runtime.app import Runtime
-from stagewire.runtime.core.outcomes import Outcome
 
 _MAX_TENANT_LABELS = 100
 _REASONS = {

@@ -5,11 +5,8 @@ from typing import Any
 
 from msgspec import UNSET, Struct
 
-from stagewire.pipeline.context import Context
-from stagewire.pipeline.engine import Pipeline
-from stagewire.pipeline.message import Message
-from stagewire.pipeline.results import Continue, Fail, StageResult
-from stagewire.pipeline.stage import StageLike
+from stagewire import Context, Continue, Fail, Message, Pipeline, StageLike, StageResult
+from stagewire.extend import Budgets
 from stagewire.protocols.beamline.catalog import Catalog
 from stagewire.protocols.beamline.errors import RouterError
 from stagewire.protocols.beamline.extensions import Extensions
@@ -19,7 +16,6 @@ from stagewire.protocols.beamline.registry import ExtensionType
 from stagewire.protocols.beamline.routing import Routing
 from stagewire.protocols.beamline.selection import Select, key_of
 from stagewire.protocols.beamline.wire import read_object, typed
-from stagewire.stages.rate_limit import Budgets
 
 log = logging.getLogger("stagewire.beamline")
 

@@ -8,9 +8,9 @@ from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct, field
 
+from stagewire.extend import BreakerPolicy
 from stagewire.protocols.beamline.documents import convert, unknown_keys, whole
 from stagewire.protocols.beamline.messages import Object, Text
-from stagewire.stages.breaker import BreakerPolicy
 
 log = logging.getLogger("stagewire.beamline")
 

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct
 
-from stagewire.pipeline.errors import ConfigError
+from stagewire import ConfigError
 from stagewire.protocols.beamline.documents import check_subject, convert
 from stagewire.protocols.beamline.messages import Object, Text
 from stagewire.protocols.beamline.subjects import INVOKE

@@ -11,13 +11,17 @@ from collections.abc import Hashable, Mapping
 from hashlib import sha256
 from typing import Generic, TypeVar
 
+from stagewire import Context, Continue, Message, Packet, Route, Service, StageResult
 from stagewire.behaviors import NATS
-from stagewire.pipeline.context import Context
-from stagewire.pipeline.message import ID_HEADER, Message, Packet, Route
-from stagewire.pipeline.results import Continue, StageResult
 from stagewire.protocols.beamline import subjects
-from stagewire.protocols.beamline.wire import ANY_SUBJECT, MSG_ID, behavior, encode, lowered
-from stagewire.runtime.service import Service
+from stagewire.protocols.beamline.wire import (
+    ANY_SUBJECT,
+    ID_HEADER,
+    MSG_ID,
+    behavior,
+    encode,
+    lowered,
+)
 
 T = TypeVar("T")
 

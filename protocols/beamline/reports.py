@@ -4,11 +4,9 @@ import asyncio
 import logging
 from typing import Any
 
+from stagewire import Context, Continue, Drop, Fail, Message, Service, StageResult, StagewireError
 from stagewire.behaviors import NATS
-from stagewire.pipeline.context import Context
-from stagewire.pipeline.errors import StagewireError
-from stagewire.pipeline.message import Message
-from stagewire.pipeline.results import Continue, Drop, Fail, StageResult
+from stagewire.extend import Breaker, Claim, Claims
 from stagewire.protocols.beamline import subjects
 from stagewire.protocols.beamline.alerts import Alerts, now_ms
 from stagewire.protocols.beamline.assignments import owner_of
@@ -24,9 +22,6 @@ from stagewire.protocols.beamline.routing import DEFAULT_POLICY
 from stagewire.protocols.beamline.selection import key_of, provider_breaker
 from stagewire.protocols.beamline.validation import read_report, violations
 from stagewire.protocols.beamline.wire import behavior, must_send, object_or_empty, sent, text_of
-from stagewire.runtime.service import Service
-from stagewire.stages.breaker import Breaker
-from stagewire.stages.claims import Claim, Claims
 
 log = logging.getLogger("stagewire.beamline")
 
@@ -169,7 +164,7 @@ class Reports(Service):
             latency_ms=result.latency_ms,
             cost=result.cost,
             status=result.status,
-            timestamp=int(result.timestamp) or now_ms(self.app.settings),
+            timestamp=int(result.timestamp) or now_ms(self.app),
             trace_id=result.trace_id,
             assignment_id=result.assignment_id,
             request_id=result.request_id,

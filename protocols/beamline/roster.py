@@ -1,12 +1,10 @@
 """Which workers are alive. Every replica hears each heartbeat, and one raises each alert."""
 
+from collections.abc import Callable
 from functools import partial
 
-from stagewire.pipeline.clock import Timer
-from stagewire.pipeline.context import Context
-from stagewire.pipeline.errors import InvalidMessage
-from stagewire.pipeline.message import Message
-from stagewire.pipeline.results import Continue, Drop, StageResult
+from stagewire import Context, Continue, Drop, InvalidMessage, Message, Service, StageResult
+from stagewire.extend import Tasks
 from stagewire.protocols.beamline import subjects
 from stagewire.protocols.beamline.alerts import Alerts
 from stagewire.protocols.beamline.messages import Heartbeat
@@ -14,8 +12,6 @@ from stagewire.protocols.beamline.metrics import Metrics
 from stagewire.protocols.beamline.replies import every_replica
 from stagewire.protocols.beamline.selection import key_of, state_of
 from stagewire.protocols.beamline.wire import behavior, read_object, typed, with_time
-from stagewire.runtime.service import Service
-from stagewire.runtime.support.tasks import Tasks
 
 _MAX_WORKERS = 10_000
 _LOST_SECONDS = 24 * 3600
@@ -27,7 +23,7 @@ class Roster(Service):
         self.behaviors = (behavior("heartbeat", every_replica(subjects.HEARTBEAT), self.hear),)
         self._timeout = timeout
         self._alerts = alerts
-        self._timers: dict[str, Timer] = {}
+        self._timers: dict[str, Callable[[], None]] = {}  # how to cancel each
         self._tasks = Tasks()
         self._stopped = False
         for status in ("ready", "busy", "degraded"):
@@ -39,7 +35,7 @@ class Roster(Service):
     async def stop(self) -> None:
         self._stopped = True
         while self._timers:
-            self._timers.popitem()[1].cancel()
+            self._timers.popitem()[1]()
         self.workers.clear()
         await self._tasks.cancel()
 
@@ -51,15 +47,14 @@ class Roster(Service):
         worker_id = beat.worker_id
         if self._stopped:
             return Drop("stopped")
-        if timer := self._timers.get(worker_id):
-            timer.cancel()
+        if cancel := self._timers.get(worker_id):
+            cancel()
         elif len(self.workers) >= _MAX_WORKERS:
             return Drop("too_many_workers", f"{_MAX_WORKERS} are known already")
         self.workers[worker_id] = beat
-        self._timers[worker_id] = context.clock.call_later(
-            self._timeout, partial(self._miss, worker_id, context)
-        )
-        if timer is None:
+        miss = partial(self._miss, worker_id, context)
+        self._timers[worker_id] = context.clock.call_later(self._timeout, miss).cancel
+        if cancel is None:
             await self._mark(worker_id, b"alive", context)
         return Continue(message)
 

@@ -5,7 +5,8 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Unpack
 
-from stagewire.pipeline.errors import ConfigError
+from stagewire import ConfigError, Limits, Runtime, Service
+from stagewire.extend import Options
 from stagewire.protocols.beamline.admin import Admin
 from stagewire.protocols.beamline.alerts import Alerts
 from stagewire.protocols.beamline.assignments import Assignments
@@ -21,10 +22,7 @@ from stagewire.protocols.beamline.pipelines import Pipelines
 from stagewire.protocols.beamline.replies import Replies
 from stagewire.protocols.beamline.reports import Reports
 from stagewire.protocols.beamline.roster import Roster
-from stagewire.runtime.app import Runtime
-from stagewire.runtime.service import Service
-from stagewire.runtime.settings import Limits, Options
-from stagewire.runtime.telemetry.metrics import metrics_registry
+from stagewire.telemetry import metrics_registry
 
 DATA_DIR = "var/beamline"
 CONFIG_VARIABLE = "BEAMLINE_CONFIG"

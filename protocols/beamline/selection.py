@@ -3,19 +3,14 @@
 from collections.abc import Callable
 from typing import TypeVar
 
-from stagewire.pipeline.context import Context
-from stagewire.pipeline.errors import ConfigError
-from stagewire.pipeline.interfaces import State
-from stagewire.pipeline.message import Message
-from stagewire.pipeline.results import Continue, StageResult
+from stagewire import ConfigError, Context, Continue, Message, StageResult, State
+from stagewire.extend import Breaker, with_breaker
 from stagewire.protocols.beamline.documents import whole
 from stagewire.protocols.beamline.errors import RouterError
 from stagewire.protocols.beamline.messages import Decision
 from stagewire.protocols.beamline.policy import Policy
 from stagewire.protocols.beamline.routing import Routing
 from stagewire.protocols.beamline.wire import encode
-from stagewire.stages.breaker import Breaker
-from stagewire.stages.shared_breaker import with_breaker
 
 T = TypeVar("T")
 

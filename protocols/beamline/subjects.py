@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from stagewire.stages.addresses import safe_name
+from stagewire.extend import safe_name
 
 DECIDE = "beamline.router.v1.decide"
 DECIDE_REPLY = f"{DECIDE}.reply"

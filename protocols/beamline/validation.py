@@ -7,8 +7,7 @@ from typing import Any, TypeVar
 
 from msgspec import Struct
 
-from stagewire.pipeline.errors import InvalidMessage
-from stagewire.pipeline.message import Message
+from stagewire import InvalidMessage, Message
 from stagewire.protocols.beamline.config import Config
 from stagewire.protocols.beamline.errors import CORRELATION, TENANT, VERSION, schema_error
 from stagewire.protocols.beamline.messages import (

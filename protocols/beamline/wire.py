@@ -8,20 +8,23 @@ from typing import Any, TypeVar
 
 import msgspec
 
+from stagewire import (
+    Behavior,
+    Context,
+    Fail,
+    InvalidMessage,
+    Message,
+    Packet,
+    StageLike,
+    StageResult,
+)
 from stagewire.behaviors import ErrorDrop, ErrorLog, NoDedupe, Via
-from stagewire.behaviors.behavior import Behavior
-from stagewire.behaviors.wires.plain import fresh_id
-from stagewire.pipeline.context import Context
-from stagewire.pipeline.errors import InvalidMessage, describe
-from stagewire.pipeline.message import ID_HEADER, Message, Packet
-from stagewire.pipeline.results import Fail, StageResult
-from stagewire.pipeline.schema import UNREADABLE, Schema, to_builtins
-from stagewire.pipeline.stage import StageLike
-from stagewire.pipeline.wire import Wire
+from stagewire.extend import UNREADABLE, Schema, Wire, describe, to_builtins
 from stagewire.protocols.beamline.errors import PublishFailed, schema_error
 
 T = TypeVar("T")
 
+ID_HEADER = "Nats-Msg-Id"
 MSG_ID = ID_HEADER.lower()
 ANY_SUBJECT = Via("nats", "")
 CONCURRENCY = 512
@@ -48,8 +51,8 @@ class BeamLine(Wire):
             body = payload if isinstance(payload, bytes) else encode(payload)
         except (TypeError, ValueError, RecursionError) as error:
             raise InvalidMessage("invalid_payload", str(error)) from None
-        message_id = message.id or message.headers.get(ID_HEADER) or fresh_id(context)
-        return message.replace(id=message_id, body=body)
+        message_id = message.id or message.headers.get(ID_HEADER)
+        return message.replace(id=message_id or context.random.randbytes(12).hex(), body=body)
 
     def encode(self, message: Message[Any]) -> Packet:
         return Packet(message.body, headers=message.headers)

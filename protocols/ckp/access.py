@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from math import inf
+from typing import Any
 
 from stagewire.protocols.ckp.catalog import LEVELS, Action
 from stagewire.protocols.ckp.document import Field
-from stagewire.stages.jwt import Claims
 
 SPIFFE = "spiffe://"
 _RANK = {"anon": 0, "spiffe": 0, "auth": 1, "owner": 2}
@@ -29,7 +29,7 @@ class Caller:
 ANONYMOUS = Caller()
 
 
-def caller_of(claims: Claims, owner: str, *, by_spiffe: bool) -> Caller:
+def caller_of(claims: dict[str, Any], owner: str, *, by_spiffe: bool) -> Caller:
     sub, username = claims.get("sub", ""), claims.get("preferred_username")
     if by_spiffe:
         return Caller(_as_header(sub), "spiffe", sub, frozenset([sub]))

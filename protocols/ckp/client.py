@@ -6,8 +6,8 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
 from typing import Self, Unpack
 
-from stagewire.pipeline.errors import Unavailable
-from stagewire.pipeline.message import Message
+from stagewire import Message, Runtime, Unavailable
+from stagewire.extend import SUBJECT, Options
 from stagewire.protocols.ckp import sessions
 from stagewire.protocols.ckp.access import claimed_user
 from stagewire.protocols.ckp.envelope import (
@@ -16,14 +16,11 @@ from stagewire.protocols.ckp.envelope import (
     encode_object,
     error_in,
     headers_for,
-    iso_time,
     new_trace,
 )
 from stagewire.protocols.ckp.exchange import REQUESTS, Body, Exchange, OnStream, channel, send_now
 from stagewire.protocols.ckp.kernel import Kernel, Subjects
-from stagewire.runtime.app import Runtime
-from stagewire.runtime.settings import Options
-from stagewire.stages.addresses import SUBJECT
+from stagewire.protocols.ckp.times import iso_time
 
 _PRESENCE_SECONDS = 30
 _UNREAD = 10_000

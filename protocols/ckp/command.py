@@ -1,4 +1,4 @@
-"""The flags of `python tool/processor.py`."""
+"""`KernelProcessor`, and the flags of `python tool/processor.py`."""
 
 import argparse
 import asyncio
@@ -12,16 +12,30 @@ from typing import Any
 
 import msgspec
 
-from stagewire.pipeline.clock import Clock
-from stagewire.pipeline.errors import ConfigError, StagewireError, describe
-from stagewire.pipeline.schema import UNREADABLE
+from stagewire import Clock, ConfigError, MemoryTransport, StagewireError
+from stagewire.extend import UNREADABLE, describe
 from stagewire.protocols.ckp.kernel import Kernel
 from stagewire.protocols.ckp.logs import Log, own_stdout
 from stagewire.protocols.ckp.loop import DEFAULT_URL, NatsKernelLoop, until_signalled
-from stagewire.protocols.ckp.processor import KernelProcessor, home_of, instance_of
-from stagewire.runtime.transports.memory import MemoryTransport
+from stagewire.protocols.ckp.processor import BaseProcessor, home_of, importing, instance_of
 
 _YOUNG_OBJECTS = 20_000
+
+
+class KernelProcessor(BaseProcessor):
+    """A kernel's handlers. Subclass it in `tool/processor.py`, and mark methods with `@on`.
+
+    `before_handler` and `after_handler` list stages of your own to run in the cycle.
+    """
+
+    def listen(self) -> None:
+        """Serve on NATS until SIGTERM or Ctrl-C."""
+        asyncio.run(NatsKernelLoop(self.ck_dir, self).run())
+
+    @classmethod
+    def run(cls) -> Any:
+        """Do what the command line says: `--listen`, `--status`, `--action` or `--serve`."""
+        return None if importing.get() else main(cls)
 
 
 def main(processor: type[KernelProcessor]) -> Any:

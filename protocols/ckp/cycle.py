@@ -10,12 +10,19 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Literal, TypeAlias
 
-from stagewire.pipeline.context import Context
-from stagewire.pipeline.engine import Pipeline
-from stagewire.pipeline.errors import StagewireError, describe
-from stagewire.pipeline.message import Message
-from stagewire.pipeline.results import Continue, Drop, Fail, StageResult
-from stagewire.pipeline.stage import Answer, Role
+from stagewire import (
+    Context,
+    Continue,
+    Drop,
+    Fail,
+    Message,
+    Pipeline,
+    Role,
+    StageResult,
+    StagewireError,
+)
+from stagewire.behaviors import JWTStage
+from stagewire.extend import Guarantees, bearer_token, describe
 from stagewire.protocols.ckp import sessions
 from stagewire.protocols.ckp.access import SPIFFE, caller_of, claimed_subject
 from stagewire.protocols.ckp.envelope import (
@@ -36,8 +43,6 @@ from stagewire.protocols.ckp.logs import Log, traceback_of
 from stagewire.protocols.ckp.publisher import Publisher
 from stagewire.protocols.ckp.recording import Recorder, encode_answer
 from stagewire.protocols.ckp.storage import Storage
-from stagewire.runtime.core.on_end import CANCELLED
-from stagewire.stages.jwt import JWTStage, bearer_token
 
 Received: TypeAlias = Message[Request]
 
@@ -65,7 +70,7 @@ class _Step:
 class ReadHeaders(_Step):
     """1. Read the trace, kernel and user headers."""
 
-    def process(self, message: Received, context: Context) -> Answer:
+    def process(self, message: Received, context: Context) -> StageResult | Awaitable[StageResult]:
         if self._parts.ready.is_set():
             return self._read(message, context)
         return self._once_ready(message, context)
@@ -77,7 +82,7 @@ class ReadHeaders(_Step):
         trace_id = headers.get(TRACE_HEADER, "")
         fault = "" if TRACE.fullmatch(trace_id) else f"{TRACE_HEADER} must match {TRACE.pattern}"
         request.trace_id = new_trace() if fault else trace_id
-        context.on_end(partial(self._end, request, context._run.waited))
+        context.on_end(partial(self._end, request, context))
         trace, action = request.trace_id, request.action
         parts.log.write("info", "rx", trace=trace, action=action, topic=message.subject)
         for name in (TRACE_HEADER, KERNEL_HEADER, USER_HEADER):
@@ -89,13 +94,12 @@ class ReadHeaders(_Step):
         await self._parts.ready.wait()
         return self._read(message, context)
 
-    def _end(self, request: Request, durable: bool, result: StageResult) -> Awaitable[None] | None:
-        if isinstance(result, Continue):
+    def _end(
+        self, request: Request, context: Context, result: StageResult
+    ) -> Awaitable[None] | None:
+        if isinstance(result, Continue) or result.reason == "duplicate_id":
             return None
-        comes_again = result is CANCELLED or (isinstance(result, Drop) and result.retry_after)
-        if result.reason == "duplicate_id" or (durable and comes_again):
-            return None
-        return self._refuse(request, result)
+        return None if Guarantees(context).comes_again(result) else self._refuse(request, result)
 
     async def _refuse(self, request: Request, result: Drop | Fail) -> None:
         parts, error = self._parts, request.error or _error_of(result)
@@ -127,7 +131,7 @@ class VerifyJWT(_Step):
         )
         self._trusted = f"{SPIFFE}{spiffe.trust_domain}/" if spiffe and spiffe.trust_domain else ""
 
-    def process(self, message: Received, context: Context) -> Answer:
+    def process(self, message: Received, context: Context) -> StageResult | Awaitable[StageResult]:
         token = bearer_token(message.headers)
         return Continue(message) if token is None else self._verify(token, message, context)
 
@@ -233,7 +237,7 @@ class Dispatch(_Step):
 class WriteInstance(_Step):
     """6. For a stateful action, write the instance and commit it."""
 
-    def process(self, message: Received, context: Context) -> Answer:
+    def process(self, message: Received, context: Context) -> StageResult | Awaitable[StageResult]:
         parts, request = self._parts, message.payload
         if request.repeated:
             return Continue(message)
@@ -277,12 +281,9 @@ def _stopped(request: Request, error: KernelError) -> Drop | Fail:
 
 def _error_of(result: Drop | Fail) -> KernelError:
     if isinstance(result, Fail):
-        cause = result.cause
-        return (
-            cause
-            if isinstance(cause, KernelError)
-            else KernelError("handler_error", describe(cause))
-        )
+        if isinstance(result.cause, KernelError):
+            return result.cause
+        return KernelError("handler_error", describe(result.cause))
     if result.reason in CODES:
         return KernelError(result.reason, result.detail)
     return KernelError("forbidden", ": ".join(filter(None, [result.reason, result.detail])))

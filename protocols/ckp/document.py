@@ -6,9 +6,8 @@ from typing import Any, NoReturn
 
 import msgspec
 
-from stagewire.pipeline.errors import ConfigError, InvalidMessage
-from stagewire.runtime.support.files import read_text
-from stagewire.stages.addresses import SUBJECT
+from stagewire import ConfigError, InvalidMessage
+from stagewire.extend import SUBJECT, read_text
 
 try:
     import yaml

@@ -3,27 +3,21 @@
 import json
 import os
 import re
-import time
 import uuid
-from functools import lru_cache
 from hashlib import blake2s
 from random import Random
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import msgspec
 
-from stagewire.pipeline.context import Context
-from stagewire.pipeline.errors import InvalidMessage, StagewireError
-from stagewire.pipeline.message import ID_HEADER, Message, Packet
-from stagewire.pipeline.schema import UNREADABLE, Schema
-from stagewire.pipeline.wire import Wire
+from stagewire import Context, InvalidMessage, Message, Packet, StagewireError
+from stagewire.extend import UNREADABLE, Schema, Wire
 from stagewire.protocols.ckp.access import ANONYMOUS, Caller
 from stagewire.protocols.ckp.catalog import Action
 from stagewire.protocols.ckp.edges import Edge
+from stagewire.protocols.ckp.instances import Draft, Instance
 
-if TYPE_CHECKING:
-    from stagewire.protocols.ckp.instances import Draft, Instance
-
+ID_HEADER = "Nats-Msg-Id"
 TRACE_HEADER = "Trace-Id"
 KERNEL_HEADER = "X-Kernel-ID"
 USER_HEADER = "X-User-ID"
@@ -91,8 +85,8 @@ class Request(msgspec.Struct, kw_only=True):
     streamed: int = 0
     instance_id: str = ""
     encoded: bytes = b""  # the answer, as the result carries it
-    task: "Instance | None" = None
-    draft: "Draft | None" = None  # the instance that its handler began
+    task: Instance | None = None
+    draft: Draft | None = None  # the instance that its handler began
     repeated: bool = False  # it was applied before, so only its result is due
     event_sent: bool = False
     error: KernelError | None = None
@@ -204,12 +198,3 @@ def new_trace() -> str:
 
 def new_id(random: Random) -> str:
     return f"{random.getrandbits(128):032x}"
-
-
-def iso_time(ns: int) -> str:
-    return _iso_millisecond(ns // 1_000_000)
-
-
-@lru_cache(maxsize=4)
-def _iso_millisecond(ms: int) -> str:
-    return f"{time.strftime('%Y-%m-%dT%H:%M:%S', time.gmtime(ms // 1000))}.{ms % 1000:03d}Z"

@@ -5,17 +5,11 @@ from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from typing import Any, TypeAlias
 
-from stagewire.behaviors.behavior import Behavior
-from stagewire.behaviors.strategies import ErrorDrop
-from stagewire.pipeline.errors import InvalidMessage, Unavailable, describe
-from stagewire.pipeline.message import Message
-from stagewire.pipeline.results import Fail
-from stagewire.pipeline.stage import StageLike
+from stagewire import Behavior, Fail, InvalidMessage, Message, Runtime, StageLike, Unavailable
+from stagewire.behaviors import ErrorDrop, IDDedupeStage, NATSStage, ViaStage
+from stagewire.extend import PendingReplies, describe
 from stagewire.protocols.ckp.envelope import TRACE_HEADER, Envelope, KernelError
 from stagewire.protocols.ckp.kernel import Subjects
-from stagewire.runtime.app import Runtime
-from stagewire.stages.dedupe import IDDedupeStage
-from stagewire.stages.transport import NATSStage, ViaStage
 
 Body: TypeAlias = dict[str, Any]
 OnStream: TypeAlias = Callable[[Body], Awaitable[object]]
@@ -43,14 +37,13 @@ async def send_now(app: Runtime, subject: str, body: bytes, headers: dict[str, s
         raise Unavailable(describe(sent.cause))
 
 
-class _Question:
-    def __init__(self, action: str, on_stream: OnStream | None) -> None:
-        self.action = action
+class _Stream:
+    """The stream events of one request."""
+
+    def __init__(self, on_stream: OnStream) -> None:
         self.on_stream = on_stream
-        self.streamed = 0
+        self.count = 0
         self.heard = asyncio.Event()
-        self.over = asyncio.Event()
-        self.result: asyncio.Future[Body] = asyncio.get_running_loop().create_future()
 
 
 class Exchange:
@@ -61,7 +54,8 @@ class Exchange:
         self.results = channel(f"ckp.result-of.{kernel}", subjects.result)
         self.streams = channel(f"ckp.stream-of.{kernel}", subjects.stream)
         self._app = app
-        self._open: dict[str, _Question] = {}
+        self._pending = PendingReplies[Body]()
+        self._streaming: dict[str, _Stream] = {}
 
     async def ask(
         self,
@@ -73,41 +67,42 @@ class Exchange:
     ) -> Body:
         """The result, after all its stream events. Raises `TimeoutError` and `Unavailable`."""
         trace_id, clock = headers[TRACE_HEADER], self._app.settings.clock
+
+        def answers(result: Body) -> bool:
+            return result.get("action", "") in ("", action)
+
         async with clock.timeout(timeout):
-            while earlier := self._open.get(trace_id):
-                await earlier.over.wait()
-            question = self._open[trace_id] = _Question(action, on_stream)
+            await self._pending.until_free(trace_id)
+            if on_stream is not None:
+                self._streaming[trace_id] = _Stream(on_stream)
             try:
-                await send_now(self._app, self.subjects.input, body, headers)
-                result = await question.result
-                if on_stream is not None:
-                    await self._stragglers(question, result.get("streamed"))
-                return result
+                with self._pending.expect(trace_id, answers) as reply:
+                    await send_now(self._app, self.subjects.input, body, headers)
+                    result = await reply
+                    if stream := self._streaming.get(trace_id):
+                        await self._stragglers(stream, result.get("streamed"))
+                    return result
             finally:
-                del self._open[trace_id]
-                question.over.set()
+                self._streaming.pop(trace_id, None)
 
     async def take_result(self, message: Message[Body]) -> None:
-        question = self._question_of(message)
-        if question is None or question.result.done():
-            return
-        if message.payload.get("action", "") in ("", question.action):
-            question.result.set_result(message.payload)
+        self._pending.resolve(_trace_of(message), message.payload)
 
     async def take_stream(self, message: Message[Body]) -> None:
-        if (question := self._question_of(message)) and question.on_stream is not None:
-            await question.on_stream(message.payload)
-            question.streamed += 1
-            question.heard.set()
+        if stream := self._streaming.get(_trace_of(message)):
+            await stream.on_stream(message.payload)
+            stream.count += 1
+            stream.heard.set()
 
-    def _question_of(self, message: Message[Body]) -> _Question | None:
-        trace_id = message.payload.get("trace_id") or message.headers.get(TRACE_HEADER)
-        return self._open.get(trace_id) if type(trace_id) is str else None
-
-    async def _stragglers(self, question: _Question, sent: object) -> None:
+    async def _stragglers(self, stream: _Stream, sent: object) -> None:
         """A result comes by another subscription, and so can overtake its stream."""
         with suppress(TimeoutError):
-            while type(sent) is int and question.streamed < sent:
-                question.heard.clear()
+            while type(sent) is int and stream.count < sent:
+                stream.heard.clear()
                 async with self._app.settings.clock.timeout(_STRAGGLER_WAIT):
-                    await question.heard.wait()
+                    await stream.heard.wait()
+
+
+def _trace_of(message: Message[Body]) -> str:
+    trace_id = message.payload.get("trace_id") or message.headers.get(TRACE_HEADER)
+    return trace_id if type(trace_id) is str else ""

@@ -5,7 +5,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from stagewire.pipeline.errors import ConfigError, Unavailable
+from stagewire import ConfigError, Runtime, Unavailable
 from stagewire.protocols.ckp.catalog import Action
 from stagewire.protocols.ckp.document import Field
 from stagewire.protocols.ckp.edges import Edge
@@ -21,7 +21,6 @@ from stagewire.protocols.ckp.envelope import (
 from stagewire.protocols.ckp.exchange import Body, Exchange
 from stagewire.protocols.ckp.kernel import Kernel, Subjects
 from stagewire.protocols.ckp.publisher import Publisher
-from stagewire.runtime.app import Runtime
 
 FORWARDED_BY = "forwarded_by"
 

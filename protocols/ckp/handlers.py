@@ -12,19 +12,23 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
-from stagewire.pipeline.errors import ConfigError, describe
-from stagewire.pipeline.stage import StageLike
+from stagewire import ConfigError, StageLike
+from stagewire.extend import describe, on_thread, safe_name
 from stagewire.protocols.ckp import guard
 from stagewire.protocols.ckp.envelope import Request
 from stagewire.protocols.ckp.instances import Draft
 from stagewire.protocols.ckp.kernel import SESSION_ACTIONS, TASK_ACTIONS, Kernel
 from stagewire.protocols.ckp.logs import Log
-from stagewire.protocols.ckp.processor import KernelProcessor, handlers_of, importing, instance_of
+from stagewire.protocols.ckp.processor import (
+    BaseProcessor,
+    handlers_of,
+    importing,
+    instance_of,
+    is_builtin,
+)
 from stagewire.protocols.ckp.sealing import handling
-from stagewire.runtime.support.threads import Threads, as_exception
-from stagewire.stages.addresses import safe_name
 
-Code: TypeAlias = KernelProcessor | type[KernelProcessor] | Callable[..., Any] | None
+Code: TypeAlias = BaseProcessor | type[BaseProcessor] | Callable[..., Any] | None
 Stream: TypeAlias = Callable[[Request, str, dict[str, Any]], Awaitable[None]]
 
 PROCESSOR = "tool/processor.py"
@@ -63,7 +67,8 @@ class Handlers:
         self._draft = draft
 
     def start(self, *, threads: bool) -> None:
-        self._threads = Threads() if threads else None
+        self._off_the_loop: Callable[[Callable[[], object]], Awaitable[Any]]
+        self._off_the_loop = on_thread if threads else _inline
         self._waking = asyncio.Lock()
         self._storage = os.path.realpath(self._kernel.storage) + os.sep
         guard.install()
@@ -75,11 +80,11 @@ class Handlers:
         if isinstance(code, type):
             with _blamed_on(kernel.folder / PROCESSOR):
                 code = instance_of(code, str(kernel.folder))
-        if isinstance(code, KernelProcessor):
+        if isinstance(code, BaseProcessor):
             vars(code)["_ckp_kernel"] = kernel
             self.before, self.after = code.before_handler, code.after_handler
             self.by_action = {name: Handler.of(f) for name, f in handlers_of(code).items()}
-            takes_all = type(code).handle_message is not KernelProcessor.handle_message
+            takes_all = type(code).handle_message is not BaseProcessor.handle_message
             for_all = code.handle_message if takes_all else None
         if for_all is not None:
             ours = {*(TASK_ACTIONS if kernel.has_tasks else ()), *SESSION_ACTIONS}
@@ -103,19 +108,12 @@ class Handlers:
             if handler.is_async:
                 return await handler.function(argument, **extras)
             answer = await self._off_the_loop(partial(handler.function, argument, **extras))
-            return (
-                await answer if type(answer) is not dict and inspect.isawaitable(answer) else answer
-            )
-        except (SystemExit, asyncio.CancelledError) as error:
-            if (task := asyncio.current_task()) is None or task.cancelling():
-                raise
-            raise as_exception(error) from error
+            if type(answer) is not dict and inspect.isawaitable(answer):
+                return await answer
+            return answer
         finally:
             handling.reset(current)
             guard.guarded.reset(guarding)
-
-    def _off_the_loop(self, function: Callable[[], object]) -> Awaitable[Any]:
-        return _inline(function) if self._threads is None else self._threads.run(function)
 
     def _extras(self, handler: Handler, request: Request) -> dict[str, Any]:
         loop = asyncio.get_running_loop()
@@ -135,7 +133,7 @@ class Handlers:
         return {name: offered[name] for name in handler.extras}
 
 
-async def _inline(function: Callable[[], object]) -> object:
+async def _inline(function: Callable[[], object]) -> Any:
     return function()
 
 
@@ -149,7 +147,7 @@ def _blamed_on(file: Path) -> Iterator[None]:
         raise ConfigError(f"{file}{f', line {line}' if line else ''}: {describe(error)}") from error
 
 
-def _class_in(file: Path) -> type[KernelProcessor]:
+def _class_in(file: Path) -> type[BaseProcessor]:
     name = f"ckp_{safe_name(str(file))}"
     spec = importlib.util.spec_from_file_location(name, file)
     if not file.is_file() or spec is None or spec.loader is None:
@@ -164,7 +162,7 @@ def _class_in(file: Path) -> type[KernelProcessor]:
     finally:
         importing.reset(token)
     classes = {value for value in vars(module).values() if isinstance(value, type)}
-    ours = {c for c in classes if issubclass(c, KernelProcessor) and c is not KernelProcessor}
+    ours = {c for c in classes if issubclass(c, BaseProcessor) and not is_builtin(c)}
     ours = {c for c in ours if c.__module__ == name} or ours
     leaves = [c for c in ours if not any(c in other.__mro__[1:] for other in ours)]
     if len(leaves) != 1:

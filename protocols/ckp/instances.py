@@ -3,18 +3,27 @@
 from collections.abc import Callable, Sequence
 from hashlib import sha256
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 from urllib.parse import quote
 
 import msgspec
 
-from stagewire.protocols.ckp.envelope import Request, iso_time
+from stagewire.protocols.ckp.access import Caller
 from stagewire.protocols.ckp.kernel import Kernel
+from stagewire.protocols.ckp.times import iso_time
 
 MANIFEST, DATA, PROOF, LEDGER = "manifest.json", "data.json", "proof.json", "ledger.json"
 MESSAGE = "message_id"  # in a transition: the message that caused it
 
 _encode = msgspec.json.Encoder().encode
+
+
+class Cause(Protocol):
+    """What an instance records of a request."""
+
+    action: str
+    trace_id: str
+    caller: Caller
 
 
 class Instance(msgspec.Struct):
@@ -24,7 +33,7 @@ class Instance(msgspec.Struct):
 
     @classmethod
     def begin(
-        cls, instance_id: str, kernel: Kernel, request: Request, used: Sequence[str], now_ns: int
+        cls, instance_id: str, kernel: Kernel, request: Cause, used: Sequence[str], now_ns: int
     ) -> "Instance":
         now, action, user = iso_time(now_ns), request.action, request.caller.user
         manifest = {
@@ -55,7 +64,7 @@ class Instance(msgspec.Struct):
     def status(self) -> str:
         return str(self.manifest["status"])
 
-    def move(self, to: str, request: Request, now_ns: int, **details: object) -> None:
+    def move(self, to: str, request: Cause, now_ns: int, **details: object) -> None:
         """Append a transition to the ledger."""
         transition = {
             "from": None if to == self.status and not self.transitions else self.status,

@@ -8,13 +8,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from stagewire.pipeline.errors import ConfigError, InvalidMessage
+from stagewire import ConfigError, InvalidMessage
+from stagewire.extend import SUBJECT, read_text
 from stagewire.protocols.ckp.access import read_grants
 from stagewire.protocols.ckp.catalog import Action, read_actions, skill_actions, type_of
 from stagewire.protocols.ckp.document import Field
 from stagewire.protocols.ckp.edges import kernel_name, read_edges
-from stagewire.runtime.support.files import read_text
-from stagewire.stages.addresses import SUBJECT
 
 FILE = "conceptkernel.yaml"
 TYPES = ("node:hot", "node:cold", "agent", "inline", "static")

@@ -15,11 +15,11 @@ from typing import Any, BinaryIO
 
 import msgspec
 
-from stagewire.pipeline.clock import Clock
-from stagewire.pipeline.errors import ConfigError, describe
+from stagewire import Clock, ConfigError
+from stagewire.extend import describe
 from stagewire.protocols.ckp import guard
-from stagewire.protocols.ckp.envelope import iso_time
 from stagewire.protocols.ckp.kernel import Kernel
+from stagewire.protocols.ckp.times import iso_time
 
 KEPT_DAYS = 30
 _LONGEST_PRINT = 64 << 10

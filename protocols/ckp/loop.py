@@ -5,7 +5,7 @@ import os
 import re
 import signal
 import threading
-from collections.abc import Awaitable, Hashable, Sequence
+from collections.abc import Awaitable, Callable, Hashable, Iterator, Sequence
 from contextlib import AsyncExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -13,10 +13,9 @@ from typing import Any, Self, Unpack
 
 import msgspec
 
-from stagewire.behaviors.behavior import Behavior
-from stagewire.behaviors.strategies import ErrorDrop
-from stagewire.pipeline.errors import ConfigError
-from stagewire.pipeline.stage import StageLike
+from stagewire import Behavior, Clock, ConfigError, Limits, Message, Runtime, StageLike
+from stagewire.behaviors import ErrorDrop, IDDedupeStage, NATSStage, ViaStage
+from stagewire.extend import Options, Tasks, on_reply, read_text
 from stagewire.protocols.ckp import cycle
 from stagewire.protocols.ckp.access import SPIFFE, claimed_subject
 from stagewire.protocols.ckp.edges import Edge
@@ -30,14 +29,10 @@ from stagewire.protocols.ckp.overheard import EdgeEnvelope, SessionEnvelope
 from stagewire.protocols.ckp.publisher import BACKOFF, Publisher, route_of
 from stagewire.protocols.ckp.recording import Recorder, task_of
 from stagewire.protocols.ckp.storage import Storage
-from stagewire.runtime.app import Runtime
-from stagewire.runtime.settings import Options
-from stagewire.runtime.support.files import read_text
-from stagewire.stages.dedupe import IDDedupeStage
-from stagewire.stages.transport import NATSStage, ViaStage
 
 DEFAULT_URL = "nats://localhost:4222"
 CONCURRENCY = 2048
+_LAST_REPORT = 0.5
 
 _LOGIN = re.compile(r"[^/,]*@|\?[^,]*")  # the parts of a URL that may hold a secret
 _ENVELOPE_BYTES = 4096  # what a result and its headers need beside the answer
@@ -69,12 +64,13 @@ class NatsKernelLoop(Runtime):
     ) -> None:
         self.kernel = kernel = Kernel(ck_dir)
         defaults: Options = {"nats": os.environ.get("NATS_URL"), "connect_backoff": BACKOFF}
-        super().__init__(kernel.name[:128], **(defaults | options))
-        self._size = self.settings.limits.message_size
-        self.configure(limits=replace(self.settings.limits, message_size=_LARGEST_PACKET))
-        self.log = log = log or Log(kernel.name, self.settings.clock)
+        options = defaults | options
+        clock, limits = options.setdefault("clock", Clock()), options.get("limits", Limits())
+        options["limits"] = replace(limits, message_size=_LARGEST_PACKET)
+        self._size = limits.message_size
+        self.log = log = log or Log(kernel.name, clock)
         storage, publisher = Storage(kernel.storage, kernel.name, log), Publisher(self, kernel, log)
-        recorder = Recorder(kernel, storage, publisher, self.settings.clock)
+        recorder = Recorder(kernel, storage, publisher, clock)
         self._pending = publisher.pending
         self._parts = parts = cycle.Parts(
             kernel,
@@ -107,7 +103,12 @@ class NatsKernelLoop(Runtime):
             cycle.Publish(parts),
             cycle.LogComplete(parts),
         ]
-        self._bind_all()
+        self._answers: dict[Behavior[Any], Callable[[Message[Any]], object]] = {}
+        behaviors = [*self._heard(), *publisher.behaviors]
+        super().__init__(kernel.name[:128], behaviors, **options)
+        for behavior, take in self._answers.items():
+            on_reply(self, behavior, take)
+        publisher.bind()
 
     async def run(self) -> None:
         """Serve until SIGTERM, Ctrl-C or cancellation. Meanwhile stdout is the JSON log."""
@@ -123,13 +124,10 @@ class NatsKernelLoop(Runtime):
         if token:
             headers["Authorization"] = f"Bearer {token}"
         body = msgspec.json.encode({"action": action, "data": {} if data is None else data})
-        local, subject = self._parts.publisher.local, self.kernel.subjects.input
-        local[trace_id] = b""
-        try:
+        with self._parts.publisher.local.expect(trace_id) as result:
+            subject = self.kernel.subjects.input
             await self.receive(body, self._input, subject=subject, headers=headers)
-            return msgspec.json.decode(local[trace_id], type=dict[str, Any])
-        finally:
-            del local[trace_id]
+            return msgspec.json.decode(result.result(), type=dict[str, Any])
 
     def check_listens(self) -> None:
         """Raise `ConfigError` for the types of kernel that never listen."""
@@ -149,7 +147,7 @@ class NatsKernelLoop(Runtime):
             self.check_listens()
         self.configure(outbox=self._pending if listens else None)
         self._use_svid()
-        parts.ready = asyncio.Event()
+        parts.ready, self._reporting, self._leaving = asyncio.Event(), Tasks(), False
         parts.handlers.start(threads=self.settings.threads)
         async with AsyncExitStack() as stack:
             stack.callback(self.log.close)
@@ -162,6 +160,8 @@ class NatsKernelLoop(Runtime):
                 stack.push_async_callback(self._pending.close)
                 self._warn()
             await super().__aenter__()
+            stack.push_async_exit(super().__aexit__)
+            stack.push_async_callback(self._finish_report)
             self._closing = stack.pop_all()
         if listens:
             self._report_ready()
@@ -171,40 +171,50 @@ class NatsKernelLoop(Runtime):
         return self
 
     async def __aexit__(self, *_: object) -> None:
-        async with self._closing:
-            await super().__aexit__()
+        self._leaving = True
+        await self._closing.aclose()
+
+    async def _finish_report(self) -> None:
+        """A notice that does not get out now is sent after the next start."""
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_LAST_REPORT):
+                await self._reporting.wait()
+        await self._reporting.cancel()
 
     async def _serve(self) -> None:
         async with self:
             await self.wait()
 
-    def _bind_all(self) -> None:
+    def _heard(self) -> Iterator[Behavior[Any]]:
         """Subscriptions are made in this order: input, edges, sessions."""
         kernel, forwarder, size = self.kernel, self._parts.forwarder, self._size
         route = route_of(kernel, kernel.subjects.input)
-        self._input = self._bind_cycle("ckp.input", route, RequestEnvelope(size))
+        self._input = self._cycle("ckp.input", route, RequestEnvelope(size))
+        yield self._input
         self._edge_subjects: list[tuple[Edge, str]] = []
         heard: set[Hashable] = set()
         # Two entries that run one action on one event, such as both ends of a loop, run it once.
         for edge in sorted(kernel.edges, key=lambda edge: not edge.trusted):
             action = edge.trigger_action or kernel.default_action
             if edge.forwards:
-                self._edge_subjects.append((edge, self._bind_answers(edge)))
+                exchange = forwarder.exchanges[edge.peer]
+                self._answers[exchange.results] = exchange.take_result
+                if edge.predicate == "EXTENDS":
+                    self._answers[exchange.streams] = exchange.take_stream
+                yield from (REQUESTS, *self._answers)
+                self._edge_subjects.append((edge, exchange.subjects.result))
             elif edge.listens and (key := (edge.peer, edge.predicate, action)) not in heard:
                 heard.add(key)
                 kind = f"ckp.edge.{len(heard)}.{edge.predicate}.{edge.peer}"[:200]
                 subject = forwarder.subjects_of(edge.peer).event
-                self._bind_cycle(kind, NATSStage(subject), EdgeEnvelope(size, kernel, edge))
+                yield self._cycle(kind, NATSStage(subject), EdgeEnvelope(size, kernel, edge))
                 self._edge_subjects.append((edge, subject))
         if kernel.sessions:
             wire = SessionEnvelope(size, forwarder.catalog)
-            self._bind_cycle("ckp.session-input", NATSStage(f"{kernel.sessions}*"), wire)
-        for behavior in self._parts.publisher.behaviors:
-            self._bind(behavior)
-        self._parts.publisher.bind()
+            yield self._cycle("ckp.session-input", NATSStage(f"{kernel.sessions}*"), wire)
 
-    def _bind_cycle(self, kind: str, route: ViaStage, wire: RequestEnvelope) -> Behavior[Any]:
-        behavior: Behavior[Any] = Behavior(
+    def _cycle(self, kind: str, route: ViaStage, wire: RequestEnvelope) -> Behavior[Any]:
+        return Behavior(
             kind,
             Any,
             description="The CKP cycle",
@@ -217,20 +227,6 @@ class NatsKernelLoop(Runtime):
             concurrency=CONCURRENCY,
             ordering_key=task_of if self.kernel.has_tasks else None,
         )
-        self._bind(behavior)
-        return behavior
-
-    def _bind_answers(self, edge: Edge) -> str:
-        exchange = self._parts.forwarder.exchanges[edge.peer]
-        self._bind(REQUESTS)
-        wanted = [(exchange.results, exchange.take_result)]
-        if edge.predicate == "EXTENDS":
-            wanted.append((exchange.streams, exchange.take_stream))
-        for behavior, take in wanted:
-            for binding in self._bind(behavior):
-                binding.answers_calls = True  # Forwards in hand still need it while we drain.
-                self.on(behavior)(take)
-        return exchange.subjects.result
 
     def _use_svid(self) -> None:
         """Log in to NATS with the JWT-SVID in `CK_SVID_FILE`, read anew for each connection."""
@@ -282,9 +278,9 @@ class NatsKernelLoop(Runtime):
             finally:
                 self._pending.on_drained = self._recover
 
-        if self._pending.degraded and not self._pending.waiting and self._node is not None:
+        if self._pending.degraded and not self._pending.waiting and not self._leaving:
             self._pending.on_drained = lambda: None
-            self._node.tasks.spawn(report())
+            self._reporting.spawn(report())
 
 
 async def until_signalled(work: Awaitable[None]) -> None:

@@ -3,8 +3,8 @@
 from collections.abc import Container
 from typing import Any
 
-from stagewire.pipeline.message import Message, Packet
-from stagewire.pipeline.schema import Schema
+from stagewire import Message, Packet
+from stagewire.extend import Schema
 from stagewire.protocols.ckp.edges import Edge
 from stagewire.protocols.ckp.envelope import (
     KERNEL_HEADER,

@@ -14,13 +14,11 @@ from typing import Any
 
 import msgspec
 
-from stagewire.pipeline.errors import LedgerError, LimitExceeded, describe
-from stagewire.pipeline.message import ID_HEADER, Packet, Route
-from stagewire.pipeline.schema import UNREADABLE
+from stagewire import LedgerError, LimitExceeded, Packet, Route, Work
+from stagewire.extend import SUBJECT, UNREADABLE, describe
+from stagewire.protocols.ckp.envelope import ID_HEADER
 from stagewire.protocols.ckp.logs import Log
 from stagewire.protocols.ckp.packs import sync_folder
-from stagewire.runtime.core.records import Work
-from stagewire.stages.addresses import SUBJECT
 
 DEGRADED_ABOVE = 1000
 _MOST_BYTES = 1 << 30

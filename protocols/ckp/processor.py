@@ -1,7 +1,6 @@
 """What a kernel's author writes: a class with `@on` handlers."""
 
 import argparse
-import asyncio
 import inspect
 import json
 import os
@@ -12,11 +11,11 @@ from datetime import UTC, datetime
 from functools import cached_property
 from typing import Any, ClassVar, TypeVar
 
-from stagewire.pipeline.errors import ConfigError
-from stagewire.pipeline.stage import StageLike
+from stagewire import ConfigError, StageLike
 from stagewire.protocols.ckp.envelope import KernelError
 from stagewire.protocols.ckp.kernel import Kernel
 
+P = TypeVar("P", bound="BaseProcessor")
 F = TypeVar("F", bound=Callable[..., Any])
 
 _ACTIONS = "_ckp_actions"
@@ -47,11 +46,8 @@ def emit(event_type: str, **fields: Any) -> dict[str, Any]:
     return {"status": "ok", "event_type": event_type, "timestamp": now, **fields}
 
 
-class KernelProcessor:
-    """A kernel's handlers. Subclass it in `tool/processor.py`, and mark methods with `@on`.
-
-    `before_handler` and `after_handler` list stages of your own to run in the cycle.
-    """
+class BaseProcessor:
+    """A kernel's handlers, as the loop sees them. `KernelProcessor` adds the ways to start one."""
 
     before_handler: ClassVar[Sequence[StageLike]] = ()
     after_handler: ClassVar[Sequence[StageLike]] = ()
@@ -96,27 +92,21 @@ class KernelProcessor:
             raise KernelError("unknown_action", f"{msg['action']} has no handler")
         return handler(msg.get("data", {}))
 
-    def listen(self) -> None:
-        """Serve on NATS until SIGTERM or Ctrl-C."""
-        from stagewire.protocols.ckp.loop import NatsKernelLoop
-
-        asyncio.run(NatsKernelLoop(self.ck_dir, self).run())
-
     def status_cli(self) -> None:
         """Print the status as one JSON line."""
         print(json.dumps(self._status()))
 
-    @classmethod
-    def run(cls) -> Any:
-        """Do what the command line says: `--listen`, `--status`, `--action` or `--serve`."""
-        from stagewire.protocols.ckp.command import main
-
-        return None if importing.get() else main(cls)
-
     # Processors written for conceptkernel call and override these four by name.
 
     def _status(self) -> dict[str, Any]:
-        return status_of(self._ckp_kernel)
+        return {
+            "status": "ok",
+            "kernel": self._ckp_kernel.name,
+            "urn": self._ckp_kernel.urn,
+            "type": self._ckp_kernel.type,
+            "governance": self._ckp_kernel.governance,
+            "processed_at": datetime.now(UTC).isoformat(),
+        }
 
     def _ontology(self) -> dict[str, Any]:
         about = {"status": "ok", "kernel": self.name, "content_type": "text/yaml"}
@@ -127,29 +117,18 @@ class KernelProcessor:
         pass
 
     @classmethod
-    def _handle_args(cls, instance: "KernelProcessor", args: argparse.Namespace) -> Any:
+    def _handle_args(cls, instance: "BaseProcessor", args: argparse.Namespace) -> Any:
         instance.status_cli()
         return 0
 
 
-def instance_of(processor: type[KernelProcessor], folder: str) -> KernelProcessor:
+def instance_of(processor: type[P], folder: str) -> P:
     """Make one, whether or not its `__init__` takes the kernel's folder."""
     takes_folder = bool(inspect.signature(processor).parameters)
     return processor(ck_dir=folder) if takes_folder else processor()
 
 
-def status_of(kernel: Kernel) -> dict[str, Any]:
-    return {
-        "status": "ok",
-        "kernel": kernel.name,
-        "urn": kernel.urn,
-        "type": kernel.type,
-        "governance": kernel.governance,
-        "processed_at": datetime.now(UTC).isoformat(),
-    }
-
-
-def handlers_of(processor: KernelProcessor) -> dict[str, Callable[..., Any]]:
+def handlers_of(processor: BaseProcessor) -> dict[str, Callable[..., Any]]:
     """The built-in actions and the marked methods. A subclass's win."""
     handlers: dict[str, Callable[..., Any]] = {
         "status": lambda data: processor._status(),
@@ -163,9 +142,13 @@ def handlers_of(processor: KernelProcessor) -> dict[str, Callable[..., Any]]:
     return handlers
 
 
-def home_of(processor: type[KernelProcessor]) -> str:
+def is_builtin(processor: type[BaseProcessor]) -> bool:
+    return processor.__module__.startswith(f"{__package__}.")
+
+
+def home_of(processor: type[BaseProcessor]) -> str:
     """The kernel folder above the `tool/` that a class is defined in."""
     file: str | None = getattr(sys.modules.get(processor.__module__), "__file__", None)
-    if file is None or processor is KernelProcessor:
+    if file is None or is_builtin(processor):
         return os.getcwd()
     return os.path.dirname(os.path.dirname(os.path.abspath(file)))

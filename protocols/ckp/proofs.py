@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import msgspec
 
-from stagewire.pipeline.errors import ConfigError, LedgerError, describe
+from stagewire import ConfigError, LedgerError
+from stagewire.extend import describe
 from stagewire.protocols.ckp.instances import DATA, LEDGER, MANIFEST, PROOF
 from stagewire.protocols.ckp.kernel import FILE
 from stagewire.protocols.ckp.packs import BLOB, Pack

@@ -1,22 +1,19 @@
 """All that a kernel publishes: results, events, stream events and notices."""
 
-import asyncio
 import sys
 from hashlib import sha256
 
 import msgspec
 
-from stagewire.behaviors.strategies import ErrorRetry
-from stagewire.pipeline.context import Context
-from stagewire.pipeline.errors import StagewireError, describe
-from stagewire.pipeline.message import ID_HEADER, Message
-from stagewire.pipeline.results import Continue, Fail, StageResult
+from stagewire import Context, Continue, Fail, Message, Runtime, StageResult, StagewireError, Work
+from stagewire.behaviors import ErrorRetry, JetStreamStage, NATSStage, ViaStage
+from stagewire.extend import Guarantees, PendingReplies, describe, safe_name
 from stagewire.protocols.ckp.envelope import (
+    ID_HEADER,
     KernelError,
     Request,
     encode_object,
     headers_for,
-    iso_time,
     mark_of,
     new_id,
     new_trace,
@@ -25,10 +22,7 @@ from stagewire.protocols.ckp.exchange import Body, channel
 from stagewire.protocols.ckp.kernel import Kernel
 from stagewire.protocols.ckp.logs import Log
 from stagewire.protocols.ckp.pending import PendingEvents
-from stagewire.runtime.app import Runtime
-from stagewire.runtime.core.records import Work
-from stagewire.stages.addresses import safe_name
-from stagewire.stages.transport import JetStreamStage, NATSStage, ViaStage
+from stagewire.protocols.ckp.times import iso_time
 
 BACKOFF = (0.5, 1, 2, 4, 8, 16, 30)
 STREAM_AGE = 3600  # The stream holds callers' tokens, so it forgets soon.
@@ -54,8 +48,8 @@ class ShareConfirmation:
         self.ids: set[str] = set()
 
     def process(self, message: Message[bytes], context: Context) -> StageResult:
-        if not context._run.unattended and message.headers.get(ID_HEADER) in self.ids:
-            context._run.keeps = False
+        if message.headers.get(ID_HEADER) in self.ids:
+            Guarantees(context).skip_confirmation()
         return Continue(message)
 
 
@@ -77,10 +71,10 @@ class Publisher:
         self.behaviors += [self.sessions] if kernel.sessions else []
         routes = {b.kind: b.transport.route for b in self.behaviors if b.transport}
         self.pending = PendingEvents(kernel.storage / "ledger", routes, log)
-        self.local: dict[str, bytes] = {}  # by trace, the results that callers in here wait for
+        self.local = PendingReplies[bytes]()  # by trace, for callers in this process
         self._app = app
         self._kernel = kernel
-        self._confirming: dict[str, asyncio.Future[str]] = {}
+        self._confirming = PendingReplies[str]()  # by event ID, why it was refused, if it was
         self._listens = any(edge.listens for edge in kernel.edges)
         outbound = [edge for edge in kernel.edges if edge.predicate == "TRIGGERS"]
         triggers = list(dict.fromkeys(e.trigger_action for e in outbound if not e.listens))
@@ -89,7 +83,7 @@ class Publisher:
 
     def bind(self) -> None:
         if self._kernel.has_tasks:
-            self._app.subscribe(self.events, lambda event: self._confirmed(event.id, ""))
+            self._app.subscribe(self.events, lambda event: self._confirming.resolve(event.id, ""))
         for behavior in self.behaviors:
             self._app.on_dead_letter(behavior, self._refused)
 
@@ -120,14 +114,11 @@ class Publisher:
         request, event_id = message.payload, _event_id(message)
         event = self._event(request, self._result(request, request.encoded))
         headers = self._headers(request) | {ID_HEADER: event_id}
-        outcome = self._confirming[event_id] = asyncio.get_running_loop().create_future()
-        try:
+        with self._confirming.expect(event_id) as outcome:
             sent = await self._app.emit(self.events, event, headers=headers)
             _check(sent)
             if isinstance(sent, Fail) and (refusal := await outcome):
                 raise KernelError("handler_error", f"JetStream refused the event: {refusal}")
-        finally:
-            del self._confirming[event_id]
         request.event_sent = True
 
     async def stream(self, request: Request, type: str, data: Body) -> None:
@@ -174,8 +165,7 @@ class Publisher:
     async def _send_result(self, request: Request, result: Body, headers: dict[str, str]) -> bool:
         """Whether it has left, and is not waiting in the queue."""
         body = _encode(result)
-        if request.trace_id in self.local:
-            self.local[request.trace_id] = self.local[request.trace_id] or body
+        self.local.resolve(request.trace_id, body)
         _check(sent := await self._app.emit(self.results, body, headers=headers))
         return type(sent) is Continue
 
@@ -208,13 +198,9 @@ class Publisher:
     def _headers(self, request: Request) -> dict[str, str]:
         return headers_for(request.trace_id, self._kernel.name, request.caller.user)
 
-    def _confirmed(self, event_id: str, refusal: str) -> None:
-        if (outcome := self._confirming.get(event_id)) is not None and not outcome.done():
-            outcome.set_result(refusal)
-
     async def _refused(self, work: Work) -> None:
         self._log.write("error", "error.queue", kind=work.kind, id=work.id, error=work.error)
-        self._confirmed(work.id, work.error)
+        self._confirming.resolve(work.id, work.error)
 
 
 def _event_id(message: Message[Request]) -> str:

@@ -5,16 +5,13 @@ from typing import Any
 
 import msgspec
 
-from stagewire.pipeline.clock import Clock
-from stagewire.pipeline.errors import ConfigError
-from stagewire.pipeline.message import Message
+from stagewire import UNORDERED, Clock, ConfigError, Message
 from stagewire.protocols.ckp.envelope import KernelError, Request, encode_object
 from stagewire.protocols.ckp.instances import MESSAGE, Draft, Instance
 from stagewire.protocols.ckp.kernel import TASK_ACTIONS, TRANSITIONS, Kernel
 from stagewire.protocols.ckp.publisher import Publisher
 from stagewire.protocols.ckp.repository import INSTANCES
 from stagewire.protocols.ckp.storage import INSTANCE_ID, Storage
-from stagewire.runtime.inbound.turns import UNORDERED
 
 
 def task_of(request: Request) -> Hashable:

@@ -7,7 +7,7 @@ from bisect import bisect_left
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
-from stagewire.pipeline.errors import ConfigError, LedgerError
+from stagewire import ConfigError, LedgerError
 from stagewire.protocols.ckp import packs
 from stagewire.protocols.ckp.packs import BLOB, COMMIT, FILE_MODE, FOLDER_MODE, TREE, Pack
 

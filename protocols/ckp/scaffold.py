@@ -4,7 +4,7 @@ import re
 import uuid
 from pathlib import Path
 
-from stagewire.pipeline.errors import ConfigError
+from stagewire import ConfigError
 from stagewire.protocols.ckp.handlers import PROCESSOR
 from stagewire.protocols.ckp.kernel import FILE
 

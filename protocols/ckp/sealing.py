@@ -7,7 +7,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from stagewire.pipeline.errors import ConfigError
+from stagewire import ConfigError
 from stagewire.protocols.ckp.envelope import Request, encode_object
 from stagewire.protocols.ckp.instances import Draft, readable
 

@@ -15,14 +15,13 @@ from pathlib import Path
 
 import msgspec
 
-from stagewire.pipeline.errors import ConfigError, LedgerError, StagewireError, describe
+from stagewire import ConfigError, LedgerError, StagewireError
+from stagewire.extend import Lock, Tasks, describe, write_private
 from stagewire.protocols.ckp import repository
-from stagewire.protocols.ckp.envelope import iso_time
 from stagewire.protocols.ckp.instances import DATA, LEDGER, MANIFEST, MESSAGE, Instance
 from stagewire.protocols.ckp.logs import Log
 from stagewire.protocols.ckp.repository import INSTANCES, Files, Repository
-from stagewire.runtime.support.files import Lock, make_folder, write_private
-from stagewire.runtime.support.tasks import Tasks
+from stagewire.protocols.ckp.times import iso_time
 
 INSTANCE_ID = re.compile(r"i-[A-Za-z0-9-]{1,120}")
 OPEN_SINCE = ".git/stagewire/open-since"  # While it exists, later commits may lack their files.
@@ -62,7 +61,6 @@ class Storage:
                 await self._open()
 
     async def _open(self) -> None:
-        make_folder(self.folder / "ledger")
         if (lock := Lock.take(self.folder / "ledger/lock")) is None:
             raise ConfigError(f"{self.folder} is in use by a running kernel")
         try:
@@ -130,10 +128,10 @@ class Storage:
         now = iso_time(self._log.clock.now_ns())
         record = {"ts": now, "trace_id": trace_id, "user": user, "action": action, "code": code}
         try:
-            make_folder(self.folder / "ledger")
+            (self.folder / "ledger").mkdir(0o700, parents=True, exist_ok=True)
             with (self.folder / "ledger/audit.jsonl").open("ab") as file:
                 file.write(msgspec.json.encode(record) + b"\n")
-        except (OSError, ConfigError) as error:
+        except OSError as error:
             self._log.write("error", "error.audit", error=describe(error), record=record)
 
     def _recover(self) -> None:

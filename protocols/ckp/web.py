@@ -1,13 +1,10 @@
 """`--serve`: the same cycle, with requests that come by HTTP."""
 
-from contextlib import AsyncExitStack
-
 import msgspec
 from aiohttp import web
 
-from stagewire.pipeline.schema import UNREADABLE
+from stagewire.extend import UNREADABLE, HttpServer, bearer_token
 from stagewire.protocols.ckp.loop import NatsKernelLoop
-from stagewire.stages.jwt import bearer_token
 
 
 async def serve_http(loop: NatsKernelLoop, port: int) -> None:
@@ -34,11 +31,11 @@ async def serve_http(loop: NatsKernelLoop, port: int) -> None:
 
     site = web.Application()
     site.add_routes([web.post("/action/{action}", act), web.get("/health", health)])
-    runner = web.AppRunner(site, access_log=None)
-    async with AsyncExitStack() as stack:
-        await stack.enter_async_context(loop)
-        await runner.setup()
-        stack.push_async_callback(runner.cleanup)
-        await web.TCPSite(runner, "127.0.0.1", port).start()
-        loop.log.write("info", "ready", endpoint=f"http://127.0.0.1:{runner.addresses[0][1]}")
-        await loop.wait()
+    server = HttpServer(f"127.0.0.1:{port}", "--port")
+    async with loop:
+        await server.start(site)
+        try:
+            loop.log.write("info", "ready", endpoint=server.url)
+            await loop.wait()
+        finally:
+            await server.stop()

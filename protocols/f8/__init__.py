@@ -2,7 +2,7 @@
 
 from importlib.util import find_spec
 
-from stagewire.pipeline.errors import ConfigError
+from stagewire import ConfigError
 
 if not all(map(find_spec, ("yaml", "jsonschema_rs", "swagger_ui_bundle"))):
     raise ConfigError("the f8 binding needs its extra: run `pip install 'stagewire[f8]'`")

@@ -7,18 +7,14 @@ from typing import Any
 
 import msgspec
 
+from stagewire import Behavior, ConfigError, Drop, Message, Runtime
 from stagewire.behaviors import NATS, ErrorDrop, NoDedupe, Plain
-from stagewire.behaviors.behavior import Behavior
-from stagewire.pipeline.errors import ConfigError
-from stagewire.pipeline.message import Message
-from stagewire.pipeline.results import Drop
 from stagewire.protocols.f8.envelope import F8Error
 from stagewire.protocols.f8.graph import OUTSIDE, Edge, HalfEdge, Subgraph
 from stagewire.protocols.f8.inlets import Inlet
 from stagewire.protocols.f8.names import data_subject, delta_subject, state_key, state_subject
 from stagewire.protocols.f8.plan import Plan
 from stagewire.protocols.f8.state import Change, State
-from stagewire.runtime.app import Runtime
 
 
 class Sample(msgspec.Struct):

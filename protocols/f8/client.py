@@ -6,16 +6,20 @@ from contextlib import asynccontextmanager
 from functools import partial
 from typing import Any
 
+from stagewire import (
+    Behavior,
+    CallError,
+    ConfigError,
+    InvalidMessage,
+    NoResponders,
+    Runtime,
+    Service,
+)
 from stagewire.behaviors import ErrorDrop, ErrorRetry, NoDedupe, Via
-from stagewire.behaviors.behavior import Behavior
-from stagewire.pipeline.errors import CallError, ConfigError, InvalidMessage, NoResponders
+from stagewire.extend import attempt, every
 from stagewire.protocols.f8.contract import Contract, f8_contract
 from stagewire.protocols.f8.envelope import MAX_HOPS, RETRYABLE, Envelope, F8Error, invalid
 from stagewire.protocols.f8.wire import EnvelopeWire
-from stagewire.runtime.app import Runtime
-from stagewire.runtime.service import Service
-from stagewire.runtime.support.attempts import attempt
-from stagewire.runtime.support.repeat import every
 
 REQUEST = Behavior(
     "f8:request",

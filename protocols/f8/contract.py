@@ -11,11 +11,11 @@ from urllib.parse import unquote
 
 import msgspec
 
-from stagewire.pipeline.errors import ConfigError, InvalidMessage
+from stagewire import ConfigError, InvalidMessage
+from stagewire.extend import SUBJECT
 from stagewire.protocols.f8.documents import File, read_document
 from stagewire.protocols.f8.envelope import F8Error, invalid, parse
 from stagewire.protocols.f8.schemas import Checker
-from stagewire.stages.addresses import SUBJECT
 
 log = logging.getLogger("stagewire")
 

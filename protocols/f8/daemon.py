@@ -11,7 +11,8 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from stagewire.pipeline.errors import ConfigError
+from stagewire import ConfigError
+from stagewire.extend import Bucket, Tasks, every
 from stagewire.protocols.f8.client import REQUEST, Client
 from stagewire.protocols.f8.contract import f8_contract
 from stagewire.protocols.f8.discovery import PROBE, DiscoveryStage, answers_ping
@@ -25,9 +26,6 @@ from stagewire.protocols.f8.rollout import Rollout
 from stagewire.protocols.f8.server import Server
 from stagewire.protocols.f8.stages import Context
 from stagewire.protocols.f8.tokens import TOKEN_TTL, Tokens, matches, new_token
-from stagewire.runtime.support.repeat import every
-from stagewire.runtime.support.tasks import Tasks
-from stagewire.runtime.transports.nats.kv import Bucket
 
 log = logging.getLogger("stagewire")
 

@@ -6,15 +6,10 @@ from typing import Any
 
 import msgspec
 
+from stagewire import Behavior, CallError, Context, Continue, Drop, Message, Runtime, StageResult
 from stagewire.behaviors import NATS, ErrorDrop, NoDedupe, Via
-from stagewire.behaviors.behavior import Behavior
-from stagewire.pipeline.context import Context
-from stagewire.pipeline.errors import CallError
-from stagewire.pipeline.message import Message
-from stagewire.pipeline.results import Continue, Drop, StageResult
 from stagewire.protocols.f8.stages import Stats, send_reply
 from stagewire.protocols.f8.wire import BareWire
-from stagewire.runtime.app import Runtime
 
 PROBE = Behavior(
     "f8:probe",

@@ -7,9 +7,8 @@ from typing import Any, TypeAlias
 import msgspec
 import yaml
 
-from stagewire.pipeline.errors import ConfigError
-from stagewire.runtime.support.files import read_text
-from stagewire.runtime.support.json_text import parse_json
+from stagewire import ConfigError
+from stagewire.extend import parse_json, read_text
 
 File: TypeAlias = str | PathLike[str]
 

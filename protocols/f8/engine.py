@@ -4,7 +4,8 @@ import asyncio
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
-from stagewire.pipeline.errors import ConfigError, describe
+from stagewire import ConfigError
+from stagewire.extend import describe, every
 from stagewire.protocols.f8.documents import File, read_document
 from stagewire.protocols.f8.envelope import F8Error, invalid
 from stagewire.protocols.f8.host import ServiceHost
@@ -13,7 +14,6 @@ from stagewire.protocols.f8.operators import Function, Operator, Tick, counter, 
 from stagewire.protocols.f8.plan import Plan
 from stagewire.protocols.f8.profiles import Port, read_profile, read_templates, repeated
 from stagewire.protocols.f8.state import Fields
-from stagewire.runtime.support.repeat import every
 
 _RATE = "tick.rateHz"
 _RATE_FIELD = {

@@ -8,7 +8,7 @@ from uuid import uuid4
 import msgspec
 from msgspec import Meta
 
-from stagewire.pipeline.errors import StagewireError
+from stagewire import StagewireError
 
 T = TypeVar("T")
 

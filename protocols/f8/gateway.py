@@ -2,12 +2,12 @@
 
 import msgspec
 
+from stagewire import Service
 from stagewire.protocols.f8.client import REQUEST, exchange
 from stagewire.protocols.f8.contract import Contract, Operation, f8_contract
 from stagewire.protocols.f8.envelope import Envelope
 from stagewire.protocols.f8.http import Listener
 from stagewire.protocols.f8.wire import encode
-from stagewire.runtime.service import Service
 
 
 class Gateway(Service):

@@ -10,13 +10,8 @@ from typing import Any, TypeVar
 
 import msgspec
 
-from stagewire.pipeline.errors import (
-    ConfigError,
-    InvalidMessage,
-    StagewireError,
-    Unavailable,
-    describe,
-)
+from stagewire import ConfigError, InvalidMessage, Service, StagewireError, Unavailable
+from stagewire.extend import Tasks, describe, every
 from stagewire.protocols.f8.buses import DELTAS, SAMPLES, UPDATES
 from stagewire.protocols.f8.client import REQUEST
 from stagewire.protocols.f8.contract import f8_contract
@@ -43,9 +38,6 @@ from stagewire.protocols.f8.profiles import (
 from stagewire.protocols.f8.server import H, Handler, Server
 from stagewire.protocols.f8.stages import Context
 from stagewire.protocols.f8.state import Fields
-from stagewire.runtime.service import Service
-from stagewire.runtime.support.repeat import every
-from stagewire.runtime.support.tasks import Tasks
 
 log = logging.getLogger("stagewire")
 

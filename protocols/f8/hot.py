@@ -10,9 +10,8 @@ from contextlib import suppress
 
 import msgspec
 
-from stagewire.pipeline.errors import InvalidMessage, Unavailable
-from stagewire.pipeline.interfaces import Entry
-from stagewire.pipeline.schema import UNREADABLE
+from stagewire import Entry, InvalidMessage, Runtime, Unavailable
+from stagewire.extend import UNREADABLE, Bucket
 from stagewire.protocols.f8.buses import DataBus, StateBus, Subscriptions
 from stagewire.protocols.f8.diffs import Diff
 from stagewire.protocols.f8.envelope import F8Error, invalid, parse
@@ -21,8 +20,6 @@ from stagewire.protocols.f8.names import GRAPH_KEY, STATE_PREFIX
 from stagewire.protocols.f8.plan import Plan, Planner
 from stagewire.protocols.f8.profiles import Catalog
 from stagewire.protocols.f8.state import State
-from stagewire.runtime.app import Runtime
-from stagewire.runtime.transports.nats.kv import Bucket
 
 # In the stored graph, the state keys that its commit overwrites. A bucket writes one key at a
 # time, and this lets a restart finish a commit that was cut short.

@@ -12,13 +12,11 @@ from aiohttp import web
 from aiohttp.http_exceptions import HttpProcessingError
 from swagger_ui_bundle import swagger_ui_path  # type: ignore[import-untyped]
 
-from stagewire.pipeline.errors import ConfigError, InvalidMessage, describe
-from stagewire.pipeline.schema import UNREADABLE, Schema
+from stagewire import InvalidMessage, Runtime
+from stagewire.extend import UNREADABLE, HttpServer, Schema, describe
 from stagewire.protocols.f8.contract import Contract, Operation
 from stagewire.protocols.f8.envelope import HTTP_STATUS, Envelope, ErrorCode, F8Error, invalid
 from stagewire.protocols.f8.wire import encode, read
-from stagewire.runtime.app import Runtime
-from stagewire.runtime.settings import host_and_port
 
 log = logging.getLogger("stagewire")
 
@@ -49,11 +47,13 @@ class _Outcome(msgspec.Struct, rename="camel"):
 
 class Listener:
     def __init__(self, address: str, contract: Contract, dispatch: Dispatch) -> None:
-        self.url: str | None = None
-        self._host, self._port = host_and_port(address, "http")
+        self._http = HttpServer(address)
         self._contract = contract
         self._dispatch = dispatch
-        self._runner: web.AppRunner | None = None
+
+    @property
+    def url(self) -> str | None:
+        return self._http.url if self._http.listening else None
 
     async def start(self, app: Runtime) -> None:
         site = web.Application(client_max_size=_MAX_BODY, middlewares=[_unknown_routes])
@@ -63,23 +63,11 @@ class Listener:
             site.router.add_get(route, partial(_page_file, path))
         for operation in sorted(self._contract.operations.values(), key=lambda o: len(o.places)):
             site.router.add_post(operation.route, partial(self._serve, operation))
-        timeout = app.settings.drain_timeout
-        self._runner = web.AppRunner(site, access_log=None, shutdown_timeout=timeout)
-        await self._runner.setup()
-        try:
-            await web.TCPSite(self._runner, self._host, self._port).start()
-        except OSError as error:
-            await self.stop()
-            where = f"{self._host}:{self._port}"
-            raise ConfigError(f"cannot listen on {where}: {error.strerror}") from None
-        host = f"[{self._host}]" if ":" in self._host else self._host
-        self.url = f"http://{host}:{self._runner.addresses[0][1]}"
+        await self._http.start(site, drain_timeout=app.settings.drain_timeout)
         log.info("%s serves HTTP, with a Swagger page at %s/docs", app.name, self.url)
 
     async def stop(self) -> None:
-        runner, self._runner, self.url = self._runner, None, None
-        if runner is not None:
-            await runner.cleanup()
+        await self._http.stop()
 
     async def _document(self, request: web.Request) -> web.Response:
         # We come first, since Swagger sends its calls to the first server.

@@ -7,14 +7,13 @@ from datetime import datetime
 from functools import partial
 from typing import Any
 
+from stagewire import ConfigError, Runtime
 from stagewire.behaviors import ErrorRetry
-from stagewire.pipeline.errors import ConfigError
+from stagewire.extend import attempt
 from stagewire.protocols.f8.client import Client
 from stagewire.protocols.f8.envelope import Envelope, F8Error
 from stagewire.protocols.f8.stages import Context
 from stagewire.protocols.f8.tokens import Tokens
-from stagewire.runtime.app import Runtime
-from stagewire.runtime.support.attempts import attempt
 
 log = logging.getLogger("stagewire")
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from inspect import iscoroutinefunction
 from typing import Any, TypeAlias
 
-from stagewire.pipeline.errors import ConfigError
+from stagewire import ConfigError
 from stagewire.protocols.f8.envelope import F8Error
 from stagewire.protocols.f8.profiles import read_templates
 from stagewire.protocols.f8.state import Fields

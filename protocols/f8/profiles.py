@@ -7,8 +7,8 @@ from typing import Annotated, Any, Literal, TypeAlias
 
 import msgspec
 
-from stagewire.behaviors.wires.go_json import encode_payload
-from stagewire.pipeline.errors import InvalidMessage
+from stagewire import InvalidMessage
+from stagewire.extend import encode_payload
 from stagewire.protocols.f8.envelope import F8Error, invalid, parse
 from stagewire.protocols.f8.names import RESERVED_SLUGS, Id, Name, Slug
 from stagewire.protocols.f8.schemas import Checker

@@ -6,11 +6,11 @@ from typing import Any
 
 import msgspec
 
-from stagewire.pipeline.errors import ConfigError
+from stagewire import ConfigError
+from stagewire.extend import read_text, write_private
 from stagewire.protocols.f8.envelope import F8Error
 from stagewire.protocols.f8.names import bucket_name
 from stagewire.protocols.f8.tokens import Tokens
-from stagewire.runtime.support.files import read_text, write_private
 
 
 class Registration(msgspec.Struct, frozen=True):

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import msgspec
 
-from stagewire.pipeline.errors import StagewireError
-from stagewire.pipeline.schema import UNREADABLE
+from stagewire import StagewireError
+from stagewire.extend import UNREADABLE, Bucket
 from stagewire.protocols.f8.client import Client
 from stagewire.protocols.f8.compiler import compile_graph, join
 from stagewire.protocols.f8.diffs import Diff, patched
@@ -19,7 +19,6 @@ from stagewire.protocols.f8.hot import read_stored
 from stagewire.protocols.f8.names import CATALOG_KEY, GRAPH_KEY
 from stagewire.protocols.f8.profiles import Catalog, same
 from stagewire.protocols.f8.registry import Registration, Registry
-from stagewire.runtime.transports.nats.kv import Bucket
 
 log = logging.getLogger("stagewire")
 

@@ -8,13 +8,20 @@ from functools import partial
 from inspect import isawaitable, iscoroutinefunction
 from typing import Any, TypeAlias, TypeVar
 
+from stagewire import (
+    Behavior,
+    ConfigError,
+    Continue,
+    Drop,
+    Message,
+    Service,
+    StageLike,
+    StageResult,
+    Unavailable,
+)
+from stagewire import Context as RunContext
 from stagewire.behaviors import NATS, ErrorLog
-from stagewire.behaviors.behavior import Behavior
-from stagewire.pipeline.context import Context as RunContext
-from stagewire.pipeline.errors import ConfigError, Unavailable
-from stagewire.pipeline.message import Message
-from stagewire.pipeline.results import Continue, Drop, StageResult
-from stagewire.pipeline.stage import StageLike
+from stagewire.extend import SUBJECT, on_thread
 from stagewire.protocols.f8 import stages as f8
 from stagewire.protocols.f8.contract import Contract, Operation
 from stagewire.protocols.f8.envelope import Envelope, F8Error
@@ -22,8 +29,6 @@ from stagewire.protocols.f8.http import Listener
 from stagewire.protocols.f8.lease import Lease
 from stagewire.protocols.f8.stages import Authorizer, Context, Request, Stats
 from stagewire.protocols.f8.wire import EnvelopeWire, encode
-from stagewire.runtime.service import Service
-from stagewire.stages.addresses import SUBJECT
 
 log = logging.getLogger("stagewire")
 
@@ -174,7 +179,7 @@ def _awaitable(function: Handler) -> Callable[[Context, Envelope], Awaitable[Any
         return function
 
     async def on_a_thread(context: Context, envelope: Envelope) -> Any:
-        answer = await asyncio.to_thread(function, context, envelope)
+        answer = await on_thread(function, context, envelope)
         return await answer if isawaitable(answer) else answer
 
     return on_a_thread

@@ -16,16 +16,23 @@ from typing import Any, Literal, TypeAlias
 
 import msgspec
 
-from stagewire.pipeline.context import Context as RunContext
-from stagewire.pipeline.errors import InvalidMessage, StagewireError
-from stagewire.pipeline.message import Message, Packet, Route
-from stagewire.pipeline.results import Continue, Drop, StageResult
-from stagewire.pipeline.stage import Answer, Role
+from stagewire import Context as RunContext
+from stagewire import (
+    Continue,
+    Drop,
+    InvalidMessage,
+    Message,
+    Packet,
+    Role,
+    Route,
+    StageResult,
+    StagewireError,
+)
+from stagewire.extend import Claim, Claims
 from stagewire.protocols.f8.contract import Operation
 from stagewire.protocols.f8.envelope import RETRYABLE, Envelope, F8Error
 from stagewire.protocols.f8.lease import Lease
 from stagewire.protocols.f8.wire import Faulty, encode
-from stagewire.stages.claims import Claim, Claims
 
 log = logging.getLogger("stagewire")
 
@@ -174,7 +181,9 @@ class ReplayStage:
 
     role = Role.DEDUPE
 
-    def process(self, message: Message[Request], run: RunContext) -> Answer:
+    def process(
+        self, message: Message[Request], run: RunContext
+    ) -> StageResult | Awaitable[StageResult]:
         request = message.payload.envelope
         claims = run.memory(self, lambda: Claims("f8", _REPLIES_KEPT))
         key = repr((message.subject, request.client_id, request.msg_id.lower(), request.bearer))

@@ -7,12 +7,10 @@ from typing import Any, NamedTuple
 
 import msgspec
 
-from stagewire.pipeline.errors import InvalidMessage
-from stagewire.pipeline.interfaces import Entry
-from stagewire.pipeline.schema import UNREADABLE
+from stagewire import Entry, InvalidMessage
+from stagewire.extend import UNREADABLE, Bucket
 from stagewire.protocols.f8.envelope import F8Error
 from stagewire.protocols.f8.profiles import Field, same
-from stagewire.runtime.transports.nats.kv import Bucket
 
 _WRITES_AT_ONCE = 128
 

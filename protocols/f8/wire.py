@@ -5,12 +5,8 @@ from typing import Any
 
 import msgspec
 
-from stagewire.behaviors.wires.plain import fresh_id
-from stagewire.pipeline.context import Context
-from stagewire.pipeline.errors import InvalidMessage, describe
-from stagewire.pipeline.message import Message, Packet
-from stagewire.pipeline.schema import UNREADABLE, Schema, to_builtins
-from stagewire.pipeline.wire import Wire
+from stagewire import Context, InvalidMessage, Message, Packet
+from stagewire.extend import UNREADABLE, Schema, Wire, describe, to_builtins
 from stagewire.protocols.f8.envelope import ClientId, Envelope, F8Error, Hop, Uuid, misfit
 
 _ECHOED = {"msgId": Uuid, "traceId": Uuid, "clientId": ClientId, "hop": Hop}
@@ -66,7 +62,7 @@ class BareWire(Wire):
     """Bytes as they are, with no headers."""
 
     def identify(self, message: Message[Any], context: Context) -> Message[Any]:
-        return message.replace(id=fresh_id(context), body=message.payload)
+        return message.replace(id=context.random.randbytes(12).hex(), body=message.payload)
 
     def encode(self, message: Message[Any]) -> Packet:
         return Packet(message.body)
@@ -82,7 +78,7 @@ class EnvelopeWire(BareWire):
 
     def identify(self, message: Message[Any], context: Context) -> Message[Any]:
         # Not the msgId: copies of one request can be in flight, and each awaits its own reply.
-        return message.replace(id=fresh_id(context), body=encode(message.payload))
+        return message.replace(id=context.random.randbytes(12).hex(), body=encode(message.payload))
 
     def decode(self, packet: Packet, schema: Schema) -> Message[Any]:
         envelope, fault = read(packet.data, schema)

@@ -2,15 +2,12 @@
 
 import asyncio
 import logging
-import os
 from typing import Self
-
-from aiohttp import web
 
 from stagewire.pipeline.errors import ConfigError
 from stagewire.runtime.app import Runtime
-from stagewire.runtime.settings import host_and_port
 from stagewire.runtime.support.files import Lock
+from stagewire.runtime.support.http import HttpServer
 from stagewire.runtime.support.tasks import Tasks
 from stagewire.runtime.telemetry import metrics
 from stagewire.runtime.telemetry.access import Access
@@ -22,8 +19,6 @@ log = logging.getLogger("stagewire")
 
 _TICK = 0.25
 _CLOSE_WAIT = 1.0
-# aiohttp quotes the requests that it cannot parse, tokens and all.
-_SILENT = logging.Logger("stagewire.console", logging.CRITICAL)
 
 
 class Console:
@@ -34,21 +29,19 @@ class Console:
     """
 
     def __init__(self, app: Runtime, address: str, *, token: str | None = None) -> None:
-        self._host, self._port = host_and_port(address, "the HTTP address")
+        self._http = HttpServer(address, "the HTTP address", quiet=True)
         self._app = app
         self._meter = Meter()
-        self._routes = Routes(app, self._meter, Access(self._host, token), self._reports)
+        self._routes = Routes(app, self._meter, Access(self._http.host, token), self._reports)
         self._tasks = Tasks()
         self._board: Board | None = None
         self._lock: Lock | None = None
-        self._runner: web.AppRunner | None = None
         app.configure(probes=[*app.settings.probes, self._meter])
 
     @property
     def url(self) -> str:
         """Where it is served. Port 0 gives way to the real one once it listens."""
-        host = f"[{self._host}]" if ":" in self._host else self._host
-        return f"http://{host}:{self._port}"
+        return self._http.url
 
     async def __aenter__(self) -> Self:
         folder, worker = self._app.settings.folder, self._app.settings.worker
@@ -79,33 +72,23 @@ class Console:
                 complained = True
 
     async def _listen_if_free(self) -> None:
-        if self._runner is not None:
+        if self._http.listening:
             return
         if self._board is not None:
             self._lock = Lock.take(self._board.folder / "console.lock")
             if self._lock is None:
                 return
-        self._runner = web.AppRunner(
-            self._routes.application(),
-            access_log=None,
-            logger=_SILENT,
-            shutdown_timeout=_CLOSE_WAIT,
-        )
         try:
-            await self._runner.setup()
-            await web.TCPSite(self._runner, self._host, self._port).start()
-        except OSError as error:
+            await self._http.start(self._routes.application(), drain_timeout=_CLOSE_WAIT)
+        except ConfigError:
             await self._stop_listening()
-            why = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
-            raise ConfigError(f"cannot listen on {self.url}: {why or error}") from None
-        self._port = self._runner.addresses[0][1]
+            raise
         log.info("the inspector is at %s", self.url)
 
     async def _stop_listening(self) -> None:
-        runner, lock, self._runner, self._lock = self._runner, self._lock, None, None
+        lock, self._lock = self._lock, None
         try:
-            if runner is not None:
-                await runner.cleanup()
+            await self._http.stop()
         finally:
             if lock is not None:
                 lock.release()

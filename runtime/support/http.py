@@ -1,0 +1,57 @@
+"""Listening for HTTP."""
+
+import logging
+import os
+from typing import TYPE_CHECKING
+
+from stagewire.pipeline.errors import ConfigError
+from stagewire.runtime.settings import host_and_port
+
+if TYPE_CHECKING:
+    from aiohttp import web
+
+_SILENT = logging.Logger("stagewire.http", logging.CRITICAL)
+
+
+class HttpServer:
+    """Serves an aiohttp application on `host:port`. With no host, it is loopback.
+
+    `setting` is what an error calls the address. `quiet` turns off aiohttp's own log, which
+    quotes the requests that it cannot parse, tokens and all.
+    """
+
+    def __init__(self, address: str, setting: str = "http", *, quiet: bool = False) -> None:
+        self.host, self.port = host_and_port(address, setting)
+        self._logger = _SILENT if quiet else logging.getLogger("aiohttp.server")
+        self._runner: web.AppRunner | None = None
+
+    @property
+    def url(self) -> str:
+        """Port 0 gives way to the real one once it listens."""
+        host = f"[{self.host}]" if ":" in self.host else self.host
+        return f"http://{host}:{self.port}"
+
+    @property
+    def listening(self) -> bool:
+        return self._runner is not None
+
+    async def start(self, site: "web.Application", *, drain_timeout: float = 60) -> None:
+        """Listen, or raise `ConfigError`. At `stop`, open requests get `drain_timeout` seconds."""
+        from aiohttp import web  # It is slow to load, and many programs serve no HTTP.
+
+        self._runner = web.AppRunner(
+            site, access_log=None, logger=self._logger, shutdown_timeout=drain_timeout
+        )
+        try:
+            await self._runner.setup()
+            await web.TCPSite(self._runner, self.host, self.port).start()
+        except OSError as error:
+            await self.stop()
+            why = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
+            raise ConfigError(f"cannot listen on {self.url}: {why or error}") from None
+        self.port = self._runner.addresses[0][1]
+
+    async def stop(self) -> None:
+        runner, self._runner = self._runner, None
+        if runner is not None:
+            await runner.cleanup()
