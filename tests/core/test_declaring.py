@@ -146,7 +146,7 @@ async def test_a_missing_url_says_what_to_do():
     ],
 )
 def test_public_names_have_docstrings(name):
-    module, aliases = import_module(f"stagewire{name}"), {"StageResult"}
+    module, aliases = import_module(f"stagewire{name}"), {"StageLike", "StageResult"}
     assert [n for n in set(module.__all__) - aliases if not getattr(module, n).__doc__] == []
 
 
