@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, TypeAlias
 from stagewire import ConfigError, StageLike
 from stagewire.extend import describe, on_thread, safe_name
 from stagewire.protocols.ckp import guard
-from stagewire.protocols.ckp.envelope import Request
+from stagewire.protocols.ckp.envelope import KernelError, Request
 from stagewire.protocols.ckp.instances import Draft
 from stagewire.protocols.ckp.kernel import SESSION_ACTIONS, TASK_ACTIONS, Kernel
 from stagewire.protocols.ckp.logs import Log
@@ -111,6 +111,10 @@ class Handlers:
             if type(answer) is not dict and inspect.isawaitable(answer):
                 return await answer
             return answer
+        except asyncio.CancelledError as error:
+            if (task := asyncio.current_task()) is None or task.cancelling():
+                raise
+            raise KernelError("handler_error", describe(error)) from error
         finally:
             handling.reset(current)
             guard.guarded.reset(guarding)
