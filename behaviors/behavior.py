@@ -14,7 +14,7 @@ from stagewire.pipeline.message import Message
 from stagewire.pipeline.schema import Schema
 from stagewire.pipeline.stage import Role, StageLike, role_of
 from stagewire.pipeline.wire import Wire
-from stagewire.stages.transport import MeshOnlyStage, ViaStage
+from stagewire.stages.transport import ViaStage
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -150,10 +150,10 @@ class Behavior(Generic[T, R]):
         )
         # The stage that sends it, which also holds the route on which it is received.
         self.transport = next((stage for stage in self.emit if isinstance(stage, ViaStage)), None)
-        by_mesh = isinstance(self.transport, MeshOnlyStage) or assemble.find(self.emit, Role.GOSSIP)
-        if by_mesh and not isinstance(self.wire, Nara):
+        via, gossiped = self.transport, assemble.find(self.emit, Role.GOSSIP)
+        if (gossiped or (via and via.default_wire_only)) and not isinstance(self.wire, Nara):
             raise ConfigError(f"{self.kind}: the mesh carries only the default wire format")
-        if self.local and (by_mesh or self.transport):
+        if self.local and (gossiped or via):
             raise ConfigError(f"{self.kind}: a local behavior cannot be sent or gossiped")
 
     def _check(self, version: int) -> None:

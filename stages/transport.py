@@ -20,6 +20,7 @@ class ViaStage:
     role = Role.TRANSPORT
     syntax: Syntax | None = None
     abilities = Ability.NONE  # those of its transport that are known before that is started
+    default_wire_only = False
 
     def __init__(
         self, transport: str, address: str, queue: str | None = None, options: Any = None
@@ -39,6 +40,23 @@ class ViaStage:
     def shares_work(self) -> bool:
         """Whether a receiver here takes messages away from the others."""
         return bool(self.route.queue)
+
+    @property
+    def connection(self) -> str:
+        """The transport whose connection to a broker it uses."""
+        return "nats" if self.route.transport == "jetstream" else self.route.transport
+
+    def example_subject(self) -> str:
+        """A `subject` for an emit, where the route's wildcards call for one."""
+        if self.syntax is None or not self._open_ended:
+            return ""
+        return self.route.address.replace(self.syntax.one, "any").replace(self.syntax.rest, "any")
+
+    def asyncapi_bindings(self, *, receiving: bool) -> dict[str, Any]:
+        """What AsyncAPI says of an operation on this route, by protocol."""
+        if self.connection == "nats" and receiving and self.route.queue:
+            return {"nats": {"queue": self.route.queue}}
+        return {"mqtt": {"qos": 1}} if self.connection == "mqtt" else {}
 
     def subscription(self, app: str, kind: str) -> Route:
         """The route as that app subscribes to it. Kinds with equal ones share a subscription."""
@@ -193,6 +211,7 @@ class MeshOnlyStage(ViaStage):
     """POST the message to the one peer it is for."""
 
     abilities = Ability.ONE_PEER
+    default_wire_only = True
 
     def __init__(self) -> None:
         super().__init__("mesh", "")
@@ -201,3 +220,11 @@ class MeshOnlyStage(ViaStage):
         if not message.to_id:
             raise InvalidMessage("no_recipient", "MeshOnly needs a recipient: pass to=PEER_ID")
         return message.to_id
+
+
+BUILT_IN_ABILITIES = {
+    "nats": NATSStage.abilities,
+    "jetstream": JetStreamStage.abilities,
+    "mqtt": MQTTStage.abilities,
+    "mesh": MeshOnlyStage.abilities,
+}

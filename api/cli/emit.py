@@ -14,11 +14,11 @@ from stagewire.cli.options import app_argument, behavior_named
 from stagewire.cli.output import plural, printable
 from stagewire.cli.records import read_payloads, with_progress
 from stagewire.cli.serving import run_client
+from stagewire.pipeline.abilities import Ability
 from stagewire.pipeline.errors import describe
 from stagewire.pipeline.results import Continue, Drop, StageResult
 from stagewire.pipeline.stage import Role
 from stagewire.runtime.app import Runtime
-from stagewire.stages.transport import MeshOnlyStage
 
 _IN_FLIGHT = 256
 _IDS_SHOWN = 10
@@ -39,8 +39,11 @@ def emit(app: Runtime, kind: str, file: str | None, to: str | None, subject: str
         click.echo(
             f"{app.name} has no data_dir, so it signs with a new key that no node trusts", err=True
         )
-    # A broker's one connection keeps the order of many emits at once. HTTP requests do not.
-    at_once = 1 if isinstance(behavior.transport, MeshOnlyStage) else _IN_FLIGHT
+    # A broker's one connection keeps the order of many emits at once. Requests to a peer do not.
+    via = behavior.transport
+    own = via and app.settings.transports.get(via.route.transport)
+    to_one = any(part and Ability.ONE_PEER in part.abilities for part in (via, own))
+    at_once = 1 if to_one else _IN_FLIGHT
     results = run_client(
         app, lambda: emit_all(app, behavior, payloads, at_once, to=to, subject=subject)
     )

@@ -2,7 +2,6 @@
 
 import asyncio
 import copy
-import re
 import tempfile
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
@@ -16,6 +15,7 @@ import msgspec
 
 from stagewire.behaviors import assemble
 from stagewire.behaviors.behavior import Behavior
+from stagewire.pipeline.abilities import Ability
 from stagewire.pipeline.context import Context
 from stagewire.pipeline.engine import Step
 from stagewire.pipeline.errors import StagewireError
@@ -27,7 +27,7 @@ from stagewire.runtime.core.outcomes import Outcome
 from stagewire.runtime.settings import Direction
 from stagewire.runtime.transports.memory import MemoryTransport
 from stagewire.runtime.transports.nats.server import Addresses
-from stagewire.stages.transport import MeshOnlyStage, MQTTPerNaraStage
+from stagewire.stages.gossip import GossipStage
 
 _IN_FLIGHT = 512
 _SINGLES = 300
@@ -92,9 +92,9 @@ class Rig:
     def _isolated(self) -> Runtime:
         """The app, cut off from every real broker, peer and folder."""
         memory, broker = MemoryTransport(), self._broker
-        names = {b.transport.route.transport for b in self._app.behaviors if b.transport}
-        names |= {"nats", "mqtt", "mesh"}
-        stand_ins = names - {"jetstream"} - ({"nats", "mqtt"} if broker else set())
+        names = {b.transport.connection for b in self._app.behaviors if b.transport}
+        names |= {*Addresses._fields, GossipStage.route.transport}
+        stand_ins = names - set(broker._fields if broker else ())
         self._app.configure(
             data_dir=tempfile.mkdtemp(dir=self._folder) if self._on_disk else None,
             nats=broker.nats if broker else None,
@@ -131,10 +131,8 @@ class Rig:
 
     async def _send(self, payload: Any) -> None:
         app, behavior, via = self._app, self._behavior, self._behavior.transport
-        to = app.id if isinstance(via, MeshOnlyStage) else None
-        open_ended = via is not None and not isinstance(via, MQTTPerNaraStage)
-        subject = re.sub(r"[*>+#]", "bench", via.route.address) if via and open_ended else ""
-        result = await app.emit(behavior, payload, to, subject=subject)
+        to = app.id if via and Ability.ONE_PEER in via.abilities else None
+        result = await app.emit(behavior, payload, to, subject=via.example_subject() if via else "")
         comes_back = via or behavior.local or assemble.find(behavior.emit, Role.GOSSIP)
         if isinstance(result, Continue) and not comes_back:
             await app.receive(result.message.raw, behavior)

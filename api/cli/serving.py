@@ -121,11 +121,10 @@ def missing_urls(app: Runtime) -> list[str]:
     for behavior in app.behaviors:
         if isinstance(queue := last_resort(behavior.strategy(emitting=False)), ErrorQueue):
             stages.append(queue.transport)
-    used = {stage.route.transport for stage in stages if stage} - set(settings.transports)
-    if "jetstream" in used or settings.shared == "nats":
-        used.add("nats")
-    used -= set(settings.transports)
-    return [name for name in ("nats", "mqtt") if name in used and not getattr(settings, name)]
+    own = set(settings.transports)
+    connections = {via.connection for via in stages if via and via.route.transport not in own}
+    used = {*connections, settings.shared} - own
+    return [name for name in Addresses._fields if name in used and not getattr(settings, name)]
 
 
 def log_to_stderr(level: int = logging.INFO) -> None:

@@ -1,6 +1,6 @@
 """What every transport must do, as scenarios that any test runner can await.
 
-@pytest.mark.parametrize("scenario", scenarios(Feature.ORDER | Feature.HEADERS))
+@pytest.mark.parametrize("scenario", scenarios(Feature.ORDER, of=MyTransport))
 async def test_my_transport(scenario):
     await scenario(MyRig())
 """
@@ -11,9 +11,10 @@ from contextlib import AsyncExitStack, suppress
 from functools import wraps
 from typing import TypeAlias
 
+from stagewire.pipeline.abilities import STREAM, Ability
 from stagewire.pipeline.errors import InvalidMessage, Unavailable, Unreachable
 from stagewire.pipeline.message import Packet
-from stagewire.runtime.transports.base import Verdict
+from stagewire.runtime.transports.base import Transport, Verdict
 from stagewire.testing.rig import Bench, Feature, Rig, expect, refused
 
 __all__ = ["Feature", "Rig", "Scenario", "scenarios"]
@@ -23,11 +24,33 @@ _Script: TypeAlias = Callable[[Bench], Awaitable[None]]
 
 _SCENARIOS: list[tuple[Feature, Scenario]] = []
 _MANY = [b"%d" % number for number in range(100)]
+_PROMISES = {
+    Ability.HEADERS: Feature.HEADERS,
+    Ability.REPLIES: Feature.INBOX,
+    Ability.SHARES_WORK: Feature.QUEUES,
+    Ability.ONE_PEER: Feature.SENDER_WAITS,
+    STREAM: Feature.DURABLE,
+}
 
 
-def scenarios(features: Feature = Feature.NONE) -> list[Scenario]:
-    """The scenarios for a transport with these features. Each raises `AssertionError`."""
+def scenarios(
+    features: Feature = Feature.NONE, *, of: Transport | type[Transport] | None = None
+) -> list[Scenario]:
+    """The scenarios for the `abilities` that the transport `of` declares, and for `features`.
+
+    Each raises `AssertionError`.
+    """
+    if of is not None and _declares_abilities(of):
+        for ability, feature in _PROMISES.items():
+            if ability in of.abilities:
+                features |= feature
     return [scenario for needs, scenario in _SCENARIOS if needs in features]
+
+
+def _declares_abilities(of: Transport | type[Transport]) -> bool:
+    """The default that it inherits from `Transport` is no promise of its author's."""
+    owners = of.__mro__ if isinstance(of, type) else (of, *type(of).__mro__)
+    return any("abilities" in vars(owner) for owner in owners if owner is not Transport)
 
 
 def _scenario(needs: Feature = Feature.NONE) -> Callable[[_Script], None]:

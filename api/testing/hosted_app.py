@@ -5,13 +5,14 @@ from contextlib import suppress
 from typing import Any
 
 from stagewire.behaviors.behavior import Behavior
+from stagewire.pipeline.abilities import Ability
 from stagewire.pipeline.errors import ConfigError
 from stagewire.pipeline.message import Message, Packet
 from stagewire.runtime.app import Runtime
 from stagewire.runtime.core.outcomes import Outcome
 from stagewire.runtime.keys.identity import Identity
 from stagewire.runtime.keys.peers import Peers
-from stagewire.runtime.node import Node
+from stagewire.runtime.transports.base import Transport
 from stagewire.testing.links import Cable
 
 _BORROWED = ("settings", "identity", "_peers")
@@ -38,17 +39,18 @@ class HostedApp:
         self.outcomes: list[Outcome] = []
         self._unwatch = app.watch(self._note)
 
-    @property
-    def node(self) -> Node | None:
-        return self.app._node
+    def abilities_of_own(self, name: str) -> Ability:
+        """What the app's own transport of that name declares, for its stand-in to match."""
+        transport: Transport | None = self._own["settings"].transports.get(name)
+        return (transport or Transport).abilities
 
     @property
     def busy(self) -> bool:
         """Whether it has a message in hand."""
-        return self.node is not None and self.node.busy
+        return self.app._node is not None and self.app._node.busy
 
     async def crash(self) -> None:
-        if (node := self.node) is None:
+        if (node := self.app._node) is None:
             return
         self.crashed = True
         self.cable.set(up=False)

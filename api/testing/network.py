@@ -11,6 +11,7 @@ from tempfile import TemporaryDirectory
 from typing import Any, Self, TypeVar
 
 from stagewire.behaviors.behavior import Behavior
+from stagewire.pipeline.abilities import STREAM, Ability
 from stagewire.pipeline.clock import Duration, seconds
 from stagewire.pipeline.errors import ConfigError
 from stagewire.pipeline.message import Message
@@ -18,6 +19,7 @@ from stagewire.runtime.app import Runtime
 from stagewire.runtime.core.outcomes import Outcome
 from stagewire.runtime.transports.base import Transport
 from stagewire.runtime.transports.memory import MemoryTransport
+from stagewire.stages.transport import BUILT_IN_ABILITIES
 from stagewire.testing.clock import VirtualClock
 from stagewire.testing.faults import Courier, Faults
 from stagewire.testing.hosted_app import HostedApp
@@ -186,11 +188,13 @@ class Network:
         cable.set(up=not hosted.side)
 
         def transport(name: str) -> Transport:
-            if name == "mesh":
+            abilities = BUILT_IN_ABILITIES.get(name, Ability.NONE)
+            if Ability.ONE_PEER in abilities:
                 return self._mesh
-            if name == "jetstream":
+            if STREAM in abilities:
                 return StreamLink(self._streams, cable)
-            return Link(self._brokers[name], cable, self._courier, headers=name != "mqtt")
+            headers = Ability.HEADERS in (abilities or hosted.abilities_of_own(name))
+            return Link(self._brokers[name], cable, self._courier, headers=headers)
 
         hosted.app.configure(transports=_Transports(transport))
         hosted.cable, hosted.crashed = cable, False

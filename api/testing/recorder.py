@@ -8,6 +8,7 @@ from random import Random
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 from stagewire.behaviors.behavior import Behavior
+from stagewire.pipeline.abilities import Ability
 from stagewire.pipeline.context import Context
 from stagewire.pipeline.engine import Step
 from stagewire.pipeline.interfaces import Ledger
@@ -16,6 +17,7 @@ from stagewire.pipeline.results import Continue, StageResult
 from stagewire.pipeline.stage import Answer
 from stagewire.runtime.core.outcomes import Outcome
 from stagewire.runtime.settings import Direction
+from stagewire.stages.transport import BUILT_IN_ABILITIES
 from stagewire.testing.traffic import Arrival
 
 ARRIVAL_HEADER = "Stagewire-Arrival"  # It goes into the ledger, so a retry can be traced by it.
@@ -134,7 +136,8 @@ class _Outlet:
         _note(self._run, "spread", Packet(raw))
 
     async def send(self, route: Route, packet: Packet, context: Context) -> None:
-        headers = {} if route.transport in ("mqtt", "mesh") else packet.headers
+        abilities = BUILT_IN_ABILITIES.get(route.transport, Ability.HEADERS)
+        headers = packet.headers if Ability.HEADERS in abilities else {}
         _note(self._run, "sent", Packet(packet.data, packet.address, headers))
 
 

@@ -7,6 +7,7 @@ from itertools import accumulate
 from typing import Any
 
 from stagewire.behaviors.behavior import Behavior
+from stagewire.pipeline.abilities import Ability
 from stagewire.pipeline.context import Context
 from stagewire.pipeline.errors import InvalidMessage
 from stagewire.pipeline.message import Message, Packet
@@ -14,7 +15,6 @@ from stagewire.pipeline.schema import Schema
 from stagewire.pipeline.stage import StageLike
 from stagewire.runtime.app import Runtime
 from stagewire.runtime.keys.identity import Identity
-from stagewire.stages.transport import MeshOnlyStage
 from stagewire.testing.clock import EPOCH_NS
 from stagewire.testing.traffic import Arrival, Send, Traffic
 
@@ -52,13 +52,9 @@ def _fresh(stages: tuple[StageLike, ...], app: Runtime | None) -> tuple[StageLik
 
 def addressing(behavior: Behavior[Any]) -> dict[str, str]:
     """The `to` and `subject` that an emit of this behavior needs."""
-    via, subject = behavior.transport, ""
-    if via is not None and (syntax := via.syntax) and syntax.is_pattern(via.route.address):
-        subject = via.route.address.replace(syntax.one, "any").replace(syntax.rest, "any")
-    return {
-        "to": IDENTITIES["receiver"].id if isinstance(via, MeshOnlyStage) else "",
-        "subject": subject,
-    }
+    via = behavior.transport
+    to = IDENTITIES["receiver"].id if via and Ability.ONE_PEER in via.abilities else ""
+    return {"to": to, "subject": via.example_subject() if via else ""}
 
 
 def read(behavior: Behavior[Any], packet: Packet) -> Message[Any]:

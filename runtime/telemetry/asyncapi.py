@@ -9,6 +9,7 @@ from stagewire.behaviors import assemble
 from stagewire.behaviors.behavior import Behavior
 from stagewire.behaviors.wires.nara import Nara
 from stagewire.behaviors.wires.plain import Plain
+from stagewire.pipeline.abilities import Ability
 from stagewire.pipeline.errors import ConfigError
 from stagewire.pipeline.message import ID_HEADER
 from stagewire.pipeline.stage import Role
@@ -18,6 +19,7 @@ from stagewire.runtime.outbound.dead_letters import notice_behavior
 from stagewire.runtime.telemetry.json_schemas import Json, schemas_of
 from stagewire.runtime.transports.mesh.base import MESSAGE_PATH
 from stagewire.runtime.transports.urls import parse_broker
+from stagewire.stages.gossip import GossipStage
 
 _SCHEMES = {
     "nats": {"nats": 4222, "tls": 4222, "ws": 80, "wss": 443},
@@ -60,7 +62,7 @@ class _Document:
         if behavior.description:
             self._channels[key]["description"] = behavior.description
         reply = self._reply(behavior)
-        route = behavior.transport.route if behavior.transport else None
+        via = behavior.transport
         for action in ("send", "receive") if receives else ("send",):
             named = messages if action == "receive" else messages[:1]
             operation = self._operations[f"{action}.{key}"] = {
@@ -69,10 +71,8 @@ class _Document:
                 "messages": [{"$ref": f"#/channels/{key}/messages/{name}"} for name in named],
                 **reply,
             }
-            if route and route.transport == "mqtt":
-                operation["bindings"] = {"mqtt": {"qos": 1}}
-            elif route and route.queue and action == "receive" and _server_of(behavior) == "nats":
-                operation["bindings"] = {"nats": {"queue": route.queue}}
+            if via and (bindings := via.asyncapi_bindings(receiving=action == "receive")):
+                operation["bindings"] = bindings
 
     def finished(self, version: str) -> Json:
         schemas, named = schemas_of([declared for _, declared in self._payloads])
@@ -114,12 +114,15 @@ class _Document:
 
     def _place(self, behavior: Behavior[Any]) -> Json:
         """A channel's address and servers. Its wildcards become parameters."""
-        via, server = behavior.transport, _server_of(behavior)
+        via = behavior.transport
+        server = via.connection if via else GossipStage.route.transport
         servers = [{"$ref": f"#/servers/{n}"} for n in self._servers if n.split("-")[0] == server]
         place: Json = {"address": None, **({"servers": servers} if servers else {})}
         if via is None:
             return place | {"summary": "Spread by gossip."}
-        place["address"] = MESSAGE_PATH if server == "mesh" else via.route.address or None
+        place["address"] = via.route.address or (
+            MESSAGE_PATH if Ability.ONE_PEER in via.abilities else None
+        )
         if (syntax := via.syntax) is not None:
             tokens, numbers = via.route.address.split(syntax.separator), count(1)
             for at, token in enumerate(tokens):
@@ -160,11 +163,6 @@ def _has_schema(declared: Any) -> bool:
 
 def _leaves_the_node(behavior: Behavior[Any]) -> bool:
     return bool(behavior.transport or assemble.find(behavior.receive, Role.GOSSIP))
-
-
-def _server_of(behavior: Behavior[Any]) -> str:
-    transport = behavior.transport.route.transport if behavior.transport else "mesh"
-    return "nats" if transport == "jetstream" else transport
 
 
 def _servers(app: Runtime) -> Json:

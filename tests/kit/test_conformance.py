@@ -5,7 +5,7 @@ from random import Random
 
 import pytest
 
-from stagewire import Clock, MemoryTransport, Packet, Route
+from stagewire import Ability, Clock, MemoryTransport, Packet, Route, Transport
 from stagewire.runtime.keys.identity import Identity
 from stagewire.runtime.keys.peers import Peers
 from stagewire.runtime.settings import Settings
@@ -24,9 +24,9 @@ from support.servers import MOSQUITTO, NatsServer, mqtt_broker
 SETTINGS = Settings(name="conformance", connect_timeout=5)
 HASTY = Settings(name="conformance", connect_timeout=0.05)
 BROKER = Feature.ORDER | Feature.ADDRESSES | Feature.WILDCARDS
-PUB_SUB = BROKER | Feature.BROADCAST | Feature.QUEUES | Feature.INBOX
+PUB_SUB = BROKER | Feature.BROADCAST
 REAL = Feature.RECONNECT | Feature.REFUSALS
-STREAM = Feature.ORDER | Feature.ADDRESSES | Feature.HEADERS | Feature.DURABLE
+STREAM = Feature.ORDER | Feature.ADDRESSES
 
 
 def stream_route(name):
@@ -35,7 +35,7 @@ def stream_route(name):
 
 
 class Memory(Rig):
-    features = PUB_SUB | Feature.HEADERS
+    of, features = MemoryTransport, PUB_SUB
 
     def __init__(self, folder):
         self.broker = MemoryTransport()
@@ -56,7 +56,7 @@ class Simulated(Memory):
 
 
 class SimulatedJetStream(Simulated):
-    features = STREAM
+    of, features = StreamLink, STREAM
 
     def __init__(self, folder):
         super().__init__(folder)
@@ -84,7 +84,7 @@ class Served(Rig):
 
 
 class Nats(Served):
-    features = PUB_SUB | REAL | Feature.HEADERS
+    of, features = NATSTransport, PUB_SUB | REAL
 
     def __init__(self, folder):
         self.server = NatsServer(folder)
@@ -114,7 +114,7 @@ class OwnConnection(JetStreamTransport):
 
 
 class JetStream(Nats):
-    features = STREAM | REAL
+    of, features = JetStreamTransport, STREAM | REAL
 
     async def transport(self):
         return OwnConnection(await super().transport())
@@ -124,8 +124,7 @@ class JetStream(Nats):
 
 
 class Mqtt(Served):
-    # nats-server stands in where Mosquitto is absent, and has no shared subscriptions.
-    features = (PUB_SUB if MOSQUITTO else PUB_SUB & ~Feature.QUEUES) | REAL
+    of, features = MQTTTransport, PUB_SUB | REAL
     wildcard = "+"
 
     def __init__(self, folder):
@@ -142,7 +141,7 @@ class Mqtt(Served):
 
 
 class Mesh(Rig):
-    features = Feature.ORDER | Feature.SENDER_WAITS
+    of, features = MeshTransport, Feature.ORDER
 
     def __init__(self, folder):
         self.peers = Peers(None, 100)
@@ -165,18 +164,50 @@ class Mesh(Rig):
     [
         (rig, scenario)
         for rig in (Memory, Simulated, SimulatedJetStream, Nats, JetStream, Mqtt, Mesh)
-        for scenario in scenarios(rig.features)
+        for scenario in scenarios(rig.features, of=rig.of)
     ],
 )
 async def test_transport(make_rig, scenario, tmp_path):
     if make_rig is Mqtt and not MOSQUITTO and scenario.__name__.startswith("overlapping"):
         pytest.skip("nats-server sends a copy for each matching filter, as MQTT 3.1.1 allows")
+    if make_rig is Mqtt and not MOSQUITTO and scenario.__name__.startswith("a_queue"):
+        pytest.skip("nats-server has no shared subscriptions")
     rig = make_rig(tmp_path)
     if isinstance(rig, Served):
         with rig.server:
             await scenario(rig)
     else:
         await scenario(rig)
+
+
+class Undeclared(Transport):
+    subscribe = send = None
+
+
+@pytest.mark.parametrize(
+    ("abilities", "features"),
+    [
+        (Ability.NONE, Feature.NONE),
+        (Ability.HEADERS, Feature.HEADERS),
+        (Ability.REPLIES | Ability.SHARES_WORK, Feature.INBOX | Feature.QUEUES),
+        (Ability.ONE_PEER, Feature.SENDER_WAITS),
+        (Ability.DURABLE, Feature.NONE),
+        (Ability.DURABLE | Ability.REDELIVERS, Feature.DURABLE),
+    ],
+)
+def test_a_transport_is_tested_for_what_it_declares(abilities, features):
+    by_class, by_instance = type("Mine", (Undeclared,), {"abilities": abilities}), Undeclared()
+    by_instance.abilities = abilities
+    for transport in (by_class, by_class(), by_instance):
+        assert scenarios(of=transport) == scenarios(features)
+        assert scenarios(Feature.ORDER, of=transport) == scenarios(Feature.ORDER | features)
+
+
+@pytest.mark.parametrize("listed", [Feature.NONE, Feature.ORDER, Feature.HEADERS | Feature.QUEUES])
+def test_a_transport_that_declares_nothing_is_tested_for_what_is_listed(listed):
+    assert (
+        scenarios(listed, of=Undeclared) == scenarios(listed, of=Undeclared()) == scenarios(listed)
+    )
 
 
 class Doubles(MemoryTransport):
@@ -219,6 +250,6 @@ class NeverUnsubscribes(MemoryTransport):
 async def test_a_broken_transport_fails(broken, caught_by):
     rig = Memory(None)
     rig.broker = broken()
-    [scenario] = [s for s in scenarios(rig.features) if s.__name__ == caught_by]
+    [scenario] = [s for s in scenarios(rig.features, of=rig.of) if s.__name__ == caught_by]
     with pytest.raises(AssertionError):
         await scenario(rig)
