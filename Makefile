@@ -16,6 +16,7 @@ lint: install-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIN)/python lint/surface.py
 
 faults: install-dev
 	STAGEWIRE_FAULTS=long $(BIN)/pytest tests/faults tests/life -s -q --timeout 1800 $(ARGS)

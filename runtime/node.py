@@ -48,6 +48,7 @@ from stagewire.runtime.recovery.orphans import Orphans
 from stagewire.runtime.recovery.retries import Retries
 from stagewire.runtime.recovery.unparking import Unparking
 from stagewire.runtime.settings import Settings
+from stagewire.runtime.support import forks  # noqa: F401  (importing it sets its hooks)
 from stagewire.runtime.support.tasks import Tasks, cancel_all
 from stagewire.runtime.support.threads import Threads
 from stagewire.runtime.transports.registry import Transports

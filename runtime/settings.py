@@ -1,5 +1,6 @@
 """Everything about a runtime that can be set."""
 
+import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from os import PathLike
@@ -13,9 +14,12 @@ from stagewire.pipeline.context import Personality
 from stagewire.pipeline.engine import Step
 from stagewire.pipeline.errors import ConfigError
 from stagewire.pipeline.schema import JSON_DEPTH, MESSAGE_SIZE
-from stagewire.runtime.support.forks import RANDOM
 
 Direction: TypeAlias = Literal["emit", "receive"]
+
+# For all runtimes that are given none. A forked child must not draw the IDs that its parent draws.
+RANDOM = Random()
+os.register_at_fork(after_in_child=RANDOM.seed)
 
 # Sees each pipeline as it is built, and returns the steps to run: for tracing and timing.
 Probe: TypeAlias = Callable[[Behavior[Any], Direction, Sequence[Step]], Sequence[Step]]

@@ -6,14 +6,10 @@ It inherits the event loop's signal pipe, so that a SIGTERM for it would stop th
 import os
 import signal
 import threading
-from random import Random
 from typing import Any
 
 _STOPS: dict[int, Any] = {signal.SIGTERM: signal.SIG_DFL, signal.SIGINT: signal.default_int_handler}
 _forking = threading.local()
-
-# For all runtimes that are given none. A child must not draw the IDs that its parent draws.
-RANDOM = Random()
 
 
 def _before() -> None:
@@ -26,7 +22,6 @@ def _after() -> None:
 
 
 def _in_child() -> None:
-    RANDOM.seed()
     if signal.set_wakeup_fd(-1) != -1:
         for number, default in _STOPS.items():
             signal.signal(number, default)

@@ -6,7 +6,7 @@ from datetime import timedelta
 
 import pytest
 
-from stagewire import Behavior, ConfigError, Drop, Runtime
+from stagewire import Ability, Behavior, ConfigError, Drop, MemoryTransport, Runtime
 from stagewire.behaviors import (
     MQTT,
     NATS,
@@ -15,6 +15,7 @@ from stagewire.behaviors import (
     JetStream,
     MeshOnly,
     NoDedupe,
+    Plain,
     StoredEvent,
     Via,
 )
@@ -211,3 +212,16 @@ async def test_mistakes_are_named():
             network.partition(app)
         with pytest.raises(ConfigError, match="one test network at a time"):
             await Network().__aenter__()
+
+
+@pytest.mark.parametrize("abilities", [Ability.NONE, Ability.HEADERS])
+async def test_the_stand_in_for_a_users_transport_carries_headers_as_declared(abilities):
+    own = MemoryTransport()
+    own.abilities = abilities
+    note = Behavior("note", str, emit=[Via("own", "notes")], wire=Plain(), listen=True)
+    app = Runtime("app", [note], transports={"own": own})
+    async with Network(app) as network:
+        await app.emit(note, "hello", headers={"Colour": "red"})
+        await network.settle()
+        [message] = network.handled(note)
+    assert ("Colour" in message.headers) == bool(abilities)

@@ -1,0 +1,73 @@
+"""The checks of `make lint` fail when they should. Each runs on a copy without git."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+from support import ROOT
+
+FOLDERS = ("behaviors", "pipeline", "protocols", "runtime", "stages")
+
+
+def edit(file, old, new):
+    text = file.read_text()
+    assert old in text
+    file.write_text(text.replace(old, new))
+
+
+def test_the_surface_check_names_each_break(tmp_path):
+    for folder in ("api", "lint", *FOLDERS):
+        shutil.copytree(ROOT / folder, tmp_path / folder)
+    shutil.copy(ROOT / "pyproject.toml", tmp_path)
+    edit(tmp_path / "api/__init__.py", '    "Panic",\n', "")
+    edit(tmp_path / "behaviors/__init__.py", "Via = ViaStage\n", "")
+    edit(tmp_path / "runtime/app.py", "def revoke(", "def refuse(")
+    edit(tmp_path / "runtime/app.py", "def watch(self, watcher", "def watch(self, new, watcher")
+    edit(tmp_path / "runtime/settings.py", "    gossip_fanout: int\n", "")
+    edit(tmp_path / "stages/timeout.py", "self, limit: Duration", "self")
+    edit(tmp_path / "pipeline/message.py", "    sequence: str", "    number: str")
+    (tmp_path / "runtime/embedded.py").unlink()
+
+    command = [sys.executable, "lint/surface.py"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 1
+    for line in (
+        "stagewire.Panic: Public object was removed",
+        "stagewire.behaviors.Via: Public object was removed",
+        "stagewire.Runtime.revoke: Public object was removed",
+        "stagewire.Runtime.watch(new): Parameter was added as required",
+        "stagewire.Runtime.__init__(gossip_fanout): Parameter was removed",
+        "stagewire.behaviors.Timeout.__init__(limit): Parameter was removed",
+        "stagewire.Packet.__init__(sequence): Parameter was removed",
+        "stagewire.runtime.embedded.EmbeddedServer: Public object was removed",
+    ):
+        assert line in done.stderr.splitlines(), done.stderr
+
+
+def test_the_import_contracts_see_annotations_and_packages(tmp_path):
+    package = shutil.copytree(ROOT / "api", tmp_path / "stagewire")
+    for folder in FOLDERS:
+        shutil.copytree(ROOT / folder, package / folder)
+    shutil.copytree(ROOT / "lint", tmp_path / "lint")
+    shutil.copy(ROOT / "pyproject.toml", tmp_path)
+    for file, imported in {
+        "runtime/ledger/new.py": "stagewire.runtime.keys.peers",
+        "testing/new.py": "stagewire.runtime.node",
+        "behaviors/templates.py": "stagewire.behaviors",
+    }.items():
+        with (package / file).open("a") as source:
+            source.write(f"from typing import TYPE_CHECKING\nif TYPE_CHECKING: import {imported}\n")
+
+    command = [Path(sys.executable).with_name("lint-imports"), "--no-cache"]
+    wide = os.environ | {"COLUMNS": "200"}
+    done = subprocess.run(command, cwd=tmp_path, env=wide, capture_output=True, text=True)
+    assert done.returncode == 1
+    for line in (
+        "No import circles, but Runtime with Service BROKEN",
+        "stagewire.behaviors.templates ->",
+        "stagewire.runtime.ledger.new -> stagewire.runtime.keys.peers",
+        "stagewire.testing.new -> stagewire.runtime.node",
+    ):
+        assert line in done.stdout, done.stdout
