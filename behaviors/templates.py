@@ -32,8 +32,7 @@ def ProtocolUnverified(
     kind: str, description: str, topic: str, *, reply: "Reply[R]" = _ANY, **options: Any
 ) -> Behavior[Any, R]:
     """An unsigned MQTT broadcast that is never filtered."""
-    emit: list[StageLike] = [NoSignStage(), MQTTStage(topic)]
-    return _declare(kind, description, emit, [NoVerifyStage(), Critical()], reply, options)
+    return Ephemeral(kind, description, topic, reply=reply, **options).WithFilter(Critical())
 
 
 def MeshRequest(

@@ -123,11 +123,3 @@ class Settings:
     def folder(self) -> Path | None:
         """`data_dir` as a path."""
         return None if self.data_dir is None else Path(self.data_dir).expanduser()
-
-
-def host_and_port(address: str, setting: str) -> tuple[str, int]:
-    """Split `host:port`. With no host, it is loopback."""
-    host, _, port = address.rpartition(":")
-    if not (port.isascii() and port.isdigit() and int(port) < 65536):
-        raise ConfigError(f"{setting} takes host:port, such as 127.0.0.1:7433, not {address!r}")
-    return host.strip("[]") or "127.0.0.1", int(port)

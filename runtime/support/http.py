@@ -5,7 +5,6 @@ import os
 from typing import TYPE_CHECKING
 
 from stagewire.pipeline.errors import ConfigError
-from stagewire.runtime.settings import host_and_port
 
 if TYPE_CHECKING:
     from aiohttp import web
@@ -55,3 +54,11 @@ class HttpServer:
         runner, self._runner = self._runner, None
         if runner is not None:
             await runner.cleanup()
+
+
+def host_and_port(address: str, setting: str) -> tuple[str, int]:
+    """Split `host:port`. With no host, it is loopback."""
+    host, _, port = address.rpartition(":")
+    if not (port.isascii() and port.isdigit() and int(port) < 65536):
+        raise ConfigError(f"{setting} takes host:port, such as 127.0.0.1:7433, not {address!r}")
+    return host.strip("[]") or "127.0.0.1", int(port)

@@ -47,8 +47,8 @@ from stagewire.protocols.f8.wire import EnvelopeWire, encode
 from stagewire.runtime.gossip import envelopes
 from stagewire.runtime.keys.identity import Identity
 from stagewire.runtime.keys.peers import Peer
-from stagewire.runtime.settings import host_and_port
 from stagewire.runtime.support.files import decode_text
+from stagewire.runtime.support.http import host_and_port
 from stagewire.runtime.transports.nats.client import parse_headers
 from stagewire.runtime.transports.nats.core import _header_block
 from stagewire.runtime.transports.urls import parse_broker

@@ -14,7 +14,8 @@ from stagewire.pipeline.run import current_run
 from stagewire.pipeline.schema import UNREADABLE
 from stagewire.runtime.keys.identity import Identity
 from stagewire.runtime.keys.peers import Peer, Peers
-from stagewire.runtime.settings import Settings, host_and_port
+from stagewire.runtime.settings import Settings
+from stagewire.runtime.support.http import host_and_port
 from stagewire.runtime.support.tasks import Tasks
 from stagewire.runtime.transports.mesh.auth import PROOF, Notary, Unproven
 from stagewire.runtime.transports.mesh.base import MESSAGE_PATH, Answer, Mesh
