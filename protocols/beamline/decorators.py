@@ -4,7 +4,7 @@ from collections.abc import Awaitable, Callable
 from inspect import iscoroutinefunction
 from typing import Any, TypeVar
 
-from stagewire import Message, Service
+from stagewire import Behavior, Message, Service
 from stagewire.behaviors import NATS
 from stagewire.extend import SUBJECT, on_thread
 from stagewire.protocols.beamline import subjects
@@ -27,27 +27,23 @@ async def run_function(function: Callable[[T], Any], argument: T) -> Any:
 
 class _Listener(Service):
     def __init__(
-        self, subject: str, queue: str | None, handle: Callable[[bytes], Awaitable[Any]], name: str
+        self, heard: Behavior[Any], handle: Callable[[Message[bytes]], Awaitable[Any]]
     ) -> None:
-        answers = subject != subjects.USAGE
-        route = NATS(subject, queue)
-        self.behaviors = [behavior(name, route, reply=Any if answers else False)]
+        self.behaviors = [heard]
         self._handle = handle
 
     def init(self) -> None:
-        @self.app.on(self.behaviors[0])
-        async def handle(message: Message[bytes]) -> Any:
-            return await self._handle(message.body)
+        self.app.on(self.behaviors[0])(self._handle)
 
 
 def _responder(
     subject: str, read: Callable[[bytes], T], write: Callable[[Any], Any]
 ) -> Decorator[T]:
     def decorate(function: Callable[[T], Any]) -> Service:
-        async def handle(data: bytes) -> Any:
-            return write(await run_function(function, read(data)))
+        async def handle(message: Message[bytes]) -> Any:
+            return write(await run_function(function, read(message.body)))
 
-        return _Listener(subject, subject, handle, f"serve:{subject}")
+        return _Listener(behavior(f"serve:{subject}", NATS(subject, subject), reply=Any), handle)
 
     return decorate
 
@@ -104,11 +100,12 @@ def raw_provider() -> Decorator[bytes]:
 
 def usage_listener(queue: str | None = None) -> Decorator[Usage]:
     """Hear usage events. Listeners that name the same `queue` share them."""
+    route = NATS(subjects.USAGE, queue)
 
     def decorate(function: Callable[[Usage], Any]) -> Service:
-        async def handle(data: bytes) -> None:
-            await run_function(function, typed(read_object(data), Usage))
+        async def handle(message: Message[bytes]) -> None:
+            await run_function(function, typed(read_object(message.body), Usage))
 
-        return _Listener(subjects.USAGE, queue, handle, f"usage:{function.__name__}")
+        return _Listener(behavior(f"usage:{function.__name__}", route), handle)
 
     return decorate

@@ -65,9 +65,8 @@ class Reports(Service):
         return Continue(message)
 
     def validate(self, message: Message[bytes], context: Context) -> StageResult:
-        if message.kind == "beamline:acks":
-            return Continue(message.replace(payload=read_report(message, Ack, self._config)))
-        return Continue(message.replace(payload=read_report(message, Result, self._config)))
+        kind: Any = Ack if message.kind == "beamline:acks" else Result
+        return Continue(message.replace(payload=read_report(message, kind, self._config)))
 
     async def tenant(self, message: Message[Ack | Result], context: Context) -> StageResult:
         report = message.payload

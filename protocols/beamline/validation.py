@@ -10,13 +10,7 @@ from msgspec import Struct
 from stagewire import InvalidMessage, Message
 from stagewire.protocols.beamline.config import Config
 from stagewire.protocols.beamline.errors import CORRELATION, TENANT, VERSION, schema_error
-from stagewire.protocols.beamline.messages import (
-    Ack,
-    DecideRequest,
-    Ingress,
-    JobOptions,
-    Result,
-)
+from stagewire.protocols.beamline.messages import Ack, DecideRequest, Ingress, JobOptions, Result
 from stagewire.protocols.beamline.protobuf import from_protobuf
 from stagewire.protocols.beamline.wire import (
     MSG_ID,

@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any
 
 from stagewire import (
-    Behavior,
     CallError,
     ConfigError,
     InvalidMessage,
@@ -15,20 +14,13 @@ from stagewire import (
     Runtime,
     Service,
 )
-from stagewire.behaviors import ErrorDrop, ErrorRetry, NoDedupe, Via
+from stagewire.behaviors import ErrorRetry
 from stagewire.extend import attempt, every
 from stagewire.protocols.f8.contract import Contract, f8_contract
 from stagewire.protocols.f8.envelope import MAX_HOPS, RETRYABLE, Envelope, F8Error, invalid
-from stagewire.protocols.f8.wire import EnvelopeWire
+from stagewire.protocols.f8.wire import EnvelopeWire, asking
 
-REQUEST = Behavior(
-    "f8:request",
-    Envelope,
-    emit=[Via("nats", "")],
-    receive=[NoDedupe()],
-    wire=EnvelopeWire(),
-    on_error=ErrorDrop(),
-)
+REQUEST = asking("f8:request", Envelope, EnvelopeWire())
 _PINGS_PER_LEASE = 10 / 3
 
 

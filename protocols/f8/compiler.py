@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
+from operator import attrgetter
 
 from msgspec.structs import replace
 
@@ -24,6 +25,8 @@ from stagewire.protocols.f8.profiles import Catalog, repeated
 
 # The other end of a cross edge: an instance, and its port as seen from outside.
 Peer = tuple[str, str]
+
+_NODE_ID, _EDGE_ID = attrgetter("id"), attrgetter("edge_id")
 
 
 def compile_graph(graph: Graph, catalogs: Mapping[str, Catalog]) -> dict[str, Subgraph]:
@@ -64,7 +67,7 @@ def join(subgraphs: Mapping[str, Subgraph]) -> Graph:
                 replace(edges[name, edge_id], source=sent.source, from_port=sent.from_port)
             )
     nodes = [node for part in parts.values() for node in part.nodes]
-    return Graph(nodes=sorted(nodes, key=_node_id), edges=sorted(whole, key=_edge_id))
+    return Graph(nodes=sorted(nodes, key=_NODE_ID), edges=sorted(whole, key=_EDGE_ID))
 
 
 def fold(
@@ -72,7 +75,7 @@ def fold(
 ) -> Subgraph:
     """The subgraph for an instance's checked part of a graph, whose cross edges end `OUTSIDE`."""
     edges, ports, halves = [], [], []
-    for edge in sorted(map(_tidy, part.edges), key=_edge_id):
+    for edge in sorted(map(_tidy, part.edges), key=_EDGE_ID):
         if OUTSIDE not in (edge.source, edge.to):
             edges.append(replace(edge, scope="intra"))
             continue
@@ -99,7 +102,7 @@ def fold(
             )
         )
     return Subgraph(
-        nodes=sorted(map(_tidy_node, part.nodes), key=_node_id),
+        nodes=sorted(map(_tidy_node, part.nodes), key=_NODE_ID),
         edges=edges,
         ports=ports,
         half_edges=halves,
@@ -148,7 +151,7 @@ def check_subgraph(
     sound = fold(instance_id, part, peers_of(subgraph), placed)
     # Whatever was given must be what the compiler would make, so no other subject is ever used.
     for given, made in zip(
-        sorted(subgraph.half_edges, key=_edge_id), sound.half_edges, strict=True
+        sorted(subgraph.half_edges, key=_EDGE_ID), sound.half_edges, strict=True
     ):
         where = f"graph.halfEdges[{given.edge_id}]"
         if given.peer == instance_id:
@@ -210,11 +213,3 @@ def _tidy_node(node: Node) -> Node:
         add_in_ports=sorted(node.add_in_ports, key=lambda port: port.name),
         add_out_ports=sorted(node.add_out_ports, key=lambda port: port.name),
     )
-
-
-def _node_id(node: Node) -> str:
-    return node.id
-
-
-def _edge_id(edge: Edge | HalfEdge) -> str:
-    return edge.edge_id

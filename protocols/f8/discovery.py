@@ -7,18 +7,11 @@ from typing import Any
 import msgspec
 
 from stagewire import Behavior, CallError, Context, Continue, Drop, Message, Runtime, StageResult
-from stagewire.behaviors import NATS, ErrorDrop, NoDedupe, Via
+from stagewire.behaviors import NATS, NoDedupe
 from stagewire.protocols.f8.stages import Stats, send_reply
-from stagewire.protocols.f8.wire import BareWire
+from stagewire.protocols.f8.wire import BareWire, asking
 
-PROBE = Behavior(
-    "f8:probe",
-    bytes,
-    emit=[Via("nats", "")],
-    receive=[NoDedupe()],
-    wire=BareWire(),
-    on_error=ErrorDrop(),
-)
+PROBE = asking("f8:probe", bytes, BareWire())
 _PING_TIMEOUT = 0.5
 
 

@@ -9,6 +9,7 @@ import msgspec
 from msgspec import Meta
 
 from stagewire import StagewireError
+from stagewire.extend import bearer_token
 
 T = TypeVar("T")
 
@@ -81,11 +82,7 @@ class Envelope(msgspec.Struct, frozen=True, rename="camel", omit_defaults=True):
     @property
     def bearer(self) -> str:
         """The token in the `authorization` header, or an empty string."""
-        for name, value in self.headers.items():
-            if name.lower() == "authorization":
-                scheme, _, token = value.partition(" ")
-                return token.strip() if scheme.lower() == "bearer" else ""
-        return ""
+        return bearer_token({name.lower(): value for name, value in self.headers.items()}) or ""
 
     def ok(self, payload: Mapping[str, Any] | None = None) -> "Envelope":
         """The reply that says this request succeeded."""

@@ -163,7 +163,7 @@ class CheckEnvelopeStage:
 
     def process(self, message: Message[Any], run: RunContext) -> StageResult:
         if isinstance(message.payload, Faulty):
-            return refusal(message.payload.envelope, message.payload.error())
+            return answered(message.payload.envelope.error("invalid", message.payload.fault))
         tokens = message.subject.split(".")
         context = Context(
             current_adapter.get(),

@@ -5,9 +5,10 @@ from typing import Any
 
 import msgspec
 
-from stagewire import Context, InvalidMessage, Message, Packet
+from stagewire import Behavior, Context, InvalidMessage, Message, Packet
+from stagewire.behaviors import ErrorDrop, NoDedupe, Via
 from stagewire.extend import UNREADABLE, Schema, Wire, describe, to_builtins
-from stagewire.protocols.f8.envelope import ClientId, Envelope, F8Error, Hop, Uuid, misfit
+from stagewire.protocols.f8.envelope import ClientId, Envelope, Hop, Uuid, misfit
 
 _ECHOED = {"msgId": Uuid, "traceId": Uuid, "clientId": ClientId, "hop": Hop}
 _decode = msgspec.json.Decoder(Envelope).decode
@@ -54,9 +55,6 @@ class Faulty(msgspec.Struct, frozen=True):
     envelope: Envelope
     fault: str
 
-    def error(self) -> F8Error:
-        return F8Error("invalid", self.fault)
-
 
 class BareWire(Wire):
     """Bytes as they are, with no headers."""
@@ -94,3 +92,9 @@ class EnvelopeWire(BareWire):
     def redact(self, packet: Packet) -> Packet:
         """The IDs alone, since a token may be in the headers or in the payload."""
         return Packet(encode(_salvage(packet.data)), packet.address)
+
+
+def asking(kind: str, payload_type: Any, wire: Wire) -> Behavior[Any]:
+    """A behavior for calls to any subject. A failure is the caller's to handle."""
+    emit, receive = [Via("nats", "")], [NoDedupe()]
+    return Behavior(kind, payload_type, emit=emit, receive=receive, wire=wire, on_error=ErrorDrop())
