@@ -132,6 +132,10 @@ class Node:
             await self.outbox.resume()
             await self._unparking.start()
             await self.retries.start_due()
+            for receiver in receivers:
+                if receiver.backlog.earlier and receiver.behavior.ordering_key is not None:
+                    receiver.backlog.pause()
+                    self._loops.spawn(self._catch_up(receiver))
             self._loops.spawn(self.retries.run(self._sweep))
             for lifespan in lifespans:
                 await self._lifespans.enter_async_context(lifespan)
@@ -321,6 +325,11 @@ class Node:
 
     def _workers(self, receivers: Iterable[Receiver]) -> list[Tasks]:
         return [self.retries.tasks, self.transactions.tasks, *(r.backlog.tasks for r in receivers)]
+
+    async def _catch_up(self, receiver: Receiver) -> None:
+        """What the ledger kept must not overtake what the broker has yet to bring again."""
+        await self.subscriptions.caught_up(receiver)
+        receiver.backlog.go_on()
 
     async def _sweep(self) -> None:
         self.outcomes.remind()

@@ -1,5 +1,6 @@
 """JetStream in memory: it keeps each packet, and brings it again until it is settled."""
 
+import asyncio
 from bisect import insort
 from collections import deque
 from collections.abc import Sequence
@@ -71,6 +72,11 @@ class _Held(Delivery):
         self.counts_attempts = not most or attempt < most
         self.final = not self.counts_attempts
 
+    def precedes(self, packet: Packet) -> bool:
+        return packet.sequence.startswith("stream:") and _rank((self.packet, 0)) < _rank(
+            (packet, 0)
+        )
+
     def settle(self, verdict: Verdict, delay: float = 0) -> None:
         if self not in self._member.held:
             return
@@ -87,7 +93,10 @@ class _Consumer:
         self.streams = streams
         self.route = route
         self.members: deque[_Member] = deque()
+        self.caught_up = asyncio.Event()
+        self.caught_up.set()
         self._due: deque[tuple[Packet, int]] = deque()
+        self._coming_again: set[str] = set()
 
     def offer(self, packet: Packet, attempt: int = 1) -> None:
         if SUBJECT.matches(self.route.address, packet.address):
@@ -95,6 +104,8 @@ class _Consumer:
                 self._due.append((packet, attempt))
             else:  # Like the server, it brings these first.
                 insort(self._due, (packet, attempt), key=_rank)
+                self._coming_again.add(packet.sequence)
+                self.caught_up.clear()
             self.hand_out()
 
     def bring_again(self, held: _Held) -> None:
@@ -119,6 +130,9 @@ class _Consumer:
         if member.cable.up and member in self.members:
             member.held.append(held)
             member.deliver(held)
+            self._coming_again.discard(held.packet.sequence)
+            if not self._coming_again:
+                self.caught_up.set()
         else:
             self.bring_again(held)
 
@@ -156,6 +170,9 @@ class StreamLink(Transport):
 
     async def answers_for(self, route: Route, packets: Sequence[Packet]) -> list[bool]:
         return [bool(packet.sequence) for packet in packets]
+
+    async def caught_up(self, route: Route) -> None:
+        await self._streams.consumer(route).caught_up.wait()
 
     async def healthy(self) -> bool:
         return self._cable.up

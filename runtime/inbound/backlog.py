@@ -5,7 +5,7 @@ a message. When one does wait, more workers start, and their waits are batched.
 """
 
 from collections import deque
-from collections.abc import Callable, Coroutine, Iterable
+from collections.abc import Callable, Coroutine
 from typing import Any
 
 from stagewire.pipeline.clock import Clock
@@ -32,7 +32,7 @@ class Backlog:
         last_place: int,
     ) -> None:
         self.queue: deque[Arrival] = deque()
-        self.earlier: deque[int] = deque()  # numbers in the work table, which go first
+        self.earlier: deque[tuple[int, int]] = deque()  # places and numbers in the work table
         self.tasks = Tasks()
         self.before_each: Callable[[], None] | None = None  # It may `pause`.
         self._run = run
@@ -65,9 +65,13 @@ class Backlog:
             self._hire()
         return True
 
-    def resume(self, numbers: Iterable[int]) -> None:
-        """Take up claimed work, ahead of all that is queued."""
-        self.earlier += numbers
+    def resume(self, claimed: list[tuple[int, int]]) -> None:
+        """Take up claimed work in arrival order, ahead of what is queued."""
+        earlier, last = self.earlier, max(claimed, default=(0, 0))
+        ahead = []
+        while earlier and earlier[0] < last:
+            ahead.append(earlier.popleft())
+        earlier.extendleft(sorted(ahead + claimed, reverse=True))
         self._hire()
 
     def start(self, arrival: Arrival) -> None:
@@ -110,7 +114,11 @@ class Backlog:
         while self.earlier:
             if self._room <= 0 and self._workers - self._starting > 1:
                 return None
-            if (arrival := self._load(self.earlier.popleft())) is not None:
+            arrival = self._load(self.earlier[0][1])
+            if arrival and self.queue and self.queue[0].delivery.precedes(arrival.delivery.packet):
+                break
+            self.earlier.popleft()
+            if arrival is not None:
                 self._room -= len(arrival.delivery.packet.data) + _OVERHEAD
                 return arrival
         return self.queue.popleft() if self.queue else None

@@ -53,6 +53,7 @@ class Settling:
     asker: Asker
     start: Callable[[Arrival], None] = lambda arrival: None  # runs a held message again
     in_hand: set[Arrival] = field(default_factory=set)
+    strangers: int = 0  # messages of unknown senders that may be about to be parked
 
     def __post_init__(self) -> None:
         self._binding = self.verdicts.binding
@@ -71,6 +72,20 @@ class Settling:
 
     async def recall(self, arrival: Arrival, context: Context) -> Drop | Fail | None:
         """Set `arrival.work`. Returns the result if no stage is to run now."""
+        keys, message = context.keys, context._run.message
+        if not (keys and message and context._run.wire.signed) or keys.key_of(message.from_id):
+            return await self._recall(arrival, context)
+        self.strangers += 1
+        try:
+            stop = await self._recall(arrival, context)
+        finally:
+            self.strangers -= 1
+        if stop is None and keys.key_of(message.from_id):
+            # It must get in line behind what is parked, which comes back at once.
+            return Drop("unknown_sender", "it was trusted just now", curable=True, stage="parking")
+        return stop
+
+    async def _recall(self, arrival: Arrival, context: Context) -> Drop | Fail | None:
         kind, work = self.ok.kind, arrival.work
         first_sight = arrival.ticket is not None and not arrival.ticket.was_held
         if work is None:
@@ -157,7 +172,12 @@ class Settling:
     async def _stopped(self, arrival: Arrival, result: Drop | Fail, context: Context) -> None:
         run, delivery, ticket = context._run, arrival.delivery, arrival.ticket
         attempt = arrival.work.attempts + 1 if arrival.work else 1
-        ruling = await self.verdicts.judge(arrival, result, context)
+        stranger = isinstance(result, Drop) and result.reason == "unknown_sender"
+        self.strangers += stranger
+        try:
+            ruling = await self.verdicts.judge(arrival, result, context)
+        finally:
+            self.strangers -= stranger
         # After a panic the row stays ours, so that the next start takes it up.
         if run.record and (delivery.can_retry or ruling[:2] != ("failed", Verdict.RETRY)):
             self.messages.release(run.record)

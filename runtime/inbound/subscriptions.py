@@ -107,6 +107,12 @@ class Subscriptions:
                 self._open.pop(key, None)
             raise
 
+    async def caught_up(self, receiver: Receiver) -> None:
+        """Return once its brokers have brought again what an earlier run left with them."""
+        for (route, _), subscription in list(self._open.items()):
+            if receiver.behavior.kind in subscription.receivers:
+                await (await self.transports.get(route.transport)).caught_up(route)
+
     def expect(self, receiver: Receiver) -> None:
         """Take a kind that peers post, on a subscription that is open already."""
         for route in self._routes(receiver.behavior):

@@ -38,6 +38,7 @@ from stagewire.runtime.transports.base import Verdict
 log = logging.getLogger("stagewire")
 
 _NO_ROOM_WAIT = 1.0
+_LEAST_WAIT = 0.001  # With less, a message could come back before the clock has moved.
 
 
 class NotYet(Unavailable):
@@ -88,7 +89,8 @@ class Verdicts:
         work.at_ns, work.stage, work.reason = context.clock.now_ns(), result.stage, result.reason
         work.error = result.detail[:MAX_ERROR]
         if waits:
-            return await self._postpone(arrival, work, max(0, result.retry_after or 0), context)
+            wait = max(_LEAST_WAIT, result.retry_after or 0)
+            return await self._postpone(arrival, work, wait, context)
         park(work, result, context)
         if not await self._keep(arrival, work, context):
             return _NO_ROOM

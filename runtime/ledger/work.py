@@ -113,14 +113,16 @@ class WorkTable:
         [(due_ns,)] = self._database.read(query, side)
         return None if due_ns is None else due_ns - self._time.skew_ns()
 
-    async def claim(self, side: Side, count: int = -1, *, early: bool = False) -> list[int]:
-        """Take what is due, or with `early` all there is. Returns its numbers in arrival order."""
+    async def claim(
+        self, side: Side, count: int = -1, *, early: bool = False
+    ) -> list[tuple[int, int]]:
+        """Take what is due, or with `early` all there is. Returns places and numbers, in order."""
         statement = f"""UPDATE work SET owner = ? WHERE number IN (SELECT number FROM work
             WHERE {_FREE} AND direction = ? AND kind = ? AND due_ns <= ? ORDER BY due_ns LIMIT ?)
             RETURNING place, number"""
         values = (self._owner, *side, _NEVER if early else self._time.now_ns(), count)
         taken = await self._writer.run(lambda c: c.execute(statement, values).fetchall())
-        return [number for _, number in sorted(taken)]
+        return sorted(taken)
 
     def claimed(self, number: int) -> Work | None:
         """Work that this process has claimed, unless that is done with by now."""

@@ -92,7 +92,7 @@ class Outbox:
         self._table = table
         self._clock = clock
         self._resumer = resumer
-        self._key_locks: defaultdict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
+        self._key_locks: defaultdict[tuple[str, str], asyncio.Lock] = defaultdict(asyncio.Lock)
 
     def send(self, route: Route, packet: Packet, context: Context) -> Awaitable[None]:
         transport, run = self._transports.started.get(route.transport), context._run
@@ -149,7 +149,8 @@ class Outbox:
 
     async def _send_alone(self, route: Route, packet: Packet, run: Run) -> None:
         """With two of one key in flight, the first might fail and the second arrive."""
-        async with self._key_locks[run.key_line]:
+        # A line has locks of its own, since a new emit holds its lock while it waits for the line.
+        async with self._key_locks[_draining.get(), run.key_line]:
             await self._send_in_turn(route, packet, run)
 
     async def _send_in_turn(self, route: Route, packet: Packet, run: Run) -> None:

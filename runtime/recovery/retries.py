@@ -65,7 +65,7 @@ class Retries:
                 if receiver is not None and (early or wait <= 0):
                     receiver.backlog.resume(await self.table.claim(side, early=early))
                 elif wait <= 0:
-                    for number in await self.table.claim(side, _EMITS_IN_FLIGHT // 2):
+                    for _, number in await self.table.claim(side, _EMITS_IN_FLIGHT // 2):
                         self._in_flight += 1
                         self.tasks.spawn(self._emit(number))
             return soonest

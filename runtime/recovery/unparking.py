@@ -13,6 +13,9 @@ from stagewire.runtime.ledger.ledger import Ledger
 from stagewire.runtime.recovery.retries import Retries
 from stagewire.runtime.support.tasks import Tasks
 
+_POLL = 0.002
+_PATIENCE = 5.0  # A full disk must not hold up the senders that we know.
+
 
 @dataclass
 class Unparking:
@@ -56,8 +59,16 @@ class Unparking:
 
     async def _bring_back(self, peer_ids: list[str], paused: list[Receiver]) -> None:
         try:
+            await self._all_parked(paused)
             if await self.ledger.work.unpark("sender", peer_ids):
                 await self.retries.start_due()
         finally:
             for receiver in paused:
                 receiver.backlog.go_on()
+
+    async def _all_parked(self, receivers: list[Receiver]) -> None:
+        """What is still on its way to the ledger would be overtaken."""
+        clock = self.retries.clock
+        deadline = clock.monotonic() + _PATIENCE
+        while any(r.settling.strangers for r in receivers) and clock.monotonic() < deadline:
+            await clock.sleep(_POLL)

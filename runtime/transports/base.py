@@ -45,6 +45,10 @@ class Delivery:
     def set_aside(self) -> None:
         """It stays unsettled for a while, and later packets should not wait for that."""
 
+    def precedes(self, packet: Packet) -> bool:
+        """Whether its source had it before `packet`, which we took and kept earlier."""
+        return False
+
 
 Deliver: TypeAlias = Callable[[Delivery], None]
 Unsubscribe: TypeAlias = Callable[[], Awaitable[None]]
@@ -79,6 +83,9 @@ class Transport(ABC):
     async def answers_for(self, route: Route, packets: Sequence[Packet]) -> list[bool]:
         """For packets that a dead process held: whether each comes again unless it is done."""
         return [False] * len(packets)
+
+    async def caught_up(self, route: Route) -> None:  # noqa: B027
+        """Return once all that an earlier run left unsettled has been delivered again."""
 
     async def provision(self, route: Route) -> None:  # noqa: B027
         """Create what the broker needs for a route, where that is anything."""

@@ -31,6 +31,7 @@ class Order:
     replayed: bool = False
     ids: set = field(default_factory=set)
     tries: int = 0  # since it was emitted or replayed
+    recounted: bool = False  # The count of its tries ended with an office that had no disk.
     failures: int = 0  # that await their outcome
     failed_at: float = 0
     killed: int = 0  # crashes during its handler
@@ -48,6 +49,7 @@ class Model:
         """`durable`: the broker keeps orders until they are acked. `slack`: how late a retry is."""
         self.shape, self.durable, self.slack = shape, durable, slack
         self.orders = []
+        self.handled = []  # their numbers, as each handler succeeded
         self.up, self.cut = set(), set()
         self.versions = {}
         self.trusted = self.replaying = False
@@ -197,6 +199,7 @@ class Model:
 
     def on_done(self, order):
         order.state, order.done = "done", True
+        self.handled.append(order.number)
 
     def on_receive_outcome(self, status, reason, order=None):
         if order is None or status == "dropped" or reason == "rate_limited":
@@ -214,7 +217,8 @@ class Model:
                 return  # A copy of it has begun meanwhile.
             # An invalid emit would be invalid again.
             spent = order.tries >= shape.attempts or (shape.atomic and order.script.bad_emit)
-            assert order.echo or spent == (status != "retrying"), f"{name}: {order.tries} tries"
+            excused = order.echo or (order.recounted and status == "retrying")
+            assert excused or spent == (status != "retrying"), f"{name}: {order.tries} tries"
         if status == "retrying":
             order.state, order.on_disk = "waiting", True
             return
@@ -239,6 +243,7 @@ class Model:
             order.forgotten |= not remembers or (crash and not order.settled)
         if not shape.data_dir:
             order.receipts_owed &= not order.ids
+            order.recounted |= bool(order.ids)
             # Its ledger ends with it.
             if order.state == "dead" or order.parked or (order.ids and not order.in_line):
                 order.owed = False

@@ -44,7 +44,8 @@ class OnTheNetwork(AsyncExitStack):
         await (self._network.crash if crash else self._network.stop)(member.app)
 
     async def ask(self, who, method, *arguments):
-        return await getattr(self._members[who], method)(*arguments)
+        async with asyncio.timeout(self.patience):
+            return await getattr(self._members[who], method)(*arguments)
 
     def reach_of_outage(self, who):
         return who

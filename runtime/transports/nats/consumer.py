@@ -35,6 +35,10 @@ class StreamDelivery(Delivery):
     def set_aside(self) -> None:
         self.consumer.set_aside(self)
 
+    def precedes(self, packet: Packet) -> bool:
+        stream, _, seq = packet.sequence.rpartition(":")[0].rpartition(":")
+        return stream == self.consumer.stream and self.seq < int(seq)
+
     consumer: "Consumer"
     reply: str
     seq: int
@@ -85,6 +89,9 @@ class Consumer:
     @property
     def idle(self) -> bool:
         return not self._held
+
+    def catches_up_on(self, route: Route) -> bool:
+        return self._catch_up is not None and self._route.address == route.address
 
     @property
     def healthy(self) -> bool:

@@ -95,6 +95,10 @@ class JetStreamTransport(Transport):
                 self._nats.publish(f"$JS.ACK.{name}.{durable}.1.{seq}.{last}.0.0", b"-NAK", {})
         return answers
 
+    async def caught_up(self, route: Route) -> None:
+        while any(consumer.catches_up_on(route) for consumer in self._consumers):
+            await asyncio.sleep(0.01)
+
     async def subscribe(self, route: Route, deliver: Deliver) -> Unsubscribe:
         consumers = [await self._consume(route, deliver)]
         if consumers[0].config.get("max_deliver", 0) > 0:
