@@ -56,7 +56,7 @@ class Pipeline:
                     if type(result) is CoroutineType or isawaitable(result):
                         result = await result
                     if not isinstance(result, Continue):
-                        return _stopped(name, result, message)
+                        return stopped(name, result, message)
                 if result.message is not message:
                     if not isinstance(result.message, Message):
                         raise TypeError(f"Continue takes a Message, not {type(result.message)}")
@@ -124,7 +124,7 @@ def _steps(stages: Iterable[StageLike]) -> Iterable[Step]:
         yield Step(name if seen[name] == 1 else f"{name}#{seen[name]}", process, stage)
 
 
-def _stopped(name: str, result: object, message: Message[Any]) -> Drop | Fail:
+def stopped(name: str, result: object, message: Message[Any]) -> Drop | Fail:
     if isinstance(result, Drop):
         reason, detail = describe(result.reason), describe(result.detail)
         return dataclasses.replace(result, reason=reason, detail=detail, stage=name)

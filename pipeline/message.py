@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import msgspec
 
-T = TypeVar("T")
+T = TypeVar("T", covariant=True)
 
 ID_HEADER = "Nats-Msg-Id"
 REPLY_HEADER = "Stagewire-Reply-To"

@@ -15,6 +15,8 @@ Ending: TypeAlias = Callable[[StageResult], object]
 class Turn(Protocol):
     """A received message's place in the line for its handler."""
 
+    ahead: bool
+
     @property
     def waiting(self) -> bool: ...
 
@@ -23,6 +25,10 @@ class Turn(Protocol):
     def go_ahead(self) -> None: ...
 
     def free_slot(self) -> None: ...
+
+    def share_slot(self) -> None: ...
+
+    def after_handler(self, step: Callable[[], None]) -> None: ...
 
     def leave(self) -> None: ...
 
@@ -42,6 +48,7 @@ class Run(msgspec.Struct, kw_only=True):
     received: Packet | None = None
     message: Message[Any] | None = None  # as it was decoded
     waited: bool = False  # it lay in a durable source or our own queues, so its age says nothing
+    tried: bool = False  # this is not its first run
     can_wait: bool = False  # after a drop with `retry_after`, it comes again
     source_keeps: bool = False  # only its source can keep it safe, so it is acked last of all
     arrived_ns: int = 0  # when it reached this node, if it was queued here

@@ -74,6 +74,8 @@ class Schema:
     def check_depth(self, data: bytes, envelope: int = 0) -> None:
         """Refuse JSON that nests too deep, not counting `envelope` levels."""
         limit = self.max_depth + envelope
+        if len(data) <= 2 * limit:  # Each level takes two bytes.
+            return
         # This counts the opening brackets, several times faster than `count` does.
         if len(data) - len(data.replace(b"[", b"").replace(b"{", b"")) <= limit:
             return

@@ -22,21 +22,21 @@ from stagewire.pipeline.message import Message
 from stagewire.pipeline.results import StageResult
 
 T = TypeVar("T", default=Any)  # a payload type, which an annotation may leave out
+_Taken = TypeVar("_Taken", contravariant=True, default=Any)
 
 Answer: TypeAlias = StageResult | Awaitable[StageResult]
 Process: TypeAlias = Callable[[Message[Any], Context], Answer]
 
 
 @runtime_checkable
-class Stage(Protocol[T]):
+class Stage(Protocol[_Taken]):
     """One step of a pipeline, plain or async. A function of the same shape will do."""
 
-    def process(self, message: Message[T], context: Context, /) -> Answer:
+    def process(self, message: Message[_Taken], context: Context, /) -> Answer:
         """Say whether the message goes on."""
 
 
-_Function: TypeAlias = Callable[[Message[T], Context], Answer]
-StageLike: TypeAlias = Stage[T] | _Function[T] | _Function[object]
+StageLike: TypeAlias = Stage[T] | Callable[[Message[T], Context], Answer]
 
 
 class Role(Enum):

@@ -3,19 +3,17 @@
 import asyncio
 import dataclasses
 import logging
-from collections.abc import Callable, Coroutine, Iterable, Mapping
+from collections.abc import AsyncIterable, Callable, Coroutine, Iterable, Iterator, Mapping
+from contextlib import AbstractAsyncContextManager
 from datetime import datetime
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar, Unpack
+from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar, Unpack, overload
 
-from stagewire.behaviors import assemble
 from stagewire.behaviors.behavior import Behavior
-from stagewire.pipeline.abilities import STREAM
 from stagewire.pipeline.clock import Duration, due_ns, seconds
 from stagewire.pipeline.errors import ConfigError, contained
 from stagewire.pipeline.message import Message, Packet
 from stagewire.pipeline.results import Drop, StageResult
-from stagewire.pipeline.stage import Role, name_of
 from stagewire.runtime.core.binding import Binding, DeadLetterHook, Handler
 from stagewire.runtime.core.outcomes import Outcomes, Tally, Watcher
 from stagewire.runtime.core.records import Filter
@@ -24,9 +22,9 @@ from stagewire.runtime.keys.identity import Identity
 from stagewire.runtime.keys.peers import Peer, Peers
 from stagewire.runtime.ledger.ledger import Ledger
 from stagewire.runtime.node import Node
-from stagewire.runtime.outbound import deferred
+from stagewire.runtime.outbound import deferred, many
 from stagewire.runtime.outbound.stamps import Stamps
-from stagewire.runtime.service import Service
+from stagewire.runtime.service import Service, lifespan_of
 from stagewire.runtime.settings import Options, Settings
 
 if TYPE_CHECKING:
@@ -125,30 +123,44 @@ class Runtime:
         """Refuse a peer until it is trusted again."""
         self._peers.revoke(id)
 
+    @overload
     def on(
-        self, behavior: Behavior[T], *, version: int | None = None, atomic: bool = False
-    ) -> Callable[[Callable[[Message[T]], R]], Callable[[Message[T]], R]]:
+        self,
+        behavior: Behavior[T],
+        *,
+        version: int | None = None,
+        atomic: bool = False,
+        name: str | None = None,
+    ) -> Callable[[Callable[[Message[T]], R]], Callable[[Message[T]], R]]: ...
+    @overload
+    def on(
+        self,
+        behavior: Behavior[T],
+        *,
+        version: int | None = None,
+        name: str | None = None,
+        batch: int,
+    ) -> Callable[[Callable[[list[Message[T]]], R]], Callable[[list[Message[T]]], R]]: ...
+    def on(
+        self,
+        behavior: Behavior[Any],
+        *,
+        version: int | None = None,
+        atomic: bool = False,
+        name: str | None = None,
+        batch: int | None = None,
+    ) -> Callable[[Any], Any]:
         """Make the decorated function the handler of one version, by default the newest.
 
         A plain `def` runs on a thread. With `atomic`, the handler's emits are committed with
-        its "handled" mark and sent afterwards, or not at all.
+        its "handled" mark and sent afterwards, or not at all. Handlers with different `name`s
+        run one after the other. With `batch`, it takes a list of up to so many messages.
         """
         binding = self._binding(behavior)
-        number = behavior.version if version is None else version
-        if number not in behavior.types:
-            raise ConfigError(f"{behavior.kind} has no version {version}")
-        streamed = behavior.transport is not None and STREAM in behavior.transport.abilities
-        if atomic and not (streamed or assemble.find(behavior.receive, Role.STORE)):
-            raise ConfigError(f"{behavior.kind}: an atomic handler needs a Store stage in receive")
+        binding.check_handler(Handler(print, atomic, batch), name, version)
 
-        def register(function: Callable[[Message[T]], R]) -> Callable[[Message[T]], R]:
-            old, binding.handlers[number] = (
-                binding.handlers.get(number),
-                Handler.of(function, atomic),
-            )
-            if old is not None and old.function != function:
-                names = (name_of(old.function), name_of(function))
-                log.warning("%s: the handler %s is replaced by %s", behavior.kind, *names)
+        def register(function: Any) -> Any:
+            binding.set_handler(Handler(function, atomic, batch), name, version)
             self._changed(binding)
             return function
 
@@ -200,12 +212,35 @@ class Runtime:
         message = emitter.message(payload, to or "", subject, headers)
         transaction = node.transactions.current()
         if delay is not None:
+            node.warn_of_delays_in_memory()
             return await deferred.delay(
                 emitter, message, due_ns(delay, self.settings.clock), transaction
             )
         if transaction is not None:
             return await deferred.hold(emitter, message, transaction)
         return await emitter.send(message)
+
+    async def emit_many(
+        self,
+        behavior: Behavior[T],
+        payloads: Iterable[T] | AsyncIterable[T],
+        to: str | None = None,
+        *,
+        subject: str = "",
+        headers: Mapping[str, str] | None = None,
+    ) -> list[StageResult]:
+        """Emit each payload, in order and with many in flight. Returns their results in order."""
+        if (node := self._running).loop is not asyncio.get_running_loop():
+            again = self.emit_many(behavior, payloads, to, subject=subject, headers=headers)
+            return await _on_loop_of(node, again)
+        await node.subscribing.wait()
+        emitter, transaction = (
+            node.emitters[self._binding(behavior).behavior.kind],
+            node.transactions.current(),
+        )
+        return await many.emit_many(
+            emitter, payloads, transaction, to=to or "", subject=subject, headers=headers
+        )
 
     async def call(
         self,
@@ -272,9 +307,11 @@ class Runtime:
         node = self._running
         if behavior.kind in self._bindings:
             raise ConfigError(f"{self.name} already has the kind {behavior.kind}")
+        if handler is not None:
+            Binding(behavior).check_handler(Handler(handler), None, None)
         added = self._bind(behavior)
         if handler is not None:
-            added[0].handlers[behavior.version] = Handler.of(handler)
+            added[0].set_handler(Handler(handler), None, None)
         try:
             for receiver in [node.add(binding) for binding in added]:
                 await node.listen(receiver)
@@ -359,7 +396,7 @@ class Runtime:
             raise ConfigError(f"{self.name} is running already")
         self._node = Node(self.settings, self.identity, self._peers, self._outcomes, self._stamps)
         try:
-            await self._node.start(list(self._bindings.values()), ())
+            await self._node.start(list(self._bindings.values()), self._lifespans())
         except BaseException:
             self._node = None
             raise
@@ -395,6 +432,12 @@ class Runtime:
                 self._node = None
         if node.status.panicked is not None:
             raise node.status.panicked
+
+    def _lifespans(self) -> Iterator[AbstractAsyncContextManager[object]]:
+        if self.settings.lifespan is not None:
+            yield lifespan_of(self.settings.lifespan, self)
+        for service in self._services if self.settings.listen else ():
+            yield lifespan_of(service.lifespan)
 
     @property
     def _running(self) -> Node:

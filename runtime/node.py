@@ -3,7 +3,7 @@
 import asyncio
 import logging
 from collections.abc import Awaitable, Callable, Iterable
-from contextlib import AbstractAsyncContextManager, AsyncExitStack, suppress
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, nullcontext, suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -83,6 +83,7 @@ class Node:
         self._memories: dict[Any, Any] = {}
         self._waits: dict[str, Waits] = {}
         self._lifespans = AsyncExitStack()
+        self._in_lifespan = self._warned_of_delays = False
         self._held: list[Receiver] | None = []  # until handlers may run
         self._threads = Threads() if settings.threads else None
 
@@ -139,6 +140,7 @@ class Node:
             self._loops.spawn(self.retries.run(self._sweep))
             for lifespan in lifespans:
                 await self._lifespans.enter_async_context(lifespan)
+                self._in_lifespan = self._in_lifespan or not isinstance(lifespan, nullcontext)
             held, self._held = self._held or [], None
             for receiver in held:
                 receiver.backlog.go_on()
@@ -157,7 +159,7 @@ class Node:
                 [r for r in self.receivers.values() if not r.binding.answers_calls]
             )
             deadline = max(deadline, self.loop.time() + _LAST_WORDS)
-            if self._lifespans._exit_callbacks:  # type: ignore[attr-defined]
+            if self._in_lifespan:
                 if not await self._until(deadline, self._leave_lifespans):
                     log.error("the lifespan did not end within drain_timeout")
                 await self._until(deadline, self._drain)
@@ -247,6 +249,11 @@ class Node:
     def receive(self, kind: str, packet: Packet) -> Awaitable[StageResult]:
         """Run a packet through its pipeline in the caller's task."""
         return self.receivers[kind].hand_in(HandedIn(packet))
+
+    def warn_of_delays_in_memory(self) -> None:
+        if self.settings.folder is None and not self._warned_of_delays:
+            self._warned_of_delays = True
+            log.warning("with no data_dir, a delayed emit ends with this process")
 
     def _add_emitter(self, binding: Binding) -> Emitter:
         behavior, abilities = binding.behavior, self._abilities(binding.behavior)

@@ -1,9 +1,12 @@
 """A part of an app."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, nullcontext
+from inspect import isasyncgenfunction
 from typing import TYPE_CHECKING, Any
 
 from stagewire.behaviors.behavior import Behavior
+from stagewire.pipeline.errors import ConfigError
 
 if TYPE_CHECKING:
     from stagewire.runtime.app import Runtime
@@ -26,8 +29,22 @@ class Service:
     def init(self) -> None:
         """Register handlers. `self.app` is set and has the `behaviors`, but is not started."""
 
+    def lifespan(self) -> AbstractAsyncContextManager[object]:
+        """Entered before any handler runs, and left after the last has ended."""
+        return nullcontext()
+
     async def start(self) -> None:
-        """Called once subscriptions are live."""
+        """Called once subscriptions are live, when handlers may be running already."""
 
     async def stop(self) -> None:
         """Called while it can still emit and call. An error here is only logged."""
+
+
+def lifespan_of(
+    function: Callable[..., Any], *arguments: object
+) -> AbstractAsyncContextManager[object]:
+    made = (asynccontextmanager(function) if isasyncgenfunction(function) else function)(*arguments)
+    if not isinstance(made, AbstractAsyncContextManager):
+        getattr(made, "close", lambda: None)()
+        raise ConfigError("a lifespan is an async context manager: an `async def` with one `yield`")
+    return made

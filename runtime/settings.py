@@ -59,6 +59,7 @@ class Options(TypedDict, total=False):
     nats_options: Mapping[str, Any]
     mqtt_options: Mapping[str, Any]
     transports: Mapping[str, Any]
+    lifespan: Callable[[Any], Any] | None
     seed: bytes | None
     personality: Personality | None
     limits: Limits
@@ -90,6 +91,7 @@ class Settings:
     nats_options: Mapping[str, Any] = field(default_factory=dict, repr=False)
     mqtt_options: Mapping[str, Any] = field(default_factory=dict, repr=False)
     transports: Mapping[str, Any] = field(default_factory=dict)  # each a `Transport`, by name
+    lifespan: Callable[[Any], Any] | None = None  # `lifespan(app)` is open while handlers run
     seed: bytes | None = field(default=None, repr=False)  # 32 bytes that give the key
     personality: Personality | None = None
     limits: Limits = Limits()

@@ -18,6 +18,7 @@ from stagewire.pipeline.stage import Answer, Role, T
 MAX_KEYS = 100_000
 _SLICES = 64  # a shared window is this many counts at most, however high the limit
 _LOCKS = 64
+_SHORTEST_WAIT = 0.001
 
 
 class RateLimitStage(Generic[T]):
@@ -45,8 +46,13 @@ class RateLimitStage(Generic[T]):
         if context._run.shared:
             return self._process_shared(message, context)
         budgets, key = self._budgets(context), self.key(message)
-        wait = budgets.spend_here(key, self.window, self.max, context)
-        if not wait:
+        queues = context._run.can_wait and not context._run.tried
+        wait = (queues and budgets.queue_ahead(key, context)) or budgets.spend_here(
+            key, self.window, self.max, context
+        )
+        if wait and queues:
+            wait = budgets.join_queue(key, wait, self.window / self.max, context)
+        elif not wait:
             context.on_end(lambda end: budgets.refund_here(key) if isinstance(end, Drop) else None)
         return self._result(wait, message)
 
@@ -55,7 +61,9 @@ class RateLimitStage(Generic[T]):
         key = f"{side}/{message.kind}/{self.window:g}/{self.max}/{self.key(message)}"
         budgets = self._budgets(context)
         wait = await budgets.spend(key, self.window, self.max, context)
-        if not wait:
+        if wait and context._run.can_wait and not context._run.tried:
+            wait = budgets.join_queue(key, wait, self.window / self.max, context)
+        elif not wait:
             context.on_end(
                 lambda end: (
                     budgets.refund(key, self.window, context) if isinstance(end, Drop) else None
@@ -69,7 +77,8 @@ class RateLimitStage(Generic[T]):
     def _result(self, wait: float, message: Message[Any]) -> StageResult:
         if not wait:
             return Continue(message)
-        return Drop("rate_limited", f"over {self.max} in {self.window:g} s", retry_after=wait)
+        detail = f"over {self.max} in {self.window:g} s"
+        return Drop("rate_limited", detail, retry_after=max(wait, _SHORTEST_WAIT))
 
 
 class Budgets:
@@ -77,6 +86,7 @@ class Budgets:
 
     def __init__(self) -> None:
         self._expiries: OrderedDict[Hashable, deque[float]] = OrderedDict()
+        self._last_due: OrderedDict[Hashable, float] = OrderedDict()
         self._locks = [asyncio.Lock() for _ in range(_LOCKS)]
 
     def spend_here(self, key: Hashable, window: float, limit: int, context: Context) -> float:
@@ -93,6 +103,20 @@ class Budgets:
         expiries.append(now + window)
         keys.move_to_end(key)
         return 0
+
+    def queue_ahead(self, key: Hashable, context: Context) -> float:
+        """The seconds until the last of those that were told to wait is due."""
+        return (
+            max(0, self._last_due.get(key, 0) - context.clock.monotonic()) if self._last_due else 0
+        )
+
+    def join_queue(self, key: Hashable, wait: float, spacing: float, context: Context) -> float:
+        """Give each a time of its own. If all came back at once, most would be sent away again."""
+        now, dues = context.clock.monotonic(), self._last_due
+        dues[key] = due = max(now + wait, dues.pop(key, -spacing) + spacing)
+        while len(dues) > MAX_KEYS or next(iter(dues.values())) < now:
+            dues.popitem(last=False)
+        return due - now
 
     def refund_here(self, key: Hashable) -> None:
         if expiries := self._expiries.get(key):

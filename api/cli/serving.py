@@ -94,7 +94,7 @@ def run_client(app: Runtime, job: Callable[[], Awaitable[T]]) -> T:
         _use(app, addresses, missing)
 
     async def main() -> T:
-        async with app.configure(listen=False):
+        async with app.configure(listen=False, lifespan=None):
             return await job()
 
     return run_loop(main())

@@ -79,8 +79,8 @@ async def receive_packet(app: Runtime, kind: str, packet: Packet) -> None:
 
 def handler_of(app: Runtime, behavior: Behavior[Any]) -> Callable[[Message[Any]], object] | None:
     """What the app does with the newest version of a behavior."""
-    if handler := app._binding(behavior).handlers.get(behavior.version):
-        return handler.function
+    if handler := app._binding(behavior).handlers.get("handler", {}).get(behavior.version):
+        return None if handler.batch else handler.function
     if paired := behavior.handlers.get(behavior.version):
         return lambda message: paired(message, message.payload)
     return None

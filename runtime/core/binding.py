@@ -2,41 +2,103 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from inspect import isasyncgenfunction, isgeneratorfunction
+from inspect import (
+    isasyncgenfunction,
+    iscoroutinefunction,
+    isgeneratorfunction,
+)
 from typing import Any, NamedTuple, TypeAlias
 
+from stagewire.behaviors import assemble
 from stagewire.behaviors.behavior import Behavior
+from stagewire.pipeline.abilities import STREAM
 from stagewire.pipeline.engine import Pipeline
 from stagewire.pipeline.errors import ConfigError
 from stagewire.pipeline.message import Message
-from stagewire.pipeline.stage import StageLike, name_of
+from stagewire.pipeline.stage import Role, StageLike, name_of
 from stagewire.runtime.core.records import Work
 from stagewire.runtime.settings import Direction, Probe
+from stagewire.runtime.support.logs import log
 from stagewire.stages.notify import NotifyStage, Observer
 
 DeadLetterHook: TypeAlias = Callable[[Work], object]
 
 
-class Handler(NamedTuple):
-    function: Callable[[Message[Any]], object]
-    atomic: bool = False
+UNNAMED = "handler"
+_MAX_BATCH = 1000
 
-    @classmethod
-    def of(cls, function: Callable[[Message[Any]], object], atomic: bool = False) -> "Handler":
-        if not callable(function):
-            raise ConfigError(f"a handler is a function of the message, not {function!r}")
-        if isgeneratorfunction(function) or isasyncgenfunction(function):
-            raise ConfigError(f"the handler {name_of(function)} has a yield, so it would never run")
-        return cls(function, atomic)
+
+class Handler(NamedTuple):
+    function: Callable[[Any], object]
+    atomic: bool = False
+    batch: int | None = None
 
 
 @dataclass(eq=False)
 class Binding:
     behavior: Behavior[Any]
-    handlers: dict[int, Handler] = field(default_factory=dict)
+    handlers: dict[str, dict[int, Handler]] = field(default_factory=dict)  # by name and version
     observers: list[Observer] = field(default_factory=list)
     dead_letter_hooks: list[DeadLetterHook] = field(default_factory=list)
     answers_calls: bool = False  # it is the reply of another behavior
+
+    def check_handler(
+        self, handler: Handler, name: str | None, version: int | None
+    ) -> tuple[str, int]:
+        behavior, name = self.behavior, UNNAMED if name is None else name
+        version = behavior.version if version is None else version
+        if fault := self._fault(handler, name, version):
+            raise ConfigError(f"{behavior.kind}: {fault}")
+        return name, version
+
+    def set_handler(self, handler: Handler, name: str | None, version: int | None) -> None:
+        name, version = self.check_handler(handler, name, version)
+        old = self.handlers.setdefault(name, {}).get(version)
+        if old is not None and old.function != handler.function:
+            log.warning(
+                "%s: the handler %s is replaced by %s; to run both, give each a name=",
+                *(self.behavior.kind, name_of(old.function), name_of(handler.function)),
+            )
+        self.handlers[name][version] = handler
+
+    def _fault(self, handler: Handler, name: object, version: int) -> str:
+        behavior, (function, atomic, batch) = self.behavior, handler
+        streamed = behavior.transport is not None and STREAM in behavior.transport.abilities
+        stages = [name_of(stage) for stage in behavior.receive]
+        names = list(dict.fromkeys([*self.handlers, name]))
+        batched = [n for n, each in self.handlers.items() if any(h.batch for h in each.values())]
+        if not callable(function):
+            return f"a handler is a function of the message, not {function!r}"
+        if isgeneratorfunction(function) or isasyncgenfunction(function):
+            return f"the handler {name_of(function)} has a yield, so it would never run"
+        if version not in behavior.types:
+            return f"it has no version {version}"
+        if not (isinstance(name, str) and name.isprintable() and name[:1].isalnum()):
+            return f"a handler's name is text that starts with a letter or digit, not {name!r}"
+        if name != UNNAMED and name in stages:
+            return f"a stage is called {name!r} already, so give the handler another name"
+        if atomic and not (streamed or assemble.find(behavior.receive, Role.STORE)):
+            return "an atomic handler needs a Store stage in receive"
+        if batch is not None and not (type(batch) is int and 1 <= batch <= _MAX_BATCH):
+            return f"batch is a number from 1 to {_MAX_BATCH}, not {batch!r}"
+        if batch and atomic:
+            return "a handler takes a batch or is atomic, not both"
+        if {*batched, *([name] if batch else [])} - {names[-1]}:
+            return "only the last of its handlers can take a batch"
+        return ""
+
+    def all_handlers(self) -> dict[str, dict[int, Handler]]:
+        """Those of the app, and those that the behavior brings to every app."""
+        if not self.behavior.handlers:
+            return self.handlers
+        paired = {v: Handler(_with_payload(f)) for v, f in self.behavior.handlers.items()}
+        return {UNNAMED: {}} | self.handlers | {UNNAMED: paired | self.handlers.get(UNNAMED, {})}
+
+    @property
+    def width(self) -> int:
+        """How many messages its handlers can work on at once."""
+        sizes = [h.batch or 1 for each in self.handlers.values() for h in each.values()]
+        return self.behavior.concurrency * max(sizes, default=1)
 
     @property
     def handles(self) -> bool:
@@ -65,3 +127,12 @@ class Binding:
         for probe in probes:
             steps = probe(behavior, direction, steps)
         return Pipeline.of_steps(steps)
+
+
+def _with_payload(function: Callable[[Message[Any], Any], Any]) -> Callable[[Message[Any]], Any]:
+    async def call(message: Message[Any]) -> Any:
+        return await function(message, message.payload)
+
+    if iscoroutinefunction(function):
+        return call
+    return lambda message: function(message, message.payload)

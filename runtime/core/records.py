@@ -9,6 +9,7 @@ from stagewire.pipeline.message import Packet
 from stagewire.runtime.settings import Direction
 
 STORED = "<stored>"  # A `resume` that means: at its Store stage, whatever that is called.
+FROM_THE_TOP = "^"  # Before a handler's name: all stages again, but not the handlers before it.
 
 # Whose a parked message is. The highest are pushed out first.
 TRUSTED, UNSIGNED, STRANGER = 1, 2, 3

@@ -25,6 +25,7 @@ class Backlog:
         self,
         run: Callable[[Arrival], Coroutine[Any, Any, object]],
         load: Callable[[int], Arrival | None],
+        overloaded: Callable[[Delivery], None],
         waits: Waits,
         clock: Clock,
         limits: Limits,
@@ -37,8 +38,9 @@ class Backlog:
         self.before_each: Callable[[], None] | None = None  # It may `pause`.
         self._run = run
         self._load = load
+        self._overloaded = overloaded
         self._waits = waits
-        self._clock = clock
+        self._now_ns = clock.now_ns
         self._room = limits.backlog_bytes
         self._length = limits.backlog
         self._window = max(WINDOW, concurrency)
@@ -46,24 +48,20 @@ class Backlog:
         self._workers = self._starting = self._pauses = 0
 
     def arrival(self, delivery: Delivery) -> Arrival:
-        now = self._clock.now_ns()
+        now = self._now_ns()
         self._place = now if now > self._place else self._place + 1
         return Arrival(delivery, now, self._place)
 
-    def put(self, delivery: Delivery) -> bool:
-        """Queue a delivery. False means that the backlog is full."""
+    def put(self, delivery: Delivery) -> None:
         # A stream is asked only for what we can soon finish, and a refusal would reorder it.
         if (self._room <= 0 and not delivery.counts_attempts) or len(self.queue) >= self._length:
-            return False
+            return self._overloaded(delivery)
         awaited = self._waits.kinds and self._waits.may_depend_on(delivery.packet)
         if awaited and len(self.tasks) < 2 * self._window:
-            self.start(self.arrival(delivery))
-            return True
+            return self.start(self.arrival(delivery))
         self._room -= len(delivery.packet.data) + _OVERHEAD
         self.queue.append(self.arrival(delivery))
-        if not self._starting:
-            self._hire()
-        return True
+        return None if self._starting else self._hire()
 
     def resume(self, claimed: list[tuple[int, int]]) -> None:
         """Take up claimed work in arrival order, ahead of what is queued."""
@@ -134,7 +132,9 @@ class Backlog:
                         self._hire()
             # The further behind, the longer the shift, so that reading does not outrun us.
             for _ in range(max(_SHIFT, len(queue) // 64)):
-                if (arrival := self._next()) is None:
+                if queue and not (earlier or self._pauses or self.before_each):
+                    arrival = queue.popleft()
+                elif (arrival := self._next()) is None:
                     break
                 if not self._starting and (queue or earlier):
                     self._hire()

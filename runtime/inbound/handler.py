@@ -1,82 +1,172 @@
-"""The last stage of a receive pipeline: the user's handler."""
+"""The last stages of a receive pipeline: the user's handlers."""
 
 import asyncio
 import logging
 from collections.abc import Awaitable, Callable
 from functools import partial
 from inspect import isasyncgen, isawaitable, iscoroutinefunction, isgenerator
-from typing import Any, TypeAlias
+from typing import Any
 
+from stagewire.behaviors.strategies import ErrorPanic, last_resort
 from stagewire.pipeline.context import Context
+from stagewire.pipeline.engine import stopped
 from stagewire.pipeline.errors import InvalidMessage, contained
-from stagewire.pipeline.message import Message
+from stagewire.pipeline.message import NESTED_HEADER, Message
 from stagewire.pipeline.results import Continue, Drop, Fail, StageResult
-from stagewire.pipeline.run import current_run
-from stagewire.runtime.core.binding import Binding
+from stagewire.pipeline.run import Run, current_run
+from stagewire.runtime.core.binding import Binding, Handler
+from stagewire.runtime.inbound.batches import Batches
 from stagewire.runtime.outbound.atomic import Transactions
 from stagewire.runtime.support.threads import Threads
 
 log = logging.getLogger("stagewire")
 
-_Function: TypeAlias = Callable[[Message[Any]], Awaitable[object]]
+_QUEUE_POLL = 0.005
 
 
 class HandlerStage:
     """What a handler returns is the reply to a call, unless it is a `Drop` or a `Fail`."""
 
-    name = "handler"
     in_turn = True
 
-    def __init__(self, binding: Binding, threads: Threads | None, transactions: Transactions):
+    def __init__(
+        self, binding: Binding, name: str, threads: Threads | None, transactions: Transactions
+    ) -> None:
+        self.name = name
+        handlers = binding.all_handlers()
+        self._last = name == list(handlers)[-1]
+        self._versions = {version for each in handlers.values() for version in each}
         self._transactions = transactions
-        self._handlers: dict[int, _Function] = {}
-        self._atomic = {version for version, handler in binding.handlers.items() if handler.atomic}
-        for version, paired in binding.behavior.handlers.items():
-            self._handlers[version] = partial(_with_payload, awaitable(paired, threads))
-        for version, handler in binding.handlers.items():
-            self._handlers[version] = awaitable(handler.function, threads)
+        self._handlers = handlers[name]
+        self._functions = {v: _awaitable(h.function, threads) for v, h in self._handlers.items()}
+        behavior = binding.behavior
+        self._batches = {
+            version: Batches(
+                partial(_call, self._functions[version]), handler.batch, behavior.concurrency
+            )
+            for version, handler in self._handlers.items()
+            if handler.batch
+        }
+        self._special = {
+            v for v, handler in self._handlers.items() if handler.atomic or handler.batch
+        }
+        self._returns_at_once: bool | None = None  # and not something to await, in its turn
+        self._own_thread = (
+            Threads(most=1) if threads and _may_queue(binding, self._handlers) else None
+        )
 
     @classmethod
     def all_of(
         cls, binding: Binding, threads: Threads | None, transactions: Transactions
     ) -> list["HandlerStage"]:
-        return [cls(binding, threads, transactions)] if binding.handles else []
+        return [cls(binding, name, threads, transactions) for name in binding.all_handlers()]
+
+    def alone(self) -> Callable[[Message[Any], Context], Awaitable[StageResult]]:
+        """What to run where no other stage takes a turn, and none wraps this one."""
+        return self.process if self._own_thread is None else partial(self._queued, self._own_thread)
 
     async def process(self, message: Message[Any], context: Context) -> StageResult:
-        if (handler := self._handlers.get(message.version)) is None:
-            return Fail(InvalidMessage("no_handler", f"none takes version {message.version}"))
-        if message.version in self._atomic:
-            run = partial(_result, handler, message, context)
-            return await self._transactions.run(run, self.name, message, context)
-        return await _result(handler, message, context)
+        answer: object
+        while (
+            self._own_thread is not None
+            and self._own_thread.busy
+            and not _passes(message, context._run)
+        ):
+            await context.clock.sleep(_QUEUE_POLL)
+        if (function := self._functions.get(message.version)) is None:
+            missing = InvalidMessage("no_handler", f"none takes version {message.version}")
+            answer = None if message.version in self._versions else Fail(missing)
+        elif message.version in self._special:
+            answer = await self._in_batch_or_transaction(function, message, context)
+        else:
+            try:
+                if (answer := await function(message)) is not None:
+                    answer = await _settled(answer)
+            except BaseException as error:
+                answer = Fail(contained(error))
+        return Continue(message) if answer is None else self._result(answer, message, context)
+
+    async def _in_batch_or_transaction(
+        self, function: Callable[..., Any], message: Message[Any], context: Context
+    ) -> object:
+        if (batches := self._batches.get(message.version)) is not None:
+            return await batches.take(message, context._run)
+        run = partial(_call, function, message)
+        return await self._transactions.run(run, self.name, message, context, last=self._last)
+
+    async def _queued(
+        self, thread: Threads, message: Message[Any], context: Context
+    ) -> StageResult:
+        """One thread keeps the order, so the next message need not wait for this one's result."""
+        run, handler = context._run, self._handlers.get(message.version)
+        if NESTED_HEADER in message.headers or not (handler and run.turn) or run.turn.ahead:
+            return await self.process(message, context)
+        try:
+            queued = thread.run(partial(handler.function, message))
+            if self._returns_at_once:
+                run.turn.share_slot()
+            answer = await queued
+            if self._returns_at_once is None:
+                self._returns_at_once = not isawaitable(answer)
+            if answer is not None:
+                answer = await _settled(answer)
+        except BaseException as error:
+            answer = Fail(contained(error))
+        return Continue(message) if answer is None else self._result(answer, message, context)
+
+    def _result(self, answer: object, message: Message[Any], context: Context) -> StageResult:
+        if isinstance(answer, Drop | Fail):
+            return stopped(self.name, answer, message)
+        context._run.answer = answer
+        return Continue(message)
 
 
-async def _result(handler: _Function, message: Message[Any], context: Context) -> StageResult:
+async def _call(function: Callable[..., Any], argument: Any) -> object:
     try:
-        answer = await handler(message)
-        if answer is None:
-            return Continue(message)
-        while isawaitable(answer):  # as from a lambda, or where an `await` was forgotten
-            answer = await answer
+        answer = await function(argument)
+        return None if answer is None else await _settled(answer)
     except BaseException as error:
         return Fail(contained(error))
-    if isinstance(answer, Continue | Drop | Fail):
-        return Continue(message) if _is_of_an_emit_underway(answer, message) else answer
+
+
+async def _settled(answer: object) -> object:
+    """What a handler returned, as a reply, a `Drop`, a `Fail` or None."""
+    while isawaitable(answer):  # as from a lambda, or where an `await` was forgotten
+        answer = await answer
+    # A handler may end in `return await app.emit(...)`, and has then succeeded.
+    if isinstance(answer, Continue) or (isinstance(answer, Fail) and answer.kept):
+        return None
     if isgenerator(answer) or isasyncgen(answer) or answer is Drop or answer is Fail:
         return Fail(InvalidMessage("invalid_result", f"the handler returned {answer!r}"))
-    context._run.answer = answer
-    return Continue(message)
+    return answer
 
 
-def awaitable(function: Callable[..., Any], threads: Threads | None) -> Callable[..., Any]:
+def _may_queue(binding: Binding, handlers: dict[int, Handler]) -> bool:
+    behavior = binding.behavior
+    if behavior.concurrency > 1 or behavior.ordering_key:
+        return False
+    if isinstance(last_resort(behavior.strategy(emitting=False)), ErrorPanic):
+        return False
+    return not any(
+        iscoroutinefunction(f) or atomic or batch for f, atomic, batch in handlers.values()
+    )
+
+
+def _passes(message: Message[Any], run: Run) -> bool:
+    """Whether those on the handler's thread have come to wait for this very message."""
+    chain = message.headers.get(NESTED_HEADER, "")
+    return bool(run.turn and run.turn.ahead) or bool(run.waits.depend_on(chain))
+
+
+def _awaitable(function: Callable[..., Any], threads: Threads | None) -> Callable[..., Any]:
     """An async function as it is, and a plain one on a thread."""
     if iscoroutinefunction(function):
         return function
 
-    async def off_the_loop(*arguments: object) -> object:
+    async def off_the_loop(argument: object) -> object:
         if threads is None:
-            return function(*arguments)
-        call = threads.start(partial(function, *arguments))
+            return function(argument)
+        call = threads.start(partial(function, argument))
         try:
             return await call.future
         except asyncio.CancelledError:
@@ -87,16 +177,3 @@ def awaitable(function: Callable[..., Any], threads: Threads | None) -> Callable
             raise
 
     return off_the_loop
-
-
-def _is_of_an_emit_underway(result: StageResult, handled: Message[Any]) -> bool:
-    """A handler may end in `return await app.emit(...)`, and has then succeeded."""
-    if isinstance(result, Continue):
-        return isinstance(result.message, Message) and result.message.id != handled.id
-    return isinstance(result, Fail) and result.kept
-
-
-def _with_payload(
-    function: Callable[..., Awaitable[object]], message: Message[Any]
-) -> Awaitable[object]:
-    return function(message, message.payload)

@@ -10,8 +10,11 @@ from stagewire.pipeline.engine import Pipeline, Step
 from stagewire.pipeline.message import Message
 from stagewire.pipeline.results import Drop, Fail, StageResult
 from stagewire.pipeline.stage import Answer, Role, StageLike, role_of
+from stagewire.runtime.core.records import FROM_THE_TOP
 from stagewire.runtime.inbound.arrival import Arrival
+from stagewire.runtime.inbound.handler import HandlerStage
 from stagewire.runtime.inbound.suspects import DIED, Suspects
+from stagewire.stages.dedupe import IDDedupeStage
 
 log = logging.getLogger("stagewire")
 
@@ -24,6 +27,7 @@ class Plan(NamedTuple):
     early: Stages  # Many messages may be in these at once.
     in_turn: Stages
     first_in_turn: str
+    only_dedupes: bool = False  # So a message with an ID of our making can skip `early`.
 
 
 def ending_in(result: Drop | Fail) -> Stages:
@@ -34,31 +38,57 @@ def ending_in(result: Drop | Fail) -> Stages:
 
 
 class Plans:
-    def __init__(self, pipeline: Pipeline, suspects: Suspects) -> None:
+    def __init__(self, pipeline: Pipeline, suspects: Suspects, *, keyed: bool) -> None:
+        self._keyed = keyed
         self.pipeline = _watching_the_store(pipeline)
-        self.first_try = _plan(self.pipeline)
+        self.first_try = self._plan(self.pipeline)
         self._suspects = suspects
         self._retries: dict[str, Pipeline] = {}
 
     def resumes_at(self, name: str) -> bool:
         if name not in self._retries and name in self.pipeline.names:
             self._retries[name] = self.pipeline.resumed_at(name)
+        elif (
+            name not in self._retries
+            and (handler := name.removeprefix(FROM_THE_TOP)) in self.pipeline.names
+        ):
+            steps, at = self.pipeline.steps, self.pipeline.names.index(handler)
+            again = [step for step in steps[:at] if not isinstance(step.stage, HandlerStage)]
+            self._retries[name] = Pipeline.of_steps([*again, *steps[at:]])
         return name in self._retries
 
     def later_try(self, arrival: Arrival) -> Plan:
         pipeline = self._retries.get(arrival.work.resume if arrival.work else "", self.pipeline)
         if not (arrival.delivery.abandoned or arrival.is_suspect):
-            return _plan(pipeline)
+            return self._plan(pipeline)
         # Copies and forgeries are told apart first, which runs none of the user's code.
         ours, theirs = pipeline.split(_is_past_dedupe)
         if arrival.delivery.abandoned:
             return Plan(ours.run, ending_in(Fail(DIED, stage="worker")), "")
         return Plan(ours.run, partial(self._suspects.run, theirs), "")
 
+    def _plan(self, pipeline: Pipeline) -> Plan:
+        early, in_turn = pipeline.split(self._needs_turn)
+        only_dedupes = [type(getattr(s.process, "__self__", None)) for s in early.steps] == [
+            IDDedupeStage
+        ]
+        if not in_turn.steps:
+            return Plan(early.run, in_turn.run, "", only_dedupes)
+        name, process, stage = in_turn.steps[0]
+        bare = (
+            len(in_turn.steps) == 1 and isinstance(stage, HandlerStage) and process == stage.process
+        )
+        rest = (
+            stage.alone()
+            if isinstance(stage, HandlerStage) and bare and name == stage.name
+            else in_turn.run
+        )
+        return Plan(early.run, rest, name, only_dedupes)
 
-def _plan(pipeline: Pipeline) -> Plan:
-    early, in_turn = pipeline.split(lambda stage: getattr(stage, "in_turn", False))
-    return Plan(early.run, in_turn.run, in_turn.steps[0].name if in_turn.steps else "")
+    def _needs_turn(self, stage: StageLike) -> bool:
+        # Else those behind a waiting message would spend the budget that it waits for.
+        limits_a_key = self._keyed and role_of(stage) is Role.RATE_LIMIT
+        return limits_a_key or getattr(stage, "in_turn", False)
 
 
 def _is_past_dedupe(stage: StageLike) -> bool:

@@ -26,7 +26,6 @@ from stagewire.runtime.inbound.suspects import Suspects
 from stagewire.runtime.inbound.turns import ONE_LINE, UNORDERED, Ticket, Turns
 from stagewire.runtime.inbound.verdicts import NotYet, is_call
 from stagewire.runtime.settings import Limits
-from stagewire.runtime.transports.base import Delivery
 
 _CATCH_UP_POLL = 0.005
 
@@ -51,6 +50,7 @@ class Receiver:
         self.backlog = Backlog(
             self.run,
             settling.load,
+            settling.overloaded,
             self.waits,
             template.clock,
             limits,
@@ -69,12 +69,9 @@ class Receiver:
 
     def rebuild(self) -> None:
         """Take up the binding's present handlers and observers."""
-        self._plans = Plans(self._pipeline(), self._suspects)
-
-    def deliver(self, delivery: Delivery) -> None:
-        """Queue a delivery. With no room, push back, or else shed it."""
-        if not self.backlog.put(delivery):
-            self.settling.overloaded(delivery)
+        self._plans = Plans(
+            self._pipeline(), self._suspects, keyed=bool(self.behavior.ordering_key)
+        )
 
     async def hand_in(self, delivery: HandedIn) -> StageResult:
         """Run a packet through its pipeline in the caller's task."""
@@ -99,16 +96,23 @@ class Receiver:
     async def run(self, arrival: Arrival) -> StageResult:
         """Take a delivery to its outcome, and settle it."""
         context, settling, suspects = self._begin(arrival), self.settling, self._suspects
+        delivery = arrival.delivery
         try:
             result = self._decode(arrival, context)
             if type(result) is Continue:
                 message = result.message
                 ticket, plan = self._queue_up(arrival, message, context)
-                if arrival.work or arrival.delivery.attempt > 1 or settling.may_know(arrival):
+                if (
+                    arrival.work
+                    or delivery.attempt > 1
+                    or settling.verdicts.marks_all
+                    or delivery.abandoned
+                ):
                     message, plan = await self._recall(arrival, message, plan, context)
                 if suspects.present:
                     await suspects.make_way(arrival, message)
-                result = await plan.early(message, context)
+                if not (context._run.fresh_id and plan.only_dedupes):
+                    result = await plan.early(message, context)
             if type(result) is Continue:
                 if (turn := ticket.start()) is None or await turn:
                     if suspects.present:
@@ -119,6 +123,8 @@ class Receiver:
                     result = Fail(behind, stage=plan.first_in_turn, message=result.message)
         except asyncio.CancelledError as error:
             result = settling.cancelled(arrival, error)
+        if type(result) is Continue and settling.end_at_once(arrival, result, context._run):
+            return result
         return await settling.end(arrival, result, context)
 
     def _begin(self, arrival: Arrival) -> Context:
@@ -137,7 +143,8 @@ class Receiver:
     def _decode(self, arrival: Arrival, context: Context) -> StageResult:
         run, delivery, work = context._run, arrival.delivery, arrival.work
         try:
-            check_size(delivery.packet.data, self.max_size)
+            if len(delivery.packet.data) > self.max_size:
+                check_size(delivery.packet.data, self.max_size)
             message = run.wire.decode(delivery.packet, context.schema)
         except BaseException as error:
             accepted = work is not None and (work.stage or work.crashes) and not work.parked
@@ -159,11 +166,11 @@ class Receiver:
         """Give it its place in line, unless it has one from an earlier try."""
         plan, ticket, key_of = self._plans.first_try, arrival.ticket, self.behavior.ordering_key
         try:
-            ticket = ticket or Ticket(self.turns, key_of(message.payload) if key_of else self._key)
+            ticket = ticket or self.turns.ticket(key_of(message.payload) if key_of else self._key)
         except BaseException as error:
             # It fails only once it has proved genuine, or forgeries could fill the dead letters.
             plan = Plan(plan.early, ending_in(Fail(contained(error), stage="ordering_key")), "")
-            ticket = Ticket(self.turns, UNORDERED)
+            ticket = self.turns.ticket(UNORDERED)
         arrival.ticket = context._run.turn = ticket
         if headers := message.headers:
             ticket.patient = REPLY_HEADER in headers and is_call(arrival, context)
@@ -182,6 +189,7 @@ class Receiver:
         self, arrival: Arrival, message: Message[Any], plan: Plan, context: Context
     ) -> tuple[Message[Any], Plan]:
         """Take up an earlier try where it stopped."""
+        context._run.tried = True
         stop = await self.settling.recall(arrival, context)
         if stop is not None:
             return message, Plan(ending_in(stop), plan.in_turn, "")

@@ -10,8 +10,9 @@ from typing import Any, Protocol
 from stagewire.behaviors.behavior import Behavior
 from stagewire.pipeline.context import Context
 from stagewire.pipeline.errors import StagewireError
-from stagewire.pipeline.message import REPLY_HEADER, Message, Packet
+from stagewire.pipeline.message import NESTED_HEADER, REPLY_HEADER, Message, Packet
 from stagewire.pipeline.results import Continue, Drop, Fail, StageResult
+from stagewire.pipeline.run import Run
 from stagewire.runtime.core.on_end import abandon, end_claims, run_endings
 from stagewire.runtime.core.outcomes import Outcomes, Tally
 from stagewire.runtime.core.records import Work
@@ -67,9 +68,6 @@ class Settling:
             return None
         return Arrival(Resumed(work, table, self.verdicts.on_kept), 0, work.place, work)
 
-    def may_know(self, arrival: Arrival) -> bool:
-        return arrival.delivery.abandoned or self.verdicts.marks_all
-
     async def recall(self, arrival: Arrival, context: Context) -> Drop | Fail | None:
         """Set `arrival.work`. Returns the result if no stage is to run now."""
         keys, message = context.keys, context._run.message
@@ -99,6 +97,23 @@ class Settling:
         elif first_sight and (early := (work.due_ns - context.clock.now_ns()) / 1e9) > 0.001:
             return Fail(NotYet("it is not yet due", early))
         return None
+
+    def end_at_once(self, arrival: Arrival, result: Continue, run: Run) -> bool:
+        """What `end` does for a first success with nothing to wait for. False for any other."""
+        headers = run.message.headers if run.message else {}
+        if run.endings or run.answer is not None or arrival.work or not arrival.ticket:
+            return False
+        if (headers and (REPLY_HEADER in headers or NESTED_HEADER in headers)) or run.shared:
+            return False
+        arrival.ticket.leave()
+        if run.record:
+            self.messages.mark_handled(run.record)
+        if run.claims:
+            end_claims(run, result, self.tasks)
+        self.outcomes.succeeded(self.ok, result, 0)
+        self.in_hand.discard(arrival)
+        arrival.delivery.settle(_ACK)
+        return True
 
     async def end(self, arrival: Arrival, result: StageResult, context: Context) -> StageResult:
         run, ticket, work = context._run, arrival.ticket, arrival.work

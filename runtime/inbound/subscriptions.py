@@ -49,11 +49,11 @@ class _Subscription:
     for_all_kinds: bool = False  # Peers post to it directly, replies too, so it stays open.
     receivers: dict[str, Receiver] = field(default_factory=dict)
     cancel: Unsubscribe | None = None
+    kind: str = ""  # any one of them
 
     def deliver(self, delivery: Delivery) -> None:
         if len(self.receivers) == 1 and not self.for_all_kinds:
-            [receiver] = self.receivers.values()
-            return receiver.deliver(delivery)
+            return self.receivers[self.kind].backlog.put(delivery)
         found = receiver_of(delivery.packet, self.wire, self.receivers)
         if isinstance(found, Drop) and found.curable and delivery.durable and self.receivers:
             found = next(iter(self.receivers.values()))  # Any of them can park it.
@@ -63,7 +63,7 @@ class _Subscription:
         closed = self.for_all_kinds and self.status.stopping and not found.binding.answers_calls
         if closed and delivery.can_retry:
             return delivery.settle(Verdict.RETRY)
-        return found.deliver(delivery)
+        return found.backlog.put(delivery)
 
 
 @dataclass
@@ -126,6 +126,7 @@ class Subscriptions:
                 del self._open[key]
                 await subscription.cancel()
             subscription.receivers.pop(kind, None)
+            subscription.kind = next(iter(subscription.receivers), "")
 
     async def stop(self) -> None:
         """Take nothing new but replies, which handlers in hand may be waiting for."""
@@ -148,6 +149,7 @@ class Subscriptions:
                 new.append(key)
             if not posted or receiver.binding.listens or behavior.transport is None:
                 self._open[key].receivers[behavior.kind] = receiver
+                self._open[key].kind = behavior.kind
         return new
 
     def _key(self, receiver: Receiver) -> _Key | None:
@@ -169,7 +171,7 @@ class Subscriptions:
         behaviors = [receiver.behavior for receiver in subscription.receivers.values()]
         if subscription.for_all_kinds or (via := behaviors[0].transport) is None:
             return route
-        busiest = max(behavior.concurrency for behavior in behaviors)
+        busiest = max(receiver.binding.width for receiver in subscription.receivers.values())
         return via.tuned(route, busiest, any(behavior.ordering_key for behavior in behaviors))
 
     @staticmethod

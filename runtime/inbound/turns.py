@@ -9,6 +9,8 @@ from collections import deque
 from collections.abc import Callable, Hashable
 from math import inf
 
+import msgspec
+
 from stagewire.pipeline.clock import Clock, Timer
 
 UNORDERED = object()  # the key of a message that waits for a slot, and for no other message
@@ -19,15 +21,27 @@ class Turns:
     def __init__(self, concurrency: int, clock: Clock) -> None:
         self.concurrency = self.free = concurrency
         self.clock = clock
-        self.lines: dict[Hashable, deque[Ticket]] = {}
+        self.one_line: deque[Ticket] = deque()
+        self.lines: dict[Hashable, deque[Ticket]] = {ONE_LINE: self.one_line}
         self.paused: set[Hashable] = set()
         self.next_up: deque[Ticket] = deque()  # first in their lines, and waiting for a slot
         self.timers: dict[Ticket, Timer] = {}
+        self.sharing = 0  # in a batch or on a thread's queue, where they need no slot
         self.closed = False
 
     @property
     def running(self) -> int:
-        return self.concurrency - self.free
+        return self.concurrency - self.free + self.sharing
+
+    def ticket(self, key: Hashable) -> "Ticket":
+        if key is ONE_LINE:
+            self.one_line.append(ticket := Ticket(self, key, self.one_line))
+        elif key is UNORDERED:
+            ticket = Ticket(self, key)
+        else:
+            line = self.lines.setdefault(key, deque())
+            line.append(ticket := Ticket(self, key, line, True))
+        return ticket
 
     def close(self) -> None:
         """Resume no more held messages."""
@@ -36,22 +50,21 @@ class Turns:
             self.timers.popitem()[1].cancel()
 
 
-class Ticket:
+class Ticket(msgspec.Struct, eq=False):
     """One message's place in line. Take it on arrival, and `leave` or `hold` on every path."""
 
-    def __init__(self, turns: Turns, key: Hashable) -> None:
-        self.keyed = key is not ONE_LINE and key is not UNORDERED
-        self.running = False
-        self.patient = False  # A caller waits for it, so it is never held.
-        self._turns = turns
-        self._key = key
-        self._ahead = False
-        self._called: asyncio.Future[bool] | None = None
-        self._due: float | None = None  # once it has been held
-        self._resume: Callable[[], object] | None = None
-        self._deferred: list[Callable[[], None]] | None = None
-        self._line: deque[Ticket] | None = None
-        self._join()
+    _turns: "Turns"
+    _key: Hashable
+    _line: "deque[Ticket] | None" = None
+    keyed: bool = False
+    running: bool = False
+    patient: bool = False  # A caller waits for it, so it is never held.
+    ahead: bool = False  # It needs no turn.
+    _sharing: bool = False
+    _called: "asyncio.Future[bool] | None" = None
+    _due: float | None = None  # once it has been held
+    _resume: Callable[[], object] | None = None
+    _deferred: list[Callable[[], None]] | None = None
 
     @property
     def was_held(self) -> bool:
@@ -63,7 +76,7 @@ class Ticket:
 
     def start(self) -> "asyncio.Future[bool] | None":
         """Take the turn, or return what to wait for. That gives False if it must be held."""
-        if self._ahead:
+        if self.ahead:
             return None
         turns = self._turns
         if self._line is None and self._key is not UNORDERED:
@@ -93,7 +106,7 @@ class Ticket:
         """Need no turn, as a handler that has one is waiting for this message."""
         called, self._called = self._called, None
         self.leave()
-        self._key, self.keyed, self._ahead = UNORDERED, False, True
+        self._key, self.keyed, self.ahead = UNORDERED, False, True
         if called is not None and not called.done():
             called.set_result(True)
 
@@ -108,8 +121,19 @@ class Ticket:
 
         return catch_up
 
+    def after_handler(self, step: Callable[[], None]) -> None:
+        return step() if self._deferred is None else self._deferred.append(step)
+
+    def share_slot(self) -> None:
+        """Its handler keeps the order by other means, so the next may join it there."""
+        self.free_slot()
+        self._sharing = True
+        self._turns.sharing += 1
+
     def free_slot(self) -> None:
         """Let the next message start, unless that has the same key."""
+        if self._sharing:
+            self._stop_sharing()
         if self._deferred is not None:
             self._deferred.append(self.free_slot)
         elif self.keyed:
@@ -119,6 +143,8 @@ class Ticket:
 
     def leave(self) -> None:
         """Give up the place. To `start` after that is to go to the end of the line."""
+        if self._sharing:
+            self._stop_sharing()
         if self._deferred is not None:
             return self._deferred.append(self.leave)
         turns, line = self._turns, self._line
@@ -132,9 +158,12 @@ class Ticket:
                     turns.paused.discard(self._key)
                 if line:
                     line[0]._move_up()
-                else:
+                elif self.keyed:
                     del turns.lines[self._key]
-        return self._call_next()
+        if self.running:
+            self.running = False
+            turns.free += 1
+        return self._call_next() if turns.next_up else None
 
     def hold(self, wait: float, resume: Callable[[], object]) -> None:
         """Keep the place. `resume` is called after `wait` seconds, and once it is first."""
@@ -149,10 +178,13 @@ class Ticket:
             self._move_up()
         return None
 
+    def _stop_sharing(self) -> None:
+        self._sharing = False
+        self._turns.sharing -= 1
+
     def _join(self) -> None:
-        if self._key is not UNORDERED:
-            self._line = self._turns.lines.setdefault(self._key, deque())
-            self._line.append(self)
+        self._line = self._turns.lines.setdefault(self._key, deque())
+        self._line.append(self)
 
     def _move_up(self) -> None:
         """It has become first in its line."""

@@ -26,7 +26,7 @@ from stagewire.pipeline.results import Drop, Fail
 from stagewire.runtime.core.binding import Binding
 from stagewire.runtime.core.failures import MAX_ERROR, note_failure, panic_of, report
 from stagewire.runtime.core.outcomes import Status
-from stagewire.runtime.core.records import Work
+from stagewire.runtime.core.records import FROM_THE_TOP, Work
 from stagewire.runtime.core.resume_point import resume_point
 from stagewire.runtime.inbound.arrival import Arrival, HandedIn, Resumed
 from stagewire.runtime.inbound.parking import park
@@ -108,6 +108,7 @@ class Verdicts:
                 work.resume, work.snapshot = resume_point(fail, context)
             work.at_ns = work.at_ns or context.clock.now_ns()
             return await self._postpone(arrival, work, 0, context)
+        past_handlers = self._past_handlers(fail, work)
         note_failure(work, fail, context.clock.now_ns())
         work.crashes = work.parked = 0
         if context._run.message is None:  # What we had accepted must not end as it cannot be read.
@@ -117,7 +118,9 @@ class Verdicts:
             wait = strategy.delay(cause, work.attempts, context.random)
             if wait is not None:
                 work.resume, work.snapshot = resume_point(fail, context)
+                work.resume = work.resume or past_handlers
                 return await self._postpone(arrival, work, wait, context)
+        work.resume, work.snapshot = past_handlers, b""
         return await self._give_up(arrival, work, fail, strategy, context)
 
     async def _postpone(
@@ -141,7 +144,6 @@ class Verdicts:
         final = last_resort(strategy)
         if isinstance(final, ErrorQueue):
             letter = self.dead_letters.letter(self.binding, work)
-            letter.resume, letter.snapshot = "", b""
             if not await self._keep(arrival, letter, context):
                 return _NO_ROOM
             work.saves = letter.saves
@@ -170,6 +172,12 @@ class Verdicts:
                 await context.clock.sleep(_NO_ROOM_WAIT)
             else:
                 return True
+
+    def _past_handlers(self, fail: Fail, work: Work) -> str:
+        """A `resume` that starts from the top, and yet repeats no handler that has succeeded."""
+        later = list(self.binding.all_handlers())[1:]
+        names = (fail.stage, work.resume.removeprefix(FROM_THE_TOP))
+        return next((FROM_THE_TOP + name for name in names if name in later), "")
 
     def _strategy(self, arrival: Arrival) -> Strategy:
         delivery, work = arrival.delivery, arrival.work

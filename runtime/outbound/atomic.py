@@ -69,13 +69,13 @@ class Transactions:
 
     async def run(
         self,
-        handler: Callable[[], Awaitable[StageResult]],
+        handler: Callable[[], Awaitable[object]],
         name: str,
         message: Message[Any],
         context: Context,
         *,
         last: bool = True,
-    ) -> StageResult:
+    ) -> object:
         """Run a handler. If it is the `last` of its message, the next message need not wait."""
         transaction = Transaction(self, name, message, context)
         token = current_transaction.set(transaction)
@@ -85,15 +85,14 @@ class Transactions:
             finally:
                 transaction.open = False
                 current_transaction.reset(token)
-            if isinstance(result, Continue):
-                result = (
-                    transaction.failure or await self._end(transaction, context, last) or result
-                )
-            return result
+            if isinstance(result, Drop | Fail):
+                return result
+            return transaction.failure or await self._end(transaction, context, last) or result
         except StagewireError as error:
             return Fail(error)
         finally:
-            self._finish(transaction.emits, [ROLLED_BACK] * len(transaction.emits))
+            if transaction.emits:
+                self._finish(transaction.emits, [ROLLED_BACK] * len(transaction.emits))
 
     async def _end(self, transaction: Transaction, context: Context, last: bool) -> Fail | None:
         turn, record = (context._run.turn, context._run.record) if last else (None, 0)

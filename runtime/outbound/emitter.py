@@ -46,7 +46,7 @@ class Emitter:
         self.behavior = behavior = self.failures.binding.behavior
         self.template._run.keeps = isinstance(self.failures.strategy, ErrorRetry)
         via = behavior.transport
-        self._waits_for_handler = behavior.local or bool(via and Ability.ONE_PEER in via.abilities)
+        self.waits_for_handler = behavior.local or bool(via and Ability.ONE_PEER in via.abilities)
         self.rebuild()
 
     def rebuild(self) -> None:
@@ -88,7 +88,7 @@ class Emitter:
         context = fresh_copy(self.template)
         context._run.on_id = on_id
         context._run.keeps = context._run.keeps and keep
-        if not self._waits_for_handler:
+        if not self.waits_for_handler:
             return await self.run(self.pipeline, message, context, keep=keep)
         with waiting_on(message):
             return await self.run(self.pipeline, message, context, keep=keep)

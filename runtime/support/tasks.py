@@ -13,13 +13,20 @@ _CANCEL_WAIT = 0.3
 
 
 class Tasks:
+    """A group of background tasks, to be awaited or cancelled together."""
+
     def __init__(self) -> None:
         self._running: set[asyncio.Task[Any]] = set()
         # A task must not inherit the context of whichever handler happened to start it.
         self._context = copy_context()
 
-    def spawn(self, work: Coroutine[Any, Any, object]) -> "asyncio.Task[Any]":
-        task = asyncio.create_task(work, context=self._context.copy())
+    def spawn(
+        self, work: Coroutine[Any, Any, object], *, inherit: bool = False
+    ) -> "asyncio.Task[Any]":
+        """Start `work`. Only with `inherit` does it see the caller's context variables."""
+        task = asyncio.get_running_loop().create_task(
+            work, context=None if inherit else self._context.copy()
+        )
         self._running.add(task)
         task.add_done_callback(self._ended)
         return task

@@ -35,7 +35,9 @@ class Call:
 
 
 class Threads:
-    def __init__(self) -> None:
+    def __init__(self, most: int = MOST_THREADS) -> None:
+        self._most = most
+        self.busy = 0  # calls that have not ended
         self._loop = asyncio.get_running_loop()
         self._calls: deque[Call] = deque()
         self._ended: deque[tuple[Call, object, Exception | None]] = deque()
@@ -49,6 +51,7 @@ class Threads:
 
     def start(self, function: Callable[[], object]) -> Call:
         self._calls.append(call := Call(function, self._loop.create_future()))
+        self.busy += 1
         if not self._starting:
             self._starting = True
             self._loop.call_soon(self._start)
@@ -68,14 +71,15 @@ class Threads:
             self._wake_one()
         self._watching = waiting > 0
         if self._watching:
-            self._loop.call_later(_PATIENCE, self._watch, min(helpers * 2, 32))
+            patience = _PATIENCE * (helpers if self._threads >= self._most else 1)
+            self._loop.call_later(patience, self._watch, min(helpers * 2, 32))
 
     def _wake_one(self) -> None:
         with self._counting:
             if self._idle:
                 self._idle -= 1
                 self._wakeups.put(None)
-            elif self._threads < MOST_THREADS:
+            elif self._threads < self._most:
                 threading.Thread(target=self._work, name="stagewire-handler", daemon=True).start()
                 self._threads += 1
 
@@ -85,6 +89,8 @@ class Threads:
                 while True:
                     self._call(self._calls.popleft())
             with self._counting:
+                if self._calls:  # It came just now, and may have found no thread to wake.
+                    continue
                 self._idle += 1
             with suppress(RuntimeError):  # The loop has closed.
                 self._loop.call_soon_threadsafe(self._hand_back)
@@ -115,6 +121,7 @@ class Threads:
         while self._ended:
             call, result, error = self._ended.popleft()
             call.ended = True
+            self.busy -= 1
             if call.future.cancelled():
                 if call.then is not None:
                     call.then()

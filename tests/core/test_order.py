@@ -12,6 +12,7 @@ from stagewire.behaviors import (
     DefaultStore,
     ErrorRetry,
     JetStream,
+    RateLimit,
     Timeout,
 )
 from support import count, inbox, until
@@ -125,3 +126,15 @@ async def test_a_thread_that_outlives_its_timeout_keeps_its_turn():
         go_on.set()
         await until(lambda: len(seen) == 4)
     assert seen == [("start", 1), ("end", 1), ("start", 2), ("end", 2)]
+
+
+async def test_a_rate_limit_keeps_the_order(network, tmp_path):
+    step = keyed(JetStream("steps"), receive=[RateLimit(1, 2)])
+    app = Runtime("app", [step], data_dir=tmp_path)
+    got = inbox(app, step)
+    await network.start(app)
+    for n in range(12):
+        await app.emit(step, f"a{n}")
+        await network.advance(0.3)
+    await network.advance(30)
+    assert [message.payload for message in got] == [f"a{n}" for n in range(12)]

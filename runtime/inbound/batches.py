@@ -1,0 +1,83 @@
+"""A handler that takes a list.
+
+Each message waits in its own run. The first of a batch calls the handler for all of them.
+"""
+
+import asyncio
+from collections import deque
+from collections.abc import Awaitable, Callable
+from typing import Any, TypeAlias
+
+from stagewire.pipeline.errors import Unavailable
+from stagewire.pipeline.message import Message
+from stagewire.pipeline.results import Drop, Fail
+from stagewire.pipeline.run import Run, Turn
+
+_Entry: TypeAlias = "tuple[Message[Any], asyncio.Future[object]]"
+_LEAD = object()  # in the place of a result: call the handler for the next batch
+
+
+class Batches:
+    def __init__(
+        self, call: Callable[[list[Message[Any]]], Awaitable[object]], size: int, concurrency: int
+    ) -> None:
+        self._call = call
+        self._size = size
+        self._free = concurrency
+        self._waiting: deque[_Entry] = deque()
+
+    async def take(self, message: Message[Any], run: Run) -> object:
+        """Returns the message's `Drop` or `Fail`, or None."""
+        loop = asyncio.get_running_loop()
+        if run.turn is None or run.turn.ahead:
+            await self._try([entry := (message, loop.create_future())])
+            return entry[1].result()
+        run.turn.share_slot()  # A key stays held, so a batch has at most one message of each.
+        if self._free:
+            self._free -= 1
+        else:
+            self._waiting.append((message, told := loop.create_future()))
+            try:
+                if (result := await told) is not _LEAD:
+                    return result
+            except asyncio.CancelledError:
+                if not told.cancelled() and told.result() is _LEAD:
+                    self._pass_the_lead()
+                raise
+        return await self._lead([(message, loop.create_future())], run.turn)
+
+    async def _lead(self, batch: list[_Entry], turn: Turn) -> object:
+        waiting = self._waiting
+        try:
+            # Those in the backlog are a turn of the event loop away. None is waited for longer.
+            seen = idle = 0
+            while len(waiting) < self._size - 1 and idle < 2:
+                await asyncio.sleep(0)
+                seen, idle = len(waiting), idle + 1 if len(waiting) == seen else 0
+            while waiting and len(batch) < self._size:
+                if not (entry := waiting.popleft())[1].done():
+                    batch.append(entry)
+            await self._try(batch)
+            return batch[0][1].result()
+        finally:
+            waiting.extendleft(entry for entry in reversed(batch[1:]) if not entry[1].done())
+            turn.after_handler(self._pass_the_lead)
+
+    async def _try(self, batch: list[_Entry]) -> None:
+        """A batch that fails is halved, and so on, until the guilty message stands alone."""
+        answer = await self._call([message for message, _ in batch])
+        outage = isinstance(answer, Fail) and isinstance(answer.cause, Unavailable)
+        if isinstance(answer, Fail) and len(batch) > 1 and not outage:
+            await self._try(batch[: len(batch) // 2])
+            await self._try(batch[len(batch) // 2 :])
+            return
+        for _, told in batch:
+            if not told.done():
+                told.set_result(answer if isinstance(answer, Drop | Fail) else None)
+
+    def _pass_the_lead(self) -> None:
+        while self._waiting:
+            if not (told := self._waiting.popleft()[1]).done():
+                told.set_result(_LEAD)
+                return
+        self._free += 1

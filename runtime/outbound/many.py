@@ -1,0 +1,83 @@
+"""Emitting many payloads: in order, and with their commits and sends in flight together."""
+
+import asyncio
+from collections import deque
+from collections.abc import AsyncIterable, AsyncIterator, Iterable, Mapping
+from typing import Any
+
+from stagewire.pipeline.context import fresh_copy
+from stagewire.pipeline.engine import Pipeline
+from stagewire.pipeline.errors import ConfigError
+from stagewire.pipeline.results import Continue, StageResult
+from stagewire.pipeline.stage import Role, role_of
+from stagewire.runtime.outbound import deferred
+from stagewire.runtime.outbound.atomic import Transaction
+from stagewire.runtime.outbound.emitter import Emitter
+
+_IN_FLIGHT = 1024
+_BYTES_IN_FLIGHT = 16 << 20
+_BETWEEN_YIELDS = 64
+_KEEP_ORDER = (Role.SIGN, Role.STORE, Role.GOSSIP, Role.TRANSPORT, Role.NOTIFY)
+
+
+async def emit_many(
+    emitter: Emitter,
+    payloads: Iterable[Any] | AsyncIterable[Any],
+    transaction: Transaction | None,
+    **addressing: Any,
+) -> list[StageResult]:
+    if isinstance(payloads, str | bytes | Mapping) or not isinstance(
+        payloads, Iterable | AsyncIterable
+    ):
+        raise ConfigError(
+            f"emit_many takes an iterable of payloads, not a {type(payloads).__name__}"
+        )
+    messages = (emitter.message(payload, **addressing) async for payload in _each(payloads))
+    if transaction is not None:
+        return [await deferred.hold(emitter, message, transaction) async for message in messages]
+    if emitter.waits_for_handler:
+        return [await emitter.send(message) async for message in messages]
+    singly, together = _split(emitter.pipeline)
+    results: list[StageResult] = []
+    flying: deque[tuple[asyncio.Task[StageResult], int]] = deque()
+    room = _BYTES_IN_FLIGHT
+    try:
+        async for message in messages:
+            context = fresh_copy(emitter.template)
+            result = await emitter.stages(singly, message, context)
+            if type(result) is Continue:
+                rest, size = (
+                    emitter.run(together, result.message, context),
+                    len(result.message.body),
+                )
+            else:
+                rest, size = emitter.end(result, message, context, keep=True), 0
+            flying.append((emitter.tasks.spawn(rest, inherit=True), size))
+            room -= size
+            if (len(results) + len(flying)) % _BETWEEN_YIELDS == 0:
+                await asyncio.sleep(0)
+            while flying and (flying[0][0].done() or len(flying) >= _IN_FLIGHT or room < 0):
+                task, size = flying.popleft()
+                results.append(task.result() if task.done() else await asyncio.shield(task))
+                room += size
+    finally:
+        if flying:  # Also where the iterable has raised: what it gave before is sent.
+            await asyncio.wait([task for task, _ in flying])
+    return results + [task.result() for task, _ in flying]
+
+
+def _split(pipeline: Pipeline) -> tuple[Pipeline, Pipeline]:
+    """The stages that must see one message at a time, and those that keep the order anyway."""
+    at = len(steps := pipeline.steps)
+    while at and (role_of(steps[at - 1].stage) in _KEEP_ORDER or steps[at - 1].name[0] == "<"):
+        at -= 1
+    return Pipeline.of_steps(steps[:at]), Pipeline.of_steps(steps[at:])
+
+
+async def _each(payloads: Iterable[Any] | AsyncIterable[Any]) -> AsyncIterator[Any]:
+    if isinstance(payloads, AsyncIterable):
+        async for payload in payloads:
+            yield payload
+    else:
+        for payload in payloads:
+            yield payload

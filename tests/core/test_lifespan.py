@@ -1,0 +1,72 @@
+"""What is open while handlers run."""
+
+import asyncio
+from contextlib import asynccontextmanager
+
+import pytest
+
+from stagewire import Behavior, ConfigError, Runtime, Service
+from stagewire.behaviors import JetStream
+from support import inbox, until
+
+JOB = Behavior("job", str, emit=[JetStream("jobs")])
+
+
+async def test_it_spans_every_handler_and_may_emit_at_both_ends(nats_server):
+    story = []
+
+    @asynccontextmanager
+    async def lifespan(app):
+        await app.emit(JOB, "hello")
+        await until(lambda: app.backlog()["job"])
+        story.append("open")
+        yield
+        story.append("closed")
+        await app.emit(JOB, "goodbye")
+
+    class Pool(Service):
+        async def lifespan(self):
+            story.append("pool")
+            yield
+            story.append("no pool")
+
+    options = {"nats": nats_server.url, "seed": bytes(32)}
+    app = Runtime("app", [JOB], lifespan=lifespan, services=[Pool()], **options)
+
+    @app.on(JOB)
+    async def work(message):
+        story.append(message.payload)
+        await until(lambda: stopping)
+        story.append("done")
+
+    stopping = False
+    async with app:
+        await until(lambda: "hello" in story)
+        stopping = True
+    assert story == ["open", "pool", "hello", "done", "no pool", "closed"]
+    got = inbox(later := Runtime("app", [JOB], **options), JOB)
+    async with later:
+        assert (await until(lambda: got))[0].payload == "goodbye"
+
+
+async def test_one_that_fails_or_hangs_runs_no_handler_and_holds_up_no_stop(network, caplog):
+    async def failing(app):
+        await app.emit(JOB, "early")
+        raise LookupError("no database")
+        yield
+
+    async def hanging(app):
+        yield
+        await asyncio.Event().wait()
+
+    app = Runtime("app", [JOB], lifespan=failing, drain_timeout=0.1)
+    got = inbox(app, JOB)
+    with pytest.raises(LookupError):
+        await network.start(app)
+    with pytest.raises(ConfigError, match="async context manager"):
+        await network.start(app.configure(lifespan=lambda app: None))
+    assert got == []
+    await network.start(app.configure(lifespan=hanging))
+    await network.advance(2)
+    await network.stop(app)
+    assert len(got) == 1 and "did not end" in caplog.text

@@ -1,0 +1,154 @@
+"""Named handlers and batches."""
+
+import asyncio
+import threading
+
+import pytest
+
+from stagewire import Behavior, ConfigError, Continue, MemoryTransport, Runtime
+from stagewire.behaviors import NATS, DefaultStore, ErrorQueue, ErrorRetry, JetStream, Timeout
+from support import count, inbox, until
+
+
+def noting(message, context):
+    context.notes["seen"] = True  # So a retry must start from the top.
+    return Continue(message)
+
+
+@pytest.mark.parametrize("receive", [[], [DefaultStore()], [noting]])
+@pytest.mark.parametrize("via", [NATS("orders"), JetStream("orders")])
+async def test_a_retry_and_a_replay_skip_the_handlers_that_succeeded(network, via, receive):
+    order = Behavior("order", int, emit=[via], receive=receive, on_error=ErrorRetry(attempts=2))
+    app, ran = Runtime("app", [order]), []
+    for name in ("mail", "bill", "ship"):
+
+        @app.on(order, name=name)
+        def work(message, name=name):
+            ran.append(name)
+            assert name != "bill" or ran.count(name) > 2
+
+    await network.start(app)
+    await app.emit(order, 1)
+    await network.advance(5)
+    assert [letter.stage for letter in app.ledger.work.dead_letters()] == ["bill"]
+    await app.replay()
+    await network.advance(1)
+    assert ran == ["mail", "bill", "bill", "bill", "ship"]
+
+
+async def test_an_atomic_handler_commits_though_a_later_one_fails(network, tmp_path):
+    order = Behavior("order", int, emit=[NATS("orders")], receive=[DefaultStore()])
+    bill = Behavior("bill", int, emit=[DefaultStore(), NATS("bills")])
+    app, mails = Runtime("app", [order, bill], data_dir=tmp_path), []
+    bills = inbox(app, bill)
+    app.on(order, name="bill", atomic=True)(lambda message: app.emit(bill, 1))
+    app.on(order, name="mail")(lambda message: mails.append(1) or 1 / (len(mails) - 1))
+    await network.start(app)
+    await app.emit(order, 1)
+    await network.advance(5)
+    assert (len(bills), len(mails), count(app, "ok", kind="order", direction="receive")) == (
+        1,
+        2,
+        1,
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "fault"),
+    [
+        ({"batch": 0}, "batch is a number"),
+        ({"batch": 5, "atomic": True}, "not both"),
+        ({"name": ""}, "name is text"),
+        ({"name": "DefaultStore"}, "another name"),
+        ({"name": "later"}, "only the last"),
+    ],
+)
+def test_what_cannot_work_is_refused(options, fault):
+    row = Behavior("row", int, emit=[NATS("rows")], receive=[DefaultStore()])
+    app = Runtime("app", [row])
+    app.on(row, batch=2)(print)
+    with pytest.raises(ConfigError, match=fault):
+        app.on(row, **options)
+
+
+@pytest.mark.parametrize("plain", [False, True])
+@pytest.mark.parametrize("rows", [1, 300])
+async def test_only_the_guilty_message_of_a_batch_fails(nats_server, plain, rows):
+    row = Behavior("row", int, emit=[JetStream("rows")], on_error=ErrorQueue())
+    app, saved, sizes = Runtime("app", [row], nats=nats_server.url), [], []
+    async with app:
+        await app.emit_many(row, range(rows))
+
+    def insert(messages):
+        assert all(message.payload not in (150, 151) for message in messages)
+        sizes.append(len(messages))
+        saved.extend(message.payload for message in messages)
+
+    async def insert_async(messages):
+        insert(messages)
+
+    app.on(row, batch=100)(insert if plain else insert_async)
+    async with app:
+        await until(lambda: rows - 1 in saved)
+    assert saved == [n for n in range(rows) if n not in (150, 151)]
+    assert count(app, "dead_lettered") == rows - len(saved)
+    assert min(rows, 10) <= max(sizes) <= 100
+
+
+async def test_a_batch_keeps_the_order_of_keys_through_a_retry(network):
+    step = Behavior("step", str, emit=[JetStream("steps")], ordering_key=lambda s: s[0])
+    app, got = Runtime("app", [step]), []
+
+    @app.on(step, batch=10)
+    async def apply(messages):
+        names = [message.payload for message in messages]
+        assert "a1" not in names or count(app, "retrying")
+        got.extend(names)
+
+    await network.start(app)
+    await app.emit_many(step, ["a1", "a2", "b1", "b2"])
+    await network.advance(5)
+    assert got == ["b1", "b2", "a1", "a2"]
+
+
+async def test_a_batch_that_hangs_times_out_and_the_next_runs(network):
+    row = Behavior("row", int, emit=[NATS("rows")], receive=[Timeout(1)])
+    app, got = Runtime("app", [row]), []
+
+    @app.on(row, batch=10)
+    async def insert(messages):
+        if messages[0].payload < 3:
+            await asyncio.Event().wait()
+        got.extend(message.payload for message in messages)
+
+    await network.start(app)
+    await app.emit_many(row, range(3))
+    await network.advance(2)
+    await app.emit(row, 3)
+    await network.settle()
+    assert (got, count(app, "failed", reason="TimeoutError")) == ([3], 3)
+
+
+async def test_a_plain_handler_runs_one_at_a_time_and_in_order_and_may_call_itself():
+    job = Behavior("job", int, emit=[NATS("jobs")], reply=int)
+    app, got, alone = (
+        Runtime("app", [job], transports={"nats": MemoryTransport()}),
+        [],
+        threading.Lock(),
+    )
+
+    @app.on(job)
+    def work(message):
+        if message.payload < 0:
+            return 7
+        assert alone.acquire(blocking=False)
+        if message.payload == 250:
+            assert asyncio.run(app.call(job, -1, timeout=20)).payload == 7
+        got.append(message.payload)
+        alone.release()
+        return 1 / (message.payload % 100)
+
+    async with app:
+        await app.emit_many(job, range(500))
+        await until(lambda: len(got) == 500)
+    assert (got, count(app, "failed", reason="ZeroDivisionError")) == (list(range(500)), 5)
