@@ -17,7 +17,9 @@ from stagewire.stages.dedupe import ContentKeyDedupeStage, IDDedupeStage
 from stagewire.stages.filter import Casual, Critical, ImportanceFilterStage, Normal
 from stagewire.stages.gossip import GossipStage
 from stagewire.stages.identify import ContentKeyStage, IDStage
+from stagewire.stages.jetstream import JetStreamStage
 from stagewire.stages.jwt import JWTStage
+from stagewire.stages.mqtt import MQTTPerNaraStage, MQTTStage
 from stagewire.stages.notify import NotifyStage
 from stagewire.stages.rate_limit import RateLimitStage
 from stagewire.stages.sign import DefaultSignStage
@@ -34,10 +36,7 @@ from stagewire.stages.skip import (
 from stagewire.stages.store import ContentKeyStoreStage, DefaultStoreStage
 from stagewire.stages.timeout import TimeoutStage
 from stagewire.stages.transport import (
-    JetStreamStage,
     MeshOnlyStage,
-    MQTTPerNaraStage,
-    MQTTStage,
     NATSStage,
     ViaStage,
 )

@@ -6,9 +6,10 @@ from stagewire.behaviors.behavior import Behavior, R, Reply
 from stagewire.pipeline.stage import StageLike
 from stagewire.stages.filter import Critical
 from stagewire.stages.gossip import GossipStage
+from stagewire.stages.mqtt import MQTTStage
 from stagewire.stages.skip import NoSignStage, NoVerifyStage
 from stagewire.stages.store import DefaultStoreStage
-from stagewire.stages.transport import MeshOnlyStage, MQTTStage
+from stagewire.stages.transport import MeshOnlyStage
 
 _ANY: Any = Any
 

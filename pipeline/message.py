@@ -12,7 +12,8 @@ ERROR_HEADER = "Nats-Service-Error"
 NESTED_HEADER = "Stagewire-Nested"  # the handlers that wait for this message
 TAKEN_HEADER = "Stagewire-Taken-By"  # the app that has this call already, ahead of its stream
 FIRST_STAMP_HEADER = "Stagewire-First-Stamp"  # its timestamp before it was stamped anew
-OUR_HEADERS = (REPLY_HEADER, NESTED_HEADER, TAKEN_HEADER, FIRST_STAMP_HEADER)
+RETAINED_HEADER = "MQTT-Retained"
+OUR_HEADERS = (RETAINED_HEADER, REPLY_HEADER, NESTED_HEADER, TAKEN_HEADER, FIRST_STAMP_HEADER)
 
 
 class Message(msgspec.Struct, Generic[T], frozen=True, kw_only=True):
@@ -32,10 +33,16 @@ class Message(msgspec.Struct, Generic[T], frozen=True, kw_only=True):
     in_reply_to: str = ""
     headers: dict[str, str] = {}
     subject: str = ""  # the subject or topic it came from, or is to go to
+    params: dict[str, str] = {}  # what that gives the route's parameters, once received
     reply_to: str = ""  # where its sender waits for an answer
     signature: bytes = b""
     body: bytes = b""  # the encoded payload, which the ID and the signature cover
     raw: bytes = b""  # the whole message on the wire, once received or emitted
+
+    @property
+    def retained(self) -> bool:
+        """Whether an MQTT broker had kept it from before this node subscribed."""
+        return RETAINED_HEADER in self.headers
 
     if TYPE_CHECKING:
 

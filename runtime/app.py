@@ -196,20 +196,24 @@ class Runtime:
         *,
         subject: str = "",
         headers: Mapping[str, str] | None = None,
+        params: Mapping[str, object] | None = None,
         delay: Duration | datetime | None = None,
     ) -> StageResult:
         """Send a payload through the emit pipeline.
 
-        `to` is a peer's ID. `subject` fills in a route that has a wildcard. With `delay`, it
-        is kept in the ledger and sent after that many seconds, or at that time.
+        `to` is a peer's ID. `subject` fills in a route that has a wildcard, and `params` one
+        that has parameters. With `delay`, it is kept in the ledger and sent after that many
+        seconds, or at that time.
         """
         if (node := self._running).loop is not asyncio.get_running_loop():
-            again = self.emit(behavior, payload, to, subject=subject, headers=headers, delay=delay)
+            again = self.emit(
+                behavior, payload, to, subject=subject, headers=headers, params=params, delay=delay
+            )
             return await _on_loop_of(node, again)
         if node.subscribing:
             await node.subscribing.wait()
         emitter = node.emitters[self._binding(behavior).behavior.kind]
-        message = emitter.message(payload, to or "", subject, headers)
+        message = emitter.message(payload, to or "", subject, headers, params)
         transaction = node.transactions.current()
         if delay is not None:
             node.warn_of_delays_in_memory()
@@ -228,10 +232,13 @@ class Runtime:
         *,
         subject: str = "",
         headers: Mapping[str, str] | None = None,
+        params: Mapping[str, object] | None = None,
     ) -> list[StageResult]:
         """Emit each payload, in order and with many in flight. Returns their results in order."""
         if (node := self._running).loop is not asyncio.get_running_loop():
-            again = self.emit_many(behavior, payloads, to, subject=subject, headers=headers)
+            again = self.emit_many(
+                behavior, payloads, to, subject=subject, headers=headers, params=params
+            )
             return await _on_loop_of(node, again)
         await node.subscribing.wait()
         emitter, transaction = (
@@ -239,7 +246,13 @@ class Runtime:
             node.transactions.current(),
         )
         return await many.emit_many(
-            emitter, payloads, transaction, to=to or "", subject=subject, headers=headers
+            emitter,
+            payloads,
+            transaction,
+            to=to or "",
+            subject=subject,
+            headers=headers,
+            params=params,
         )
 
     async def call(
@@ -251,13 +264,16 @@ class Runtime:
         *,
         subject: str = "",
         headers: Mapping[str, str] | None = None,
+        params: Mapping[str, object] | None = None,
     ) -> Message[R]:
         """Emit, and return the reply, whose payload is what the other side's handler returned.
 
         Raises `TimeoutError`, or `CallError` if the request was not sent or was refused.
         """
         if (node := self._running).loop is not asyncio.get_running_loop():
-            again = self.call(behavior, payload, to, timeout, subject=subject, headers=headers)
+            again = self.call(
+                behavior, payload, to, timeout, subject=subject, headers=headers, params=params
+            )
             return await _on_loop_of(node, again)
         if node.subscribing:
             await node.subscribing.wait()
@@ -268,6 +284,7 @@ class Runtime:
             to=to or "",
             subject=subject,
             headers=headers,
+            params=params,
         )
 
     async def receive(

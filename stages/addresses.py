@@ -7,6 +7,7 @@ from hashlib import sha256
 from stagewire.pipeline.errors import InvalidMessage
 
 _MAX_BYTES = 1024  # nats-server closes the connection on a control line over 4096 bytes
+_PARAMETER = re.compile(r"\{([^\W\d]\w*)\}")
 _UNSAFE = re.compile(r"[\s\x00-\x1f\x7f-\x9f\ud800-\udfff\ufdd0-\ufdef\ufffe\uffff]")
 
 
@@ -31,6 +32,18 @@ class Syntax:
             detail = f"{text[:80]!r} is empty or holds {self.separator!r}"
             raise InvalidMessage(f"invalid_{self.noun}", detail)
         return self.check(text)
+
+    def with_wildcards(self, address: str) -> tuple[str, dict[str, int]]:
+        """The address with a wildcard for each `{name}`, and the level of each name."""
+        levels, params = address.split(self.separator), dict[str, int]()
+        for at, level in enumerate(levels):
+            if (found := _PARAMETER.search(level)) is None:
+                continue
+            if found[0] != level or params.setdefault(found[1], at) != at:
+                detail = f"in {address!r}, {found[0]} must be one whole level, and stand once"
+                raise InvalidMessage(f"invalid_{self.noun}", detail)
+            levels[at] = self.one
+        return self.separator.join(levels), params
 
     def is_pattern(self, address: str) -> bool:
         return self.one in address or self.rest in address

@@ -1,17 +1,18 @@
 """Stages that send. Each also names the route on which its behavior is received."""
 
+from collections.abc import Mapping
+from datetime import date
+from enum import Enum
 from typing import Any
+from uuid import UUID
 
-import msgspec
-
-from stagewire.pipeline.abilities import STREAM, Ability
-from stagewire.pipeline.clock import Duration, seconds
+from stagewire.pipeline.abilities import Ability
 from stagewire.pipeline.context import Context
 from stagewire.pipeline.errors import AlreadySent, ConfigError, InvalidMessage, StagewireError
-from stagewire.pipeline.message import ID_HEADER, Message, Packet, Route
+from stagewire.pipeline.message import Message, Packet, Route
 from stagewire.pipeline.results import Continue, Drop, Fail, StageResult
 from stagewire.pipeline.stage import Role
-from stagewire.stages.addresses import SUBJECT, TOPIC, Syntax, safe_name
+from stagewire.stages.addresses import SUBJECT, Syntax
 
 
 class ViaStage:
@@ -25,8 +26,10 @@ class ViaStage:
     def __init__(
         self, transport: str, address: str, queue: str | None = None, options: Any = None
     ) -> None:
+        self.params: dict[str, int] = {}  # the level of the address that each one stands for
         if self.syntax is not None:
             try:
+                address, self.params = self.syntax.with_wildcards(address)
                 self.syntax.check(address, wildcards=True)
                 if queue is not None:
                     self.syntax.check(queue)
@@ -68,13 +71,43 @@ class ViaStage:
 
     def address(self, message: Message[Any], context: Context) -> str:
         """Where this message goes: its own `subject` if that fits the route, else the route's."""
-        address = message.subject or self.route.address
+        address = message.subject or (self._filled(message) if self.params else self.route.address)
         if self.syntax is None or (address == self.route.address and not self._open_ended):
             return address
         if not self.syntax.matches(self.route.address, self.syntax.check(address)):
             detail = f"{address!r} does not match {self.route.address!r}"
             raise InvalidMessage(f"invalid_{self.syntax.noun}", detail)
         return address
+
+    def params_of(self, address: str) -> dict[str, str]:
+        """The values that an address gives the route's parameters."""
+        levels = address.split(self.syntax.separator) if self.syntax else []
+        return {name: levels[at] for name, at in self.params.items() if at < len(levels)}
+
+    def addressed(self, message: Message[Any]) -> Message[Any]:
+        """The message with the `subject` that its `params` give. Raises `InvalidMessage`."""
+        if message.subject or not self.params:
+            why = "it has a subject= too" if self.params else "its route has no parameters"
+            raise InvalidMessage("invalid_params", f"params= is of no use, as {why}")
+        return message.replace(subject=self._filled(message), params={})
+
+    def _filled(self, message: Message[Any]) -> str:
+        assert self.syntax is not None
+        levels, payload = self.route.address.split(self.syntax.separator), message.payload
+        for name, at in self.params.items():
+            field = (
+                payload.get(name) if isinstance(payload, Mapping) else getattr(payload, name, None)
+            )
+            value: object = message.params.get(name, field)
+            value = value.value if isinstance(value, Enum) else value
+            if not isinstance(value, str | int | UUID | date) or isinstance(value, bool):
+                got = "has no value" if value is None else f"cannot be a {type(value).__name__}"
+                detail = f"{{{name}}} {got}: give text in params=, or in the payload's field"
+                raise InvalidMessage("invalid_params", detail)
+            levels[at] = self.syntax.token(str(value))
+            if at == 0 and levels[0].startswith(("$", "_INBOX")):  # These are the broker's own.
+                raise InvalidMessage("invalid_params", f"{{{name}}} cannot be {levels[0][:80]!r}")
+        return self.syntax.separator.join(levels)
 
     def headers(self, message: Message[Any], encoded: Packet) -> dict[str, str]:
         """What the transport carries beside the bytes."""
@@ -108,105 +141,6 @@ class NATSStage(ViaStage):
         super().__init__("nats", subject, queue)
 
 
-class StreamOptions(msgspec.Struct, frozen=True):
-    """What a `JetStream` stage asks of its stream and consumer. None accepts what exists."""
-
-    stream: str | None = None
-    durable: str | None = None
-    ack_wait: float | None = None
-    max_deliver: int | None = None
-    stream_config: bytes = b"{}"  # JSON, as a route must be hashable
-    stream_defaults: bytes = b"{}"
-    prefetch: int = 8  # the fewest messages to ask for ahead
-    ordered: bool = False  # what is unacked must come again before anything new
-
-
-class JetStreamStage(ViaStage):
-    """Publish to a stream and wait for its ack, and receive through a durable consumer.
-
-    `stream` defaults to the one that holds the subject, else a new one. `durable` defaults to
-    the app's name and the kind, so that copies of one app share the work. `queue` makes the
-    consumer a push consumer in that group. `stream_config` holds NATS stream settings as the
-    server spells them, such as `{"num_replicas": 3}`. `stream_defaults` is the same, for
-    a new stream only: one that exists may differ.
-    """
-
-    syntax = SUBJECT
-    abilities = STREAM | Ability.HEADERS | Ability.SHARES_WORK
-
-    def __init__(
-        self,
-        subject: str,
-        stream: str | None = None,
-        durable: str | None = None,
-        *,
-        queue: str | None = None,
-        ack_wait: Duration | None = None,
-        max_deliver: int | None = None,
-        stream_config: dict[str, Any] | None = None,
-        stream_defaults: dict[str, Any] | None = None,
-    ) -> None:
-        for name in (stream, durable):
-            if name is not None and (not name or any(c in ".*>/\\" or c <= " " for c in name)):
-                raise ConfigError(
-                    f"JetStream name {name!r} is empty or holds a space or . * > / \\"
-                )
-        wait = None if ack_wait is None else seconds(ack_wait)
-        config, defaults = (
-            msgspec.json.encode(part or {}, order="sorted")
-            for part in (stream_config, stream_defaults)
-        )
-        options = StreamOptions(stream, durable, wait, max_deliver, config, defaults)
-        super().__init__("jetstream", subject, queue, options)
-        self.replies_by = "nats"
-
-    @property
-    def shares_work(self) -> bool:
-        return True
-
-    def subscription(self, app: str, kind: str) -> Route:
-        durable = self.route.options.durable or safe_name(f"{app}-{kind}")
-        return _with_options(self.route, durable=durable)
-
-    def tuned(self, route: Route, concurrency: int, ordered: bool) -> Route:
-        prefetch = max(route.options.prefetch, 2 * concurrency)
-        return _with_options(route, prefetch=prefetch, ordered=ordered)
-
-    def headers(self, message: Message[Any], encoded: Packet) -> dict[str, str]:
-        return {ID_HEADER: message.id, **encoded.headers}
-
-
-def _with_options(route: Route, **changes: object) -> Route:
-    return msgspec.structs.replace(route, options=msgspec.structs.replace(route.options, **changes))
-
-
-class MQTTStage(ViaStage):
-    """Publish at QoS 1. Receivers that name the same `queue` share a subscription."""
-
-    syntax = TOPIC
-    abilities = Ability.DURABLE | Ability.REPLIES | Ability.FAILS_AS_ONE
-
-    def __init__(self, topic: str, queue: str | None = None) -> None:
-        super().__init__("mqtt", topic, queue)
-
-
-class MQTTPerNaraStage(ViaStage):
-    """Publish to `pattern` with the sender's name for `%s`, and receive from every sender."""
-
-    syntax = TOPIC
-    abilities = MQTTStage.abilities
-
-    def __init__(self, pattern: str) -> None:
-        levels = pattern.split("/")
-        if pattern.count("%s") != 1 or TOPIC.is_pattern(pattern):
-            raise ConfigError(f"{pattern!r} needs one %s, for the sender's name, and no wildcard")
-        super().__init__("mqtt", "/".join("+" if "%s" in level else level for level in levels))
-        self.pattern = pattern
-
-    def address(self, message: Message[Any], context: Context) -> str:
-        return self.pattern.replace("%s", TOPIC.token(context.node_name))
-
-
 class MeshOnlyStage(ViaStage):
     """POST the message to the one peer it is for."""
 
@@ -220,11 +154,3 @@ class MeshOnlyStage(ViaStage):
         if not message.to_id:
             raise InvalidMessage("no_recipient", "MeshOnly needs a recipient: pass to=PEER_ID")
         return message.to_id
-
-
-BUILT_IN_ABILITIES = {
-    "nats": NATSStage.abilities,
-    "jetstream": JetStreamStage.abilities,
-    "mqtt": MQTTStage.abilities,
-    "mesh": MeshOnlyStage.abilities,
-}

@@ -19,7 +19,7 @@ from stagewire.runtime.app import Runtime
 from stagewire.runtime.core.outcomes import Outcome
 from stagewire.runtime.transports.base import Transport
 from stagewire.runtime.transports.memory import MemoryTransport
-from stagewire.stages.transport import BUILT_IN_ABILITIES
+from stagewire.runtime.transports.registry import BUILT_IN_ABILITIES
 from stagewire.testing.clock import VirtualClock
 from stagewire.testing.faults import Courier, Faults
 from stagewire.testing.hosted_app import HostedApp

@@ -17,7 +17,7 @@ from stagewire.pipeline.results import Continue, StageResult
 from stagewire.pipeline.stage import Answer
 from stagewire.runtime.core.outcomes import Outcome
 from stagewire.runtime.settings import Direction
-from stagewire.stages.transport import BUILT_IN_ABILITIES
+from stagewire.runtime.transports.registry import BUILT_IN_ABILITIES
 from stagewire.testing.traffic import Arrival
 
 ARRIVAL_HEADER = "Stagewire-Arrival"  # It goes into the ledger, so a retry can be traced by it.

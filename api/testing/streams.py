@@ -12,7 +12,7 @@ from stagewire.pipeline.errors import AlreadySent
 from stagewire.pipeline.message import ID_HEADER, Packet, Route
 from stagewire.runtime.transports.base import Deliver, Delivery, Transport, Unsubscribe, Verdict
 from stagewire.stages.addresses import SUBJECT
-from stagewire.stages.transport import JetStreamStage
+from stagewire.stages.jetstream import JetStreamStage
 from stagewire.testing.faults import Courier
 from stagewire.testing.links import Cable
 

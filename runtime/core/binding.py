@@ -63,7 +63,8 @@ class Binding:
 
     def _fault(self, handler: Handler, name: object, version: int) -> str:
         behavior, (function, atomic, batch) = self.behavior, handler
-        streamed = behavior.transport is not None and STREAM in behavior.transport.abilities
+        via = behavior.transport  # Of a user's own transport, only its deliveries will tell.
+        streamed = via is not None and STREAM in (via.abilities or STREAM)
         stages = [name_of(stage) for stage in behavior.receive]
         names = list(dict.fromkeys([*self.handlers, name]))
         batched = [n for n, each in self.handlers.items() if any(h.batch for h in each.values())]

@@ -40,7 +40,7 @@ class Backlog:
         self._load = load
         self._overloaded = overloaded
         self._waits = waits
-        self._now_ns = clock.now_ns
+        self._clock = clock
         self._room = limits.backlog_bytes
         self._length = limits.backlog
         self._window = max(WINDOW, concurrency)
@@ -48,7 +48,7 @@ class Backlog:
         self._workers = self._starting = self._pauses = 0
 
     def arrival(self, delivery: Delivery) -> Arrival:
-        now = self._now_ns()
+        now = self._clock.now_ns()
         self._place = now if now > self._place else self._place + 1
         return Arrival(delivery, now, self._place)
 

@@ -117,7 +117,10 @@ class HandlerStage:
     def _result(self, answer: object, message: Message[Any], context: Context) -> StageResult:
         if isinstance(answer, Drop | Fail):
             return stopped(self.name, answer, message)
-        context._run.answer = answer
+        if not isinstance(answer, Continue):
+            context._run.answer = answer
+        elif isinstance(answer.message, Message) and answer.message.id == message.id:
+            return answer  # Any other is the result of an emit.
         return Continue(message)
 
 
@@ -134,7 +137,7 @@ async def _settled(answer: object) -> object:
     while isawaitable(answer):  # as from a lambda, or where an `await` was forgotten
         answer = await answer
     # A handler may end in `return await app.emit(...)`, and has then succeeded.
-    if isinstance(answer, Continue) or (isinstance(answer, Fail) and answer.kept):
+    if isinstance(answer, Fail) and answer.kept:
         return None
     if isgenerator(answer) or isasyncgen(answer) or answer is Drop or answer is Fail:
         return Fail(InvalidMessage("invalid_result", f"the handler returned {answer!r}"))

@@ -63,6 +63,8 @@ class Receiver:
         self._template = template
         self._pipeline = pipeline
         self._suspects = suspects
+        via = behavior.transport
+        self._params_of = via.params_of if via and via.params else None
         self._keeps_little = keeps_little
         self._key = ONE_LINE if behavior.concurrency == 1 else UNORDERED
         self.rebuild()
@@ -157,6 +159,8 @@ class Receiver:
             force_setattr(message, "id", work.id if work and work.id else fresh_id(context))
         if delivery.in_reply_to and not message.in_reply_to:
             message = message.replace(in_reply_to=delivery.in_reply_to)
+        if self._params_of is not None:
+            force_setattr(message, "params", self._params_of(delivery.packet.address))
         run.message = message
         return Continue(message)
 

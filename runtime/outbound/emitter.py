@@ -55,12 +55,22 @@ class Emitter:
         self.around_effects = self.pipeline.split(lambda stage: role_of(stage) in EFFECTS)
 
     def message(
-        self, payload: Any, to: str = "", subject: str = "", headers: Any = None, **more: Any
+        self,
+        payload: Any,
+        to: str = "",
+        subject: str = "",
+        headers: Any = None,
+        params: Any = None,
+        **more: Any,
     ) -> Message[Any]:
         context = self.template
         if self.warning:
             log.warning("%s", self.warning)
             self.warning = ""
+        if params:
+            if not isinstance(params, Mapping):
+                raise ConfigError(f"params= takes a dict of names and values, not {params!r}")
+            more["params"] = dict(params)
         if to or subject or headers:
             _check_addressing(to, subject, headers)
         return Message(
@@ -149,6 +159,10 @@ class Emitter:
             if type(message.payload) is dict:
                 payload = context.schema.coerce(message.payload, message.version)
                 message = message.replace(payload=payload)
+            if message.params:
+                if (via := self.behavior.transport) is None:
+                    raise InvalidMessage("invalid_params", "it has no route")
+                message = via.addressed(message)
         except BaseException as error:
             return raised("ID", error, message)
         if self.behavior.ordering_key is not None and context._run.keeps:
@@ -190,7 +204,7 @@ class Emitter:
         """It may be stored and unsent, and its caller will never learn which. So we finish it."""
         run = context._run
         if keep and (packet := run.last_packet) is not None and run.identified is not None:
-            packet = Packet(packet.data, message.subject, packet.headers)
+            packet = Packet(packet.data, run.identified.subject, packet.headers)
             work = Work(direction="emit", kind=message.kind, id=run.identified.id, packet=packet)
             await self.failures.table.save(work)
             self.failures.on_kept()

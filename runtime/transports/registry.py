@@ -13,6 +13,9 @@ from stagewire.runtime.settings import Settings
 from stagewire.runtime.transports.base import Deliver, Transport, Unsubscribe
 from stagewire.runtime.transports.memory import MemoryTransport
 from stagewire.runtime.transports.nats.kv_state import KVState
+from stagewire.stages.jetstream import JetStreamStage
+from stagewire.stages.mqtt import MQTTStage
+from stagewire.stages.transport import MeshOnlyStage, NATSStage
 
 if TYPE_CHECKING:
     from stagewire.runtime.transports.nats.kv import Bucket
@@ -20,6 +23,12 @@ if TYPE_CHECKING:
 log = logging.getLogger("stagewire")
 
 _CLOSE_WAIT = 3.0
+BUILT_IN_ABILITIES = {
+    "nats": NATSStage.abilities,
+    "jetstream": JetStreamStage.abilities,
+    "mqtt": MQTTStage.abilities,
+    "mesh": MeshOnlyStage.abilities,
+}
 
 
 class Transports:

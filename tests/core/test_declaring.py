@@ -140,6 +140,7 @@ async def test_a_missing_url_says_what_to_do():
         ".behaviors",
         ".testing",
         ".telemetry",
+        ".extend",
         ".protocols.ckp",
         ".protocols.beamline",
         ".protocols.f8",

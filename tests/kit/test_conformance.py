@@ -13,7 +13,7 @@ from stagewire.runtime.transports.mesh.http import MeshTransport
 from stagewire.runtime.transports.mqtt.transport import MQTTTransport
 from stagewire.runtime.transports.nats.core import NATSTransport
 from stagewire.runtime.transports.nats.jetstream import JetStreamTransport
-from stagewire.stages.transport import StreamOptions
+from stagewire.stages.jetstream import StreamOptions
 from stagewire.testing.conformance import Feature, Rig, scenarios
 from stagewire.testing.faults import Courier, Faults
 from stagewire.testing.links import Cable, Link

@@ -19,7 +19,7 @@ from stagewire.pipeline.errors import (
     Unreachable,
     describe,
 )
-from stagewire.pipeline.message import Packet, Route
+from stagewire.pipeline.message import RETAINED_HEADER, Packet, Route
 from stagewire.runtime.settings import Settings
 from stagewire.runtime.support.files import Lock
 from stagewire.runtime.support.tasks import Tasks
@@ -27,11 +27,10 @@ from stagewire.runtime.transports.base import Deliver, Delivery, Transport, Unsu
 from stagewire.runtime.transports.mqtt.connection import Connection, Refused
 from stagewire.runtime.transports.urls import parse_broker
 from stagewire.stages.addresses import TOPIC
-from stagewire.stages.transport import MQTTStage
+from stagewire.stages.mqtt import MQTTStage
 
 log = logging.getLogger("stagewire")
 
-RETAINED_HEADER = "MQTT-Retained"
 _PORTS = {"mqtt": 1883, "mqtts": 8883}
 _OPTIONS = {"user", "password", "tls", "keepalive", "client_id"}
 _INBOX = "stagewire/inbox/"

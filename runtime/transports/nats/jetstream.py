@@ -17,7 +17,7 @@ from stagewire.runtime.transports.nats.consumer import Consumer
 from stagewire.runtime.transports.nats.core import NATSTransport
 from stagewire.runtime.transports.nats.jetstream_api import JetStreamAPI, Refused, read_answer
 from stagewire.stages.addresses import safe_name
-from stagewire.stages.transport import JetStreamStage, StreamOptions
+from stagewire.stages.jetstream import JetStreamStage, StreamOptions
 
 T = TypeVar("T")
 

@@ -10,7 +10,7 @@ from stagewire.pipeline.message import Packet, Route
 from stagewire.runtime.transports.base import STATUS_HEADER
 from stagewire.runtime.transports.nats.core import NATSTransport
 from stagewire.stages.addresses import SUBJECT, safe_name
-from stagewire.stages.transport import StreamOptions
+from stagewire.stages.jetstream import StreamOptions
 
 _ACK_WAIT = 10.0
 _MAX_ACK_PENDING = 20_000  # Messages that wait out a backoff count against this too.

@@ -1,0 +1,96 @@
+"""The stage that sends to a JetStream stream."""
+
+from datetime import datetime
+from typing import Any
+
+import msgspec
+
+from stagewire.pipeline.abilities import STREAM, Ability
+from stagewire.pipeline.clock import Duration, seconds
+from stagewire.pipeline.errors import ConfigError
+from stagewire.pipeline.message import ID_HEADER, Message, Packet, Route
+from stagewire.stages.addresses import SUBJECT, safe_name
+from stagewire.stages.transport import ViaStage
+
+_STARTS = ("all", "new", "last", "last_per_subject")
+
+
+class StreamOptions(msgspec.Struct, frozen=True):
+    """What a `JetStream` stage asks of its stream and consumer. None accepts what exists."""
+
+    stream: str | None = None
+    durable: str | None = None
+    ack_wait: float | None = None
+    max_deliver: int | None = None
+    stream_config: bytes = b"{}"  # JSON, as a route must be hashable
+    stream_defaults: bytes = b"{}"
+    start: str | int | datetime = "all"  # for a new consumer
+    domain: str | None = None
+    prefetch: int = 8  # the fewest messages to ask for ahead
+    ordered: bool = False  # what is unacked must come again before anything new
+
+
+class JetStreamStage(ViaStage):
+    """Publish to a stream and wait for its ack, and receive through a durable consumer.
+
+    `stream` defaults to the one that holds the subject, else a new one. `durable` defaults to
+    the app's name and the kind, so that copies of one app share the work. `queue` makes the
+    consumer a push consumer in that group. `stream_config` holds NATS stream settings as the
+    server spells them, such as `{"num_replicas": 3}`. `stream_defaults` is the same, for
+    a new stream only: one that exists may differ. `start` is where a new consumer begins, and
+    `domain` the JetStream domain that holds the stream.
+    """
+
+    syntax = SUBJECT
+    abilities = STREAM | Ability.HEADERS | Ability.SHARES_WORK
+
+    def __init__(
+        self,
+        subject: str,
+        stream: str | None = None,
+        durable: str | None = None,
+        *,
+        queue: str | None = None,
+        ack_wait: Duration | None = None,
+        max_deliver: int | None = None,
+        stream_config: dict[str, Any] | None = None,
+        stream_defaults: dict[str, Any] | None = None,
+        start: str | int | datetime = "all",
+        domain: str | None = None,
+    ) -> None:
+        for name in (stream, durable, domain):
+            if name is not None and (not name or any(c in ".*>/\\" or c <= " " for c in name)):
+                raise ConfigError(
+                    f"JetStream name {name!r} is empty or holds a space or . * > / \\"
+                )
+        if not (
+            start in _STARTS or isinstance(start, datetime) or (type(start) is int and start > 0)
+        ):
+            raise ConfigError(f"start is one of {_STARTS}, a sequence or a datetime, not {start!r}")
+        wait = None if ack_wait is None else seconds(ack_wait)
+        config, defaults = (
+            msgspec.json.encode(part or {}, order="sorted")
+            for part in (stream_config, stream_defaults)
+        )
+        options = StreamOptions(stream, durable, wait, max_deliver, config, defaults, start, domain)
+        super().__init__("jetstream", subject, queue, options)
+        self.replies_by = "nats"
+
+    @property
+    def shares_work(self) -> bool:
+        return True
+
+    def subscription(self, app: str, kind: str) -> Route:
+        durable = self.route.options.durable or safe_name(f"{app}-{kind}")
+        return _with_options(self.route, durable=durable)
+
+    def tuned(self, route: Route, concurrency: int, ordered: bool) -> Route:
+        prefetch = max(route.options.prefetch, 2 * concurrency)
+        return _with_options(route, prefetch=prefetch, ordered=ordered)
+
+    def headers(self, message: Message[Any], encoded: Packet) -> dict[str, str]:
+        return {ID_HEADER: message.id, **encoded.headers}
+
+
+def _with_options(route: Route, **changes: object) -> Route:
+    return msgspec.structs.replace(route, options=msgspec.structs.replace(route.options, **changes))
