@@ -150,6 +150,9 @@ class Behavior(Generic[T, R]):
         )
         # The stage that sends it, which also holds the route on which it is received.
         self.transport = next((stage for stage in self.emit if isinstance(stage, ViaStage)), None)
+        if (listed := self.transport) is not None and hasattr(listed, "bind"):
+            self.transport = bound = listed.bind(self)
+            self.emit = tuple(bound if stage is listed else stage for stage in self.emit)
         via, gossiped = self.transport, assemble.find(self.emit, Role.GOSSIP)
         if (gossiped or (via and via.default_wire_only)) and not isinstance(self.wire, Nara):
             raise ConfigError(f"{self.kind}: the mesh carries only the default wire format")

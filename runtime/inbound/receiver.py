@@ -119,6 +119,8 @@ class Receiver:
                 if (turn := ticket.start()) is None or await turn:
                     if suspects.present:
                         await suspects.make_way(arrival, message)
+                    if delivery.exclusive and not delivery.is_current():
+                        return await settling.let_go(arrival)
                     result = await plan.in_turn(result.message, context)
                 else:
                     behind = NotYet("an earlier message of its key waits", 0)

@@ -159,6 +159,13 @@ class Settling:
             task.uncancel()
         return Fail("a stage or the handler was cancelled", stage="cancelled")
 
+    async def let_go(self, arrival: Arrival) -> Drop:
+        """Another host has taken over its source, so it is that one's to handle and to count."""
+        self._cut_short(arrival, 0)
+        if arrival.work is not None and arrival.work.marked:
+            await self._redeliveries.remember(arrival.work)
+        return Drop("taken_over", stage="turn")
+
     def overloaded(self, delivery: Delivery) -> None:
         delivery.settle(Verdict.RETRY, _PUSH_BACK)
         if not delivery.durable:
@@ -215,6 +222,8 @@ class Settling:
     def _hold(self, arrival: Arrival, ticket: Ticket, ruling: Ruling) -> bool:
         """Keep its place in its key's line, if it is to be tried again."""
         delivery, work = arrival.delivery, arrival.work
+        if delivery.exclusive and not delivery.is_current():
+            return False
         if ruling.kept and work is not None:
             number = work.number  # Only that stays in memory.
             ticket.hold(ruling.wait, lambda: self._resume(number, ticket))
@@ -240,7 +249,7 @@ class Settling:
         if (work := arrival.work) is not None and work.marked and verdict is not Verdict.RETRY:
             self.tasks.spawn(self._redeliveries.forget(work))
 
-    def _cut_short(self, arrival: Arrival) -> None:
+    def _cut_short(self, arrival: Arrival, delay: float = _PUSH_BACK) -> None:
         if arrival.ticket is not None:
             arrival.ticket.leave()
         if (run := arrival.run) is not None:
@@ -249,7 +258,7 @@ class Settling:
         if not self.status.cancelling:  # Else the stop puts it back.
             if run is not None and run.record:
                 self.messages.release(run.record)
-            self._settle(arrival, Verdict.RETRY, _PUSH_BACK)
+            self._settle(arrival, Verdict.RETRY, delay)
 
     async def _kept_for_next_start(self, arrival: Arrival) -> bool:
         packet, run = arrival.delivery.packet, arrival.run

@@ -42,6 +42,10 @@ class Delivery:
     def settle(self, verdict: Verdict, delay: float = 0) -> None:
         """Pass the verdict on. It must not block or raise."""
 
+    def is_current(self) -> bool:
+        """For an `exclusive` one: false once another host may have taken over its source."""
+        return True
+
     def set_aside(self) -> None:
         """It stays unsettled for a while, and later packets should not wait for that."""
 
