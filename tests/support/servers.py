@@ -2,6 +2,7 @@
 
 import getpass
 import os
+import re
 import shutil
 import signal
 import socket
@@ -10,6 +11,9 @@ import time
 
 from stagewire.runtime.transports.nats.server import find_binary
 from support import free_port
+
+_SAID = subprocess.run([find_binary(), "-v"], capture_output=True, text=True).stdout
+NATS_VERSION = tuple(map(int, re.findall(r"\d+", _SAID)[:3]))
 
 
 class Server:

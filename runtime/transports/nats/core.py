@@ -67,6 +67,7 @@ class NATSTransport(Transport):
     def __init__(self, settings: Settings, urls: str) -> None:
         self.settings = settings
         self.client: DirectClient | None = None
+        self.version: tuple[int, ...] = ()  # of the server that we last reached
         self.on_reconnect: list[Callable[[], None]] = []
         self._brokers = [parse_broker(url, _PORTS) for url in urls.split(",")]
         self._options = _options(settings, self._brokers[0])
@@ -251,6 +252,7 @@ class NATSTransport(Transport):
                     self._last_error = error
                 continue
             self.client = client
+            self.version = tuple(map(int, re.findall(r"\d+", client._server_info["version"])[:3]))
             self._denied.clear()
             for listener in self._listeners:
                 listener.sid = client.listen(listener.subject, listener.queue, listener.on_message)

@@ -41,12 +41,14 @@ def read_answer(answer: Packet, what: str) -> dict[str, Any]:
 
 
 class JetStreamAPI:
-    def __init__(self, nats: NATSTransport) -> None:
+    def __init__(self, nats: NATSTransport, domain: str | None = None) -> None:
+        self.prefix = f"$JS.{domain}.API" if domain else "$JS.API"
         self._nats = nats
 
     async def ask(self, operation: str, request: dict[str, Any] | None = None) -> dict[str, Any]:
         data = msgspec.json.encode(request) if request else b""
-        return read_answer(await self._nats.request(f"$JS.API.{operation}", data, {}), operation)
+        answer = await self._nats.request(f"{self.prefix}.{operation}", data, {})
+        return read_answer(answer, operation)
 
     async def find(self, operation: str, request: dict[str, Any] | None = None) -> Any:
         """Like `ask`, with None for what does not exist."""

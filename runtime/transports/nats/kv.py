@@ -24,21 +24,24 @@ _READS_AT_ONCE = 128
 class Bucket:
     """Any NATS client can read it. Keys are letters, digits and `-/_=`, in parts joined by dots."""
 
-    def __init__(self, nats: NATSTransport, name: str) -> None:
+    def __init__(self, nats: NATSTransport, name: str, domain: str | None = None) -> None:
         self.name = name
         self.config: dict[str, Any] = {}
         self._nats = nats
-        self._api = JetStreamAPI(nats)
+        self._api = JetStreamAPI(nats, domain)
+        self._via = f"{self._api.prefix}." if domain else ""
         self._stream = f"KV_{name}"
 
     @classmethod
-    async def open(cls, nats: Transport, name: str, **config: Any) -> Self:
+    async def open(
+        cls, nats: Transport, name: str, *, domain: str | None = None, **config: Any
+    ) -> Self:
         """`config` holds stream settings, as the server spells them, for a bucket that is new."""
         if not isinstance(nats, NATSTransport):
             raise ConfigError("a key-value bucket needs a real NATS server")
         if not _NAME.fullmatch(name):
             raise ConfigError(f"a bucket's name is letters, digits, - and _, not {name!r}")
-        bucket = cls(nats, name)
+        bucket = cls(nats, name, domain)
         stream = bucket._stream
         fresh = {
             "name": stream,
@@ -129,7 +132,7 @@ class Bucket:
     ) -> int | None:
         if revision is not None:
             headers = {**headers, _EXPECTED: str(revision)}
-        answer = await self._nats.request(self._subject(key), value, headers)
+        answer = await self._nats.request(self._via + self._subject(key), value, headers)
         try:
             return int(read_answer(answer, f"a write to the bucket {self.name}")["seq"])
         except Refused as refusal:

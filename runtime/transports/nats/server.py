@@ -8,6 +8,7 @@ import signal
 import subprocess
 import sys
 import sysconfig
+import threading
 import time
 from pathlib import Path
 from typing import NamedTuple, Self
@@ -77,6 +78,8 @@ class EmbeddedServer:
         self._lock = lock
         (folder / "addresses.json").unlink(missing_ok=True)
         write_private(folder / "server.conf", json.dumps(self._config, ensure_ascii=False).encode())
+        # Linux can end the server for us, but does so when the thread that started it ends.
+        tied = sys.platform == "linux" and threading.current_thread() is threading.main_thread()
         with (folder / "server.log").open("wb") as log:
             self._process = subprocess.Popen(
                 [binary, "-c", folder / "server.conf"],
@@ -84,9 +87,11 @@ class EmbeddedServer:
                 stdout=log,
                 stderr=log,
                 start_new_session=True,  # Ctrl-C is for us, and we need the server to drain.
-                preexec_fn=_die_with_parent if sys.platform == "linux" else None,
+                preexec_fn=_die_with_parent if tied else None,
             )
+        self._watcher: subprocess.Popen[bytes] | None = None
         try:
+            self._watcher = None if tied else _watch(self._process.pid)
             self.addresses = self._wait_until_ready()
             write_private(folder / "addresses.json", json.dumps(self.addresses).encode())
         except BaseException:
@@ -97,6 +102,9 @@ class EmbeddedServer:
     def __exit__(self, *_: object) -> None:
         (self._folder / "addresses.json").unlink(missing_ok=True)
         self._process.terminate()
+        if self._watcher is not None:
+            self._watcher.kill()
+            self._watcher.communicate()
         try:
             self._process.wait(10)
         except subprocess.TimeoutExpired:
@@ -135,3 +143,12 @@ def _published(folder: Path) -> Addresses | None:
 
 def _die_with_parent() -> None:
     ctypes.CDLL(None).prctl(_SET_PARENT_DEATH_SIGNAL, signal.SIGTERM)
+
+
+def _watch(pid: int) -> "subprocess.Popen[bytes]":
+    """A shell that ends the server once its pipe from us closes, however we die."""
+    command = ["/bin/sh", "-c", f"read line; kill {pid}"]
+    watcher = subprocess.Popen(command, stdin=subprocess.PIPE, start_new_session=True)
+    assert watcher.stdin is not None
+    os.register_at_fork(after_in_child=watcher.stdin.close)  # A child would keep it open.
+    return watcher
