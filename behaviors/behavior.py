@@ -8,6 +8,7 @@ from typing_extensions import TypeForm, TypeVar
 from stagewire.behaviors import assemble
 from stagewire.behaviors.strategies import ErrorLog, ErrorRetry, Strategy
 from stagewire.behaviors.wires.nara import Nara
+from stagewire.behaviors.wires.plain import codec_of
 from stagewire.pipeline.abilities import STREAM
 from stagewire.pipeline.errors import ConfigError
 from stagewire.pipeline.message import Message
@@ -171,7 +172,8 @@ class Behavior(Generic[T, R]):
             raise ConfigError(f"{kind}: wire= takes a wire format, such as Plain()")
         if not isinstance(self._on_error, Strategy | None):
             raise ConfigError(f"{kind}: on_error= takes a strategy, such as ErrorRetry()")
-        Schema(kind, self.types)
+        codec, schema = codec_of(self.wire), Schema(kind, self.types)
+        codec.check(schema) if codec else schema.check()
 
     def __repr__(self) -> str:
         return f"Behavior({self.kind!r})"

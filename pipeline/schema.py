@@ -1,7 +1,7 @@
 """A behavior's payload types, and the limits on what is read as one."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from itertools import accumulate
 from typing import Any
 
@@ -35,22 +35,32 @@ class Schema:
         self.version = max(types)
         self.max_size = max_size
         self.max_depth = max_depth
+        self.declared = self.types[self.version]
+        self._decoders: dict[int, Callable[[bytes], Any]] = {}
+
+    def check(self) -> None:
+        """Raise `ConfigError` unless each type can be read from JSON."""
+        for version in self.types:
+            self._decoder(version)
+
+    def _decoder(self, version: int) -> Callable[[bytes], Any]:
+        if version not in self.types:
+            known = ", ".join(map(str, sorted(self.types)))
+            detail = f"{self.kind} has no version {version}, only {known}"
+            raise InvalidMessage("unknown_version", detail) from None
         try:
-            self._decoders = {
-                version: msgspec.json.Decoder(payload_type, dec_hook=_from_builtins).decode
-                for version, payload_type in types.items()
-            }
+            decode = msgspec.json.Decoder(self.types[version], dec_hook=from_builtins).decode
         except (TypeError, NameError) as error:
-            raise ConfigError(f"{kind}: the payload type cannot be used: {error}") from None
+            raise ConfigError(f"{self.kind}: the payload type cannot be used: {error}") from None
+        self._decoders[version] = decode
+        return decode
 
     def decode(self, body: bytes, version: int) -> Any:
         """The typed payload in JSON `body`, or `InvalidMessage`."""
         try:
             decode = self._decoders[version]
         except KeyError:
-            known = ", ".join(map(str, sorted(self.types)))
-            detail = f"{self.kind} has no version {version}, only {known}"
-            raise InvalidMessage("unknown_version", detail) from None
+            decode = self._decoder(version)
         try:
             return decode(body)
         except msgspec.ValidationError as error:
@@ -64,7 +74,7 @@ class Schema:
         if type(payload) is not dict or declared is Any:
             return payload
         try:
-            return msgspec.convert(payload, declared, dec_hook=_from_builtins)
+            return msgspec.convert(payload, declared, dec_hook=from_builtins)
         except UNREADABLE as error:
             raise InvalidMessage("invalid_payload", str(error)) from None
 
@@ -95,10 +105,25 @@ def to_builtins(value: Any) -> Any:
     """The msgspec hook that encodes Pydantic models, without importing Pydantic."""
     if hasattr(value, "model_dump"):
         return value.model_dump(by_alias=True)
+    if is_protobuf(type(value)):
+        from google.protobuf.json_format import MessageToDict
+
+        return MessageToDict(value, preserving_proto_field_name=True)
     raise TypeError(f"{type(value).__name__} cannot be written as JSON")
 
 
-def _from_builtins(declared: Any, value: Any) -> Any:
+def from_builtins(declared: Any, value: Any) -> Any:
     if hasattr(declared, "model_validate"):
         return declared.model_validate(value)
+    if is_protobuf(declared):
+        from google.protobuf.json_format import ParseDict, ParseError
+
+        try:
+            return ParseDict(value, declared())
+        except ParseError as error:
+            raise ValueError(str(error)) from None
     raise TypeError(f"{declared!r} cannot be read from JSON")
+
+
+def is_protobuf(declared: Any) -> bool:
+    return isinstance(declared, type) and hasattr(declared, "SerializeToString")

@@ -1,9 +1,12 @@
-"""A bare JSON body, for peers that know nothing of Stagewire."""
+"""A bare body, for peers that know nothing of Stagewire."""
 
-from typing import Any
+from copy import copy
+from typing import Any, Literal, get_args
 
+from stagewire.behaviors.wires.codecs import Codec, Msgpack, OrNothing, UsersCodec, codec_for
 from stagewire.behaviors.wires.go_json import encode_as_is
 from stagewire.pipeline.context import Context
+from stagewire.pipeline.errors import ConfigError
 from stagewire.pipeline.message import ID_HEADER, Message, Packet
 from stagewire.pipeline.schema import Schema
 from stagewire.pipeline.wire import Wire
@@ -12,13 +15,26 @@ from stagewire.pipeline.wire import Wire
 class Plain(Wire):
     """The payload alone, neither signed nor verified.
 
+    `codec` is "json", "text", "bytes", "msgpack", "protobuf", or an object with
+    `encode(payload) -> bytes` and `decode(data, type)`.
     Its ID is the `Nats-Msg-Id` header, else the stream sequence, else fresh.
     """
 
+    _codec: Codec | None = None
+
+    def __init__(
+        self, codec: Literal["json", "text", "bytes", "msgpack", "protobuf"] | UsersCodec = "json"
+    ) -> None:
+        self._codec = codec_for(codec)
+
     def identify(self, message: Message[Any], context: Context) -> Message[Any]:
-        body = encode_as_is(message.payload)
-        context.schema.check_depth(body)
-        context.schema.decode(body, message.version)
+        schema = context.schema
+        if (codec := self._codec) is None:
+            body = encode_as_is(message.payload)
+            schema.check_depth(body)
+            schema.decode(body, message.version)
+        else:
+            codec.read(body := codec.write(message.payload, schema), schema)
         message_id = message.id or message.headers.get(ID_HEADER) or fresh_id(context)
         return message.replace(id=message_id, body=body)
 
@@ -27,11 +43,15 @@ class Plain(Wire):
 
     def decode(self, packet: Packet, schema: Schema) -> Message[Any]:
         data = packet.data
-        schema.check_depth(data)
+        if self._codec is None:
+            schema.check_depth(data)
+            payload = schema.decode(data, schema.version)
+        else:
+            payload = self._codec.read(data, schema)
         return Message(
             id=packet.headers.get(ID_HEADER) or packet.sequence,
             kind=schema.kind,
-            payload=schema.decode(data, schema.version),
+            payload=payload,
             version=schema.version,
             headers=packet.headers,
             subject=packet.address,
@@ -39,6 +59,34 @@ class Plain(Wire):
             body=data,
             raw=data,
         )
+
+
+def codec_of(wire: Wire) -> Codec | None:
+    """What writes this format's payloads, unless they are JSON."""
+    return wire._codec if isinstance(wire, Plain) else None
+
+
+def reply_wire(wire: Wire, declared: Any) -> Wire:
+    """The format of a reply: its request's, or JSON where that cannot carry the type."""
+    if not isinstance(wire, Plain) or (codec := wire._codec) is None or isinstance(codec, Msgpack):
+        return wire
+    if declared in (Any, None, type(None)):
+        return _with_codec(wire, OrNothing(codec))
+    try:
+        codec.check(Schema("", {1: declared}))
+    except ConfigError:
+        return in_json(wire)
+    return _with_codec(wire, OrNothing(codec)) if type(None) in get_args(declared) else wire
+
+
+def in_json(wire: Wire) -> Wire:
+    return _with_codec(wire, None) if isinstance(wire, Plain) and wire._codec else wire
+
+
+def _with_codec(wire: Plain, codec: Codec | None) -> Plain:
+    wire = copy(wire)
+    wire._codec = codec
+    return wire
 
 
 def fresh_id(context: Context) -> str:

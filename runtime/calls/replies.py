@@ -13,11 +13,13 @@ import msgspec
 from stagewire.behaviors import assemble
 from stagewire.behaviors.behavior import Behavior
 from stagewire.behaviors.strategies import ErrorLog
+from stagewire.behaviors.wires.plain import in_json, reply_wire
 from stagewire.pipeline.abilities import Ability
 from stagewire.pipeline.errors import InvalidMessage
 from stagewire.pipeline.message import ERROR_HEADER, REPLY_HEADER, Message, Packet
 from stagewire.pipeline.results import Drop, Fail, StageResult
 from stagewire.pipeline.stage import Role, StageLike
+from stagewire.pipeline.wire import Wire
 from stagewire.runtime.keys.keyring import Keyring
 from stagewire.runtime.outbound.emitter import Emitter
 from stagewire.runtime.transports.registry import Transports
@@ -48,23 +50,23 @@ def reply_behaviors(request: Behavior[Any]) -> list[Behavior[Any]]:
     if via is not None:
         emit.append(ViaStage(via.replies_by, "") if needs_inbox(via) else via)
 
-    def derived(suffix: str, payload_type: Any) -> Behavior[Any]:
+    def derived(suffix: str, payload_type: Any, wire: Wire) -> Behavior[Any]:
         return Behavior(
             f"{request.kind}:{suffix}",
             payload_type,
             emit=emit,
             receive=receive,
-            wire=request.wire,
+            wire=wire,
             on_error=ErrorLog(),
             reply=False,
             concurrency=1024,
             local=request.local,
         )
 
-    reply = request.reply
+    reply, wire = request.reply, request.wire
     return [
-        reply if isinstance(reply, Behavior) else derived("reply", reply),
-        derived("refused", Refusal),
+        reply if isinstance(reply, Behavior) else derived("reply", reply, reply_wire(wire, reply)),
+        derived("refused", Refusal, in_json(wire)),
     ]
 
 

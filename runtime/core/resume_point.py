@@ -6,6 +6,7 @@ from typing import Any
 import msgspec
 
 from stagewire.behaviors.wires.go_json import encode_payload
+from stagewire.behaviors.wires.plain import codec_of
 from stagewire.pipeline.context import Context
 from stagewire.pipeline.errors import contained
 from stagewire.pipeline.message import Message
@@ -17,6 +18,7 @@ _addressing = attrgetter("from_id", "to_id", "subject", "version", "in_reply_to"
 class _Snapshot(msgspec.Struct):
     headers: dict[str, str]
     payload: msgspec.Raw = msgspec.Raw()  # empty where it is as it came
+    body: bytes | None = None  # in its place, where a codec writes it
     content_key: str = ""
 
 
@@ -42,12 +44,15 @@ def _changes(reached: Message[Any] | None, context: Context) -> bytes | None:
         return None
     fields: dict[str, Any] = {"headers": reached.headers, "content_key": reached.content_key}
     if reached.payload != sent.payload:
-        body = encode_payload(reached.payload)
         # A change in place may be the work of the very stage that failed.
-        in_place = reached.payload is run.message.payload
-        if in_place or context.schema.decode(body, reached.version) != reached.payload:
+        if reached.payload is run.message.payload:
             return None
-        fields["payload"] = msgspec.Raw(body)
+        if codec := codec_of(run.wire):
+            fields["body"] = codec.write(reached.payload, context.schema)
+        else:
+            fields["payload"] = msgspec.Raw(encode_payload(reached.payload))
+        if _payload(_Snapshot(**fields), reached, context) != reached.payload:
+            return None
     elif reached.headers == sent.headers and not reached.content_key:
         return b""
     return msgspec.json.encode(fields)
@@ -55,7 +60,15 @@ def _changes(reached: Message[Any] | None, context: Context) -> bytes | None:
 
 def restored(message: Message[Any], snapshot: bytes, context: Context) -> Message[Any]:
     saved = msgspec.json.decode(snapshot, type=_Snapshot)
-    if body := bytes(saved.payload):
-        message = message.replace(payload=context.schema.decode(body, message.version))
+    message = message.replace(payload=_payload(saved, message, context))
     context._run.content_key = saved.content_key
     return message.replace(headers=saved.headers, content_key=saved.content_key)
+
+
+def _payload(saved: _Snapshot, message: Message[Any], context: Context) -> Any:
+    if saved.body is not None:
+        if (codec := codec_of(context._run.wire)) is None:
+            raise ValueError("its codec has changed since")
+        return codec.read(saved.body, context.schema)
+    body = bytes(saved.payload)
+    return context.schema.decode(body, message.version) if body else message.payload

@@ -1,0 +1,240 @@
+"""How `Plain` writes and reads a payload that is not JSON."""
+
+import re
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import Any, Protocol
+
+import msgspec
+from msgspec import inspect
+
+from stagewire.behaviors.wires.go_json import encode_as_is
+from stagewire.pipeline.errors import ConfigError, InvalidMessage, contained, describe
+from stagewire.pipeline.schema import Schema, from_builtins, is_protobuf, to_builtins
+
+_NUMBER = re.compile(r"(?:\+|(-))?(?=\.?\d)0*+(\d*+)(?:\.(\d*+))?([eE][+-]?\d+)?", re.ASCII)
+_TRUTHS = dict.fromkeys(("true", "on", "yes", "1"), b"true")
+_TRUTHS |= dict.fromkeys(("false", "off", "no", "0"), b"false")
+_BINARY = (inspect.BytesType, inspect.ByteArrayType, inspect.MemoryViewType)
+_NOT_TEXT = (*_BINARY, inspect.CollectionType, inspect.TupleType, inspect.DictType)
+
+
+class UsersCodec(Protocol):
+    def encode(self, payload: Any, /) -> bytes: ...
+    def decode(self, data: bytes, type: Any, /) -> Any: ...
+
+
+class Codec:
+    """`write` and `read` raise `InvalidMessage`, whatever went wrong."""
+
+    name = ""
+    content_type = "application/octet-stream"
+
+    def check(self, schema: Schema) -> None:
+        """Raise `ConfigError` for a payload type that it cannot carry."""
+
+    def write(self, payload: Any, schema: Schema) -> bytes:
+        try:
+            return self._write(payload, schema)
+        except BaseException as error:
+            raise _invalid("invalid_payload", error) from error
+
+    def read(self, data: bytes, schema: Schema) -> Any:
+        try:
+            return self._read(data, schema)
+        except BaseException as error:
+            unfit = isinstance(error, msgspec.ValidationError)
+            raise _invalid("invalid_payload" if unfit else "malformed", error) from error
+
+    def _write(self, payload: Any, schema: Schema) -> bytes:
+        raise NotImplementedError
+
+    def _read(self, data: bytes, schema: Schema) -> Any:
+        raise NotImplementedError
+
+    def _refuse(self, schema: Schema, wanted: str) -> ConfigError:
+        return ConfigError(
+            f"{schema.kind}: the {self.name} codec carries {wanted}, not {schema.declared!r}"
+        )
+
+
+class Text(Codec):
+    """One value as UTF-8. It is checked as the JSON that says the same."""
+
+    name = "text"
+    content_type = "text/plain; charset=utf-8"
+
+    def check(self, schema: Schema) -> None:
+        schema.check()
+        if not all(map(_is_one_value, _members(schema))):
+            raise self._refuse(schema, "a str, a number, a bool, an enum or a literal")
+
+    def _write(self, payload: Any, schema: Schema) -> bytes:
+        data = encode_as_is(payload)
+        if data.startswith((b"[", b"{")) or isinstance(payload, bytes | bytearray | memoryview):
+            raise TypeError(f"{type(payload).__name__} cannot be written as text")
+        schema.decode(data, schema.version)
+        if data.startswith(b'"'):
+            return msgspec.json.decode(data, type=str).encode()
+        return b"" if data == b"null" else data
+
+    def _read(self, data: bytes, schema: Schema) -> Any:
+        text = data.decode()
+        if schema.declared is str or schema.declared is Any:
+            return text
+        faults = []
+        for reading in _readings(text):
+            try:
+                return schema.decode(reading, schema.version)
+            except InvalidMessage as error:
+                faults.append(error.detail)
+        # A broken limit says more than that the text is not of some other type.
+        telling = next((fault for fault in faults if ", got `" not in fault), faults[0])
+        raise InvalidMessage("invalid_payload", f"{text[:40]!r}: {telling}")
+
+
+class Bytes(Codec):
+    name = "bytes"
+
+    def check(self, schema: Schema) -> None:
+        schema.check()
+        if not all(isinstance(each, (*_BINARY, inspect.AnyType)) for each in _members(schema)):
+            raise self._refuse(schema, "bytes")
+
+    def _write(self, payload: Any, schema: Schema) -> bytes:
+        return _as_bytes(payload, "the payload is")
+
+    def _read(self, data: bytes, schema: Schema) -> Any:
+        return data if schema.declared is bytes else msgspec.convert(data, schema.declared)
+
+
+class Msgpack(Codec):
+    name = "msgpack"
+    content_type = "application/msgpack"
+
+    def check(self, schema: Schema) -> None:
+        try:
+            _msgpack_decoder(schema)
+        except (TypeError, NameError) as error:
+            raise ConfigError(f"{schema.kind}: the payload type cannot be used: {error}") from None
+
+    def _write(self, payload: Any, schema: Schema) -> bytes:
+        return msgspec.msgpack.encode(payload, enc_hook=to_builtins)
+
+    def _read(self, data: bytes, schema: Schema) -> Any:
+        return _msgpack_decoder(schema).decode(data)
+
+
+class Protobuf(Codec):
+    name = "protobuf"
+    content_type = "application/x-protobuf"
+
+    def check(self, schema: Schema) -> None:
+        if not is_protobuf(schema.declared):
+            raise self._refuse(schema, "a generated message class")
+
+    def _write(self, payload: Any, schema: Schema) -> bytes:
+        # Its bytes do not name their type, so another class would be misread in silence.
+        if not is_protobuf(type(payload)) or schema.declared not in (Any, type(payload)):
+            wanted = schema.declared.__name__ if schema.declared is not Any else "protobuf message"
+            raise TypeError(f"the payload is a {type(payload).__name__}, not a {wanted}")
+        return bytes(payload.SerializeToString(deterministic=True))
+
+    def _read(self, data: bytes, schema: Schema) -> Any:
+        if schema.declared is Any:  # A reply of no declared type.
+            return data
+        message = schema.declared.FromString(data)
+        if not message.IsInitialized():
+            missing = ", ".join(message.FindInitializationErrors())
+            raise InvalidMessage("invalid_payload", f"required fields are missing: {missing}")
+        return message
+
+
+class Users(Codec):
+    def __init__(self, codec: UsersCodec) -> None:
+        self.name = type(codec).__name__
+        self.content_type = getattr(codec, "content_type", self.content_type)
+        self._codec = codec
+
+    def _write(self, payload: Any, schema: Schema) -> bytes:
+        return _as_bytes(self._codec.encode(payload), f"{self.name}.encode returned")
+
+    def _read(self, data: bytes, schema: Schema) -> Any:
+        return self._codec.decode(data, schema.declared)
+
+
+class OrNothing(Codec):
+    """For replies, where a handler may return nothing: `None` is an empty body."""
+
+    def __init__(self, codec: Codec) -> None:
+        self.name, self.content_type, self._codec = codec.name, codec.content_type, codec
+
+    def _write(self, payload: Any, schema: Schema) -> bytes:
+        return b"" if payload is None else self._codec._write(payload, schema)
+
+    def _read(self, data: bytes, schema: Schema) -> Any:
+        return self._codec._read(data, schema) if data else None
+
+
+_BUILT_IN = {codec.name: codec for codec in (Text(), Bytes(), Msgpack(), Protobuf())}
+
+
+def codec_for(given: object) -> Codec | None:
+    """What `Plain(codec=given)` uses. JSON needs none."""
+    if isinstance(given, str):
+        if given == "json" or given in _BUILT_IN:
+            return _BUILT_IN.get(given)
+    elif all(callable(getattr(given, method, None)) for method in ("encode", "decode")):
+        own: Any = given
+        return Users(own() if isinstance(own, type) else own)
+    raise ConfigError(
+        f"codec= takes json, {', '.join(_BUILT_IN)}, or an object with encode(payload) and "
+        f"decode(data, type), not {given!r}"
+    )
+
+
+def _invalid(reason: str, error: BaseException) -> InvalidMessage:
+    if isinstance(error, InvalidMessage):
+        return InvalidMessage(error.reason, error.detail)
+    return InvalidMessage(reason, describe(contained(error)))
+
+
+def _as_bytes(value: object, it_is: str) -> bytes:
+    if not isinstance(value, bytes | bytearray | memoryview):
+        raise TypeError(f"{it_is} {type(value).__name__}, not bytes")
+    return bytes(value)
+
+
+@lru_cache(maxsize=1024)
+def _msgpack_decoder(schema: Schema) -> "msgspec.msgpack.Decoder[Any]":
+    return msgspec.msgpack.Decoder(schema.declared, dec_hook=from_builtins)
+
+
+def _members(schema: Schema) -> list[inspect.Type]:
+    info = inspect.type_info(schema.declared)
+    members = info.types if isinstance(info, inspect.UnionType) else [info]
+    return [each.type if isinstance(each, inspect.Metadata) else each for each in members]
+
+
+def _is_one_value(info: inspect.Type) -> bool:
+    if isinstance(info, inspect.CustomType):
+        return getattr(info.cls, "__pydantic_root_model__", not is_protobuf(info.cls))
+    return not isinstance(info, _NOT_TEXT) and not hasattr(info, "fields")
+
+
+def _readings(text: str) -> Iterator[bytes]:
+    """Each JSON value that a device may mean by this text, the likeliest first."""
+    word = text.strip(" \t\r\n\0\ufeff")
+    if not word:
+        yield b"null"
+    elif number := _NUMBER.fullmatch(word):
+        sign, whole, fraction, exponent = number.groups("")
+        yield f"{sign}{whole or 0}{'.' * bool(fraction)}{fraction}{exponent}".encode()
+        if fraction and not fraction.strip("0") and not exponent:
+            yield f"{sign}{whole or 0}".encode()
+    if word in ("true", "false"):
+        yield word.encode()
+    yield msgspec.json.encode(text)
+    yield msgspec.json.encode(word)
+    if truth := _TRUTHS.get(word.lower()):
+        yield truth
