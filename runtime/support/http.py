@@ -9,19 +9,36 @@ from stagewire.pipeline.errors import ConfigError
 if TYPE_CHECKING:
     from aiohttp import web
 
-_SILENT = logging.Logger("stagewire.http", logging.CRITICAL)
+
+def _without_the_request(record: logging.LogRecord) -> bool:
+    """aiohttp's parse errors quote what was sent, tokens and all. Other errors stay whole."""
+    from aiohttp.http import HttpProcessingError
+
+    errors = [record.exc_info[1]] if record.exc_info and record.exc_info[1] else []
+    for error in errors:  # It grows by the causes of each.
+        if isinstance(error, HttpProcessingError):
+            record.msg = f"{record.getMessage()}: it is malformed ({type(error).__name__})"
+            record.args = record.exc_info = None
+            break
+        grouped = error.exceptions if isinstance(error, BaseExceptionGroup) else ()
+        errors += [
+            e for e in (error.__cause__, error.__context__, *grouped) if e and e not in errors
+        ]
+    return True
+
+
+_log = logging.getLogger("stagewire.http")
+_log.addFilter(_without_the_request)
 
 
 class HttpServer:
     """Serves an aiohttp application on `host:port`. With no host, it is loopback.
 
-    `setting` is what an error calls the address. `quiet` turns off aiohttp's own log, which
-    quotes the requests that it cannot parse, tokens and all.
+    `setting` is what an error calls the address. A handler's errors are logged.
     """
 
-    def __init__(self, address: str, setting: str = "http", *, quiet: bool = False) -> None:
+    def __init__(self, address: str, setting: str = "http") -> None:
         self.host, self.port = host_and_port(address, setting)
-        self._logger = _SILENT if quiet else logging.getLogger("aiohttp.server")
         self._runner: web.AppRunner | None = None
 
     @property
@@ -39,7 +56,7 @@ class HttpServer:
         from aiohttp import web  # It is slow to load, and many programs serve no HTTP.
 
         self._runner = web.AppRunner(
-            site, access_log=None, logger=self._logger, shutdown_timeout=drain_timeout
+            site, access_log=None, logger=_log, shutdown_timeout=drain_timeout
         )
         try:
             await self._runner.setup()

@@ -29,7 +29,7 @@ class Console:
     """
 
     def __init__(self, app: Runtime, address: str, *, token: str | None = None) -> None:
-        self._http = HttpServer(address, "the HTTP address", quiet=True)
+        self._http = HttpServer(address, "the HTTP address")
         self._app = app
         self._meter = Meter()
         self._routes = Routes(app, self._meter, Access(self._http.host, token), self._reports)
