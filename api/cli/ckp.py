@@ -11,7 +11,7 @@ import msgspec
 
 from stagewire.cli import serving
 from stagewire.cli.explain import explained, in_words
-from stagewire.cli.options import http_option, json_option
+from stagewire.cli.options import http_option, json_option, websocket_options
 from stagewire.cli.output import plural, print_json, printable
 from stagewire.pipeline.errors import ConfigError
 from stagewire.protocols import ckp as protocol
@@ -51,15 +51,19 @@ def new(folder: Path, name: str | None, type: str) -> None:
 @ckp.command()
 @_folder
 @_nats
+@websocket_options
 @http_option
 def serve(folder: Path, nats: str | None, http: str | None) -> None:
     """Serve the kernel in DIR. With no URL, it gets a private NATS server."""
     with kernel_on_stdout(folder) as loop, ExitStack() as stack:
         loop.check_listens()
+        private = None
         if not nats:
-            nats = stack.enter_context(EmbeddedServer(folder / _PRIVATE)).addresses.nats
-            loop.log.write("info", "nats.private", endpoint=nats)
-        serving.serve(loop.configure(nats=nats), http=http)
+            private = stack.enter_context(EmbeddedServer(folder / _PRIVATE)).addresses.nats
+            loop.log.write("info", "nats.private", endpoint=private)
+        if url := stack.enter_context(serving.websocket(private)):
+            loop.log.write("info", "nats.websocket", endpoint=url)
+        serving.serve(loop.configure(nats=nats or private), http=http)
 
 
 @ckp.command()

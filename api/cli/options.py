@@ -40,16 +40,40 @@ def observing_options(flag: str) -> Callable[[F], F]:
     return lambda command: _observing(command, flag)
 
 
-def _observing(command: F, flag: str) -> F:
-
-    def remember(context: click.Context, option: click.Parameter, value: object) -> None:
-        context.meta[f"stagewire.{option.name}"] = value
-
-    unseen: dict[str, Any] = {"expose_value": False, "callback": remember}
+def websocket_options(command: F) -> F:
+    """Adds `--ws-port` and `--ws-origin`, which `serve` and `own_broker` read by themselves."""
     for option in (
-        _setting("--otel", is_flag=True, help="Make OpenTelemetry spans.", **unseen),
-        _setting("--log-json", is_flag=True, help="Log one JSON object a line.", **unseen),
-        _setting("--http-token", metavar="TOKEN", help="Needed off loopback.", **unseen),
+        click.option(
+            "--ws-origin",
+            metavar="ORIGIN",
+            multiple=True,
+            help="Let in this origin's pages too, such as https://app.example.org.",
+            **_UNSEEN,
+        ),
+        click.option(
+            "--ws-port",
+            metavar="N",
+            type=click.IntRange(0, 65535),
+            help="Let local pages reach the private server by WebSocket, on loopback.",
+            **_UNSEEN,
+        ),
+    ):
+        command = option(command)
+    return command
+
+
+def _remember(context: click.Context, option: click.Parameter, value: object) -> None:
+    context.meta[f"stagewire.{option.name}"] = value
+
+
+_UNSEEN: dict[str, Any] = {"expose_value": False, "callback": _remember}
+
+
+def _observing(command: F, flag: str) -> F:
+    for option in (
+        _setting("--otel", is_flag=True, help="Make OpenTelemetry spans.", **_UNSEEN),
+        _setting("--log-json", is_flag=True, help="Log one JSON object a line.", **_UNSEEN),
+        _setting("--http-token", metavar="TOKEN", help="Needed off loopback.", **_UNSEEN),
         _setting(flag, metavar="HOST:PORT", help="Serve the inspector, health and metrics."),
     ):
         command = option(command)

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import click
 
-from stagewire.cli.options import app_argument, http_option
-from stagewire.cli.serving import log_to_stderr, own_broker, serve
+from stagewire.cli.options import app_argument, http_option, websocket_options
+from stagewire.cli.serving import log_to_stderr, own_broker, serve, websocket
 from stagewire.cli.supervisor import CANNOT_START, HANDOVER, Supervisor, take_over
 from stagewire.pipeline.errors import ConfigError, LedgerError, Unavailable
 from stagewire.runtime.app import Runtime
@@ -49,12 +49,15 @@ def run(app: Runtime, workers: int, reload: bool, http: str | None) -> None:
 @click.option("--port", type=click.IntRange(0, 65535), default=4222, show_default=True)
 @click.option("--mqtt-port", type=click.IntRange(0, 65535), default=1883, show_default=True)
 @click.option("--data-dir", envvar="STAGEWIRE_DATA_DIR", default="var", show_default=True)
+@websocket_options
 def broker(host: str, port: int, mqtt_port: int, data_dir: str) -> None:
     """Run a NATS, JetStream and MQTT server for several apps to share. Port 0 is any free one."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with (
         suppress(KeyboardInterrupt),
         EmbeddedServer(Path(data_dir), host, port, mqtt_port) as server,
+        websocket(server.addresses.nats) as ws,
     ):
-        click.echo(f"serving {' and '.join(server.addresses)}, with data in {data_dir}")
+        urls = " and ".join(filter(None, [*server.addresses, ws]))
+        click.echo(f"serving {urls}, with data in {data_dir}")
         sys.exit(server.wait())

@@ -112,7 +112,32 @@ def own_broker(app: Runtime) -> Iterator[None]:
             urls = " and ".join(getattr(addresses, name) for name in missing)
             log.info("no URL was given, so a private nats-server runs at %s, in %s", urls, folder)
             _use(app, addresses, missing)
+        if url := stack.enter_context(websocket(app.settings.nats if "nats" in missing else None)):
+            log.info("browsers reach it at %s", url)
         yield
+
+
+@contextmanager
+def websocket(private: str | None) -> Iterator[str | None]:
+    """Open `--ws-port` to the private server at this URL, if it was asked for. Yields its URL."""
+    context = click.get_current_context(silent=True)
+    flags = context.meta if context else {}
+    # They are taken away, as a command may come here twice.
+    port, origins = flags.pop("stagewire.ws_port", None), flags.pop("stagewire.ws_origin", ())
+    if port is None:
+        if origins:
+            raise ConfigError("--ws-origin needs --ws-port")
+        yield None
+    elif private is None:
+        raise ConfigError(
+            "--ws-port is for a private server, and a NATS URL was given: "
+            "open the port on that server, as with `stagewire broker --ws-port`"
+        )
+    else:
+        from stagewire.runtime.transports.nats.websocket import websocket_to
+
+        with websocket_to(private, port, origins) as url:
+            yield url
 
 
 def missing_urls(app: Runtime) -> list[str]:
