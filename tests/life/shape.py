@@ -59,7 +59,7 @@ def shapes(draw, backoffs):
         signed=one_of(True, True, False),
         stored_on_emit=draw(st.booleans()),
         stored=stored,
-        keyed=draw(st.booleans()),
+        keyed=one_of(True, True, False),
         concurrency=one_of(1, 4),
         atomic=stored and draw(st.booleans()),
         strategy=one_of("retry", "retry", "queue", "log"),

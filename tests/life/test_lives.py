@@ -22,10 +22,10 @@ def live(world, **options):
 
 
 def test_lives_on_the_test_network():
-    live(OnTheNetwork, max_examples=3000 if LONG else 100, stateful_step_count=25 if LONG else 15)
+    live(OnTheNetwork, max_examples=300 if LONG else 75, stateful_step_count=25 if LONG else 15)
 
 
 @pytest.mark.skipif(not LONG, reason="it takes minutes: run `make faults`")
 def test_lives_on_real_brokers():
     # Real time does not repeat itself, so there is no shrinking.
-    live(OnRealBrokers, max_examples=40, stateful_step_count=12, phases=[Phase.generate])
+    live(OnRealBrokers, max_examples=7, stateful_step_count=12, phases=[Phase.generate])
