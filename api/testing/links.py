@@ -5,10 +5,14 @@ from functools import partial
 
 from stagewire.pipeline.abilities import Ability
 from stagewire.pipeline.errors import Unavailable, Unreachable
-from stagewire.pipeline.message import Packet, Route
+from stagewire.pipeline.message import RETAINED_HEADER, Packet, Route
+from stagewire.runtime.settings import Settings
 from stagewire.runtime.transports.base import Deliver, Delivery, Transport, Unsubscribe
 from stagewire.runtime.transports.memory import MemoryTransport
 from stagewire.runtime.transports.mesh.base import Answer
+from stagewire.runtime.transports.registry import BUILT_IN_ABILITIES
+from stagewire.stages.addresses import TOPIC
+from stagewire.stages.mqtt import TopicOptions
 from stagewire.testing.faults import Courier
 
 
@@ -30,8 +34,39 @@ class Cable:
             raise Unavailable("the test network has cut this node off")
 
 
+def built_in_abilities(name: str, settings: Settings) -> Ability:
+    """What our own transport of that name would declare with these settings."""
+    has_headers = name == "mqtt" and settings.mqtt_options.get("version") == 5
+    abilities = BUILT_IN_ABILITIES.get(name, Ability.NONE)
+    return abilities | Ability.HEADERS if has_headers else abilities
+
+
+class Broker(MemoryTransport):
+    """It keeps nothing for an absent receiver but MQTT's retained messages."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._retained: dict[str, Packet] = {}
+
+    async def subscribe(self, route: Route, deliver: Deliver) -> Unsubscribe:
+        unsubscribe = await super().subscribe(route, deliver)
+        if not (route.queue or TopicOptions.of(route).skip_retained):
+            for topic, packet in self._retained.items():
+                if TOPIC.matches(route.address, topic):
+                    headers = packet.headers | {RETAINED_HEADER: "1"}
+                    deliver(Delivery(Packet(packet.data, topic, headers, packet.reply_to)))
+        return unsubscribe
+
+    async def send(self, route: Route, packet: Packet) -> None:
+        if TopicOptions.of(route).retain:
+            self._retained[packet.address] = packet
+            if not packet.data:
+                del self._retained[packet.address]
+        await super().send(route, packet)
+
+
 class Link(Transport):
-    """One node's connection to a broker that keeps nothing."""
+    """One node's connection to a broker."""
 
     def __init__(
         self, broker: MemoryTransport, cable: Cable, courier: Courier, *, headers: bool
@@ -47,8 +82,7 @@ class Link(Transport):
 
         def arrive(packet: Packet) -> None:
             if self._cable.up and key in self._subscriptions:
-                headers = dict(packet.headers)
-                deliver(Delivery(Packet(packet.data, packet.address, headers, packet.reply_to)))
+                deliver(Delivery(self._as_carried(packet)))
 
         def set_out(delivery: Delivery) -> None:
             if self._cable.up and not courier.loses():
@@ -64,9 +98,7 @@ class Link(Transport):
 
     async def send(self, route: Route, packet: Packet) -> None:
         self._cable.check()
-        if Ability.HEADERS not in self.abilities:
-            packet = Packet(packet.data, packet.address)
-        await self._broker.send(route, packet)
+        await self._broker.send(route, self._as_carried(packet))
 
     def inbox(self, token: str) -> Route:
         return self._broker.inbox(token)
@@ -80,6 +112,12 @@ class Link(Transport):
     async def close(self) -> None:
         while self._subscriptions:
             await self._subscriptions.popitem()[1]()
+
+    def _as_carried(self, packet: Packet) -> Packet:
+        if Ability.HEADERS in self.abilities:
+            return Packet(packet.data, packet.address, dict(packet.headers), packet.reply_to)
+        flag = {RETAINED_HEADER: "1"} if RETAINED_HEADER in packet.headers else {}
+        return Packet(packet.data, packet.address, flag)
 
 
 class FaultyMesh(MemoryTransport):
