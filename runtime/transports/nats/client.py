@@ -26,6 +26,10 @@ class DirectClient(Client):
         self.lost = asyncio.Event()
         self.direct: dict[int, OnMessage] = {}
 
+    @property
+    def has_jetstream(self) -> bool:
+        return bool(self._server_info.get("jetstream"))
+
     def listen(self, subject: str, queue: str, on_message: OnMessage) -> int:
         self._sid += 1
         self.direct[self._sid] = on_message

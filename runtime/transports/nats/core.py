@@ -9,16 +9,13 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import count
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from nats.aio.client import RawCredentials
 from nats.errors import NoServersError
 
 from stagewire.pipeline.errors import ConfigError, InvalidMessage, Unavailable, describe
 from stagewire.pipeline.message import Packet, Route
 from stagewire.runtime.settings import Settings
-from stagewire.runtime.support.files import read_text
 from stagewire.runtime.support.tasks import Tasks
 from stagewire.runtime.transports.base import (
     STATUS_HEADER,
@@ -28,21 +25,14 @@ from stagewire.runtime.transports.base import (
     Unsubscribe,
 )
 from stagewire.runtime.transports.nats.client import DirectClient, OnMessage
-from stagewire.runtime.transports.urls import Broker, parse_broker
+from stagewire.runtime.transports.nats.login import Login
 from stagewire.stages.addresses import SUBJECT
 from stagewire.stages.transport import NATSStage
 
 log = logging.getLogger("stagewire")
 
 ROUND_TRIP = 5.0
-_PORTS = {"nats": 4222, "tls": 4222, "ws": 80, "wss": 443}
-_DEFAULTS = {"ping_interval": 3, "max_outstanding_pings": 3}
-_OUR_OWN_RECONNECT = {
-    "allow_reconnect": False,
-    "max_reconnect_attempts": 1,
-    "reconnect_time_wait": 0,
-    "pending_size": 0,
-}
+OLDEST_SERVER = (2, 10)
 _RECONNECT_WAITS = (0.05, 0.1, 0.25, 0.5, 1.0)
 _UNCONFIRMED_BYTES = 256 << 10  # A sender this far ahead of the server waits for it.
 _INBOX = "_INBOX"
@@ -51,6 +41,22 @@ _DENIAL_LASTS = 2.0  # Then we try again, as the permissions may have been widen
 _HEADER_NAME = re.compile(r"[!-9;-~]+")
 _PLAIN_SUBJECT = re.compile(r"[\w$-]{1,100}+(?:\.[\w-]{1,100}+){0,8}+", re.ASCII)
 _DENIED = re.compile(r'permissions violation for (publish|subscription) to "(.*?)"', re.I)
+_DOMAIN = re.compile(r"^\$js\.[^.]+\.api\.(?=\$kv\.)|(?<=^\$js\.)[^.]+\.(?=api\.)")
+
+
+class Denied(ConfigError):
+    """The login lacks a right."""
+
+    def __init__(self, subject: str, more: str = "", verb: str = "publish") -> None:
+        text = f"NATS does not let this login {verb} to {subject}"
+        super().__init__(f"{text}, {more}" if more else text)
+        self.subject = subject
+
+
+class _Request(NamedTuple):
+    subject: str
+    answer: "asyncio.Future[Packet]"
+    quiet: bool
 
 
 @dataclass(eq=False)
@@ -69,17 +75,21 @@ class NATSTransport(Transport):
         self.client: DirectClient | None = None
         self.version: tuple[int, ...] = ()  # of the server that we last reached
         self.on_reconnect: list[Callable[[], None]] = []
-        self._brokers = [parse_broker(url, _PORTS) for url in urls.split(",")]
-        self._options = _options(settings, self._brokers[0])
-        self._inbox_prefix = str(self._options.get("inbox_prefix", _INBOX))
+        self.home_domain: str | None = None  # for buckets, where our own server has no JetStream
+        self.consumers_made: dict[tuple[str, str], str] = {}  # when, by API prefix and name
+        self._login = Login(settings, urls)
+        self._brokers = self._login.brokers
+        self._broker = self._brokers[0]  # the one that we last reached
+        self._inbox_prefix = str(settings.nats_options.get("inbox_prefix", _INBOX))
+        self._trying: list[str] = []  # subscriptions that `confirm` is waiting for
         self._listeners: list[_Listener] = []
-        self._tasks = Tasks()
+        self.tasks = Tasks()
         self._last_error: BaseException | None = None
         self._denied: dict[tuple[str, str], None] = {}
         self._unconfirmed = 0
         self._flushing: list[asyncio.Future[None]] = []  # these wait for the next ping
         self._pings: set[Callable[[str | None], None]] = set()
-        self._answers: dict[str, asyncio.Future[Packet]] = {}
+        self._answers: dict[str, _Request] = {}
         self._answer_prefix = ""
         self._numbers = count()
 
@@ -87,6 +97,8 @@ class NATSTransport(Transport):
         deadline = asyncio.get_running_loop().time() + self.settings.connect_timeout
         waits = list(self.settings.connect_backoff)
         while not await self._connect():
+            if isinstance(self._last_error, ConfigError):
+                raise self._last_error
             error = describe(self._last_error or "no answer")
             refused = re.search("authoriz|certificate", error, re.I)
             if refused or (not waits and asyncio.get_running_loop().time() > deadline):
@@ -95,20 +107,50 @@ class NATSTransport(Transport):
             if waits:
                 log.warning("waiting %g s for NATS at %s: %s", wait, self._brokers[0], error)
             await asyncio.sleep(wait)
-        self._tasks.spawn(self._stay_connected())
+        self.tasks.spawn(self._stay_connected())
 
     async def subscribe(self, route: Route, deliver: Deliver) -> Unsubscribe:
         def on_message(subject: str, reply: str, data: bytes, headers: dict[str, str]) -> None:
             deliver(Delivery(Packet(data, subject, headers, reply)))
 
         unsubscribe = self.listen(route.address, on_message, route.queue)
-        with suppress(Unavailable):  # Then it goes live with the next connection.
-            await self.flush()
-        if ("subscription", route.address.lower()) in self._denied:
-            await unsubscribe()
-            self._denied.pop(("subscription", route.address.lower()), None)
-            raise ConfigError(f"NATS does not let this login subscribe to {route.address}")
+        await self.confirm(route.address, unsubscribe)
         return unsubscribe
+
+    async def confirm(self, subject: str, unsubscribe: Unsubscribe) -> None:
+        """Right after `listen`: return once that is live, or undo it and raise `Denied`."""
+        self._trying.append(name := subject.lower())
+        try:
+            with suppress(Unavailable):  # Then it goes live with the next connection.
+                await self._round_trip()
+        finally:
+            if allowed := name in self._trying:
+                self._trying.remove(name)
+        if not allowed:
+            await unsubscribe()
+            raise Denied(subject, verb="subscribe")
+
+    async def check_inbox(self) -> None:
+        """Raise `Denied` if no answer to a request could reach us."""
+        unsubscribe = self.listen(inbox := f"{self.new_inbox()}.*", lambda *_: None)
+        try:
+            await self.confirm(inbox, unsubscribe)
+        except Denied:
+            more = 'where answers come: allow it, or set nats_options={"inbox_prefix": ...}'
+            raise Denied(f"{self._inbox_prefix}.>", more, "subscribe") from None
+        await unsubscribe()
+
+    async def may_publish(self, subject: str, data: bytes) -> bool:
+        """Find out by publishing `data`, which must do no harm."""
+        key, answer = f"try {next(self._numbers)}", asyncio.get_running_loop().create_future()
+        self.publish(subject, data, {})
+        self._answers[key] = _Request(subject, answer, True)
+        try:
+            await self._round_trip()
+        finally:
+            del self._answers[key]
+            denied = answer.done() and isinstance(answer.exception(), Denied)
+        return not denied
 
     def listen(self, subject: str, on_message: OnMessage, queue: str = "") -> Unsubscribe:
         """Subscribe now, and again on each new connection."""
@@ -137,14 +179,21 @@ class NATSTransport(Transport):
         if self.client is not None and size > self.client.max_payload:
             raise _too_large(size, self.client.max_payload)
 
-    def publish(self, subject: str, data: bytes, headers: dict[str, str], reply: str = "") -> None:
+    def publish(
+        self,
+        subject: str,
+        data: bytes,
+        headers: dict[str, str],
+        reply: str = "",
+        wildcards: bool = False,
+    ) -> None:
         if (client := self.client) is None:
             raise self._away()
         for name in (subject, reply) if reply else (subject,):
             if not _PLAIN_SUBJECT.fullmatch(name):
-                SUBJECT.check(name)
+                SUBJECT.check(name, wildcards=wildcards)
         if self._denied and ("publish", subject.lower()) in self._denied:
-            raise ConfigError(f"NATS does not let this login publish to {subject}")
+            raise Denied(subject)
         block = _header_block(headers) if headers else b""
         size = len(block) + len(data)
         if size > client.max_payload:
@@ -158,17 +207,27 @@ class NATSTransport(Transport):
         self._unconfirmed += size + len(line)
 
     async def request(
-        self, subject: str, data: bytes, headers: dict[str, str], timeout: float = ROUND_TRIP
+        self,
+        subject: str,
+        data: bytes,
+        headers: dict[str, str],
+        timeout: float = ROUND_TRIP,
+        *,
+        quiet: bool = False,
     ) -> Packet:
-        """The first answer, which has the Status 503 if nothing listens. Else `Unavailable`."""
+        """The first answer, which has the Status 503 if nothing listens.
+
+        Else `Unavailable` or `Denied`. If `quiet`, the caller deals with a denial, which is then
+        neither logged nor a sign of bad health.
+        """
         if not self._answer_prefix:
             self._answer_prefix = f"{self.new_inbox()}."
             self.listen(f"{self._answer_prefix}*", self._on_answer)
         inbox = f"{self._answer_prefix}{next(self._numbers)}"
-        self.publish(subject, data, headers, inbox)
+        self.publish(subject, data, headers, inbox, subject.startswith("$JS."))
         loop = asyncio.get_running_loop()
         answer: asyncio.Future[Packet] = loop.create_future()
-        self._answers[inbox] = answer
+        self._answers[inbox] = _Request(subject, answer, quiet)
         timer = loop.call_later(timeout, _give_up, answer, f"NATS did not answer on {subject}")
         try:
             return await answer
@@ -178,15 +237,8 @@ class NATSTransport(Transport):
 
     async def flush(self) -> None:
         """One round trip confirms all that was written before it, whoever wrote it."""
-        if self.client is None:
-            raise self._away()
-        loop = asyncio.get_running_loop()
-        if not self._flushing:
-            loop.call_soon(self._ping)
-        confirmed: asyncio.Future[None] = loop.create_future()
-        self._flushing.append(confirmed)
         denials = len(self._denied)
-        await confirmed
+        await self._round_trip()
         if len(self._denied) > denials and (denied := list(self._denied)[-1])[0] == "publish":
             raise Unavailable(f"NATS denied a publish to {denied[1]}")
 
@@ -209,8 +261,17 @@ class NATSTransport(Transport):
     async def close(self) -> None:
         with suppress(Unavailable, TimeoutError):
             await asyncio.wait_for(self.flush(), 1.5)
-        await self._tasks.cancel()
+        await self.tasks.cancel()
         await self._disconnect()
+
+    def _round_trip(self) -> "asyncio.Future[None]":
+        if self.client is None:
+            raise self._away()
+        loop = asyncio.get_running_loop()
+        if not self._flushing:
+            loop.call_soon(self._ping)
+        self._flushing.append(confirmed := loop.create_future())
+        return confirmed
 
     def _ping(self) -> None:
         waiters, self._flushing, self._unconfirmed = self._flushing, [], 0
@@ -230,8 +291,8 @@ class NATSTransport(Transport):
             self.client.ping().add_done_callback(lambda _: end(None))
 
     def _on_answer(self, subject: str, reply: str, data: bytes, headers: dict[str, str]) -> None:
-        if (answer := self._answers.get(subject)) is not None and not answer.done():
-            answer.set_result(Packet(data, subject, headers))
+        if (request := self._answers.get(subject)) is not None and not request.answer.done():
+            request.answer.set_result(Packet(data, subject, headers))
 
     def _away(self) -> Unavailable:
         return Unavailable(f"NATS at {self._brokers[0]} is not connected")
@@ -240,8 +301,10 @@ class NATSTransport(Transport):
         for broker in self._brokers:
             client = DirectClient()
             try:
+                options = self._login.options(broker)
                 async with asyncio.timeout(self.settings.connect_timeout):
-                    await client.connect(str(broker), error_cb=self._on_error, **self._options)
+                    await client.connect(str(broker), error_cb=self._on_error, **options)
+                self.version = _version(client, str(broker))
             except BaseException as error:
                 await _discard(client)
                 if isinstance(error, TypeError):
@@ -251,8 +314,7 @@ class NATSTransport(Transport):
                 if not isinstance(error, NoServersError):  # That one hides the cause.
                     self._last_error = error
                 continue
-            self.client = client
-            self.version = tuple(map(int, re.findall(r"\d+", client._server_info["version"])[:3]))
+            self.client, self._broker = client, broker
             self._denied.clear()
             for listener in self._listeners:
                 listener.sid = client.listen(listener.subject, listener.queue, listener.on_message)
@@ -263,18 +325,17 @@ class NATSTransport(Transport):
         while (client := self.client) is not None:
             await client.lost.wait()
             log.warning(
-                "lost NATS at %s: %s", self._brokers[0], describe(client.last_error or "closed")
+                "lost NATS at %s: %s", self._broker, describe(client.last_error or "closed")
             )
-            scheme = self._brokers[0].scheme
-            heard_of = [
-                parse_broker(f"{scheme}://{u.netloc}", _PORTS) for u in client.discovered_servers
-            ]
-            known = {str(broker) for broker in self._brokers}
-            self._brokers += [broker for broker in heard_of if str(broker) not in known]
+            self._login.learn_from(client, self._broker)
             await self._disconnect()
+            told = set[str]()
             for tries in count():
                 if await self._connect():
                     break
+                if (why := describe(self._last_error)) not in told and len(told) < 10:
+                    told.add(why)
+                    log.warning("cannot reach NATS yet: %s", why)
                 await asyncio.sleep(_RECONNECT_WAITS[min(tries, len(_RECONNECT_WAITS) - 1)])
             log.info("NATS is back")
             for callback in list(self.on_reconnect):
@@ -284,22 +345,47 @@ class NATSTransport(Transport):
         client, self.client = self.client, None
         for end in list(self._pings):
             end(_LOST)
-        waiters: list[asyncio.Future[Any]] = [*self._flushing, *self._answers.values()]
+        waiters: list[asyncio.Future[Any]] = [
+            *self._flushing,
+            *(request.answer for request in self._answers.values()),
+        ]
         for waiter in waiters:
             _give_up(waiter, _LOST)
         if client is not None:
             await _discard(client)
 
     async def _on_error(self, error: Exception) -> None:
-        if denied := _DENIED.search(str(error)):
-            log.error("%s", error)
-            what = denied[1].lower(), denied[2].lower()
-            self._denied[what] = None
-            if what[0] == "publish":
-                asyncio.get_running_loop().call_later(_DENIAL_LASTS, self._denied.pop, what, None)
-        else:
+        if not (denied := _DENIED.search(str(error))):
             self._last_error = error
             log.debug("NATS: %r", error)
+            return
+        what = verb, subject = denied[1].lower(), denied[2].lower()
+        if verb == "subscription" and subject in self._trying:
+            self._trying.remove(subject)
+        elif not (verb == "publish" and self._deny_request(subject)):
+            log.error("%s", error)
+            self._denied[what] = None
+            if verb == "publish":
+                asyncio.get_running_loop().call_later(_DENIAL_LASTS, self._denied.pop, what, None)
+
+    def _deny_request(self, subject: str) -> bool:
+        """Fail the oldest request on that subject. Returns whether it was a quiet one."""
+        for request in self._answers.values():
+            # A server names the subject without its own domain.
+            asked = request.subject.lower()
+            if not request.answer.done() and subject in (asked, _DOMAIN.sub("", asked)):
+                request.answer.set_exception(Denied(request.subject))
+                return request.quiet
+        return False
+
+
+def _version(client: DirectClient, url: str) -> tuple[int, ...]:
+    said = str(client._server_info.get("version", ""))
+    version = tuple(map(int, re.findall(r"\d+", said)[:3]))
+    if version and version < OLDEST_SERVER:
+        oldest = ".".join(map(str, OLDEST_SERVER))
+        raise ConfigError(f"{url} is nats-server {said}, and Stagewire needs {oldest} or later")
+    return version
 
 
 def _too_large(size: int, limit: int) -> InvalidMessage:
@@ -335,19 +421,3 @@ def _header_block(headers: dict[str, str]) -> bytes:
             raise InvalidMessage("invalid_header", detail)
         text += f"{name}: {value}\r\n"
     return f"{text}\r\n".encode()
-
-
-def _options(settings: Settings, broker: Broker) -> dict[str, Any]:
-    options: dict[str, Any] = {"name": settings.name, **_DEFAULTS}
-    if broker.password is not None:
-        options |= {"user": broker.user, "password": broker.password}
-    elif broker.user is not None:
-        options["token"] = broker.user
-    options |= settings.nats_options
-    if isinstance(path := options.get("user_credentials"), str | Path):
-        # nats-py would read a file without these marks for ever.
-        text = read_text(Path(path))
-        if "BEGIN NATS USER JWT" not in text or "BEGIN USER NKEY SEED" not in text:
-            raise ConfigError(f"{path} is no NATS credentials file: it needs a JWT and a seed")
-        options["user_credentials"] = RawCredentials(text)
-    return options | _OUR_OWN_RECONNECT

@@ -1,44 +1,23 @@
 """JetStream: acknowledged publishing, and durable consumers."""
 
 import asyncio
-import base64
-from collections.abc import Awaitable, Callable, Sequence
-from typing import TypeVar
-
-import msgspec
+from collections import defaultdict
+from collections.abc import Sequence
+from functools import partial
 
 from stagewire.behaviors.wires.go_json import parse_time
-from stagewire.pipeline.errors import AlreadySent, InvalidMessage, StagewireError, Unavailable
+from stagewire.pipeline.errors import AlreadySent, InvalidMessage, Unavailable
 from stagewire.pipeline.message import Packet, Route
 from stagewire.runtime.support.tasks import Tasks
-from stagewire.runtime.transports.base import Deliver, Delivery, Transport, Unsubscribe, Verdict
-from stagewire.runtime.transports.nats.client import parse_headers
+from stagewire.runtime.transports.base import STATUS_HEADER, Deliver, Transport, Unsubscribe
 from stagewire.runtime.transports.nats.consumer import Consumer
 from stagewire.runtime.transports.nats.core import NATSTransport
-from stagewire.runtime.transports.nats.jetstream_api import JetStreamAPI, Refused, read_answer
-from stagewire.stages.addresses import safe_name
-from stagewire.stages.jetstream import JetStreamStage, StreamOptions
-
-T = TypeVar("T")
-
-_TOO_LARGE = 10054
-_EXHAUSTED = "$JS.EVENT.ADVISORY.CONSUMER.MAX_DELIVERIES"
-
-
-class _Abandoned(Delivery):
-    """A message whose last delivery nobody settled. Settling it settles the notice of that."""
-
-    durable = can_retry = waited = abandoned = True
-
-    def __init__(self, packet: Packet, notice: Delivery, done: Callable[[], object]) -> None:
-        super().__init__(packet)
-        self._notice = notice
-        self._done = done
-
-    def settle(self, verdict: Verdict, delay: float = 0) -> None:
-        self._notice.settle(verdict if verdict is Verdict.RETRY else Verdict.ACK, delay)
-        if verdict is not Verdict.RETRY:
-            self._done()
+from stagewire.runtime.transports.nats.errors import TOO_LARGE, Refused, Then, read_answer
+from stagewire.runtime.transports.nats.jetstream_api import JetStreamAPI
+from stagewire.runtime.transports.nats.notices import Notices
+from stagewire.runtime.transports.nats.requests import patiently
+from stagewire.runtime.transports.nats.streams import covers, subjects_to_write
+from stagewire.stages.jetstream import JetStreamStage
 
 
 class JetStreamTransport(Transport):
@@ -46,34 +25,54 @@ class JetStreamTransport(Transport):
 
     def __init__(self, nats: NATSTransport) -> None:
         self._nats = nats
-        self._api = JetStreamAPI(nats)
-        self._streams: set[Route] = set()  # routes whose stream is known to exist
-        self._finding = asyncio.Lock()
+        # For routes whose stream is known: the subjects that it takes, if those are not all.
+        self._streams: dict[Route, list[str] | None] = {}
+        self._finding: defaultdict[Route, asyncio.Lock] = defaultdict(asyncio.Lock)
+        self._finders = 0
         self._consumers: list[Consumer] = []
         self._tasks = Tasks()
 
+    async def start(self) -> None:
+        await self._nats.check_inbox()
+
+    async def expect(self, routes: Sequence[Route]) -> None:
+        if (client := self._nats.client) is not None and not client.has_jetstream:
+            self._nats.home_domain = min(
+                filter(None, (r.options.domain for r in routes)), default=None
+            )
+        # Streams cannot overlap, so a route that covers others must come first.
+        addresses = {route.address for route in routes}
+        for route in routes:
+            others = addresses - {route.address}
+            wide = any(covers(route.address, other) for other in others)
+            if wide and not any(covers(other, route.address) for other in others):
+                find = partial(self._api(route).stream, route.address, route.options)
+                await patiently(find, self._nats.settings.connect_timeout)
+
     async def provision(self, route: Route) -> None:
-        async with self._finding:
-            if route not in self._streams:
-                await self._api.stream(route.address, route.options)
-                self._streams.add(route)
+        await self._find(route, None)
 
     async def send(self, route: Route, packet: Packet) -> None:
-        if route not in self._streams or self._finding.locked():
-            await self.provision(route)
+        if self._finders or self._streams.get(route, ()) is not None:
+            await self._find(route, packet.address)
         try:
             answer = await self._nats.request(packet.address, packet.data, packet.headers)
+            if STATUS_HEADER in answer.headers:
+                raise Unavailable(f"no stream answers on {packet.address}")
             ack = read_answer(answer, f"a message on {packet.address}")
         except Unavailable:
-            self._streams.discard(route)
+            self._streams.pop(route, None)
             raise
         except Refused as refusal:
-            if refusal.err_code == _TOO_LARGE:
-                raise InvalidMessage("too_large", str(refusal)) from None
-            raise
+            if refusal.then is not Then.NEVER:
+                raise
+            reason = "too_large" if refusal.err_code in TOO_LARGE else "stream_refused"
+            raise InvalidMessage(reason, str(refusal)) from None
         if "seq" not in ack:
             raise Unavailable(f"something other than JetStream answers on {packet.address}")
         if ack.get("duplicate"):
+            if not ack["seq"]:  # So says 2.10 while the first copy may still be lost.
+                raise Unavailable("an earlier message with this ID is not yet stored")
             raise AlreadySent(f"the stream {ack.get('stream')} has a message with this ID")
 
     def check(self, route: Route, packet: Packet) -> None:
@@ -81,9 +80,10 @@ class JetStreamTransport(Transport):
 
     async def answers_for(self, route: Route, packets: Sequence[Packet]) -> list[bool]:
         """Only the stream knows whether another host has finished a message meanwhile."""
-        name, durable = await self._api.stream(route.address, route.options), route.options.durable
-        stream = await self._api.ask(f"STREAM.INFO.{name}")
-        consumer = await self._api.find(f"CONSUMER.INFO.{name}.{durable}")
+        api, durable = self._api(route), route.options.durable
+        name = await api.stream(route.address, route.options)
+        stream = await api.ask(f"STREAM.INFO.{name}")
+        consumer = await api.find(f"CONSUMER.INFO.{name}.{durable}")
         answers = []
         for packet in packets:
             held_by, seq, stored_at = (packet.sequence or "::").rsplit(":", 2)
@@ -100,14 +100,17 @@ class JetStreamTransport(Transport):
             await asyncio.sleep(0.01)
 
     async def subscribe(self, route: Route, deliver: Deliver) -> Unsubscribe:
-        consumers = [await self._consume(route, deliver)]
-        if consumers[0].config.get("max_deliver", 0) > 0:
-            consumers.append(await self._consume_notices(consumers[0].stream, route, deliver))
+        consumer = await self._prepared(route, deliver)
+        stop_notices = None
+        if consumer.config.get("max_deliver", 0) > 0:  # Before the first pull, which may cause one.
+            notices = Notices(self._api(route), consumer.stream, route, deliver, self._tasks)
+            stop_notices = await notices.listen(self._consume)
+        stop = await self._started(consumer)
 
         async def unsubscribe() -> None:
-            for consumer in consumers:
-                await consumer.stop_taking()
-                self._tasks.spawn(self._close_when_idle(consumer))
+            await stop()
+            if stop_notices is not None:
+                await stop_notices()
 
         return unsubscribe
 
@@ -119,62 +122,54 @@ class JetStreamTransport(Transport):
         while self._consumers:
             await self._consumers.pop().close()
 
-    async def _consume(self, route: Route, deliver: Deliver) -> Consumer:
+    def _api(self, route: Route) -> JetStreamAPI:
+        return JetStreamAPI(self._nats, route.options.domain)
+
+    async def _subjects_to_write(self, route: Route) -> list[str]:
+        return await subjects_to_write(self._api(route), route.address, route.options)
+
+    async def _find(self, route: Route, address: str | None) -> None:
+        """Make sure of the route's stream. Emits pass through here in the order they came."""
+
+        def is_taken() -> bool:
+            held = self._streams.get(route, ())
+            return held is None or any(not address or covers(each, address) for each in held)
+
+        self._finders += 1
+        try:
+            async with self._finding[route]:
+                if not is_taken():
+                    held = await self._subjects_to_write(route)
+                    whole = any(covers(each, route.address) for each in held)
+                    self._streams[route] = None if whole else held
+                    if not is_taken():
+                        detail = f"no stream takes {address or route.address}, only {held}"
+                        raise InvalidMessage("no_stream", detail)
+        finally:
+            self._finders -= 1
+
+    async def _consume(self, route: Route, deliver: Deliver) -> Unsubscribe:
+        return await self._started(await self._prepared(route, deliver))
+
+    async def _prepared(self, route: Route, deliver: Deliver) -> Consumer:
         consumer = Consumer(self._nats, route, deliver)
         await patiently(consumer.prepare, self._nats.settings.connect_timeout)
+        return consumer
+
+    async def _started(self, consumer: Consumer) -> Unsubscribe:
         self._consumers.append(consumer)
         consumer.start()
-        return consumer
+
+        async def stop() -> None:
+            await consumer.stop_taking()
+            self._tasks.spawn(self._close_when_idle(consumer))
+
+        if pushed_to := consumer.config.get("deliver_subject"):
+            await self._nats.confirm(pushed_to, stop)
+        return stop
 
     async def _close_when_idle(self, consumer: Consumer) -> None:
         while not consumer.idle:
             await asyncio.sleep(0.1)
         self._consumers.remove(consumer)
         await consumer.close()
-
-    async def _consume_notices(self, stream: str, route: Route, deliver: Deliver) -> Consumer:
-        """At `max_deliver` the server only posts a notice. A stream keeps those for us."""
-        durable = route.options.durable
-        name = safe_name(f"EXHAUSTED_{stream}_{durable}")
-        replicas = (await self._api.ask(f"STREAM.INFO.{stream}"))["config"]["num_replicas"]
-        config = msgspec.json.encode({"retention": "workqueue", "num_replicas": replicas})
-        options = StreamOptions(name, durable, stream_config=config)
-        notices = Route("jetstream", f"{_EXHAUSTED}.{stream}.{durable}", options=options)
-
-        def on_notice(notice: Delivery) -> None:
-            self._tasks.spawn(self._fetch(stream, notice, deliver))
-
-        return await self._consume(notices, on_notice)
-
-    async def _fetch(self, stream: str, notice: Delivery, deliver: Deliver) -> None:
-        seq = msgspec.json.decode(notice.packet.data)["stream_seq"]
-        try:
-            found = await self._api.find(f"STREAM.MSG.GET.{stream}", {"seq": seq})
-        except StagewireError:
-            notice.settle(Verdict.RETRY, 1)
-            return
-        if found is None:
-            notice.settle(Verdict.ACK)
-            return
-        stored = found["message"]
-        data, block = (base64.b64decode(stored.get(part, "")) for part in ("data", "hdrs"))
-        sequence = f"{stream}:{seq}:{parse_time(stored['time'])}"
-        packet = Packet(data, stored["subject"], parse_headers(block), "", sequence)
-        deliver(_Abandoned(packet, notice, lambda: self._tasks.finish(self._clear(stream, seq))))
-
-    async def _clear(self, stream: str, seq: int) -> None:
-        """A work queue would keep for ever what can no longer be acked."""
-        if (await self._api.ask(f"STREAM.INFO.{stream}"))["config"]["retention"] == "workqueue":
-            await self._api.ask(f"STREAM.MSG.DELETE.{stream}", {"seq": seq, "no_erase": True})
-
-
-async def patiently(attempt: Callable[[], Awaitable[T]], seconds: float) -> T:
-    """Try until the time is up, since a cluster may be electing a leader."""
-    deadline = asyncio.get_running_loop().time() + seconds
-    while True:
-        try:
-            return await attempt()
-        except Unavailable:
-            if asyncio.get_running_loop().time() > deadline:
-                raise
-            await asyncio.sleep(0.2)

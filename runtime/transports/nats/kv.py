@@ -3,21 +3,22 @@
 import asyncio
 import base64
 import re
+from collections.abc import Callable
 from typing import Any, Self
 
 from stagewire.pipeline.errors import ConfigError, InvalidMessage
 from stagewire.pipeline.interfaces import Entry
+from stagewire.runtime.support.logs import log
 from stagewire.runtime.transports.base import Transport
 from stagewire.runtime.transports.nats.client import parse_headers
 from stagewire.runtime.transports.nats.core import NATSTransport
-from stagewire.runtime.transports.nats.jetstream import patiently
-from stagewire.runtime.transports.nats.jetstream_api import JetStreamAPI, Refused, read_answer
+from stagewire.runtime.transports.nats.errors import WRONG_REVISION, Refused, read_answer
+from stagewire.runtime.transports.nats.requests import Requests, patiently
 
 _NAME = re.compile(r"[\w-]{1,200}", re.ASCII)
 _KEY = re.compile(r"[-/\w=]+(?:\.[-/\w=]+)*", re.ASCII)
 _EXPECTED = "Nats-Expected-Last-Subject-Sequence"
 _OPERATION = "KV-Operation"
-_CONFLICTS = (10071, 10164)
 _READS_AT_ONCE = 128
 
 
@@ -28,9 +29,11 @@ class Bucket:
         self.name = name
         self.config: dict[str, Any] = {}
         self._nats = nats
-        self._api = JetStreamAPI(nats, domain)
+        self._api = Requests(nats, domain)
         self._via = f"{self._api.prefix}." if domain else ""
         self._stream = f"KV_{name}"
+        self._warned = False
+        self._swept = 0  # the revision that `_sweep` has come to
 
     @classmethod
     async def open(
@@ -41,10 +44,9 @@ class Bucket:
             raise ConfigError("a key-value bucket needs a real NATS server")
         if not _NAME.fullmatch(name):
             raise ConfigError(f"a bucket's name is letters, digits, - and _, not {name!r}")
-        bucket = cls(nats, name, domain)
-        stream = bucket._stream
+        bucket = cls(nats, name, domain or nats.home_domain)
         fresh = {
-            "name": stream,
+            "name": bucket._stream,
             "subjects": [f"$KV.{name}.>"],
             "max_msgs_per_subject": 1,
             "discard": "new",
@@ -53,8 +55,7 @@ class Bucket:
             **config,
         }
         info = await patiently(
-            lambda: bucket._api.ensure(f"STREAM.INFO.{stream}", f"STREAM.CREATE.{stream}", fresh),
-            nats.settings.connect_timeout,
+            lambda: bucket._api.ensure_own_stream(fresh), nats.settings.connect_timeout
         )
         bucket.config = info["config"]
         return bucket
@@ -68,8 +69,16 @@ class Bucket:
     ) -> int | None:
         """Write, and return the new revision, or None if the key is not at `revision`.
 
-        Revision 0 means absent. `ttl` works in a bucket made with `allow_msg_ttl=True`.
+        Revision 0 means absent. `ttl` needs nats-server 2.11, and a bucket that was made with
+        `allow_msg_ttl=True`.
         """
+        if ttl is not None and not (self._warned or self.config.get("allow_msg_ttl")):
+            self._warned = True
+            log.warning(
+                "keys of the bucket %s outlive their ttl: that needs nats-server 2.11, "
+                "and a bucket made with allow_msg_ttl=True",
+                self.name,
+            )
         headers = self._lifetime(ttl)
         written = await self._write(key, value, headers, revision)
         if written is None and revision == 0:
@@ -104,6 +113,18 @@ class Bucket:
         """Delete the bucket with all it holds, if it is still there."""
         await self._api.find(f"STREAM.DELETE.{self._stream}")
 
+    async def _sweep(self, count: int, expired: Callable[[bytes], bool]) -> None:
+        """Look at the next entries, and remove the expired and the marks of deletes."""
+        for _ in range(count):
+            request = {"seq": self._swept + 1, "next_by_subj": f"$KV.{self.name}.>"}
+            if (found := await self._api.find(f"STREAM.MSG.GET.{self._stream}", request)) is None:
+                self._swept = 0
+                return
+            value, self._swept = _read(stored := found["message"])
+            if value is None or expired(value):  # A later write to the key is not touched.
+                purge = {"filter": stored["subject"], "seq": self._swept + 1}
+                await self._api.ask(f"STREAM.PURGE.{self._stream}", purge)
+
     def _lifetime(self, ttl: float | None) -> dict[str, str]:
         if ttl is None or not self.config.get("allow_msg_ttl"):
             return {}
@@ -121,21 +142,25 @@ class Bucket:
         request = {"last_by_subj": self._subject(key)}
         if (found := await self._api.find(f"STREAM.MSG.GET.{self._stream}", request)) is None:
             return None, 0
-        stored = found["message"]
-        headers = parse_headers(base64.b64decode(stored.get("hdrs", "")))
-        gone = _OPERATION in headers or "Nats-Marker-Reason" in headers
-        value = None if gone else base64.b64decode(stored.get("data", ""))
-        return value, stored["seq"]
+        return _read(found["message"])
 
     async def _write(
         self, key: str, value: bytes, headers: dict[str, str], revision: int | None
     ) -> int | None:
         if revision is not None:
             headers = {**headers, _EXPECTED: str(revision)}
-        answer = await self._nats.request(self._via + self._subject(key), value, headers)
+        answer = await self._nats.request(
+            self._via + self._subject(key), value, headers, quiet=True
+        )
         try:
             return int(read_answer(answer, f"a write to the bucket {self.name}")["seq"])
         except Refused as refusal:
-            if refusal.err_code in _CONFLICTS:
+            if refusal.err_code in WRONG_REVISION:
                 return None
             raise
+
+
+def _read(stored: dict[str, Any]) -> tuple[bytes | None, int]:
+    headers = parse_headers(base64.b64decode(stored.get("hdrs", "")))
+    gone = _OPERATION in headers or "Nats-Marker-Reason" in headers
+    return None if gone else base64.b64decode(stored.get("data", "")), stored["seq"]
