@@ -15,6 +15,7 @@ class Broker:
     path: str
     user: str | None
     password: str | None
+    query: str = ""  # It may hold a token.
 
     def __str__(self) -> str:
         host = f"[{self.host}]" if ":" in self.host else self.host
@@ -29,7 +30,8 @@ def parse_broker(url: str, ports: Mapping[str, int]) -> Broker:
         if parts.hostname and parts.scheme in ports:
             user, password = (unquote(s) if s else None for s in (parts.username, parts.password))
             port = parts.port or ports[parts.scheme]
-            return Broker(parts.scheme, parts.hostname, port, parts.path, user, password)
+            scheme, host = parts.scheme, parts.hostname
+            return Broker(scheme, host, port, parts.path, user, password, parts.query)
     except ValueError:
         pass
     schemes = ", ".join(f"{scheme}://" for scheme in ports)

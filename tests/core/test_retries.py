@@ -370,7 +370,7 @@ async def test_a_message_that_makes_the_broker_hang_up_becomes_a_dead_letter(tmp
         async with app:
             await app.emit(behavior, "x" * 5000)
             await app.emit(behavior, "small")
-            await until(lambda: handled)
+            await until(lambda: handled and count(app, "dead_lettered"))
             assert "size limit" in app.ledger.work.dead_letters()[0].error
 
 

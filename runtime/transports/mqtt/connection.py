@@ -1,21 +1,35 @@
 """One MQTT connection. paho runs on our event loop, so no message crosses a thread."""
 
 import asyncio
+import logging
+import secrets
 import socket
-from collections.abc import Callable, Mapping
+import time
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
-from paho.mqtt.client import Client, MQTTMessage
-from paho.mqtt.enums import CallbackAPIVersion
+from paho.mqtt.client import Client
+from paho.mqtt.enums import CallbackAPIVersion, MQTTErrorCode, MQTTProtocolVersion
+from paho.mqtt.packettypes import PacketTypes
+from paho.mqtt.properties import Properties
 
-from stagewire.pipeline.errors import ConfigError, Unavailable
+from stagewire.pipeline.errors import Unavailable
+from stagewire.runtime.transports.mqtt.codes import FAILURE, Cure, reason
+from stagewire.runtime.transports.mqtt.options import Options
+from stagewire.runtime.transports.mqtt.packets import Incoming, Outgoing, read_publish
 from stagewire.runtime.transports.urls import Broker
 
-_KEEPALIVE = 5
+log = logging.getLogger("stagewire")
+
+_PING = 5  # We soon notice a dead broker,
+_KEEPALIVE = 60  # while it bears with a handler that blocks the event loop.
+_RECEIVE_MAXIMUM = 256
+_FOREVER = 0xFFFFFFFF
 _BUFFER = 1 << 16
-_DISCONNECT = b"\xe0\x00"
 _READS = 256  # packets in one turn of the loop
+_PUBLISH, _PUBACK, _PUBREC, _PUBREL, _PUBCOMP, _SUBACK, _UNSUBACK = 3, 4, 5, 6, 7, 9, 11
+_DISCONNECT = 14
 
 
 class Refused(Unavailable):
@@ -23,14 +37,23 @@ class Refused(Unavailable):
 
 
 class _BufferedClient(Client):
-    """paho makes three system calls to read a packet, and one to write each ack."""
+    """paho makes three system calls to read a packet, and one to write each."""
 
+    takes: Callable[[int, bytes], bool]  # sees each packet first
     _unread = b""
     _read_up_to = 0
 
-    def __init__(self, client_id: str, persistent: bool) -> None:
-        super().__init__(CallbackAPIVersion.VERSION2, client_id, not persistent, manual_ack=True)
+    def __init__(self, client_id: str, persistent: bool, five: bool, websocket: bool) -> None:
+        super().__init__(
+            CallbackAPIVersion.VERSION2,
+            client_id,
+            None if five else not persistent,
+            protocol=MQTTProtocolVersion.MQTTv5 if five else MQTTProtocolVersion.MQTTv311,
+            transport="websockets" if websocket else "tcp",
+            reconnect_on_failure=False,
+        )
         self.unsent = bytearray()
+        self._last_mid = secrets.randbelow(0xFFFF)  # A session may still hold those of a past run.
 
     @property
     def has_unread(self) -> bool:
@@ -39,10 +62,21 @@ class _BufferedClient(Client):
 
     def flush(self) -> None:
         """Write as much as the socket takes."""
-        self.loop_write()
         with suppress(BlockingIOError):
             while self.unsent and self._sock is not None:
                 del self.unsent[: super()._sock_send(bytes(self.unsent[:_BUFFER]))]
+
+    def _packet_handle(self) -> MQTTErrorCode:
+        try:
+            if self.takes(self._in_packet["command"], bytes(self._in_packet["packet"])):
+                return MQTTErrorCode.MQTT_ERR_SUCCESS
+        except LookupError:
+            return MQTTErrorCode.MQTT_ERR_PROTOCOL
+        return super()._packet_handle()
+
+    def _packet_queue(self, command: int, packet: Any, *_: Any, **__: Any) -> MQTTErrorCode:
+        self.unsent += packet
+        return MQTTErrorCode.MQTT_ERR_SUCCESS
 
     def _sock_recv(self, bufsize: int) -> bytes:
         if self._read_up_to >= len(self._unread):
@@ -51,125 +85,237 @@ class _BufferedClient(Client):
         self._read_up_to = start + bufsize
         return self._unread[start : self._read_up_to]
 
-    def _sock_send(self, buf: bytes | bytearray) -> int:
-        self.unsent += buf
-        return len(buf)
-
 
 class Connection:
-    """It is never reopened, so paho has nothing old to send again behind our back."""
+    """It is never reopened, so nothing old is sent again behind our back."""
 
     def __init__(
         self,
+        broker: Broker,
+        options: Options,
         client_id: str,
         persistent: bool,
-        on_message: Callable[["Connection", MQTTMessage], None],
+        on_message: Callable[[Incoming], None],
     ) -> None:
         self.lost = asyncio.Event()
+        self.hung_up = True  # Else it was our doing.
+        self.last_word = 0  # the reason code of the broker's DISCONNECT
+        self.session_present = False
+        self.limits: Any = None  # the properties of the CONNACK
+        self.unreleased: set[int] = set()  # our messages of QoS 2 that the broker may still hold
+        self.on_tick: Callable[[], None] = lambda: None
+        self._broker, self._options, self._persistent = broker, options, persistent
+        self._five = options.version == 5
         self._loop = asyncio.get_running_loop()
         self._on_message = on_message
         self._socket: Any = None
         self._descriptor = -1
-        self._packets = 0
-        self._stalled = False
+        self._packets = self._silent_ticks = 0
+        self._keepalive = _KEEPALIVE if options.keepalive is None else int(options.keepalive)
+        self._wrote_at = time.monotonic()
+        self._stalled = self._will_write = False
         self._timer: asyncio.TimerHandle | None = None
-        self._answers: dict[int, asyncio.Future[Any]] = {}  # by packet ID; 0 is the CONNACK
-        self._client = client = _BufferedClient(client_id, persistent)
-        client.max_inflight_messages = 0
-        client.on_connect = lambda _c, _u, _flags, code, _p: self._answer(0, code)
-        client.on_publish = lambda _c, _u, mid, code, _p: self._answer(mid, code)
-        client.on_subscribe = lambda _c, _u, mid, codes, _p: self._answer(mid, codes[0])
-        client.on_unsubscribe = lambda _c, _u, mid, _codes, _p: self._answer(mid, None)
-        client.on_message = self._received
+        self._answers: dict[int, asyncio.Future[int]] = {}  # by packet ID; 0 is the CONNACK
+        self._publishing: dict[int, Callable[[int], None]] = {}
+        self._when_written: list[Callable[[int], None]] = []
+        websocket = broker.scheme in ("ws", "wss")
+        self._client = _BufferedClient(client_id, persistent, self._five, websocket)
+        self._client.takes = self._takes
+        self._client.on_connect = self._connected
 
-    async def open(self, broker: Broker, options: Mapping[str, Any], timeout: float) -> None:
-        client = self._client
-        if user := options.get("user", broker.user):
-            client.username_pw_set(user, options.get("password", broker.password))
-        if options.get("tls") is not None or broker.scheme != "mqtt":
-            client.tls_set_context(options.get("tls"))
-        client.connect_timeout = timeout
-        keepalive = options.get("keepalive", _KEEPALIVE)
-        await asyncio.to_thread(client.connect, broker.host, broker.port, keepalive)
-        if (opened := client.socket()) is None:
+    async def open(self, timeout: float) -> None:
+        await asyncio.to_thread(self._dial, timeout)
+        if (opened := self._client.socket()) is None:
             raise Unavailable("the connection closed at once")
         self._socket, self._descriptor = opened, opened.fileno()
-        self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        client.on_socket_close = lambda *_: self._closed()
-        client.on_socket_register_write = self._write_soon
+        self._wrote_at = time.monotonic()
+        getattr(opened, "_socket", self._socket).setsockopt(
+            socket.IPPROTO_TCP, socket.TCP_NODELAY, 1
+        )
+        self._client.on_socket_close = lambda *_: self._closed()
         self._loop.add_reader(self._descriptor, self._read)
-        self._tick()
-        self._write()
-        code = await asyncio.wait_for(self._expect(0), timeout)
-        if code.is_failure:
-            raise Refused(str(code))
-
-    def publish(self, topic: str, data: bytes) -> "asyncio.Future[Any]":
-        return self._expect(self._client.publish(topic, data, qos=1).mid)
-
-    async def subscribe(self, topic: str, qos: int) -> None:
-        if (await self._expect(self._client.subscribe(topic, qos)[1])).is_failure:
-            raise ConfigError(f"the MQTT broker refused a subscription to {topic}")
-
-    async def unsubscribe(self, topic: str) -> None:
-        with suppress(Unavailable):
-            await self._expect(self._client.unsubscribe(topic)[1])
-
-    def ack(self, message: MQTTMessage) -> None:
+        if code := await asyncio.wait_for(self._ask(0), timeout):
+            cure, text = reason(code)
+            raise Unavailable(text) if cure is Cure.WAIT else Refused(text)
         if not self.lost.is_set():
-            self._client.ack(message.mid, message.qos)
+            self._tick()
+
+    def limit(self, name: str, default: int) -> int:
+        """What the broker told of itself, which only MQTT 5 can."""
+        return getattr(self.limits, name, default)
+
+    def publish(self, message: Outgoing, on_answer: Callable[[int], None]) -> None:
+        """`on_answer` gets the reason code, unless the connection is lost first."""
+        client, identifier = self._client, b""
+        if message.qos:
+            while (number := client._mid_generate()) in self._publishing:
+                pass
+            self._publishing[number], identifier = on_answer, number.to_bytes(2)
+            if message.qos == 2:
+                self.unreleased.add(number)
+        else:
+            self._when_written.append(on_answer)
+        client.unsent += message.head + identifier
+        self._send(message.tail)
+
+    def release(self, number: int) -> None:
+        self._send(b"\x62\x02" + number.to_bytes(2))
+
+    async def subscribe(self, topic: str, qos: int, identifier: int = 0) -> int:
+        """The QoS that is granted, or a reason code."""
+        properties = None
+        if identifier and self._five and self.limit("SubscriptionIdentifierAvailable", 1):
+            properties = _properties(PacketTypes.SUBSCRIBE, SubscriptionIdentifier=identifier)
+        return await self._ask(self._client.subscribe(topic, qos, properties=properties)[1])
+
+    async def unsubscribe(self, topic: str) -> bool:
+        """Whether the broker has answered, and so has read all that we sent before."""
+        try:
+            await self._ask(self._client.unsubscribe(topic)[1])
+        except Unavailable:
+            return False
+        return True
+
+    def ack(self, message: Incoming) -> bool:
+        """False if it is too late for this connection."""
+        self._mind_the_keepalive()
+        if self.lost.is_set():
+            return False
+        self._send((b"\x40\x02" if message.qos == 1 else b"\x50\x02") + message.number.to_bytes(2))
+        return True
 
     def close(self) -> None:
         if self._socket is not None:
+            self._client.unsent += b"\xe0\x00"  # DISCONNECT, which also withdraws the will
             self._write()
-            self._client.unsent += _DISCONNECT  # paho would close the socket before we write it.
-            self._write()
-        self._closed()
-        if (left_open := self._client.socket()) is not None:
-            left_open.close()
+        self._give_up()
 
-    def _expect(self, mid: int | None) -> "asyncio.Future[Any]":
-        if mid is None or self.lost.is_set():
+    def _dial(self, timeout: float) -> None:
+        client, broker, options = self._client, self._broker, self._options
+        if user := options.user or broker.user:
+            password = broker.password if options.password is None else options.password
+            client.username_pw_set(user, password)
+        if options.tls is not None or broker.scheme in ("mqtts", "wss"):
+            client.tls_set_context(options.tls)
+        if will := options.will:
+            client.will_set(will.topic, will.payload, will.qos, will.retain)
+        client.ws_set_options((broker.path or "/mqtt") + (broker.query and f"?{broker.query}"))
+        client.connect_timeout = timeout
+        session: dict[str, Any] = {}
+        if self._five:
+            session["clean_start"] = not self._persistent
+            session["properties"] = _properties(
+                PacketTypes.CONNECT,
+                SessionExpiryInterval=_FOREVER if self._persistent else 0,
+                ReceiveMaximum=_RECEIVE_MAXIMUM,
+            )
+        client.connect(broker.host, broker.port, self._keepalive, **session)
+
+    def _connected(self, _client: Client, _data: None, flags: Any, code: Any, limits: Any) -> None:
+        self.session_present, self.limits = flags.session_present, limits
+        self._keepalive = self.limit("ServerKeepAlive", self._keepalive)
+        self._answer(0, code.value)
+
+    def _takes(self, command: int, body: bytes) -> bool:
+        """paho hangs up on a reason code that it does not expect, and Mosquitto sends some."""
+        self._packets += 1
+        kind = command >> 4
+        if kind == _PUBLISH:
+            message = read_publish(command, body, self._five)
+            message.connection = self
+            self._on_message(message)
+        elif kind in (_PUBACK, _PUBREC, _PUBCOMP):
+            number, code = body[0] << 8 | body[1], body[2] if len(body) > 2 else 0
+            if kind == _PUBREC and code < FAILURE:
+                self.release(number)
+            elif (on_answer := self._publishing.pop(number, None)) is not None:
+                self.unreleased.discard(number)
+                on_answer(code)
+        elif kind == _PUBREL:
+            self._send(b"\x70\x02" + body[:2])
+        elif kind in (_SUBACK, _UNSUBACK):
+            self._answer(body[0] << 8 | body[1], body[-1])
+        elif kind == _DISCONNECT:
+            self.last_word = body[0] if body else 0
+            self._closed()
+        else:
+            return False
+        return True
+
+    def _ask(self, number: int | None) -> "asyncio.Future[int]":
+        if number is None or self.lost.is_set():
             raise Unavailable("the MQTT connection was lost")
-        answer = self._answers[mid] = self._loop.create_future()
+        self._send(b"")
+        answer = self._answers[number] = self._loop.create_future()
         return answer
 
-    def _answer(self, mid: int, code: Any) -> None:
-        self._packets += 1
-        if (answer := self._answers.pop(mid, None)) is not None and not answer.done():
+    def _answer(self, number: int, code: int) -> None:
+        if (answer := self._answers.pop(number, None)) is not None and not answer.done():
             answer.set_result(code)
 
-    def _received(self, client: Client, userdata: None, message: MQTTMessage) -> None:
-        self._packets += 1
-        self._on_message(self, message)
+    def _mind_the_keepalive(self) -> None:
+        if not 0 < self._keepalive * 1.25 < time.monotonic() - self._wrote_at or self.lost.is_set():
+            return
+        log.warning("the event loop was blocked for longer than MQTT's keepalive")
+        self.hung_up, self._wrote_at = False, time.monotonic()
+        if self._persistent:  # The broker may have left, and we must know which acks it has.
+            self._give_up()
 
     def _read(self) -> None:
+        self._mind_the_keepalive()
+        self._silent_ticks = 0
         for _ in range(_READS):
             before = self._packets
-            if self._client.loop_read() or self._packets == before:
+            if self.lost.is_set() or self._client.loop_read() or self._packets == before:
                 break
         if not self.lost.is_set() and self._client.has_unread:
             self._loop.call_soon(self._read)
 
-    def _write_soon(self, *_: object) -> None:
-        self._loop.call_soon(self._write)
+    def _send(self, data: bytes) -> None:
+        self._client.unsent += data
+        if not self._will_write:
+            self._will_write = True
+            self._loop.call_soon(self._write)
 
     def _write(self) -> None:
+        self._will_write, unsent = False, self._client.unsent
+        self._mind_the_keepalive()
+        if self.lost.is_set():
+            return
+        before = len(unsent)
         try:
-            if not self.lost.is_set():
-                self._client.flush()
+            self._client.flush()
         except OSError:
-            self._closed()
-        if not self.lost.is_set() and self._stalled != bool(self._client.unsent):
+            return self._closed()
+        self._wrote_at = time.monotonic()
+        if self._stalled and len(unsent) < before:  # Our ping waits behind what it is reading.
+            self._silent_ticks = 0
+        if self._stalled != bool(unsent):
             self._stalled = not self._stalled
             if self._stalled:
                 self._loop.add_writer(self._descriptor, self._write)
             else:
                 self._loop.remove_writer(self._descriptor)
+        if not unsent and self._when_written:
+            written, self._when_written = self._when_written, []
+            for on_answer in written:
+                on_answer(0)
 
     def _tick(self) -> None:
-        self._timer = self._loop.call_later(1, self._tick)
-        self._client.loop_misc()
+        """Silence is counted in ticks, so that a blocked event loop is not held against it."""
+        self._silent_ticks += 1
+        if self._silent_ticks > 3:
+            return self._give_up()
+        every = min(self._options.keepalive or _PING, self._keepalive or _PING)
+        self._timer = self._loop.call_later(every / 2, self._tick)
+        self._send(b"\xc0\x00")
+        self.on_tick()
+
+    def _give_up(self) -> None:
+        self.hung_up = self.hung_up and self.lost.is_set()
+        self._closed()
+        if (left_open := self._client.socket()) is not None:
+            left_open.close()
 
     def _closed(self) -> None:
         if self.lost.is_set():
@@ -177,9 +323,17 @@ class Connection:
         self.lost.set()
         if self._timer is not None:
             self._timer.cancel()
+        if self._socket is not None:
             self._loop.remove_reader(self._descriptor)
             self._loop.remove_writer(self._descriptor)
         for answer in self._answers.values():
             if not answer.done():
                 answer.set_exception(Unavailable("the MQTT connection was lost"))
         self._answers.clear()
+
+
+def _properties(packet_type: int, **values: int) -> Properties:
+    properties = Properties(packet_type)  # type: ignore[no-untyped-call]
+    for name, value in values.items():
+        setattr(properties, name, value)
+    return properties

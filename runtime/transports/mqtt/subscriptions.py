@@ -1,0 +1,266 @@
+"""A node's subscriptions: kept up on the broker, and given the messages that match."""
+
+import asyncio
+import logging
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from zlib import crc32
+
+from stagewire.pipeline.errors import ConfigError, Unavailable
+from stagewire.pipeline.message import Route
+from stagewire.runtime.support.tasks import Tasks
+from stagewire.runtime.transports.base import Deliver, Delivery, Verdict
+from stagewire.runtime.transports.mqtt.acks import Acks
+from stagewire.runtime.transports.mqtt.codes import FAILURE, reason
+from stagewire.runtime.transports.mqtt.connection import Connection
+from stagewire.runtime.transports.mqtt.packets import Incoming
+from stagewire.runtime.transports.mqtt.session import Session
+from stagewire.stages.addresses import TOPIC
+from stagewire.stages.mqtt import TopicOptions
+
+log = logging.getLogger("stagewire")
+
+INBOX = "stagewire/inbox/"
+_TOPICS = 10_000  # for which we remember who takes them
+_RETAINED = 100_000
+_UNRECORDED_WAIT = 2.0
+
+
+def filter_of(route: Route) -> str:
+    return f"$share/{route.queue}/{route.address}" if route.queue else route.address
+
+
+@dataclass(eq=False)
+class Subscription:
+    route: Route
+    deliver: Deliver
+    live: bool = True
+    retained: dict[str, int] = field(default_factory=dict)  # by topic, if it was the last heard
+
+    def __post_init__(self) -> None:
+        self.filter = filter_of(self.route)
+        self.identifier = crc32(self.filter.encode()) % 0xFFFFFFF + 1  # the same in every run
+        self.qos, _, self._skips_retained = TopicOptions.of(self.route)
+        self.is_inbox = self.route.address.startswith(INBOX)
+        if self.is_inbox:  # A reply needs no session, and must not wait behind unacked messages.
+            self.qos = 0
+
+    def takes_retained(self, message: Incoming) -> bool:
+        """Each SUBSCRIBE brings it anew: at a reconnect, and where filters overlap."""
+        topic = message.packet.address
+        if self._skips_retained or self.retained.get(topic) == message.fingerprint:
+            return False
+        if len(self.retained) < _RETAINED or topic in self.retained:
+            self.retained[topic] = message.fingerprint
+        return True
+
+
+class _Received(Delivery):
+    """MQTT has no nak, so a retry is made here, with the ack held back."""
+
+    __slots__ = ("acks", "attempt", "durable", "message", "subscription")
+
+    acks: Acks
+    message: Incoming
+    subscription: Subscription
+
+    def settle(self, verdict: Verdict, delay: float = 0) -> None:
+        if verdict is Verdict.RETRY and self.durable:
+            asyncio.get_running_loop().call_later(delay, self._again)
+        else:
+            self.message.unsettled -= 1
+            if not self.message.unsettled:
+                self.acks.send(self.message)
+
+    def _again(self) -> None:
+        if self.subscription.live:
+            self.subscription.deliver(self)
+
+
+class Subscriptions:
+    def __init__(self, session: Session, tasks: Tasks, patience: float) -> None:
+        self.all: list[Subscription] = []
+        self.refused: set[str] = set()  # filters that the broker took at first, and no longer
+        self._session = session
+        self._tasks = tasks
+        self._connection: Connection | None = None
+        self._acks = Acks()
+        self._takers: dict[str, list[Subscription]] = {}
+        self._strays: set[str] = set()
+        self._expected: list[Route] = []  # still to come, and their topics may overlap with others
+        # The session has these, and no behavior does. One may yet come, or we may be stopping,
+        # so for a while their messages stay unacked.
+        self._dormant = set(session.filters)
+        self._unknown_past = session.persistent and not session.recorded
+        self._unclaimed: list[Incoming] = []
+        self._patience = patience
+        self._timer: asyncio.TimerHandle | None = None
+        self._be_patient(patience)
+
+    def begin(self, connection: Connection) -> None:
+        self._acks.begin(connection)
+
+    async def restore(self, connection: Connection) -> None:
+        """Subscribe on a new connection. One that is refused harms no other."""
+        if not connection.session_present and self._session.persistent:
+            self._acks.forget()
+        self._connection = connection
+        for subscription in {s.filter: s for s in self.all}.values():
+            await self._renew(connection, subscription)
+
+    async def ask_again(self, connection: Connection) -> None:
+        for subscription in {s.filter: s for s in self.all if s.filter in self.refused}.values():
+            await self._renew(connection, subscription)
+
+    async def expect(self, routes: Sequence[Route]) -> None:
+        self._expected = list(routes)
+        wanted = dict.fromkeys(map(filter_of, routes), False)
+        self._session.note(wanted)
+        for name, came_late in list(self._session.filters.items()):
+            if name not in wanted and not came_late:
+                await self._drop(name)
+        if self._unknown_past:
+            self._be_patient(min(self._patience, _UNRECORDED_WAIT))
+        self._offer_unclaimed()
+
+    async def add(self, subscription: Subscription) -> None:
+        name = subscription.filter
+        if subscription.route in self._expected:
+            self._expected.remove(subscription.route)
+        elif name not in self._session.filters:
+            self._session.note({name: not subscription.is_inbox})  # No inbox outlives its run.
+        self.all.append(subscription)
+        self._takers.clear()
+        self._dormant.discard(name)
+        asyncio.get_running_loop().call_soon(self._offer_unclaimed)
+        with suppress(Unavailable):  # Then it goes live with the next connection.
+            if self._connection and (refusal := await self._ask(self._connection, subscription)):
+                self._take_out(subscription)
+                raise ConfigError(refusal)
+
+    async def remove(self, subscription: Subscription) -> None:
+        name = subscription.filter
+        if [s.filter for s in self.all].count(name) == 1:
+            self.refused.discard(name)
+            if self._session.persistent and subscription.qos:
+                # If we are stopping, the session must go on collecting for the next start.
+                self._dormant.add(name)
+                self._be_patient(self._patience)
+            elif self._connection is not None:
+                await self._connection.unsubscribe(name)
+        self._take_out(subscription)
+
+    def close(self) -> None:
+        if self._timer is not None:
+            self._timer.cancel()
+        for subscription in self.all:
+            subscription.live = False
+
+    def on_message(self, message: Incoming) -> None:
+        if not message.qos or self._acks.is_new(message):
+            self._hand_out(message)
+
+    def _hand_out(self, message: Incoming) -> None:
+        packet = message.packet
+        if (takers := self._takers.get(topic := packet.address)) is None:
+            if len(self._takers) >= _TOPICS:
+                self._takers.clear()
+            takers = self._takers[topic] = [s for s in self.all if _matches(s.filter, topic)]
+        if self._expected or (not takers and message.qos and self._may_be_claimed(topic)):
+            return self._unclaimed.append(message)
+        if not takers:
+            self._stray(message)
+        if message.subscriptions and len(takers) > 1:  # MQTT 5 may send a copy for each filter.
+            takers = [s for s in takers if s.identifier in message.subscriptions] or takers
+        if message.retained:
+            takers = [s for s in takers if s.takes_retained(message)]
+        if not takers:
+            return self._acks.send(message)
+        message.unsettled = len(takers)
+        for subscription in takers:
+            if subscription.retained and not message.retained:
+                subscription.retained.pop(topic, None)
+            delivery = _Received(packet)
+            delivery.acks, delivery.message = self._acks, message
+            delivery.subscription = subscription
+            delivery.durable = self._session.persistent and message.qos > 0
+            delivery.attempt = 2 if message.dup else 1
+            subscription.deliver(delivery)
+        return None
+
+    def _may_be_claimed(self, topic: str) -> bool:
+        return self._unknown_past or any(_matches(name, topic) for name in self._dormant)
+
+    def _stray(self, message: Incoming) -> None:
+        """It may come of a subscription that is not on our record. We try its topic as that."""
+        topic = message.packet.address
+        if message.qos and self._session.persistent and topic not in self._strays:
+            if not self._strays:
+                log.warning("MQTT messages on %r are dropped: no behavior takes it now", topic)
+            if len(self._strays) < _TOPICS:
+                self._strays.add(topic)
+                self._tasks.spawn(self._drop(topic))
+
+    async def _ask(self, connection: Connection, subscription: Subscription) -> str:
+        """Returns why the broker refused, if it did."""
+        name = subscription.filter
+        qos = max(s.qos for s in (subscription, *self.all) if s.filter == name)
+        code = await connection.subscribe(name, qos, subscription.identifier)
+        if code < qos:
+            log.warning("the MQTT broker grants %s only QoS %d, and not %d", name, code, qos)
+        if code < FAILURE:
+            return ""
+        why = reason(code).text
+        if code == FAILURE:
+            why = (
+                "the login may lack the right, or this may be over a limit (on nats-server, a "
+                f"client's subscriptions times max_ack_pending; we have {len(self.all)})"
+            )
+        return f"the MQTT broker refused a subscription to {name}: {why}"
+
+    async def _renew(self, connection: Connection, subscription: Subscription) -> None:
+        name = subscription.filter
+        if not (subscription.live and (refusal := await self._ask(connection, subscription))):
+            self.refused.discard(name)
+        elif name not in self.refused:
+            self.refused.add(name)
+            log.error("%s. The other topics go on, and we keep asking", refusal)
+
+    def _take_out(self, subscription: Subscription) -> None:
+        subscription.live = False
+        self.all.remove(subscription)
+        self._takers.clear()
+
+    async def _drop(self, name: str) -> None:
+        if self._has(name):
+            return
+        self._dormant.discard(name)
+        done = self._connection is not None and await self._connection.unsubscribe(name)
+        if done and not self._has(name):
+            self._session.forget(name)
+
+    def _has(self, name: str) -> bool:
+        return any(s.filter == name for s in self.all)
+
+    def _be_patient(self, seconds: float) -> None:
+        if self._timer is not None:
+            self._timer.cancel()
+        self._timer = asyncio.get_running_loop().call_later(seconds, self._lose_patience)
+
+    def _lose_patience(self) -> None:
+        self._unknown_past = False
+        while self._dormant:
+            self._tasks.spawn(self._drop(self._dormant.pop()))
+        self._offer_unclaimed()
+
+    def _offer_unclaimed(self) -> None:
+        unclaimed, self._unclaimed = self._unclaimed, []
+        for message in unclaimed:
+            self._hand_out(message)
+
+
+def _matches(name: str, topic: str) -> bool:
+    pattern = name.split("/", 2)[-1] if name.startswith("$share/") else name
+    hidden = topic.startswith("$") and pattern.startswith(("+", "#"))
+    return not hidden and TOPIC.matches(pattern, topic)
