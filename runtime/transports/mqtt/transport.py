@@ -190,7 +190,7 @@ class MQTTTransport(Transport):
     async def _reconnect(self, session: Session, lost: Connection) -> Connection:
         word, sender = reason(lost.last_word), self._sender
         if lost.last_word == TAKEN_OVER:
-            self._report_rival(session, "another client has")
+            self._report_rival(session, "it says that")
         elif not sender.in_doubt:
             said = f": {word.text}" if lost.last_word else ""
             log.warning("lost MQTT at %s%s", self._broker, said)
@@ -219,11 +219,11 @@ class MQTTTransport(Transport):
                 return
             await asyncio.sleep(0.01)
         if connection is self._connection:
-            self._report_rival(session, "as the broker stayed up, another client may have")
+            self._report_rival(session, "it was back at once, so unless it restarted,")
 
     def _report_rival(self, session: Session, why: str) -> None:
         self._thrown_off += 1
-        text = "MQTT at %s threw off the client_id %r: %s taken over its session with the same ID"
+        text = "MQTT at %s threw off client_id %r: %s another client has taken over that ID"
         log.warning(text, self._broker, session.client_id, why)
 
 
