@@ -1,186 +1,237 @@
-"""Valid payloads from a type.
+"""Valid payloads, from a type or from samples.
 
 JSON values are drawn to fit the type, and then decoded as a receiver would decode them. So the
-type's own checks, such as `__post_init__`, have the last word.
+type's own checks, such as `__post_init__` and Pydantic's validators, have the last word.
 """
 
-import base64
-import math
+import linecache
 import re
-from datetime import UTC, datetime, timedelta, timezone
-from typing import Any, TypeAlias
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from itertools import cycle, islice
+from random import Random
+from traceback import walk_tb
+from typing import Any
 
 import msgspec
-from hypothesis import strategies as st
-from msgspec import inspect as types
 
 from stagewire.behaviors.behavior import Behavior
-from stagewire.pipeline.errors import ConfigError, InvalidMessage
+from stagewire.pipeline.context import Context
+from stagewire.pipeline.errors import ConfigError, InvalidMessage, describe
+from stagewire.pipeline.message import Message
 from stagewire.pipeline.schema import Schema
+from stagewire.testing import shapes, values
+from stagewire.testing.addressing import addressed
+from stagewire.testing.own_code import Constants, attributes
+from stagewire.testing.shapes import HELP, Shape
+from stagewire.testing.values import Drawing, Place, changed
 
-Values: TypeAlias = st.SearchStrategy[Any]
-
-_INT64 = 2**63
-_EXTRA_ITEMS = 4  # past a collection's least length
-_MAX_DEPTH = 3  # how often a type may hold itself
-_EXACT_FLOATS = 1e15  # Larger ones are written as integers, and untyped they come back as such.
-_INVALID = object()
-_ZONES = st.sampled_from([UTC, timezone(timedelta(hours=5.5)), timezone(timedelta(hours=-8))])
-_SCALARS = (
-    st.none()
-    | st.booleans()
-    | st.integers(-_INT64, _INT64 - 1)
-    | st.floats(-_EXACT_FLOATS, _EXACT_FLOATS)
-    | st.text()
-)
-_JSON = st.recursive(
-    _SCALARS,
-    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.text(), inner, max_size=3),
-    max_leaves=6,
-)
-_SIMPLE: dict[type[types.Type], Values] = {
-    types.AnyType: _JSON,
-    types.RawType: _JSON,
-    types.NoneType: st.none(),
-    types.BoolType: st.booleans(),
-    types.DateType: st.dates(),
-    types.TimeDeltaType: st.timedeltas(timedelta(days=-9999), timedelta(days=9999)),
-    types.UUIDType: st.uuids(),
-    types.DecimalType: st.decimals(-(10**9), 10**9, places=2),
-}
+_FIRST_TRIES = 6000  # to find one valid payload
+_TRIES = 25  # to find each further one
+_NONE: Any = object()
 
 
-def payloads(source: Behavior[Any] | Any) -> Values:
-    """Valid payloads of a behavior, or of a type. msgspec and Pydantic constraints hold."""
-    declared = source.payload_type if isinstance(source, Behavior) else source
-    schema = Schema(getattr(source, "kind", "payloads"), {1: declared})
+class Payloads:
+    """Makes payloads for a behavior or a type, and varies them. Raises `ConfigError`.
 
-    def decoded(value: Any) -> Any:
+    With `samples`, all are made from those. With `closed`, there are no others than those.
+    A `shape` stands in for the declared type, and its payloads are plain JSON values.
+    """
+
+    def __init__(
+        self,
+        source: Behavior[Any] | Any,
+        samples: Iterable[Any] = (),
+        *,
+        shape: Shape | None = None,
+        closed: bool = False,
+        code: Iterable[object] = (),
+    ) -> None:
+        self._behavior = behavior = source if isinstance(source, Behavior) else None
+        self._declared = Any if shape is not None else behavior.payload_type if behavior else source
+        self._untyped = self._declared is Any and shape is None
+        self._build = _builder(self._declared)
+        self._documents: dict[int, tuple[Any, Any]] = {}  # It keeps each payload, and so its id.
+        self._closed = closed
+        self._samples = list(samples)
+        stages = (*behavior.emit, *behavior.receive, behavior.ordering_key) if behavior else ()
+        self.constants = Constants.of([*stages, *code, self._declared])
+        self._shape: Shape = {}
         try:
-            return schema.decode(msgspec.json.encode(value), 1)
-        except InvalidMessage:
-            return _INVALID
+            self._shape = shapes.shape_of(self._declared) if shape is None else shape
+        except ConfigError:
+            if not self._samples:
+                raise
+        if not closed:
+            self._samples = list(map(self._typed, self._samples))
+        self._known = self._samples or [self._first()]
 
-    values = _values(types.type_info(declared), ())
-    return values.map(decoded).filter(lambda payload: payload is not _INVALID)
+    def draw(self, random: Random, odd: float = 0.3) -> Any:
+        """A payload, in which the share `odd` of the values is extreme or awkward."""
+        drawing = Drawing(random, self.constants, odd)
+        for _ in range(0 if self._samples else 3):
+            if (payload := self._valid(drawing.value(self._shape))) is not _NONE:
+                return payload
+        payload = random.choice(self._known)
+        for _ in range(random.choice((0, 1, 1, 3)) if self._samples else 4):
+            payload = self.vary(payload, random, odd=odd)
+        if not self._samples and len(self._known) < 100:
+            self._known.append(payload)
+        return payload
+
+    def vary(self, payload: Any, random: Random, *, odd: float = 0.3, near: float = 0.3) -> Any:
+        """The payload with one value changed: a little, in the share `near` of the cases."""
+        if self._closed:
+            return random.choice(self._samples)
+        drawing, places = Drawing(random, self.constants, odd), self.places(payload)
+        for attempt in range(_TRIES if places else 0):
+            if attempt % 8 == 0:
+                place = random.choice(places)
+            if random.random() < near:
+                value = drawing.near(place)
+            else:
+                value = drawing.value(place.shape, place.name, len(place.path))
+            if value != place.value and (other := self.put(payload, place, value)) is not payload:
+                return other
+            drawing.odd = max(odd, 0.7)  # The type is choosy, and its code may say what it wants.
+        return payload
+
+    def places(self, payload: Any) -> list[Place]:
+        """The parts of a payload that can be changed."""
+        document = _NONE if self._closed else self._document(payload)
+        return [] if document is _NONE else list(values.places(document, self._shape))
+
+    def put(self, payload: Any, place: Place, value: Any) -> Any:
+        """The payload with another value in one place, or itself if that is not valid."""
+        other = self._valid(changed(self._document(payload), place.path, value))
+        return payload if other is _NONE else other
+
+    def simpler(self, payload: Any) -> Iterator[Any]:
+        """Payloads that a story would be easier to read with."""
+        if self._closed:
+            ranked = sorted({repr(p): p for p in self._samples}.items(), key=_by_length)
+            yield from (p for text, p in ranked if _by_length((text, p)) < _by_length((repr(payload), p)))
+        for place in self.places(payload):
+            others = (self.put(payload, place, value) for value in values.simpler(place))
+            yield from (other for other in others if other is not payload)
+
+    def examples(self, count: int, seed: int = 0, odd: float = 0.3) -> list[Any]:
+        """The samples, and then different ones. They repeat if there are too few."""
+        random, found = Random(seed), {repr(sample): sample for sample in self._samples}
+        for _ in range(10 * count + 20):
+            if len(found) < count:
+                found.setdefault(repr(payload := self.draw(random, odd)), payload)
+        return list(islice(cycle(found.values()), count))
+
+    def _typed(self, sample: Any) -> Any:
+        try:
+            return self._make(sample) if type(sample) is dict and not self._untyped else sample
+        except Exception as error:
+            raise ConfigError(f"the sample {sample!r:.100} is not valid: {describe(error)}") from None
+
+    def _document(self, payload: Any) -> Any:
+        if id(payload) not in self._documents:
+            document = _NONE
+            with suppress(Exception):  # Then it is used as it is.
+                if type(self._build(made := as_json(payload))) is type(payload):
+                    document = made
+            self._documents[id(payload)] = (payload, document)
+        return self._documents[id(payload)][1]
+
+    def _make(self, document: Any) -> Any:
+        payload = self._build(document)
+        if (behavior := self._behavior) is not None:
+            addressed(behavior, payload)
+            if self._untyped:  # Then only its codec knows what it takes.
+                context = Context(schema=Schema(behavior.kind, behavior.types), random=Random(0))
+                behavior.wire.identify(Message(kind=behavior.kind, payload=payload, version=behavior.version), context)
+        self._documents[id(payload)] = (payload, document)
+        return payload
+
+    def _valid(self, document: Any) -> Any:
+        try:
+            return self._make(document)
+        except Exception:
+            return _NONE
+
+    def _first(self) -> Any:
+        """Change one value at a time, and keep each change that gets past one more check."""
+        drawing = Drawing(Random(0), Constants.of([self._declared]), 0)
+        random, best, refusal = drawing.random, None, None
+        seen: set[object] = set()
+        for attempt in range(_FIRST_TRIES):
+            drawing.odd, drawing.desperate = (0, False) if attempt < 10 else (0.8, True)
+            places = list(values.places(best, self._shape)) if refusal else []
+            if refusal is None or attempt < 10 or attempt % 20 == 0 or not places:
+                document = drawing.value(self._shape)
+            else:
+                named = [place for place in places if place.name in refusal.words]
+                place = random.choice(named if named and random.random() < 0.9 else places)
+                value = drawing.value(place.shape, place.name, len(place.path))
+                document = changed(best, place.path, value)
+            try:
+                return self._make(document)
+            except Exception as error:
+                new = _Refusal(error)
+            same = refusal is not None and new.mark == refusal.mark and attempt % 20
+            if refusal is None or same or (new.mark not in seen and new.rank >= refusal.rank):
+                best, refusal = document, new
+                seen.add(new.mark)
+        assert refusal is not None
+        name = getattr(self._declared, "__name__", "payload")
+        fields = [p.name for p in values.places(best, self._shape) if p.name in refusal.words]
+        what = " and ".join(f"{name}.{field}" for field in dict.fromkeys(fields)) or name
+        raise ConfigError(f"cannot make up a valid {what} ({refusal.text}): {HELP}")
 
 
-def _values(info: types.Type, within: tuple[type, ...]) -> Values:
-    """What encodes to JSON of this type. `within` lists the classes that hold it."""
-    match info:
-        case types.Metadata():
-            return _values(info.type, within)
-        case types.IntType():
-            return _integers(info)
-        case types.FloatType():
-            return _floats(info)
-        case types.StrType():
-            return _text(info)
-        case types.BytesType() | types.ByteArrayType() | types.MemoryViewType():
-            data = st.binary(min_size=info.min_length or 0, max_size=info.max_length)
-            return data.map(lambda drawn: base64.b64encode(drawn).decode())
-        case types.DateTimeType():
-            zones = st.none() if info.tz is False else _ZONES
-            return st.datetimes(datetime(1900, 1, 1), datetime(2200, 1, 1), timezones=zones)
-        case types.TimeType():
-            return st.times(timezones=_ZONES if info.tz else st.none())
-        case types.EnumType():
-            return st.sampled_from([member.value for member in info.cls])
-        case types.LiteralType():
-            return st.sampled_from(info.values)
-        case types.UnionType():
-            return st.one_of([_values(member, within) for member in info.types])
-        case types.TupleType():
-            return st.tuples(*(_values(item, within) for item in info.item_types))
-        case types.CollectionType():
-            unique = isinstance(info, types.SetType | types.FrozenSetType)
-            items = _values(info.item_type, within)
-            if items.is_empty:  # A type that holds itself ends here.
-                return st.just([])
-            return st.lists(items, unique_by=repr if unique else None, **_sizes(info))
-        case types.DictType():
-            untyped = isinstance(info.key_type, types.AnyType)
-            keys = st.text() if untyped else _values(info.key_type, within)
-            values = _values(info.value_type, within)
-            return st.just({}) if values.is_empty else st.dictionaries(keys, values, **_sizes(info))
-        case (
-            types.StructType()
-            | types.DataclassType()
-            | types.TypedDictType()
-            | types.NamedTupleType()
-        ):
-            return _record(info, within)
-        case types.CustomType() if hasattr(info.cls, "model_fields"):
-            return _model(info.cls, within)
-    if type(info) in _SIMPLE:
-        return _SIMPLE[type(info)]
-    name = getattr(info, "cls", info)
-    raise ConfigError(
-        f"cannot make up a payload that holds {name!r}: give check() a payloads= strategy"
-    )
+class _Refusal:
+    """Why a type refused a value. `rank` grows as its checks are passed."""
+
+    def __init__(self, error: BaseException) -> None:
+        self.text = describe(error.detail if isinstance(error, InvalidMessage) else error)
+        named, lines, faults = self.text, [], []
+        cause: BaseException | None = error
+        while cause is not None:
+            if callable(errors := getattr(cause, "errors", None)):  # Pydantic's
+                faults = errors()
+                self.text = faults[0]["msg"]
+                named = " ".join(str(step) for each in faults for step in each["loc"]) or self.text
+            for frame, line in walk_tb(cause.__traceback__):
+                if frame.f_code.co_name == "__post_init__":
+                    lines.append(line)
+                    near = (linecache.getline(frame.f_code.co_filename, line - n) for n in (0, 1))
+                    named += " ".join(near)
+            cause = cause.__cause__ or cause.__context__
+        self.words = set(re.findall(r"\w+", named))
+        self.rank = (-sum(bool(each["loc"]) for each in faults), lines)
+        self.mark = (tuple(lines), *((each["loc"], each["msg"][:24]) for each in faults))
 
 
-def _integers(info: types.IntType) -> Values:
-    low = info.ge if info.gt is None else info.gt + 1
-    high = info.le if info.lt is None else info.lt - 1
-    low, high = -_INT64 if low is None else low, _INT64 - 1 if high is None else high
-    step = info.multiple_of or 1
-    return st.integers(-(-low // step), high // step).map(lambda count: count * step)
+def as_json(payload: Any) -> Any:
+    """Any payload as plain JSON values."""
+    return msgspec.json.decode(msgspec.json.encode(payload, enc_hook=_plain))
 
 
-def _floats(info: types.FloatType) -> Values:
-    low = info.ge if info.gt is None else math.nextafter(info.gt, math.inf)
-    high = info.le if info.lt is None else math.nextafter(info.lt, -math.inf)
-    if step := info.multiple_of:
-        least = None if low is None else math.ceil(low / step)
-        most = None if high is None else math.floor(high / step)
-        return st.integers(least, most).map(lambda count: count * step)
-    return st.floats(low, high, allow_nan=False, allow_infinity=False)
+def _plain(value: Any) -> Any:
+    if hasattr(value, "model_dump"):
+        return value.model_dump(mode="json", by_alias=True, warnings=False)
+    if shapes.is_protobuf(value):
+        from google.protobuf.json_format import MessageToDict
+
+        return MessageToDict(value, preserving_proto_field_name=True)
+    return attributes(value) or repr(value)
 
 
-def _text(info: types.StrType) -> Values:
-    if info.pattern is None:
-        return st.text(min_size=info.min_length or 0, max_size=info.max_length)
-    pattern, letters = re.compile(info.pattern), st.characters(codec="utf-8")
-    return st.from_regex(pattern, fullmatch=True, alphabet=letters) | st.from_regex(
-        pattern, alphabet=letters
-    )
+def _builder(declared: Any) -> Callable[[Any], Any]:
+    if shapes.is_protobuf(declared):
+        from google.protobuf.json_format import ParseDict
+
+        return lambda document: ParseDict(document, declared())
+    if fields := shapes.arguments_of(declared):
+        return lambda given: declared(**{k: msgspec.convert(given[k], t) for k, t in fields})
+    schema = Schema("payloads", {1: declared})
+    return lambda document: schema.decode(msgspec.json.encode(document), 1)
 
 
-def _sizes(info: types.CollectionType | types.DictType) -> dict[str, Any]:
-    least = info.min_length or 0
-    most = least + _EXTRA_ITEMS
-    return {
-        "min_size": least,
-        "max_size": most if info.max_length is None else min(most, info.max_length),
-    }
-
-
-def _record(info: Any, within: tuple[type, ...]) -> Values:
-    if within.count(info.cls) >= _MAX_DEPTH:
-        return st.nothing()
-    fields = {f.encode_name: _values(f.type, (*within, info.cls)) for f in info.fields}
-    tag = {} if getattr(info, "tag", None) is None else {info.tag_field: st.just(info.tag)}
-    if getattr(info, "array_like", False) or isinstance(info, types.NamedTupleType):
-        return st.tuples(*tag.values(), *fields.values())
-    optional = {f.encode_name: fields.pop(f.encode_name) for f in info.fields if not f.required}
-    return st.fixed_dictionaries(tag | fields, optional=optional)
-
-
-def _model(model: Any, within: tuple[type, ...]) -> Values:
-    """A Pydantic model, whose constraints go by the same names as msgspec's."""
-    if within.count(model) >= _MAX_DEPTH:
-        return st.nothing()
-    required: dict[str, Values] = {}
-    optional: dict[str, Values] = {}
-    for name, field in model.model_fields.items():
-        info = types.type_info(field.annotation)
-        limits = {
-            limit: getattr(constraint, limit)
-            for constraint in field.metadata
-            for limit in info.__struct_fields__
-            if getattr(constraint, limit, None) is not None
-        }
-        values = _values(msgspec.structs.replace(info, **limits), (*within, model))
-        (required if field.is_required() else optional)[field.alias or name] = values
-    return st.fixed_dictionaries(required, optional=optional)
+def _by_length(entry: tuple[str, object]) -> tuple[int, str]:
+    return len(entry[0]), entry[0]

@@ -1,0 +1,161 @@
+"""Reading the user's code: the functions that a stage can reach, and the constants in them."""
+
+import re
+import sys
+import sysconfig
+from collections import deque
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
+from datetime import date, timedelta
+from decimal import Decimal
+from enum import Enum
+from functools import partial
+from math import isfinite
+from types import CodeType, FunctionType, MethodType, ModuleType
+from typing import Any, get_args
+
+_MOST_OBJECTS = 3000
+_MOST_ITEMS = 50  # of one container
+_LIBRARIES = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
+
+
+def module_of(thing: object) -> str:
+    thing = thing.func if isinstance(thing, partial) else thing
+    named = isinstance(thing, FunctionType | MethodType | type)
+    return (thing if named else type(thing)).__module__ or ""
+
+
+def is_built_in(stage: object) -> bool:
+    """Whether it is one of the engine's stages. Those of our protocols are judged like a user's."""
+    return module_of(stage).startswith(("stagewire.stages.", "stagewire.runtime."))
+
+
+def code_in(code: CodeType) -> Iterator[CodeType]:
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from code_in(constant)
+
+
+class OwnCode:
+    """All that can be reached from `roots` without entering a library or Stagewire."""
+
+    def __init__(self, roots: Iterable[object]) -> None:
+        waiting = deque(roots)
+        self._homes = {module_of(root).partition(".")[0] for root in waiting}
+        self.objects: list[Any] = []
+        seen: set[int] = set()
+        while waiting and len(seen) < _MOST_OBJECTS:
+            if id(thing := waiting.popleft()) not in seen:
+                seen.add(id(thing))
+                self.objects.append(thing)
+                waiting.extend(self._parts(thing))
+        self.functions = [f for f in self.objects if type(f) is FunctionType and self.owns(f)]
+
+    def owns(self, thing: object) -> bool:
+        """Whether the user wrote this function, class or module, or this object's class."""
+        name = thing.__name__ if isinstance(thing, ModuleType) else module_of(thing)
+        package = name.partition(".")[0]
+        if package == "stagewire" or package in sys.stdlib_module_names:
+            return False
+        file = getattr(sys.modules.get(name), "__file__", None) or ""
+        return package in self._homes or not file.startswith(_LIBRARIES)
+
+    def mentions(self, *names: str) -> bool:
+        used = (code.co_names for f in self.functions for code in code_in(f.__code__))
+        return any(name in each for each in used for name in names)
+
+    def _parts(self, thing: Any) -> Iterator[object]:
+        if isinstance(thing, Mapping):
+            for pair in list(thing.items())[:_MOST_ITEMS]:
+                yield from pair
+        elif isinstance(thing, set | frozenset):
+            yield from sorted(thing, key=repr)[:_MOST_ITEMS]
+        elif isinstance(thing, list | tuple):
+            yield from thing[:_MOST_ITEMS]
+        elif isinstance(thing, range):
+            yield from (thing.start, thing.stop)
+        elif isinstance(thing, MethodType):
+            yield from (thing.__func__, thing.__self__)
+        elif isinstance(thing, partial):
+            yield from (thing.func, thing.args, thing.keywords)
+        elif isinstance(thing, property):
+            yield thing.fget
+        elif isinstance(thing, FunctionType):
+            yield from self._used_by(thing) if self.owns(thing) else ()
+            yield vars(thing).get("__wrapped__")
+        elif isinstance(thing, type):
+            if self.owns(thing):
+                yield from thing.__bases__
+                yield from (v for k, v in vars(thing).items() if _is_written(k))
+                yield list(vars(thing).get("__annotations__", {}).values())
+        elif isinstance(thing, ModuleType):
+            return
+        elif self.owns(thing) or module_of(thing).startswith("stagewire.stages."):
+            yield type(thing)
+            yield from attributes(thing).values()
+        else:  # Such as a classmethod, a cached function, `list[X]` or a Pydantic validator.
+            yield from get_args(thing)
+            with suppress(Exception):
+                yield from (getattr(thing, name, None) for name in ("__wrapped__", "func"))
+
+    def _used_by(self, function: FunctionType) -> Iterator[object]:
+        yield from (function.__defaults__, function.__kwdefaults__)
+        for cell in function.__closure__ or ():
+            with suppress(ValueError):
+                yield cell.cell_contents
+        for code in code_in(function.__code__):
+            yield from (each for each in code.co_consts if each is not function.__doc__)
+            for value in map(function.__globals__.get, code.co_names):
+                yield value
+                if isinstance(value, ModuleType) and self.owns(value):
+                    yield from map(vars(value).get, code.co_names)
+
+
+def attributes(thing: object) -> dict[str, Any]:
+    slots = (name for owner in type(thing).__mro__ for name in vars(owner).get("__slots__", ()))
+    kept = {name: getattr(thing, name) for name in slots if hasattr(thing, name)}
+    return {k: v for k, v in kept.items() if not k.startswith("__")} | getattr(thing, "__dict__", {})
+
+
+def _is_written(name: str) -> bool:
+    if name in ("__init__", "__call__", "__post_init__"):
+        return True
+    return not name.startswith(("__", "_abc_")) and name not in ("model_config", "waives", "laws")
+
+
+@dataclass
+class Constants:
+    """Values that the code compares with are the ones at which it changes its mind."""
+
+    numbers: list[float] = field(default_factory=list)
+    texts: list[str] = field(default_factory=list)
+    patterns: list[str] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, roots: Iterable[object]) -> "Constants":
+        found = cls()
+        for thing in OwnCode(roots).objects:
+            found._add(thing.value if isinstance(thing, Enum) else thing)
+        return cls(*(list(dict.fromkeys(each)) for each in vars(found).values()))
+
+    def _add(self, thing: object) -> None:
+        if isinstance(thing, timedelta):
+            thing = thing.total_seconds()
+        elif isinstance(thing, date):
+            thing = thing.isoformat()
+        elif isinstance(thing, bytes):
+            thing = thing.decode(errors="ignore")
+        if isinstance(thing, re.Pattern) and isinstance(thing.pattern, str):
+            self.patterns.append(thing.pattern)
+        elif isinstance(thing, int | float | Decimal) and not isinstance(thing, bool):
+            if abs(thing) < 2**63 and isfinite(thing):
+                self.numbers.append(thing if isinstance(thing, int) else float(thing))
+        elif isinstance(thing, str) and 0 < len(thing) <= 200 and thing.isprintable():
+            if re.search(r"\\[dw]|\[.+-.+\]|^\^", thing):
+                self.patterns.append(thing)
+            elif thing.count(" ") < 2:
+                self.texts.append(thing)
+            else:  # An error's text often shows a good value.
+                self.texts += re.findall(r"\S*[\dA-Z@]\S*[^\s.,]", thing)
