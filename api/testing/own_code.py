@@ -11,7 +11,6 @@ from datetime import date, timedelta
 from decimal import Decimal
 from enum import Enum
 from functools import partial
-from math import isfinite
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any, get_args
 
@@ -116,7 +115,9 @@ class OwnCode:
 def attributes(thing: object) -> dict[str, Any]:
     slots = (name for owner in type(thing).__mro__ for name in vars(owner).get("__slots__", ()))
     kept = {name: getattr(thing, name) for name in slots if hasattr(thing, name)}
-    return {k: v for k, v in kept.items() if not k.startswith("__")} | getattr(thing, "__dict__", {})
+    return {k: v for k, v in kept.items() if not k.startswith("__")} | getattr(
+        thing, "__dict__", {}
+    )
 
 
 def _is_written(name: str) -> bool:
@@ -150,7 +151,7 @@ class Constants:
         if isinstance(thing, re.Pattern) and isinstance(thing.pattern, str):
             self.patterns.append(thing.pattern)
         elif isinstance(thing, int | float | Decimal) and not isinstance(thing, bool):
-            if abs(thing) < 2**63 and isfinite(thing):
+            if thing == thing and -(2**63) < thing < 2**63:
                 self.numbers.append(thing if isinstance(thing, int) else float(thing))
         elif isinstance(thing, str) and 0 < len(thing) <= 200 and thing.isprintable():
             if re.search(r"\\[dw]|\[.+-.+\]|^\^", thing):

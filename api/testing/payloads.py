@@ -16,10 +16,9 @@ from typing import Any
 import msgspec
 
 from stagewire.behaviors.behavior import Behavior
-from stagewire.pipeline.context import Context
+from stagewire.behaviors.wires.plain import codec_of
 from stagewire.pipeline.errors import ConfigError, InvalidMessage, describe
-from stagewire.pipeline.message import Message
-from stagewire.pipeline.schema import Schema
+from stagewire.pipeline.schema import Schema, is_protobuf
 from stagewire.testing import shapes, values
 from stagewire.testing.addressing import addressed
 from stagewire.testing.own_code import Constants, attributes
@@ -45,17 +44,19 @@ class Payloads:
         *,
         shape: Shape | None = None,
         closed: bool = False,
-        code: Iterable[object] = (),
     ) -> None:
         self._behavior = behavior = source if isinstance(source, Behavior) else None
         self._declared = Any if shape is not None else behavior.payload_type if behavior else source
-        self._untyped = self._declared is Any and shape is None
-        self._build = _builder(self._declared)
+        self._codec = behavior and codec_of(behavior.wire)
+        if self._declared is Any and self._codec:
+            self._declared = {"text": str, "bytes": bytes}.get(self._codec.name, Any)
+        self._schema = Schema("payloads", {1: self._declared})
+        self._build = _builder(self._schema)
         self._documents: dict[int, tuple[Any, Any]] = {}  # It keeps each payload, and so its id.
         self._closed = closed
         self._samples = list(samples)
         stages = (*behavior.emit, *behavior.receive, behavior.ordering_key) if behavior else ()
-        self.constants = Constants.of([*stages, *code, self._declared])
+        self.constants = Constants.of([*stages, self._declared])
         self._shape: Shape = {}
         try:
             self._shape = shapes.shape_of(self._declared) if shape is None else shape
@@ -110,7 +111,9 @@ class Payloads:
         """Payloads that a story would be easier to read with."""
         if self._closed:
             ranked = sorted({repr(p): p for p in self._samples}.items(), key=_by_length)
-            yield from (p for text, p in ranked if _by_length((text, p)) < _by_length((repr(payload), p)))
+            yield from (
+                p for text, p in ranked if _by_length((text, p)) < _by_length((repr(payload), p))
+            )
         for place in self.places(payload):
             others = (self.put(payload, place, value) for value in values.simpler(place))
             yield from (other for other in others if other is not payload)
@@ -125,9 +128,13 @@ class Payloads:
 
     def _typed(self, sample: Any) -> Any:
         try:
-            return self._make(sample) if type(sample) is dict and not self._untyped else sample
+            return (
+                self._make(sample) if type(sample) is dict and self._declared is not Any else sample
+            )
         except Exception as error:
-            raise ConfigError(f"the sample {sample!r:.100} is not valid: {describe(error)}") from None
+            raise ConfigError(
+                f"the sample {sample!r:.100} is not valid: {describe(error)}"
+            ) from None
 
     def _document(self, payload: Any) -> Any:
         if id(payload) not in self._documents:
@@ -142,9 +149,11 @@ class Payloads:
         payload = self._build(document)
         if (behavior := self._behavior) is not None:
             addressed(behavior, payload)
-            if self._untyped:  # Then only its codec knows what it takes.
-                context = Context(schema=Schema(behavior.kind, behavior.types), random=Random(0))
-                behavior.wire.identify(Message(kind=behavior.kind, payload=payload, version=behavior.version), context)
+        # What our codecs cannot carry is no payload. What the user's cannot is a bug to be found.
+        if (codec := self._codec) and codec.name in ("text", "msgpack", "protobuf"):
+            carried = codec.read(codec.write(payload, self._schema), self._schema)
+            if carried != payload:
+                raise InvalidMessage("invalid_payload", f"as {codec.name}, it changes on the way")
         self._documents[id(payload)] = (payload, document)
         return payload
 
@@ -215,21 +224,17 @@ def as_json(payload: Any) -> Any:
 def _plain(value: Any) -> Any:
     if hasattr(value, "model_dump"):
         return value.model_dump(mode="json", by_alias=True, warnings=False)
-    if shapes.is_protobuf(value):
+    if is_protobuf(value):
         from google.protobuf.json_format import MessageToDict
 
         return MessageToDict(value, preserving_proto_field_name=True)
     return attributes(value) or repr(value)
 
 
-def _builder(declared: Any) -> Callable[[Any], Any]:
-    if shapes.is_protobuf(declared):
-        from google.protobuf.json_format import ParseDict
-
-        return lambda document: ParseDict(document, declared())
+def _builder(schema: Schema) -> Callable[[Any], Any]:
+    declared = schema.types[1]
     if fields := shapes.arguments_of(declared):
         return lambda given: declared(**{k: msgspec.convert(given[k], t) for k, t in fields})
-    schema = Schema("payloads", {1: declared})
     return lambda document: schema.decode(msgspec.json.encode(document), 1)
 
 

@@ -2,11 +2,12 @@
 
 import inspect
 from collections.abc import Mapping
-from typing import Any, TypeAlias, get_type_hints
+from typing import Any, TypeAlias, get_args, get_type_hints
 
 from msgspec import inspect as types
 
 from stagewire.pipeline.errors import ConfigError, describe
+from stagewire.pipeline.schema import is_protobuf
 
 Shape: TypeAlias = dict[str, Any]
 
@@ -63,6 +64,8 @@ def shape_of(declared: Any) -> Shape:
     if is_protobuf(declared):
         return _of_protobuf(declared.DESCRIPTOR, {})
     name = getattr(declared, "__name__", "payload")
+    if _is_pydantic(declared):
+        return _of_pydantic(declared, name)
     if fields := arguments_of(declared):
         return record({key: _of(types.type_info(t), f"{name}.{key}", {}) for key, t in fields})
     return _of(types.type_info(declared), name, {})
@@ -73,15 +76,11 @@ def record(required: Mapping[str, Shape], optional: Mapping[str, Shape] | None =
     return {"type": "object", "properties": properties, "required": list(required)}
 
 
-def is_protobuf(declared: Any) -> bool:
-    return hasattr(declared, "DESCRIPTOR") and hasattr(declared, "SerializeToString")
-
-
 def arguments_of(declared: Any) -> list[tuple[str, Any]]:
     """How to build a plain class, as a codec of the user's own may carry."""
-    if not isinstance(types.type_info(declared), types.CustomType) or is_protobuf(declared):
+    if is_protobuf(declared) or _is_pydantic(declared) or not inspect.isfunction(declared.__init__):
         return []
-    if hasattr(declared, "model_json_schema") or not inspect.isfunction(declared.__init__):
+    if type(types.type_info(declared)) is not types.CustomType:
         return []
     return [(k, t) for k, t in get_type_hints(declared.__init__).items() if k != "return"]
 
@@ -143,20 +142,34 @@ def _of(info: Any, where: str, known: dict[Any, Shape]) -> Shape:
             return {"type": "array", "items": items, "uniqueItems": unique, **limits}
         case types.DictType():
             keys, values = _of(info.key_type, where, known), _of(info.value_type, where, known)
-            return {"type": "object", "propertyNames": keys, "additionalProperties": values} | limits
-        case types.CustomType() if hasattr(info.cls, "model_json_schema"):
-            try:
-                document = info.cls.model_json_schema()
-            except Exception as error:
-                why = describe(error).partition("\n")[0]
-                raise ConfigError(f"cannot make up {where} ({why}): {HELP}") from None
-            return resolved(document, document)
+            return {
+                "type": "object",
+                "propertyNames": keys,
+                "additionalProperties": values,
+            } | limits
+    if _is_pydantic(getattr(info, "cls", None)):
+        return _of_pydantic(info.cls, where)
     if hasattr(info, "fields"):
         return _of_class(info, known)
     if type(info) in _SIMPLE:
         return _SIMPLE[type(info)] | limits | ({"tz": info.tz} if hasattr(info, "tz") else {})
     name = getattr(getattr(info, "cls", None), "__name__", info)
     raise ConfigError(f"cannot make up {where}, which is of type {name}: {HELP}")
+
+
+def _is_pydantic(declared: Any) -> bool:
+    return hasattr(declared, "__pydantic_validator__") or any(map(_is_pydantic, get_args(declared)))
+
+
+def _of_pydantic(declared: Any, where: str) -> Shape:
+    from pydantic import TypeAdapter
+
+    try:
+        document = TypeAdapter(declared).json_schema()
+    except Exception as error:
+        why = describe(error).partition("\n")[0]
+        raise ConfigError(f"cannot make up {where} ({why}): {HELP}") from None
+    return resolved(document, document)
 
 
 def _of_class(info: Any, known: dict[Any, Shape]) -> Shape:
@@ -195,6 +208,8 @@ def _of_field(field: Any, known: dict[str, Shape]) -> Shape:
     elif field.enum_type:
         shape = {"enum": [value.name for value in field.enum_type.values]}
     else:
-        shape = _SIMPLE[types.BytesType] if field.type == _BYTES_FIELD else _PROTOBUF[field.cpp_type]
+        shape = (
+            _SIMPLE[types.BytesType] if field.type == _BYTES_FIELD else _PROTOBUF[field.cpp_type]
+        )
     repeated = field.is_repeated if hasattr(field, "is_repeated") else field.label == _REPEATED
     return {"type": "array", "items": shape} if repeated else shape

@@ -1,10 +1,10 @@
 """Hypothesis strategies for payloads, orders of stages and traffic."""
 
 from collections.abc import Sequence
-from itertools import cycle, islice
+from random import Random
 from typing import Any
 
-from stagewire.testing.search import search  # First: it explains a missing Hypothesis.
+from stagewire.testing.search import search as search  # First: it explains a missing Hypothesis.
 
 # isort: split
 from hypothesis import strategies as st
@@ -13,17 +13,21 @@ from stagewire.behaviors.behavior import Behavior
 from stagewire.pipeline.errors import OrderError
 from stagewire.pipeline.order import harm_of
 from stagewire.pipeline.stage import StageLike, name_of
-from stagewire.testing.payloads import payloads
+from stagewire.testing.payloads import Payloads
 from stagewire.testing.traffic_patterns import traffic
 
 __all__ = ["examples", "orders", "payloads", "traffic"]
 
 
+def payloads(source: Behavior[Any] | Any) -> st.SearchStrategy[Any]:
+    """Valid payloads of a behavior, or of a type. msgspec's and Pydantic's checks hold."""
+    made = Payloads(source)
+    return st.integers(0, 2**32).map(lambda seed: made.draw(Random(seed)))
+
+
 def examples(source: Behavior[Any] | Any, count: int, seed: int = 0) -> list[Any]:
     """`count` valid payloads of a behavior or a type. They repeat if the type has too few."""
-    found: list[Any] = []
-    search(payloads(source), found.append, examples=max(1, count), seed=seed)
-    return list(islice(cycle(found), count))
+    return Payloads(source).examples(count, seed)
 
 
 @st.composite

@@ -75,7 +75,7 @@ FORMATS: dict[str, Callable[[Random], str]] = {
     **dict.fromkeys(("ipv4network", "ipvanynetwork", "ipv4interface"), _one_of("192.0.2.0/24")),
     **dict.fromkeys(("ipv6network", "ipv6interface", "ipvanyinterface"), _one_of("2001:db8::/32")),
     "uuid": _uuid,
-    **{f"uuid{n}": lambda r, n=n: _uuid(r, n) for n in range(1, 9)},  # type: ignore[misc]
+    **{f"uuid{n}": lambda r, n=n: _uuid(r, n) for n in range(1, 9)},
     "base64": _one_of("YQ==", "b3Nsbw==", "a2l3aQ=="),
     "phone": lambda r: f"+1202555{r.randrange(100, 200):04}",
     "currency": _one_of("EUR", "USD", "NOK", "JPY"),

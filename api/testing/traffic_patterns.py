@@ -20,10 +20,17 @@ from stagewire.pipeline.stage import Role
 from stagewire.stages.rate_limit import RateLimitStage
 from stagewire.stages.verify import DefaultVerifyStage
 from stagewire.testing.laws import is_verified
-from stagewire.testing.payloads import Values, payloads
+from stagewire.testing.payloads import Payloads
 from stagewire.testing.traffic import Send, Sender, Traffic
 
 R = TypeVar("R")
+Values: TypeAlias = st.SearchStrategy[Any]
+
+
+def payloads(behavior: Behavior[Any]) -> Values:
+    return st.sampled_from(Payloads(behavior).examples(60))
+
+
 _Pattern: TypeAlias = tuple[Send, ...]
 
 _HONEST, _BURST = Send("honest"), 2

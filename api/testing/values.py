@@ -76,7 +76,9 @@ class Drawing:
         """A value that differs a little from the one in this place."""
         value, random = place.value, self.random
         if type(value) in (int, float) and "enum" not in place.shape:
-            return random.choice((value + 1, value + 1, value - 1, value + 2, value * 2, value // 2))
+            return random.choice(
+                (value + 1, value + 1, value - 1, value + 2, value * 2, value // 2)
+            )
         if isinstance(value, str) and value and "enum" not in place.shape:
             if random.random() < 0.7:
                 return texts.respelled(value, random)
@@ -99,7 +101,9 @@ class Drawing:
             edges = (0, 0, -1, low, high, -number, 1000 * number, 2**31, random.uniform(low, high))
             number = random.choice(random.choice((edges, near)))
         if not low <= number <= high:
-            number = random.choice((low, high, random.uniform(low, high), random.uniform(low, high)))
+            number = random.choice(
+                (low, high, random.uniform(low, high), random.uniform(low, high))
+            )
         if step := shape.get("multipleOf"):
             number = max(math.ceil(low / step), math.floor(number / step)) * step
         return min(max(int(number), int(low)), int(high)) if whole else float(number)
@@ -113,7 +117,9 @@ class Drawing:
             return self._formatted(form, shape.get("tz"))
         text = self._odd_text() if self._is_odd() else self._everyday_text(name)
         if form == "bytes":
-            data = random.randbytes(8) if self._is_odd() and random.random() < 0.3 else text.encode()
+            data = (
+                random.randbytes(8) if self._is_odd() and random.random() < 0.3 else text.encode()
+            )
             return base64.b64encode((data + random.randbytes(least))[:most]).decode()
         return (text + texts.run_of(random, max(0, least - len(text))))[:most]
 
@@ -171,7 +177,10 @@ class Drawing:
         if "prefixItems" in shape:
             return [self.value(each, name, depth) for each in shape["prefixItems"]]
         count, unique = self._count(shape, depth), shape.get("uniqueItems")
-        items = [self.value(shape.get("items", {}), name, depth) for _ in range(count * 3 if unique else count)]
+        items = [
+            self.value(shape.get("items", {}), name, depth)
+            for _ in range(count * 3 if unique else count)
+        ]
         return list({repr(item): item for item in items}.values())[:count] if unique else items
 
     def _object(self, shape: Shape, name: str, depth: int) -> dict[str, Any]:
@@ -179,7 +188,8 @@ class Drawing:
             return {
                 key: self.value(each, key, depth)
                 for key, each in shape["properties"].items()
-                if key in shape.get("required", ()) or (depth < _DEEP and self.random.random() > 0.4)
+                if key in shape.get("required", ())
+                or (depth < _DEEP and self.random.random() > 0.4)
             }
         names = shape.get("propertyNames") or {"type": "string"}
         keys = [self.value({"type": "string"} | names) for _ in range(self._count(shape, depth))]
