@@ -2,12 +2,16 @@
 
 import re
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from itertools import accumulate
 from typing import Any
 
 import msgspec
+from typing_extensions import is_typeddict
 
+from stagewire.pipeline import hints, models, reading
 from stagewire.pipeline.errors import ConfigError, InvalidMessage
+from stagewire.pipeline.reading import is_protobuf as is_protobuf
 
 MESSAGE_SIZE = 1 << 20
 JSON_DEPTH = 128
@@ -38,6 +42,16 @@ class Schema:
         self.declared = self.types[self.version]
         self._decoders: dict[int, Callable[[bytes], Any]] = {}
 
+    @cached_property
+    def guide(self) -> Any:
+        """The newest type, if its values cannot be written well without it. Else None."""
+        return self.declared if reading.holds(self.declared, _needs_guide) else None
+
+    @cached_property
+    def shapes(self) -> dict[int, Any]:
+        """The types as msgspec is given them."""
+        return {version: reading.shape_of(declared) for version, declared in self.types.items()}
+
     def check(self) -> None:
         """Raise `ConfigError` unless each type can be read from JSON."""
         for version in self.types:
@@ -49,7 +63,7 @@ class Schema:
             detail = f"{self.kind} has no version {version}, only {known}"
             raise InvalidMessage("unknown_version", detail) from None
         try:
-            decode = msgspec.json.Decoder(self.types[version], dec_hook=from_builtins).decode
+            decode = reading.json_decoder(self.types[version])
         except (TypeError, NameError) as error:
             raise ConfigError(f"{self.kind}: the payload type cannot be used: {error}") from None
         self._decoders[version] = decode
@@ -74,7 +88,7 @@ class Schema:
         if type(payload) is not dict or declared is Any:
             return payload
         try:
-            return msgspec.convert(payload, declared, dec_hook=from_builtins)
+            return msgspec.convert(payload, self.shapes[version], dec_hook=reading.PYTHON.hook)
         except UNREADABLE as error:
             raise InvalidMessage("invalid_payload", str(error)) from None
 
@@ -102,28 +116,17 @@ def check_size(data: bytes, limit: int) -> None:
 
 
 def to_builtins(value: Any) -> Any:
-    """The msgspec hook that encodes Pydantic models, without importing Pydantic."""
+    """The msgspec hook that encodes Pydantic models and protobuf messages as their JSON."""
+    if models.is_model(cls := type(value)):
+        return models.to_plain(value)
     if hasattr(value, "model_dump"):
         return value.model_dump(by_alias=True)
-    if is_protobuf(type(value)):
+    if is_protobuf(cls):
         from google.protobuf.json_format import MessageToDict
 
         return MessageToDict(value, preserving_proto_field_name=True)
     raise TypeError(f"{type(value).__name__} cannot be written as JSON")
 
 
-def from_builtins(declared: Any, value: Any) -> Any:
-    if hasattr(declared, "model_validate"):
-        return declared.model_validate(value)
-    if is_protobuf(declared):
-        from google.protobuf.json_format import ParseDict, ParseError
-
-        try:
-            return ParseDict(value, declared())
-        except ParseError as error:
-            raise ValueError(str(error)) from None
-    raise TypeError(f"{declared!r} cannot be read from JSON")
-
-
-def is_protobuf(declared: Any) -> bool:
-    return isinstance(declared, type) and hasattr(declared, "SerializeToString")
+def _needs_guide(part: Any) -> bool:
+    return is_typeddict(hints.class_of(part)) or reading.is_pydantic_dataclass(part)

@@ -8,9 +8,12 @@ from typing import Any, Protocol
 import msgspec
 from msgspec import inspect
 
+from stagewire.behaviors.wires.fields import prepared
 from stagewire.behaviors.wires.go_json import encode_as_is
+from stagewire.pipeline import models
 from stagewire.pipeline.errors import ConfigError, InvalidMessage, contained, describe
-from stagewire.pipeline.schema import Schema, from_builtins, is_protobuf, to_builtins
+from stagewire.pipeline.reading import MSGPACK, is_protobuf
+from stagewire.pipeline.schema import Schema, to_builtins
 
 _NUMBER = re.compile(r"(?:\+|(-))?(?=\.?\d)0*+(\d*+)(?:\.(\d*+))?([eE][+-]?\d+)?", re.ASCII)
 _TRUTHS = dict.fromkeys(("true", "on", "yes", "1"), b"true")
@@ -119,7 +122,9 @@ class Msgpack(Codec):
             raise ConfigError(f"{schema.kind}: the payload type cannot be used: {error}") from None
 
     def _write(self, payload: Any, schema: Schema) -> bytes:
-        return msgspec.msgpack.encode(payload, enc_hook=to_builtins)
+        if schema.guide is not None:
+            payload = prepared(payload, schema.guide, models.to_binary)
+        return msgspec.msgpack.encode(payload, enc_hook=_for_msgpack)
 
     def _read(self, data: bytes, schema: Schema) -> Any:
         return _msgpack_decoder(schema).decode(data)
@@ -207,18 +212,22 @@ def _as_bytes(value: object, it_is: str) -> bytes:
 
 @lru_cache(maxsize=1024)
 def _msgpack_decoder(schema: Schema) -> "msgspec.msgpack.Decoder[Any]":
-    return msgspec.msgpack.Decoder(schema.declared, dec_hook=from_builtins)
+    return msgspec.msgpack.Decoder(schema.shapes[schema.version], dec_hook=MSGPACK.hook)
+
+
+def _for_msgpack(value: Any) -> Any:
+    return models.to_binary(value) if models.is_model(type(value)) else to_builtins(value)
 
 
 def _members(schema: Schema) -> list[inspect.Type]:
-    info = inspect.type_info(schema.declared)
+    info = inspect.type_info(schema.shapes[schema.version])
     members = info.types if isinstance(info, inspect.UnionType) else [info]
     return [each.type if isinstance(each, inspect.Metadata) else each for each in members]
 
 
 def _is_one_value(info: inspect.Type) -> bool:
     if isinstance(info, inspect.CustomType):
-        return getattr(info.cls, "__pydantic_root_model__", not is_protobuf(info.cls))
+        return getattr(info.cls, "__pydantic_root_model__", False)
     return not isinstance(info, _NOT_TEXT) and not hasattr(info, "fields")
 
 

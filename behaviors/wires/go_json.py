@@ -1,6 +1,8 @@
 """JSON and times as Go spells them, since nara hashes and signs that spelling."""
 
 import re
+from collections import OrderedDict
+from dataclasses import is_dataclass
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 from functools import lru_cache
@@ -9,6 +11,8 @@ from typing import Any
 
 import msgspec
 
+from stagewire.behaviors.wires.fields import prepared
+from stagewire.pipeline import hints, models
 from stagewire.pipeline.errors import InvalidMessage
 from stagewire.pipeline.schema import to_builtins
 
@@ -19,36 +23,69 @@ _ESCAPES = [(c.encode(), b"\\u%04x" % ord(c)) for c in "<>&\u2028\u2029"]
 _LESS, _GREATER, _AMPERSAND, _SEPARATORS = b"<>&\xe2"  # the first byte of each
 _AS_THEY_ARE = frozenset({str, bool, type(None)})
 _SMALLEST, _LARGEST = -(2**63), 2**64 - 1
+_TRAILING_ZEROS = re.compile(r"(?:(\.\d*[1-9])|\.)0+(?=Z$|[+-]\d\d:\d\d$)")
+_UNWRITABLE = (TypeError, ValueError, OverflowError)
 
-_encode = msgspec.json.Encoder(enc_hook=to_builtins).encode
+
+def _as_written(value: Any) -> Any:
+    if models.is_model(type(value)):
+        return msgspec.Raw(models.to_json(value))
+    return to_builtins(value)
 
 
-def encode_as_is(payload: Any) -> bytes:
+def _as_go_writes(value: Any) -> Any:
+    if models.is_model(cls := type(value)):
+        return msgspec.Raw(encode_simple(_respell_model(models.to_plain(value), value, cls)))
+    return to_builtins(value)
+
+
+_encode = msgspec.json.Encoder(enc_hook=_as_written).encode
+
+
+def encode_as_is(payload: Any, guide: Any = None) -> bytes:
     """The quick way, where no signature needs Go's spelling."""
     try:
-        data = _encode(payload)
-    except (TypeError, ValueError, OverflowError, RecursionError):
-        return encode_payload(payload, sort_maps=False)
+        data = _encode(payload if guide is None else prepared(payload, guide, _as_written))
+    except (*_UNWRITABLE, RecursionError):
+        return encode_payload(payload, guide, sort_maps=False)
     if b"null" in data:  # That is also what NaN turns into.
-        encode_payload(payload, sort_maps=False)
+        encode_payload(payload, guide, sort_maps=False)
     return data
 
 
-def encode_payload(payload: Any, *, sort_maps: bool = True) -> bytes:
-    """Encode any payload, or raise `InvalidMessage` for a value that JSON cannot carry."""
+def encode_payload(payload: Any, guide: Any = None, *, sort_maps: bool = True) -> bytes:
+    """Encode any payload, or raise `InvalidMessage` for a value that JSON cannot carry.
+
+    `guide` is its declared type, without which a TypedDict is taken for a map.
+    """
     try:
+        if guide is not None:
+            payload = prepared(payload, guide, _as_go_writes, _in_this_order if sort_maps else dict)
         plain = msgspec.to_builtins(
             payload,
             builtin_types=(datetime, msgspec.Raw),
             str_keys=True,
-            enc_hook=to_builtins,
+            enc_hook=_as_go_writes,
             order="deterministic" if sort_maps else None,
         )
         return encode_simple(_respell(plain))
-    except (TypeError, ValueError, OverflowError) as error:
+    except InvalidMessage:
+        raise
+    except _UNWRITABLE as error:
         raise InvalidMessage("invalid_payload", str(error)) from None
     except RecursionError:
         raise InvalidMessage("too_deep", "the payload nests too deep, or holds itself") from None
+
+
+def _in_this_order(fields: dict[str, Any]) -> msgspec.Raw:
+    return msgspec.Raw(
+        encode_simple(
+            {
+                key: value if type(value) in _AS_THEY_ARE else msgspec.Raw(encode_payload(value))
+                for key, value in fields.items()
+            }
+        )
+    )
 
 
 def encode_simple(value: Any) -> bytes:
@@ -79,6 +116,48 @@ def _respell(value: Any) -> Any:
             raise ValueError(f"the time {value} has no time zone")
         return format_time((value - _EPOCH) // timedelta(microseconds=1) * 1000, offset // _SECOND)
     return value
+
+
+def _respell_model(written: Any, value: Any, declared: Any) -> Any:
+    """What Pydantic wrote for `value`, with Go's spelling of floats and times, and maps sorted."""
+    while getattr(type(value), "__pydantic_root_model__", False):
+        value, declared = value.root, type(value).model_fields["root"].annotation
+    if type(written) is dict:
+        return _respell_object(written, value, declared)
+    if type(written) is list:
+        if not (isinstance(value, list | tuple | set | frozenset) and len(value) == len(written)):
+            value = [None] * len(written)  # A serializer made it.
+        items = list(map(_respell_model, written, value, hints.item_types(value, declared)))
+        return sorted(items, key=_set_order) if isinstance(value, set | frozenset) else items
+    if type(written) is str and isinstance(value, datetime):
+        return _TRAILING_ZEROS.sub(r"\1", written)
+    if written is None and isinstance(value, float) and not isfinite(value):
+        raise ValueError(f"{value} cannot be written as JSON")
+    return _respell(written) if type(written) is float else written
+
+
+def _respell_object(written: dict[str, Any], value: Any, declared: Any) -> dict[str, Any]:
+    sources: dict[str, tuple[Any, Any]] = {}
+    is_map = False
+    if isinstance(value, dict) and len(value) == len(written):
+        fields, other = hints.entry_types(value, declared)
+        is_map = fields is None and not isinstance(value, OrderedDict)
+        for key, (name, item) in zip(written, value.items(), strict=True):
+            sources[key] = item, (fields or {}).get(name, other)
+    elif hasattr(cls := type(value), "__pydantic_validator__"):
+        for key, item in (getattr(value, "__pydantic_extra__", None) or {}).items():
+            sources[key] = item, Any
+        for key, (name, hint) in models.json_keys(cls).items():
+            sources[key] = getattr(value, name, None), hint
+    elif is_dataclass(cls):
+        for name, hint in hints.field_types(value, declared).items():
+            sources[name] = getattr(value, name, None), hint
+    keys = sorted(written) if is_map else written
+    return {key: _respell_model(written[key], *sources.get(key, (None, Any))) for key in keys}
+
+
+def _set_order(item: Any) -> tuple[str, Any]:
+    return type(item).__name__, item if type(item) in (int, float, str) else _encode(item)
 
 
 def _format_float(value: float) -> str:

@@ -69,7 +69,7 @@ class Nara(Wire):
     names_kind = True
 
     def identify(self, message: Message[Any], context: Context) -> Message[Any]:
-        body = encode_payload(message.payload)
+        body = encode_payload(message.payload, context.schema.guide)
         context.schema.check_depth(body)
         context.schema.decode(body, message.version)
         timestamp = message.timestamp or format_time(message.timestamp_ns)

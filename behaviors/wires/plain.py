@@ -30,7 +30,7 @@ class Plain(Wire):
     def identify(self, message: Message[Any], context: Context) -> Message[Any]:
         schema = context.schema
         if (codec := self._codec) is None:
-            body = encode_as_is(message.payload)
+            body = encode_as_is(message.payload, schema.guide)
             schema.check_depth(body)
             schema.decode(body, message.version)
         else:

@@ -50,7 +50,7 @@ def _changes(reached: Message[Any] | None, context: Context) -> bytes | None:
         if codec := codec_of(run.wire):
             fields["body"] = codec.write(reached.payload, context.schema)
         else:
-            fields["payload"] = msgspec.Raw(encode_payload(reached.payload))
+            fields["payload"] = msgspec.Raw(encode_payload(reached.payload, context.schema.guide))
         if _payload(_Snapshot(**fields), reached, context) != reached.payload:
             return None
     elif reached.headers == sent.headers and not reached.content_key:

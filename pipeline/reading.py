@@ -1,0 +1,184 @@
+"""Reading a declared type: msgspec does the work, and hands Pydantic and protobuf their parts.
+
+msgspec refuses a union of models, and takes a Pydantic dataclass for a plain one. So it is given
+the type's *shape*, in which a stand-in class takes the place of each such part.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from functools import cache, partial, reduce
+from operator import or_
+from typing import Annotated, Any, get_args, get_origin
+
+import msgspec
+from typing_extensions import is_typeddict
+
+from stagewire.pipeline import hints, models
+from stagewire.pipeline.hints import bare, class_of, members
+
+
+@dataclasses.dataclass
+class Source:
+    """Where values come from, which decides what they mean."""
+
+    load: Callable[..., Any]  # a value as a shape
+    load_model: Callable[[Any, Any], Any]
+
+    def read(self, value: Any, shape: Any) -> Any:
+        return self.load(value, type=shape, dec_hook=self.hook)
+
+    def hook(self, declared: Any, value: Any) -> Any:
+        if isinstance(declared, _StandIn):
+            return declared.read(self, value)
+        if models.is_model(declared):
+            return self.load_model(declared, value)
+        if hasattr(declared, "model_validate"):
+            return declared.model_validate(value)
+        if is_protobuf(declared):
+            return value if type(value) is declared else _protobuf(declared, value)
+        raise TypeError(f"{declared!r} cannot be read from JSON")
+
+
+JSON = Source(
+    lambda value, **how: msgspec.json.decode(msgspec.json.encode(value), **how),
+    lambda declared, value: models.json_reader(declared)(msgspec.json.encode(value)),
+)
+MSGPACK = Source(
+    lambda value, **how: msgspec.msgpack.decode(msgspec.msgpack.encode(value), **how),
+    models.from_binary,
+)
+PYTHON = Source(msgspec.convert, models.from_python)
+
+
+class _StandIn(type):
+    read: Callable[[Source, Any], Any]
+
+    def __instancecheck__(cls, instance: object) -> bool:
+        return True
+
+
+def json_decoder(declared: Any) -> Callable[[bytes], Any]:
+    """Raises `TypeError` or `NameError` for a type that cannot be read."""
+    if models.is_model(declared):
+        return partial(_read_model, declared)
+    return msgspec.json.Decoder(shape_of(declared), dec_hook=JSON.hook).decode
+
+
+def is_protobuf(declared: Any) -> bool:
+    return isinstance(declared, type) and hasattr(declared, "SerializeToString")
+
+
+def holds(declared: Any, test: Callable[[Any], object]) -> bool:
+    """Whether a type, or a part of it that is not inside a model, passes the test."""
+    return hints.holds(declared, test, lambda part: [] if _is_model(part) else hints.parts(part))
+
+
+def is_pydantic_dataclass(declared: Any) -> bool:
+    cls = class_of(declared)
+    return dataclasses.is_dataclass(cls) and hasattr(cls, "__pydantic_validator__")
+
+
+def shape_of(declared: Any) -> Any:
+    if not holds(declared, lambda part: is_pydantic_dataclass(part) or _is_choice(part)):
+        return declared
+    inner, options = bare(declared), members(declared)
+    if all(_is_model(each) or each is type(None) for each in options):
+        # Annotations such as a discriminator are Pydantic's to read.
+        whole = declared if get_origin(declared) is Annotated else inner
+        return _stand_in(lambda source, value: source.load_model(whole, value))
+    if len(options) > 1:
+        return _stand_in(partial(_read_choice, cache(partial(_choices, options))))
+    if hints.is_record(class_of(inner)):
+        return _stand_in(partial(_read_record, inner, cache(partial(_twin, inner))))
+    shape = class_of(inner)[tuple(map(shape_of, get_args(inner)))]
+    limits = [each for each in get_args(declared) if isinstance(each, msgspec.Meta)]
+    return Annotated[shape, *limits] if limits else shape
+
+
+def _is_model(declared: Any) -> bool:
+    return isinstance(cls := class_of(bare(declared)), type) and models.is_model(cls)
+
+
+def _is_choice(declared: Any) -> bool:
+    options = [each for each in members(declared) if each is not type(None)]
+    return len(options) > 1 and any(map(_is_model, options))
+
+
+def _stand_in(read: Callable[[Source, Any], Any]) -> Any:
+    return _StandIn("StandIn", (), {"read": staticmethod(read)})
+
+
+def _read_model(declared: Any, data: bytes) -> Any:
+    try:
+        return models.json_reader(declared)(data)
+    except (ValueError, TypeError) as error:
+        msgspec.json.decode(data)  # What is no JSON at all has a reason of its own.
+        raise msgspec.ValidationError(str(error)) from None
+
+
+def _choices(options: list[Any]) -> list[Any]:
+    """The shapes to try in turn. Pydantic picks among the models."""
+    theirs = [each for each in options if _is_model(each)]
+    ours = [shape_of(each) for each in options if not _is_model(each)]
+    return [shape_of(reduce(or_, theirs)), *ours] if theirs else ours
+
+
+def _read_choice(choices: Callable[[], list[Any]], source: Source, value: Any) -> Any:
+    faults = []
+    for shape in choices():
+        try:
+            return source.read(value, shape)
+        except msgspec.ValidationError as error:
+            faults.append(str(error))
+    raise ValueError("; or ".join(faults))
+
+
+def _twin(record: Any) -> Any:
+    """A Struct that looks on the wire as the record does, with shapes as its field types."""
+    cls, types = class_of(record), hints.fields_of(record)
+    keys, how = list(types), dict[str, Any]()
+    if issubclass(cls, msgspec.Struct):
+        keys = list(cls.__struct_encode_fields__)
+        needed = {field.name for field in msgspec.structs.fields(cls) if field.required}
+        names = ("tag", "tag_field", "array_like", "forbid_unknown_fields")
+        how = {name: getattr(cls.__struct_config__, name) for name in names}
+    elif is_typeddict(cls):
+        marks = {name: getattr(get_origin(hint), "_name", "") for name, hint in types.items()}
+        needed = {name for name in cls.__required_keys__ if marks[name] != "NotRequired"}
+    else:  # A dataclass or a named tuple says itself what is missing.
+        needed, how = set(), {"array_like": issubclass(cls, tuple)}
+    fields = [
+        (f"f{at}", shape_of(_without_marks(hint)), *[msgspec.UNSET] * (name not in needed))
+        for at, (name, hint) in enumerate(types.items())
+    ]
+    rename = {f"f{at}": key for at, key in enumerate(keys)}
+    return msgspec.defstruct(cls.__name__, fields, kw_only=True, rename=rename, **how)
+
+
+def _without_marks(hint: Any) -> Any:
+    marked = getattr(get_origin(hint), "_name", "") in ("Required", "NotRequired", "ReadOnly")
+    return _without_marks(get_args(hint)[0]) if marked else hint
+
+
+def _read_record(record: Any, twin: Callable[[], Any], source: Source, value: Any) -> Any:
+    if type(value) is (cls := class_of(record)):
+        return value
+    read = zip(
+        hints.fields_of(record), msgspec.structs.astuple(source.read(value, twin())), strict=True
+    )
+    values = {name: each for name, each in read if each is not msgspec.UNSET}
+    if is_pydantic_dataclass(cls):
+        return models.from_fields(cls, values)
+    for field in dataclasses.fields(cls) if dataclasses.is_dataclass(cls) else ():
+        if not field.init:
+            values.pop(field.name, None)
+    return cls(**values)
+
+
+def _protobuf(declared: Any, value: Any) -> Any:
+    from google.protobuf.json_format import ParseDict, ParseError
+
+    try:
+        return ParseDict(value, declared())
+    except ParseError as error:
+        raise ValueError(str(error)) from None
