@@ -13,6 +13,7 @@ from typing import (
     Required,
     TypeVar,
     Union,
+    cast,
     get_args,
     get_origin,
 )
@@ -20,7 +21,14 @@ from typing import (
 import msgspec
 from typing_extensions import ReadOnly, get_type_hints, is_typeddict
 
+F = TypeVar("F", bound=Callable[[Any], Any])
+
 _WRAPPERS = (Annotated, Final, Required, NotRequired, ReadOnly)
+
+
+def per_type(function: F) -> F:
+    """Remember what it says of each type."""
+    return cast(F, lru_cache(maxsize=1024)(function))
 
 
 def class_of(declared: Any) -> Any:
@@ -51,7 +59,7 @@ def is_record(cls: Any) -> bool:
     return named or dataclasses.is_dataclass(cls) or is_typeddict(cls)
 
 
-@lru_cache(maxsize=1024)
+@per_type
 def fields_of(record: Any) -> dict[str, Any]:
     """A record's field types, in declared order."""
     cls = class_of(record)

@@ -1,6 +1,6 @@
 """Pydantic's models and dataclasses, which Pydantic itself writes and reads.
 
-It is imported only once one of them turns up.
+Pydantic is imported only once one of them turns up.
 """
 
 import dataclasses
@@ -15,7 +15,7 @@ import msgspec
 from stagewire.pipeline import hints
 
 
-@lru_cache(maxsize=1024)
+@hints.per_type
 def is_model(cls: Any) -> bool:
     return hasattr(cls, "__pydantic_validator__") and not keeps_base64(cls)
 
@@ -34,7 +34,7 @@ def keeps_base64(cls: Any) -> bool:
     )
 
 
-@lru_cache(maxsize=1024)
+@hints.per_type
 def adapter(declared: Any) -> Any:
     from pydantic import TypeAdapter
 
@@ -69,17 +69,17 @@ def to_binary(model: Any) -> Any:
     return msgspec.to_builtins(dumped, builtin_types=[bytes], enc_hook=to_jsonable_python)
 
 
-@lru_cache(maxsize=1024)
+@hints.per_type
 def json_reader(declared: Any) -> Callable[[bytes], Any]:
     if _overrides(declared, "model_validate") and not _overrides(declared, "model_validate_json"):
         return lambda data: declared.model_validate(msgspec.json.decode(data))
-    if hasattr(declared, "model_validate_json") and isinstance(declared, type):
+    if isinstance(declared, type) and hasattr(declared, "model_validate_json"):
         return declared.model_validate_json  # type: ignore[no-any-return]
     return partial(adapter(declared).validate_json, **_by_name(declared))
 
 
 def from_python(declared: Any, value: Any) -> Any:
-    if hasattr(declared, "model_validate") and isinstance(declared, type):
+    if isinstance(declared, type) and hasattr(declared, "model_validate"):
         return declared.model_validate(value)
     return from_fields(declared, value)
 
@@ -95,7 +95,7 @@ def from_binary(declared: Any, value: Any) -> Any:
     return json_reader(declared)(msgspec.json.encode(value))
 
 
-@lru_cache(maxsize=1024)
+@hints.per_type
 def json_keys(cls: Any) -> dict[str, tuple[str, Any]]:
     """For each key in a model's JSON, the field's name and type."""
     fields = getattr(cls, "model_fields", None) or getattr(cls, "__pydantic_fields__", {})
@@ -106,7 +106,7 @@ def json_keys(cls: Any) -> dict[str, tuple[str, Any]]:
     }
 
 
-@lru_cache(maxsize=1024)
+@hints.per_type
 def _options(cls: Any) -> dict[str, bool]:
     """Aliases and computed fields are written, unless the model could not read them back."""
     aliases_work = names_work = True
@@ -132,7 +132,7 @@ def _keys_taken(name: str, field: dict[str, Any], config: dict[str, Any]) -> lis
     return [path[0] for path in paths if len(path) == 1] + [name] * bool(by_name)
 
 
-@lru_cache(maxsize=1024)
+@hints.per_type
 def _by_name(declared: Any) -> dict[str, bool]:
     """Ledgers and streams hold dataclasses under their fields' names, whatever their aliases."""
     can = "by_name" in signature(adapter(declared).validate_json).parameters
@@ -158,7 +158,7 @@ def _nodes(schema: Any, config: dict[str, Any]) -> Iterator[tuple[dict[str, Any]
         yield from _nodes(list(schema.values()), config)
 
 
-@lru_cache(maxsize=1024)
+@lru_cache(maxsize=4096)
 def _overrides(cls: Any, method: str) -> bool:
     owner = next((base for base in getattr(cls, "__mro__", ()) if method in vars(base)), None)
     return owner is not None and not owner.__module__.startswith(("pydantic.", "sqlmodel."))

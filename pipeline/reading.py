@@ -28,7 +28,7 @@ class Source:
         return self.load(value, type=shape, dec_hook=self.hook)
 
     def hook(self, declared: Any, value: Any) -> Any:
-        if isinstance(declared, _StandIn):
+        if isinstance(declared, StandIn):
             return declared.read(self, value)
         if models.is_model(declared):
             return self.load_model(declared, value)
@@ -50,11 +50,28 @@ MSGPACK = Source(
 PYTHON = Source(msgspec.convert, models.from_python)
 
 
-class _StandIn(type):
-    read: Callable[[Source, Any], Any]
+class StandIn(type):
+    """A class that msgspec leaves to our hook."""
+
+    declared: Any
+    # What a value may be, of which the first that fits counts. None where Pydantic reads it.
+    shapes: Callable[[], list[Any]] | None
 
     def __instancecheck__(cls, instance: object) -> bool:
         return True
+
+    def read(cls, source: Source, value: Any) -> Any:
+        if cls.shapes is None:
+            return source.load_model(cls.declared, value)
+        if hints.is_record(class_of(cls.declared)):
+            return _read_record(cls.declared, cls.shapes()[0], source, value)
+        faults = []
+        for shape in cls.shapes():
+            try:
+                return source.read(value, shape)
+            except msgspec.ValidationError as error:
+                faults.append(str(error))
+        raise ValueError("; or ".join(faults))
 
 
 def json_decoder(declared: Any) -> Callable[[bytes], Any]:
@@ -84,12 +101,11 @@ def shape_of(declared: Any) -> Any:
     inner, options = bare(declared), members(declared)
     if all(_is_model(each) or each is type(None) for each in options):
         # Annotations such as a discriminator are Pydantic's to read.
-        whole = declared if get_origin(declared) is Annotated else inner
-        return _stand_in(lambda source, value: source.load_model(whole, value))
+        return _stand_in(declared if get_origin(declared) is Annotated else inner, None)
     if len(options) > 1:
-        return _stand_in(partial(_read_choice, cache(partial(_choices, options))))
-    if hints.is_record(class_of(inner)):
-        return _stand_in(partial(_read_record, inner, cache(partial(_twin, inner))))
+        return _stand_in(inner, cache(lambda: _choices(options)))
+    if hints.is_record(class_of(inner)):  # It may hold itself, so its twin is made when needed.
+        return _stand_in(inner, cache(lambda: [_twin(inner)]))
     shape = class_of(inner)[tuple(map(shape_of, get_args(inner)))]
     limits = [each for each in get_args(declared) if isinstance(each, msgspec.Meta)]
     return Annotated[shape, *limits] if limits else shape
@@ -104,8 +120,8 @@ def _is_choice(declared: Any) -> bool:
     return len(options) > 1 and any(map(_is_model, options))
 
 
-def _stand_in(read: Callable[[Source, Any], Any]) -> Any:
-    return _StandIn("StandIn", (), {"read": staticmethod(read)})
+def _stand_in(declared: Any, shapes: Callable[[], list[Any]] | None) -> StandIn:
+    return StandIn("StandIn", (), {"declared": declared, "shapes": shapes})
 
 
 def _read_model(declared: Any, data: bytes) -> Any:
@@ -123,16 +139,6 @@ def _choices(options: list[Any]) -> list[Any]:
     return [shape_of(reduce(or_, theirs)), *ours] if theirs else ours
 
 
-def _read_choice(choices: Callable[[], list[Any]], source: Source, value: Any) -> Any:
-    faults = []
-    for shape in choices():
-        try:
-            return source.read(value, shape)
-        except msgspec.ValidationError as error:
-            faults.append(str(error))
-    raise ValueError("; or ".join(faults))
-
-
 def _twin(record: Any) -> Any:
     """A Struct that looks on the wire as the record does, with shapes as its field types."""
     cls, types = class_of(record), hints.fields_of(record)
@@ -145,9 +151,15 @@ def _twin(record: Any) -> Any:
     elif is_typeddict(cls):
         marks = {name: getattr(get_origin(hint), "_name", "") for name, hint in types.items()}
         needed = {name for name in cls.__required_keys__ if marks[name] != "NotRequired"}
-    else:  # A dataclass or a named tuple says itself what is missing.
-        needed, how = set(), {"array_like": issubclass(cls, tuple)}
-    fields = [
+    elif issubclass(cls, tuple):
+        needed, how = types.keys() - vars(cls).get("_field_defaults", {}), {"array_like": True}
+    else:
+        needed = {
+            field.name
+            for field in dataclasses.fields(cls)
+            if field.init and field.default is field.default_factory  # Both are missing.
+        }
+    fields: list[Any] = [
         (f"f{at}", shape_of(_without_marks(hint)), *[msgspec.UNSET] * (name not in needed))
         for at, (name, hint) in enumerate(types.items())
     ]
@@ -160,19 +172,24 @@ def _without_marks(hint: Any) -> Any:
     return _without_marks(get_args(hint)[0]) if marked else hint
 
 
-def _read_record(record: Any, twin: Callable[[], Any], source: Source, value: Any) -> Any:
+def _read_record(record: Any, twin: Any, source: Source, value: Any) -> Any:
     if type(value) is (cls := class_of(record)):
         return value
-    read = zip(
-        hints.fields_of(record), msgspec.structs.astuple(source.read(value, twin())), strict=True
-    )
-    values = {name: each for name, each in read if each is not msgspec.UNSET}
+    # The tag comes first, or a tree of unions would be read once for each way through it.
+    tag, key = twin.__struct_config__.tag, twin.__struct_config__.tag_field
+    if tag is not None and isinstance(value, dict) and value.get(key, tag) != tag:
+        raise ValueError(f"`{key}` is not {tag!r}")
+    read = msgspec.structs.astuple(source.read(value, twin))
+    named = zip(hints.fields_of(record), read, strict=True)
+    values = {name: each for name, each in named if each is not msgspec.UNSET}
     if is_pydantic_dataclass(cls):
         return models.from_fields(cls, values)
-    for field in dataclasses.fields(cls) if dataclasses.is_dataclass(cls) else ():
-        if not field.init:
-            values.pop(field.name, None)
-    return cls(**values)
+    fields = dataclasses.fields(cls) if dataclasses.is_dataclass(cls) else ()
+    later = {f.name: values.pop(f.name) for f in fields if not f.init and f.name in values}
+    made = cls(**values)
+    for name, each in later.items():
+        object.__setattr__(made, name, each)
+    return made
 
 
 def _protobuf(declared: Any, value: Any) -> Any:

@@ -59,7 +59,7 @@ class ViaStage:
         """What AsyncAPI says of an operation on this route, by protocol."""
         if self.connection == "nats" and receiving and self.route.queue:
             return {"nats": {"queue": self.route.queue}}
-        return {"mqtt": {"qos": 1}} if self.connection == "mqtt" else {}
+        return {}
 
     def subscription(self, app: str, kind: str) -> Route:
         """The route as that app subscribes to it. Kinds with equal ones share a subscription."""

@@ -15,7 +15,7 @@ from stagewire.cli.output import plural, printable
 from stagewire.cli.records import read_payloads, with_progress
 from stagewire.cli.serving import run_client
 from stagewire.pipeline.abilities import Ability
-from stagewire.pipeline.errors import describe
+from stagewire.pipeline.errors import ConfigError, describe
 from stagewire.pipeline.results import Continue, Drop, StageResult
 from stagewire.pipeline.stage import Role
 from stagewire.runtime.app import Runtime
@@ -30,10 +30,21 @@ _IDS_SHOWN = 10
 @click.argument("file", required=False)
 @click.option("--to", metavar="PEER_ID", help="The peer that the messages are for.")
 @click.option("--subject", default="", help="The subject or topic, if the route has a wildcard.")
-def emit(app: Runtime, kind: str, file: str | None, to: str | None, subject: str) -> None:
+@click.option("--param", "pairs", metavar="NAME=VALUE", multiple=True, help="A route's {NAME}.")
+@click.option("--raw", is_flag=True, help="The input is one payload, as its codec writes it.")
+def emit(
+    app: Runtime,
+    kind: str,
+    file: str | None,
+    to: str | None,
+    subject: str,
+    pairs: tuple[str, ...],
+    raw: bool,
+) -> None:
     """Emit JSON or JSON Lines, from FILE or standard input."""
     behavior = behavior_named(app, kind)
-    lines, payloads = zip(*read_payloads(file, behavior), strict=True)
+    params = _params(pairs, behavior)
+    lines, payloads = zip(*read_payloads(file, behavior, raw=raw), strict=True)
     on_disk = app.settings.folder is not None
     if assemble.find(behavior.emit, Role.SIGN) and not (on_disk or app.settings.seed):
         click.echo(
@@ -45,7 +56,8 @@ def emit(app: Runtime, kind: str, file: str | None, to: str | None, subject: str
     to_one = any(part and Ability.ONE_PEER in part.abilities for part in (via, own))
     at_once = 1 if to_one else _IN_FLIGHT
     results = run_client(
-        app, lambda: emit_all(app, behavior, payloads, at_once, to=to, subject=subject)
+        app,
+        lambda: emit_all(app, behavior, payloads, at_once, to=to, subject=subject, params=params),
     )
     tally: Counter[str] = Counter()
     for line, result in zip(lines, results, strict=True):
@@ -66,6 +78,19 @@ def emit(app: Runtime, kind: str, file: str | None, to: str | None, subject: str
     fates = ", ".join(f"{number:,} {fate}" for fate, number in tally.items())
     click.echo(f"{plural(len(results), 'record')}: {fates}", err=True)
     sys.exit(1 if tally["failed"] else 0)
+
+
+def _params(pairs: Sequence[str], behavior: Behavior[Any]) -> dict[str, str]:
+    known = behavior.transport.params if behavior.transport else {}
+    params = {}
+    for pair in pairs:
+        name, equals, params[name] = pair.partition("=")
+        if not equals:
+            raise ConfigError(f"--param takes NAME=VALUE, not {pair!r}")
+        if name not in known:
+            has = f"only {', '.join(known)}" if known else "nor any other"
+            raise ConfigError(f"the route of {behavior.kind} has no parameter {name!r}, {has}")
+    return params
 
 
 async def emit_all(

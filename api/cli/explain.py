@@ -6,6 +6,7 @@ import click
 import msgspec
 
 from stagewire.behaviors.behavior import Behavior
+from stagewire.behaviors.wires.plain import codec_of
 from stagewire.cli.options import app_argument, json_option
 from stagewire.cli.output import print_json
 from stagewire.pipeline.engine import Pipeline
@@ -45,11 +46,12 @@ def explain(app: Runtime, as_json: bool, mermaid: bool) -> None:
 def explained(behavior: Behavior[Any]) -> Explained:
     route = behavior.transport.route if behavior.transport else None
     queue = f" (queue {route.queue})" if route and route.queue else ""
+    codec = codec_of(behavior.wire)
     return Explained(
         behavior.kind,
         behavior.description,
         {version: _type_name(declared) for version, declared in behavior.types.items()},
-        type(behavior.wire).__name__,
+        type(behavior.wire).__name__ + (f"({codec.name})" if codec else ""),
         f"{route.transport} {route.address}{queue}".strip() if route else None,
         _names(behavior.emit),
         _names(behavior.receive) + ([] if behavior.listen else ["handler"]),

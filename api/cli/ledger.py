@@ -1,6 +1,7 @@
 """`stagewire ledger` and `stagewire why`. They work beside a running app, and need no broker."""
 
 import asyncio
+from base64 import b64encode
 from collections.abc import Awaitable, Callable
 from inspect import isawaitable
 from typing import Any, TypeVar, overload
@@ -15,7 +16,7 @@ from stagewire.runtime.app import Runtime
 from stagewire.runtime.core.records import Stored, Work
 from stagewire.runtime.ledger.database import FILE_NAME
 from stagewire.runtime.ledger.ledger import Ledger, Story
-from stagewire.runtime.telemetry.views import redacted
+from stagewire.runtime.telemetry.views import by_codec, redacted
 
 T = TypeVar("T")
 
@@ -71,7 +72,7 @@ def list_messages(app: Runtime, kind: str | None, limit: int, as_json: bool) -> 
     """List the newest stored messages."""
     found = in_ledger(app, lambda it: it.messages.find(kind=kind, limit=limit))
     if as_json:
-        print_json([_stored_fields(stored) for stored in found])
+        print_json([_stored_fields(app, stored) for stored in found])
     else:
         rows = [(s.id, s.kind, as_time(s.timestamp_ns), s.state, s.from_id) for s in found]
         print_table(["ID", "KIND", "TIME", "STATE", "FROM"], rows)
@@ -87,9 +88,10 @@ def show(app: Runtime, message_id: str, as_json: bool) -> None:
     if not found:
         raise ConfigError(f"no stored message has the ID {message_id!r}")
     if as_json:
-        print_json([_stored_fields(stored) for stored in found])
+        print_json([_stored_fields(app, stored) for stored in found])
     else:
-        click.echo("\n".join(printable(as_text(stored.data) or "(pruned)") for stored in found))
+        texts = (_data_fields(app, stored.kind, stored.data)["data"] for stored in found)
+        click.echo("\n".join("(pruned)" if text is None else printable(text) for text in texts))
 
 
 @ledger.command()
@@ -123,8 +125,9 @@ def why(app: Runtime, message_id: str, as_json: bool) -> None:
             "the first try and is of a kind that is not stored, or its drop is no longer recent"
         )
     if as_json:
-        stored, work = map(_stored_fields, story.stored), (work_fields(app, w) for w in story.work)
-        print_json({"stored": list(stored), "events": story.events, "work": list(work)})
+        stored = [_stored_fields(app, each) for each in story.stored]
+        work = [work_fields(app, each) for each in story.work]
+        print_json({"stored": stored, "events": story.events, "work": work})
     else:
         click.echo("\n".join(map(printable, _in_words(story))))
 
@@ -137,12 +140,20 @@ def work_fields(app: Runtime, work: Work) -> dict[str, Any]:
         "at": as_time(work.at_ns),
         "address": work.packet.address,
         "headers": packet.headers if work.dead else {},
-        "data": as_text(packet.data) if work.dead else None,
+        **_data_fields(app, work.kind, packet.data if work.dead else None),
     }
 
 
-def _stored_fields(stored: Stored) -> dict[str, Any]:
-    return msgspec.structs.asdict(stored) | {"data": as_text(stored.data)}
+def _stored_fields(app: Runtime, stored: Stored) -> dict[str, Any]:
+    return msgspec.structs.asdict(stored) | _data_fields(app, stored.kind, stored.data)
+
+
+def _data_fields(app: Runtime, kind: str, data: bytes | None) -> dict[str, Any]:
+    """The bytes as text, and also as base64 where that text is not exactly them."""
+    text = (data and by_codec(app, kind, data)) or as_text(data)
+    if data is None or text is None or text.encode() == data:
+        return {"data": text}
+    return {"data": text, "base64": b64encode(data).decode()}
 
 
 def _in_words(story: Story) -> list[str]:

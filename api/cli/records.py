@@ -1,16 +1,21 @@
-"""Reading a user's records: JSON Lines, one JSON array, or one JSON value."""
+"""Reading a user's records: JSON Lines, one JSON array, or one JSON value.
+
+A kind with a codec also takes lines of text, or a file that is one payload.
+"""
 
 import json
 import re
 import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from stagewire.behaviors.behavior import Behavior
+from stagewire.behaviors.wires.codecs import Bytes, Text, Users
+from stagewire.behaviors.wires.plain import codec_of
 from stagewire.pipeline.errors import ConfigError, InvalidMessage
 from stagewire.pipeline.schema import Schema
-from stagewire.runtime.support.files import decode_text, read_text
+from stagewire.runtime.support.files import decode_text
 
 T = TypeVar("T")
 
@@ -24,20 +29,45 @@ class Record(NamedTuple):
     text: str
 
 
-def read_payloads(file: str | None, behavior: Behavior[T]) -> list[tuple[int, T]]:
-    """Each record's line and payload. Any bad line is an error, so nothing is half sent."""
+def read_payloads(
+    file: str | None, behavior: Behavior[T], *, raw: bool = False
+) -> list[tuple[int, T]]:
+    """Each record's line and payload. Any bad line is an error, so nothing is half sent.
+
+    With `raw`, the file is one payload as it would be on the wire.
+    """
     source = "standard input" if file in (None, "-") else str(file)
-    text = (
-        decode_text(sys.stdin.buffer.read(), source)
-        if file in (None, "-")
-        else read_text(Path(source))
-    )
-    schema = Schema(behavior.kind, behavior.types)
-    payloads, faults = [], []
-    for record in _records(text, source):
+    try:
+        data = sys.stdin.buffer.read() if file in (None, "-") else Path(source).read_bytes()
+    except OSError as error:
+        raise ConfigError(f"cannot read {source}: {error.strerror}") from None
+    codec, declared = codec_of(behavior.wire), behavior.payload_type
+    if declared is Any and isinstance(codec, Text | Bytes):
+        declared = str if isinstance(codec, Text) else bytes
+    schema = Schema(behavior.kind, {1: declared})
+    if raw or (isinstance(codec, Bytes | Users) and data and not _is_json(data, schema)):
         try:
-            schema.check_depth(record.text.encode())
-            payloads.append((record.line, schema.decode(record.text.encode(), schema.version)))
+            return [(1, codec.read(data, schema) if codec else _from_json(data, schema))]
+        except InvalidMessage as error:
+            also = "" if raw else "it holds no JSON records that fit, and is no payload either: "
+            raise ConfigError(f"{source}: {also}{error.detail}") from None
+    text = decode_text(data, source)
+    try:
+        return _payloads(_records(text, source), _from_json, schema, source)
+    except ConfigError:
+        if not isinstance(codec, Text):
+            raise
+    lines = [Record(*each) for each in enumerate(text.split("\n"), 1) if each[1].strip()]
+    return _payloads(lines, codec.read, schema, source)
+
+
+def _payloads(
+    records: list[Record], read: Callable[[bytes, Schema], Any], schema: Schema, source: str
+) -> list[tuple[int, Any]]:
+    payloads, faults = [], []
+    for record in records:
+        try:
+            payloads.append((record.line, read(record.text.encode(), schema)))
         except InvalidMessage as error:
             faults.append(f"{source}, line {record.line}: {error.detail}")
     if faults:
@@ -46,6 +76,24 @@ def read_payloads(file: str | None, behavior: Behavior[T]) -> list[tuple[int, T]
     if not payloads:
         raise ConfigError(f"{source} holds no records")
     return payloads
+
+
+def _from_json(data: bytes, schema: Schema) -> Any:
+    schema.check_depth(data)
+    return schema.decode(data, schema.version)
+
+
+def _is_json(data: bytes, schema: Schema) -> bool:
+    """Whether the file starts with a JSON record of this type."""
+    try:
+        text = decode_text(data, "")
+        first = next(_values(text, "", 0, ""))
+        if first.text.startswith("["):
+            first = _records(text, "")[0]
+        _from_json(first.text.encode(), schema)
+    except (ConfigError, InvalidMessage, StopIteration, IndexError):
+        return False
+    return True
 
 
 def with_progress(items: Sequence[T], label: str) -> Iterable[T]:

@@ -1,7 +1,9 @@
 """How `Plain` writes and reads a payload that is not JSON."""
 
+import json
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import lru_cache
 from typing import Any, Protocol
 
@@ -48,6 +50,17 @@ class Codec:
         except BaseException as error:
             unfit = isinstance(error, msgspec.ValidationError)
             raise _invalid("invalid_payload" if unfit else "malformed", error) from error
+
+    def show(self, data: bytes, schema: Schema) -> str:
+        """The bytes for a person to read, whether or not they fit the type."""
+        with suppress(Exception):
+            return self._show(data, schema)
+        return data.decode("latin-1").encode("unicode_escape").decode()
+
+    def _show(self, data: bytes, schema: Schema) -> str:
+        if not "".join((text := data.decode()).split()).isprintable():
+            raise ValueError("it is no text")
+        return text
 
     def _write(self, payload: Any, schema: Schema) -> bytes:
         raise NotImplementedError
@@ -129,6 +142,9 @@ class Msgpack(Codec):
     def _read(self, data: bytes, schema: Schema) -> Any:
         return _msgpack_decoder(schema).decode(data)
 
+    def _show(self, data: bytes, schema: Schema) -> str:
+        return json.dumps(msgspec.msgpack.decode(data), ensure_ascii=False, default=str)
+
 
 class Protobuf(Codec):
     name = "protobuf"
@@ -153,6 +169,9 @@ class Protobuf(Codec):
             missing = ", ".join(message.FindInitializationErrors())
             raise InvalidMessage("invalid_payload", f"required fields are missing: {missing}")
         return message
+
+    def _show(self, data: bytes, schema: Schema) -> str:
+        return json.dumps(to_builtins(self._read(data, schema)), ensure_ascii=False)
 
 
 class Users(Codec):

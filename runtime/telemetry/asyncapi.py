@@ -8,7 +8,7 @@ from urllib.parse import urlsplit
 from stagewire.behaviors import assemble
 from stagewire.behaviors.behavior import Behavior
 from stagewire.behaviors.wires.nara import Nara
-from stagewire.behaviors.wires.plain import Plain
+from stagewire.behaviors.wires.plain import Plain, codec_of, reply_wire
 from stagewire.pipeline.abilities import Ability
 from stagewire.pipeline.errors import ConfigError
 from stagewire.pipeline.message import ID_HEADER
@@ -23,7 +23,7 @@ from stagewire.stages.gossip import GossipStage
 
 _SCHEMES = {
     "nats": {"nats": 4222, "tls": 4222, "ws": 80, "wss": 443},
-    "mqtt": {"mqtt": 1883, "mqtts": 8883},
+    "mqtt": {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443},
 }
 _TEXT = {"type": "string"}
 
@@ -103,6 +103,11 @@ class _Document:
             message["payload"] = _envelope(kind, version, payload)
         elif type(wire) is Plain:
             message["headers"] = {"type": "object", "properties": {ID_HEADER: dict(_TEXT)}}
+            if codec := codec_of(wire):
+                message["contentType"] = codec.content_type
+                if codec.name == "bytes" or not _has_schema(declared):
+                    declared = Any
+                    payload.update(type="string", format="binary")
         else:
             del message["contentType"]
             declared = declared if _has_schema(declared) else Any  # Its wire may build it.
@@ -125,12 +130,19 @@ class _Document:
         )
         if (syntax := via.syntax) is not None:
             tokens, numbers = via.route.address.split(syntax.separator), count(1)
+            given = {at: name for name, at in via.params.items()}
             for at, token in enumerate(tokens):
-                if token in (syntax.one, syntax.rest):
+                if name := given.get(at, ""):
+                    meaning = f"One whole level of the {syntax.noun}."
+                elif token in (syntax.one, syntax.rest):
                     name = f"token{next(numbers)}" if token == syntax.one else "rest"
-                    meaning = {"description": f"What the wildcard {token} matches."}
-                    place.setdefault("parameters", {})[name] = meaning
-                    tokens[at] = f"{{{name}}}"
+                    while name in via.params:
+                        name += "_"
+                    meaning = f"What the wildcard {token} matches."
+                else:
+                    continue
+                place.setdefault("parameters", {})[name] = {"description": meaning}
+                tokens[at] = f"{{{name}}}"
             place["address"] = syntax.separator.join(tokens)
         return place
 
@@ -144,11 +156,11 @@ class _Document:
             return {}
         else:
             kind = f"{behavior.kind}:reply"
-            key = self._key(kind)
+            key, wire = self._key(kind), reply_wire(behavior.wire, reply)
             self._channels[key] = {
                 "address": None,
                 "summary": "Sent to whoever called.",
-                "messages": _listed([self._message(kind, behavior.wire, 1, reply)]),
+                "messages": _listed([self._message(kind, wire, 1, reply)]),
             }
         return {"reply": {"channel": {"$ref": f"#/channels/{key}"}}}
 

@@ -7,8 +7,9 @@ from typing import Any, TypeAlias
 
 import msgspec
 
+from stagewire.behaviors.wires.plain import codec_of
 from stagewire.pipeline.message import Packet
-from stagewire.pipeline.schema import UNREADABLE
+from stagewire.pipeline.schema import UNREADABLE, Schema
 from stagewire.runtime.app import Runtime
 from stagewire.runtime.core.records import Event, Stored, Work
 from stagewire.runtime.telemetry.meter import Meter
@@ -92,7 +93,9 @@ def work_view(app: Runtime, work: Work) -> View:
         "due_ms": work.due_ns // 1_000_000,
         "address": work.packet.address,
         "parked": bool(work.dead and work.parked),
-        "text": _text((work.packet if safe else redacted(app, work.kind, work.packet)).data),
+        "text": _text(
+            app, work.kind, work.packet if safe else redacted(app, work.kind, work.packet)
+        ),
     }
 
 
@@ -105,7 +108,7 @@ def _stored_view(app: Runtime, row: Stored) -> View:
         "at_ms": row.timestamp_ns // 1_000_000,
         "text": "(pruned)"
         if row.data is None
-        else _text(redacted(app, row.kind, Packet(row.data)).data),
+        else _text(app, row.kind, redacted(app, row.kind, Packet(row.data))),
     }
 
 
@@ -117,9 +120,20 @@ def redacted(app: Runtime, kind: str, packet: Packet) -> Packet:
     return Packet(b"(not shown: this app has no such behavior, so it cannot take credentials out)")
 
 
-def _text(data: bytes) -> str:
+def by_codec(app: Runtime, kind: str, data: bytes) -> str | None:
+    """A payload as text, if its kind has a codec. msgpack and protobuf are shown as JSON."""
+    for behavior in app.behaviors:
+        if behavior.kind == kind and (codec := codec_of(behavior.wire)):
+            return codec.show(data, Schema(kind, behavior.types))
+    return None
+
+
+def _text(app: Runtime, kind: str, packet: Packet) -> str:
+    data, size = packet.data, len(packet.data)
+    if (shown := by_codec(app, kind, data)) is not None:
+        data = shown.encode()
     if len(data) > _MAX_TEXT:
-        return f"{data[:_MAX_TEXT].decode(errors='backslashreplace')}… ({len(data):,} bytes in all)"
+        return f"{data[:_MAX_TEXT].decode(errors='backslashreplace')}… ({size:,} bytes in all)"
     with suppress(*UNREADABLE):
         # Indenting deep nesting would multiply its size.
         if len(indented := msgspec.json.format(data)) <= 4 * _MAX_TEXT:
