@@ -25,6 +25,7 @@ from stagewire.runtime.app import Runtime
 from stagewire.runtime.core.outcomes import Outcome
 from stagewire.runtime.core.records import Work
 from stagewire.runtime.inbound.turns import UNORDERED
+from stagewire.runtime.router import Router
 from stagewire.runtime.service import Service
 from stagewire.runtime.settings import Limits
 from stagewire.runtime.transports.base import Delivery, Transport, Verdict
@@ -63,6 +64,7 @@ __all__ = [
     "PipelineContext",
     "Role",
     "Route",
+    "Router",
     "Runtime",
     "Service",
     "Stage",

@@ -3,27 +3,35 @@
 import asyncio
 import dataclasses
 import logging
+import os
 from collections.abc import AsyncIterable, Callable, Coroutine, Iterable, Iterator, Mapping
 from contextlib import AbstractAsyncContextManager
 from datetime import datetime
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar, Unpack, overload
+from itertools import count
+from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar, Unpack
 
 from stagewire.behaviors.behavior import Behavior
 from stagewire.pipeline.clock import Duration, due_ns, seconds
 from stagewire.pipeline.errors import ConfigError, contained
 from stagewire.pipeline.message import Message, Packet
 from stagewire.pipeline.results import Drop, StageResult
+from stagewire.pipeline.stage import name_of
+from stagewire.runtime.blocking import Blocking
 from stagewire.runtime.core.binding import Binding, DeadLetterHook, Handler
 from stagewire.runtime.core.outcomes import Outcomes, Tally, Watcher
 from stagewire.runtime.core.records import Filter
 from stagewire.runtime.inbound.subscriptions import receiver_of
+from stagewire.runtime.keys.environment import given_cards, given_seed
 from stagewire.runtime.keys.identity import Identity
 from stagewire.runtime.keys.peers import Peer, Peers
 from stagewire.runtime.ledger.ledger import Ledger
 from stagewire.runtime.node import Node
 from stagewire.runtime.outbound import deferred, many
 from stagewire.runtime.outbound.stamps import Stamps
+from stagewire.runtime.recovery.schedules import Schedule
+from stagewire.runtime.recovery.ticks import Ticks
+from stagewire.runtime.router import Declarations
 from stagewire.runtime.service import Service, lifespan_of
 from stagewire.runtime.settings import Options, Settings
 
@@ -39,7 +47,7 @@ R = TypeVar("R")
 _LAST_CHANCE = 0.5  # what a step of the stop gets when those before it have used up the time
 
 
-class Runtime:
+class Runtime(Declarations):
     """Runs behaviors. Use it as `async with app:`, which may be entered again after it ends.
 
     The options are the fields of `Settings`. The usual ones are `data_dir`, the `nats` and
@@ -56,6 +64,8 @@ class Runtime:
     ) -> None:
         self.settings = _settings(Settings(name=name), options)
         self._bindings: dict[str, Binding] = {}
+        self._ticks: dict[str, Ticks] = {}
+        self.blocking = Blocking(self)
         self._outcomes = Outcomes()
         self._stamps = Stamps()
         self._node: Node | None = None
@@ -93,7 +103,7 @@ class Runtime:
     @cached_property
     def identity(self) -> Identity:
         """This node's key, which can also `seal` and `open` data."""
-        return Identity.load(self.name, self.settings.folder, self.settings.seed)
+        return Identity.load(self.name, self.settings.folder, self.settings.seed or given_seed())
 
     @property
     def id(self) -> str:
@@ -107,7 +117,9 @@ class Runtime:
 
     @cached_property
     def _peers(self) -> Peers:
-        return Peers(self.settings.folder, self.settings.limits.peers)
+        peers = Peers(self.settings.folder, self.settings.limits.peers)
+        peers.give(given_cards())
+        return peers
 
     @property
     def peers(self) -> list[Peer]:
@@ -122,49 +134,6 @@ class Runtime:
     def revoke(self, id: str) -> None:
         """Refuse a peer until it is trusted again."""
         self._peers.revoke(id)
-
-    @overload
-    def on(
-        self,
-        behavior: Behavior[T],
-        *,
-        version: int | None = None,
-        atomic: bool = False,
-        name: str | None = None,
-    ) -> Callable[[Callable[[Message[T]], R]], Callable[[Message[T]], R]]: ...
-    @overload
-    def on(
-        self,
-        behavior: Behavior[T],
-        *,
-        version: int | None = None,
-        name: str | None = None,
-        batch: int,
-    ) -> Callable[[Callable[[list[Message[T]]], R]], Callable[[list[Message[T]]], R]]: ...
-    def on(
-        self,
-        behavior: Behavior[Any],
-        *,
-        version: int | None = None,
-        atomic: bool = False,
-        name: str | None = None,
-        batch: int | None = None,
-    ) -> Callable[[Any], Any]:
-        """Make the decorated function the handler of one version, by default the newest.
-
-        A plain `def` runs on a thread. With `atomic`, the handler's emits are committed with
-        its "handled" mark and sent afterwards, or not at all. Handlers with different `name`s
-        run one after the other. With `batch`, it takes a list of up to so many messages.
-        """
-        binding = self._binding(behavior)
-        binding.check_handler(Handler(print, atomic, batch), name, version)
-
-        def register(function: Any) -> Any:
-            binding.set_handler(Handler(function, atomic, batch), name, version)
-            self._changed(binding)
-            return function
-
-        return register
 
     def subscribe(
         self, behavior: Behavior[T], observer: Callable[[Message[T]], object]
@@ -375,9 +344,11 @@ class Runtime:
     ) -> int:
         """Give the dead letters that match a new start. Returns how many."""
         node = self._running
-        count = await node.ledger.work.replay(Filter(kind=kind, id=id, stage=stage, reason=reason))
+        replayed = await node.ledger.work.replay(
+            Filter(kind=kind, id=id, stage=stage, reason=reason)
+        )
         node.retries.wake()
-        return count
+        return replayed
 
     def receives(self, behavior: Behavior[Any]) -> bool:
         """Whether it subscribes to this behavior when it runs."""
@@ -409,11 +380,16 @@ class Runtime:
         await self._running.status.ended.wait()
 
     async def __aenter__(self) -> Self:
+        if self._node is not None and self._node.pid != os.getpid():
+            self._node.abandon()
+            self._node, self._started = None, []
         if self._node is not None:
             raise ConfigError(f"{self.name} is running already")
         self._node = Node(self.settings, self.identity, self._peers, self._outcomes, self._stamps)
         try:
-            await self._node.start(list(self._bindings.values()), self._lifespans())
+            await self._node.start(
+                [*self._bindings.values(), *self._ticks.values()], self._lifespans()
+            )
         except BaseException:
             self._node = None
             raise
@@ -428,7 +404,7 @@ class Runtime:
         return self
 
     async def __aexit__(self, *_: object) -> None:
-        if (node := self._node) is None:
+        if (node := self._node) is None or node.pid != os.getpid():
             return
         patience = self.settings.drain_timeout
         deadline = node.loop.time() + patience
@@ -457,6 +433,10 @@ class Runtime:
             yield lifespan_of(service.lifespan)
 
     @property
+    def _loop(self) -> asyncio.AbstractEventLoop | None:
+        return node.loop if (node := self._node) and node.pid == os.getpid() else None
+
+    @property
     def _running(self) -> Node:
         if self._node is None:
             raise ConfigError(f"{self.name} is not running: use it inside `async with app:`")
@@ -480,6 +460,26 @@ class Runtime:
         except (KeyError, AttributeError):
             raise ConfigError(f"{behavior!r} is not among the behaviors of {self.name}") from None
 
+    def _adopt(self, behavior: Behavior[Any]) -> None:
+        if self._node is not None and behavior.kind not in self._bindings:
+            raise ConfigError(f"{self.name} is running: `await app.add({behavior.kind})` first")
+        self._bind(behavior)
+
+    def _handle(
+        self, behavior: Behavior[Any], handler: Handler, name: str | None, version: int | None
+    ) -> None:
+        self._binding(behavior).set_handler(handler, name, version)
+        self._changed(self._binding(behavior))
+
+    def _repeat(self, schedule: Schedule, function: Callable[[], object], name: str | None) -> None:
+        if self._node is not None:
+            raise ConfigError(f"{self.name} is running, so its repeating jobs are fixed")
+        if name is not None and name in self._ticks:
+            raise ConfigError(f"{self.name} has a repeating job called {name!r} already")
+        names = (f"{name or name_of(function)}{f'#{n}' if n > 1 else ''}" for n in count(1))
+        name = next(each for each in names if each not in self._ticks)
+        self._ticks[name] = Ticks(name, schedule, function)
+
     def _changed(self, binding: Binding) -> None:
         if (node := self._node) is not None and node.loop is not asyncio._get_running_loop():
             node.loop.call_soon_threadsafe(self._changed, binding)
@@ -495,6 +495,9 @@ class Runtime:
 
 def _on_loop_of(node: Node, work: Coroutine[Any, Any, R]) -> "asyncio.Future[R]":
     """For a caller on another thread, with an event loop of its own."""
+    if node.pid != os.getpid():
+        work.close()
+        raise ConfigError("the app was started before a fork: start it in this process too")
     return asyncio.wrap_future(asyncio.run_coroutine_threadsafe(work, node.loop))
 
 

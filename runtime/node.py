@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import os
 from collections.abc import Awaitable, Callable, Iterable
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, nullcontext, suppress
 from functools import partial
@@ -22,6 +23,7 @@ from stagewire.runtime.calls.calls import Calls, ReplyStage
 from stagewire.runtime.calls.replies import Replies
 from stagewire.runtime.calls.rings import Rings
 from stagewire.runtime.core.binding import Binding
+from stagewire.runtime.core.crew import Crew
 from stagewire.runtime.core.deadlocks import Waits
 from stagewire.runtime.core.outcomes import Outcomes
 from stagewire.runtime.core.records import Work
@@ -46,6 +48,7 @@ from stagewire.runtime.outbound.outbox import Outbox
 from stagewire.runtime.outbound.stamps import Stamps
 from stagewire.runtime.recovery.orphans import Orphans
 from stagewire.runtime.recovery.retries import Retries
+from stagewire.runtime.recovery.ticks import PREFIX, Ticks
 from stagewire.runtime.recovery.unparking import Unparking
 from stagewire.runtime.settings import Settings
 from stagewire.runtime.support import forks  # noqa: F401  (importing it sets its hooks)
@@ -58,6 +61,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("stagewire")
 
+_ABANDONED: list["Node"] = []  # If they were collected, they would close the parent's sockets.
 _EMIT_POLL = 0.005
 _LAST_WORDS = 1.0  # what each closing step gets, even when the stop has run out of time
 
@@ -71,6 +75,9 @@ class Node:
         outcomes: Outcomes,
         stamps: Stamps,
     ) -> None:
+        self.pid = os.getpid()
+        self._crew = crew = Crew(settings)
+        settings = crew.settings
         self.settings, self.identity, self.peers = settings, identity, peers
         self.outcomes, self._stamps, clock = outcomes, stamps, settings.clock
         self.loop = asyncio.get_running_loop()
@@ -97,7 +104,7 @@ class Node:
 
         receivers, table = self.receivers, ledger.work
         self.subscriptions = Subscriptions(
-            receivers, transports, settings, identity.id, outcomes, status
+            receivers, transports, settings, crew.name, outcomes, status
         )
         self.retries = Retries(
             table, self.emitters, self.subscriptions.handled_here, clock, bool(settings.folder)
@@ -116,11 +123,15 @@ class Node:
         )
 
     async def start(
-        self, bindings: Iterable[Binding], lifespans: Iterable[AbstractAsyncContextManager[object]]
+        self, bindings: list[Binding], lifespans: Iterable[AbstractAsyncContextManager[object]]
     ) -> None:
         """Subscribe, take up what was left, enter the lifespans, and only then run handlers."""
         settings, ledger = self.settings, self.ledger
-        await ledger.__aenter__()
+        try:
+            await ledger.__aenter__()
+        except BaseException:
+            self._crew.leave()
+            raise
         try:
             self.outcomes.begin(ledger.journal.add, settings.clock, self.tasks)
             ledger.work.on_pushed_out = self.outcomes.pushed_out
@@ -132,6 +143,7 @@ class Node:
             await self.subscriptions.listen(receivers, all_known=True)
             await self.outbox.resume()
             await self._unparking.start()
+            await self._start_ticks(bindings)
             await self.retries.start_due()
             for receiver in receivers:
                 if receiver.backlog.earlier and receiver.behavior.ordering_key is not None:
@@ -178,6 +190,10 @@ class Node:
         await self._close(flush=False)
         with suppress(Exception):  # Nothing else would free what they hold.
             await self._lifespans.aclose()
+
+    def abandon(self) -> None:
+        """In a forked child: let go of the parent's ledger, and never touch the rest."""
+        _ABANDONED.append(self)
 
     @property
     def busy(self) -> bool:
@@ -341,8 +357,35 @@ class Node:
     async def _sweep(self) -> None:
         self.outcomes.remind()
         self.peers.refresh()
+        if self._crew.has_grown():
+            templates = [emitter.template for emitter in self.emitters.values()]
+            for template in templates + [receiver.template for receiver in self.receivers.values()]:
+                template._run.shared = self.settings.shared
+        if self._crew.has_become_first():
+            await self._lead()
         if await self._orphans.adopt():
             await self.outbox.resume()
+
+    async def _lead(self) -> None:
+        """Take over what only the first worker does: a broker's session, the mesh's port."""
+        for name in list(self.transports.started):
+            if (
+                self.transports.abilities(name) & Ability.ONE_PEER
+                or name in self.subscriptions.left_to_first
+            ):
+                self.subscriptions.forget(name)
+                self.calls.inboxes.pop(name, None)
+                await self.transports.started.pop(name).close()
+        await self.subscriptions.listen(list(self.receivers.values()))
+        if self.gossip is not None:
+            await self.gossip.lead()
+
+    async def _start_ticks(self, bindings: list[Binding]) -> None:
+        if self.settings.listen:
+            table, jobs = self.ledger.work, [each for each in bindings if isinstance(each, Ticks)]
+            await table.remove_kinds(PREFIX, but=[job.behavior.kind for job in jobs])
+            for job in jobs:
+                await job.start(table, self._state, self.settings.clock, self.retries.wake)
 
     async def _until(self, deadline: float, step: Callable[[], Awaitable[None]]) -> bool:
         with suppress(TimeoutError):
@@ -389,6 +432,8 @@ class Node:
     async def _hand_over(self) -> None:
         with suppress(StagewireError):
             await self.ledger.work.release_all()
+            if self.settings.folder is None:
+                await self.ledger.work.remove_kinds(PREFIX, but=[])
         if self.settings.folder is None and any(
             lost := (*self.ledger.totals()[1:], self.ledger.parked())
         ):
@@ -405,5 +450,8 @@ class Node:
         finally:
             self.outcomes.end()
             await self.keys.close()
-            await self.ledger.close(flush=flush)
+            try:
+                await self.ledger.close(flush=flush)
+            finally:
+                self._crew.leave()
             self.status.ended.set()

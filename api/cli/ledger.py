@@ -52,13 +52,20 @@ def ledger() -> None:
 @json_option
 def stats(app: Runtime, as_json: bool) -> None:
     """Count what it holds."""
-    totals, parked, kinds = in_ledger(
-        app, lambda it: (it.totals(), it.parked(), it.messages.count_by_kind())
+    totals, parked, kinds, due = in_ledger(
+        app, lambda it: (it.totals(), it.parked(), it.messages.count_by_kind(), it.work.due())
     )
+    rows = [(d.kind, d.direction, d.count, as_time(d.next_ns) if d.next_ns else "now") for d in due]
     if as_json:
-        print_json({**totals._asdict(), "parked": parked, "kinds": kinds})
+        listed = [
+            dict(zip(("kind", "direction", "count", "next"), row, strict=True)) for row in rows
+        ]
+        print_json({**totals._asdict(), "parked": parked, "kinds": kinds, "due": listed})
         return
     print_table(["KIND", "STORED"], kinds.items())
+    if rows:
+        click.echo()
+        print_table(["KIND", "TO", "DUE", "NEXT"], rows)
     dead = plural(totals.dead_letters, "dead letter")
     click.echo(f"\n{totals.waiting:,} waiting, {dead}, {parked:,} parked")
 
@@ -176,6 +183,8 @@ def _in_words(story: Story) -> list[str]:
             lines.append(f"Now: a dead letter, stopped at {work.stage}: {work.error}")
         elif work.line:
             lines.append(f"Now: in the outbox, waiting for {work.line}")
+        elif work.due_ns and not work.stage:
+            lines.append(f"Now: delayed, due {as_time(work.due_ns)}")
         else:
             lines.append(f"Now: waiting for another try, due {as_time(work.due_ns or work.at_ns)}")
     if not story.work:

@@ -15,6 +15,7 @@ _MODULES = {
     "broker": "run",
     "emit": "emit",
     "explain": "explain",
+    "keygen": "peers",
     "id": "peers",
     "trust": "peers",
     "ledger": "ledger",

@@ -1,5 +1,6 @@
-"""`stagewire id` and `stagewire trust`."""
+"""`stagewire keygen`, `stagewire id` and `stagewire trust`."""
 
+import secrets
 import sys
 from pathlib import Path
 
@@ -10,8 +11,15 @@ from stagewire.cli.options import app_argument, json_option
 from stagewire.cli.output import print_json, print_table, printable
 from stagewire.pipeline.errors import ConfigError
 from stagewire.runtime.app import Runtime
+from stagewire.runtime.keys.environment import read_cards
 from stagewire.runtime.keys.peers import Peer
 from stagewire.runtime.support.files import decode_text, read_text
+
+
+@click.command()
+def keygen() -> None:
+    """Print a new seed, for STAGEWIRE_SEED. Keep it secret."""
+    click.echo(secrets.token_hex(32))
 
 
 @click.command("id")
@@ -19,7 +27,7 @@ from stagewire.runtime.support.files import decode_text, read_text
 @json_option
 def show_id(app: Runtime, as_json: bool) -> None:
     """Print this node's public card, for `stagewire trust` on another."""
-    if app.settings.seed is None:
+    if not app.identity.lasting:
         _require_folder(app)
     url = f"http://{app.settings.mesh}" if app.settings.mesh else None
     click.echo(msgspec.json.encode(Peer(app.id, app.public_key, url, app.name)))
@@ -53,20 +61,17 @@ def trust(
     elif listing or (card is None and sys.stdin.isatty()):
         print_table(["ID", "NAME", "URL"], [(p.id, p.name, p.url or "") for p in app.peers])
     else:
-        peer = _read_card(card)
-        app.trust(peer.id, peer.public_key, url or peer.url, name=peer.name)
-        click.echo(printable(f"{app.name} now trusts {peer.name or 'a peer'} ({peer.id})"))
+        for peer in _read_cards(card):
+            app.trust(peer.id, peer.public_key, url or peer.url, name=peer.name)
+            click.echo(printable(f"{app.name} now trusts {peer.name or 'a peer'} ({peer.id})"))
 
 
-def _read_card(card: str | None) -> Peer:
+def _read_cards(card: str | None) -> list[Peer]:
     if card is None or card == "-":
-        text = decode_text(sys.stdin.buffer.read(), "standard input")
-    else:
-        text = card if card.lstrip().startswith("{") else read_text(Path(card))
-    try:
-        return msgspec.json.decode(text.strip(), type=Peer)
-    except (msgspec.MsgspecError, RecursionError) as error:
-        raise ConfigError(f"that is no card from `stagewire id`: {error}") from None
+        return read_cards(decode_text(sys.stdin.buffer.read(), "standard input"), "standard input")
+    if card.lstrip().startswith("{"):
+        return read_cards(card, "CARD")
+    return read_cards(read_text(Path(card)), card)
 
 
 def _require_folder(app: Runtime) -> None:

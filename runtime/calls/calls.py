@@ -84,7 +84,7 @@ class Calls:
 
     def __post_init__(self) -> None:
         self._by_inbox: dict[str, _Call] = {}
-        self._inboxes: dict[str, str] = {}  # by transport, the start of our reply addresses
+        self.inboxes: dict[str, str] = {}  # by transport, the start of our reply addresses
         self._opening = asyncio.Lock()
         self._numbers = count(1)
         self._aborted = False
@@ -186,14 +186,14 @@ class Calls:
         transport = await self.replies.transports.get(carrier := via.replies_by)
         if not (behavior.wire.names_kind or Ability.HEADERS in transport.abilities):
             raise ConfigError(f"{behavior.kind}: {carrier} has no headers, so Plain() cannot call")
-        if carrier not in self._inboxes:
+        if carrier not in self.inboxes:
             async with self._opening:
-                if carrier not in self._inboxes:
+                if carrier not in self.inboxes:
                     if (route := transport.inbox(secrets.token_hex(11))) is None:
                         raise ConfigError(f"the {carrier} transport has no inbox for replies")
                     await transport.subscribe(route, self._on_inbox)
-                    self._inboxes[carrier] = route.address[:-1]
-        return f"{self._inboxes[carrier]}{next(self._numbers)}"
+                    self.inboxes[carrier] = route.address[:-1]
+        return f"{self.inboxes[carrier]}{next(self._numbers)}"
 
     def _on_inbox(self, delivery: Delivery) -> None:
         if (call := self._by_inbox.get(delivery.packet.address)) is not None:

@@ -56,6 +56,15 @@ class Work(msgspec.Struct, kw_only=True):
     snapshot: bytes = b""  # what earlier stages had changed in it
 
 
+class Due(msgspec.Struct, frozen=True):
+    """The delayed emits, ticks and retries of one kind."""
+
+    kind: str
+    direction: Direction
+    count: int
+    next_ns: int
+
+
 class Filter(msgspec.Struct, frozen=True, kw_only=True):
     """Which dead letters are meant. None matches all."""
 

@@ -77,6 +77,12 @@ class Gossiper:
                 self._loops.spawn(self._run_rounds())
             self._link[1].note_kinds()
 
+    async def lead(self) -> None:
+        """Speak for the ledger from now on, as the process that did so has ended."""
+        await self._loops.cancel()
+        self._leads, self._link = True, None
+        await self.start()
+
     async def round(self) -> None:
         """Talk to some peers now, and wait for every exchange that is under way."""
         self._begin_round()

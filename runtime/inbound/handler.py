@@ -17,6 +17,7 @@ from stagewire.pipeline.run import Run, current_run
 from stagewire.runtime.core.binding import Binding, Handler
 from stagewire.runtime.inbound.batches import Batches
 from stagewire.runtime.outbound.atomic import Transactions
+from stagewire.runtime.support.lockstep import Lockstep
 from stagewire.runtime.support.threads import Threads
 
 log = logging.getLogger("stagewire")
@@ -168,7 +169,7 @@ def _awaitable(function: Callable[..., Any], threads: Threads | None) -> Callabl
 
     async def off_the_loop(argument: object) -> object:
         if threads is None:
-            return function(argument)
+            return await Lockstep().run(partial(function, argument))
         call = threads.start(partial(function, argument))
         try:
             return await call.future

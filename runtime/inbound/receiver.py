@@ -60,7 +60,7 @@ class Receiver:
         self.settling = settling
         self.max_size = limits.message_size
         settling.start = self.backlog.start
-        self._template = template
+        self.template = template
         self._pipeline = pipeline
         self._suspects = suspects
         via = behavior.transport
@@ -79,7 +79,7 @@ class Receiver:
         """Run a packet through its pipeline in the caller's task."""
         caller = current_run.get()
         while self.backlog.earlier and self.behavior.ordering_key and caller is None:
-            await self._template.clock.sleep(_CATCH_UP_POLL)
+            await self.template.clock.sleep(_CATCH_UP_POLL)
         try:
             result = await self.run(self.backlog.arrival(delivery))
         finally:
@@ -132,7 +132,7 @@ class Receiver:
         return await settling.end(arrival, result, context)
 
     def _begin(self, arrival: Arrival) -> Context:
-        context, delivery = fresh_copy(self._template), arrival.delivery
+        context, delivery = fresh_copy(self.template), arrival.delivery
         run = arrival.run = context._run
         run.received, run.arrived_ns, run.place = delivery.packet, arrival.arrived_ns, arrival.place
         run.waited = delivery.waited

@@ -15,6 +15,7 @@ from stagewire.pipeline.results import Drop
 from stagewire.pipeline.stage import Role
 from stagewire.pipeline.wire import Wire
 from stagewire.runtime.core.outcomes import Outcomes
+from stagewire.runtime.core.records import digest
 from stagewire.runtime.core.status import Status
 from stagewire.runtime.inbound.receiver import Receiver
 from stagewire.runtime.settings import Settings
@@ -71,9 +72,10 @@ class Subscriptions:
     receivers: Mapping[str, Receiver]
     transports: Transports
     settings: Settings
-    node_id: str
+    crew: str  # names the processes that are to get each message once between them
     outcomes: Outcomes
     status: Status
+    left_to_first: set[str] = field(default_factory=set)  # transports
     _open: dict[_Key, _Subscription] = field(default_factory=dict)
 
     def handled_here(self) -> list[Receiver]:
@@ -128,6 +130,10 @@ class Subscriptions:
             subscription.receivers.pop(kind, None)
             subscription.kind = next(iter(subscription.receivers), "")
 
+    def forget(self, transport: str) -> None:
+        """It starts anew, with none of its subscriptions."""
+        self._open = {key: s for key, s in self._open.items() if key[0].transport != transport}
+
     async def stop(self) -> None:
         """Take nothing new but replies, which handlers in hand may be waiting for."""
         for key, subscription in reversed(list(self._open.items())):
@@ -159,12 +165,18 @@ class Subscriptions:
         if not (wanted and (via := behavior.transport) and via.route.address):
             return None
         route = via.subscription(settings.name, behavior.kind)
-        if not (settings.worker is None or via.shares_work or binding.answers_calls):
-            if Ability.SHARES_WORK in self.transports.abilities(route.transport):
-                route = msgspec.structs.replace(route, queue=f"workers-{self.node_id}")
+        common = type(behavior.wire) if behavior.wire.names_kind else behavior.kind
+        if self.crew and not (via.shares_work or binding.answers_calls):
+            abilities = self.transports.abilities(route.transport)
+            # A durable broker keeps a session for each worker, and would fill those of the absent.
+            if Ability.SHARES_WORK in abilities and Ability.DURABLE not in abilities:
+                group = f"{self.crew} {settings.name} {route.address} {common}"
+                queue = f"workers-{digest(group.encode()).hex()}"
+                route = msgspec.structs.replace(route, queue=queue)
             elif settings.worker:
+                self.left_to_first.add(route.transport)
                 return None
-        return route, type(behavior.wire) if behavior.wire.names_kind else behavior.kind
+        return route, common
 
     @staticmethod
     def _tuned(route: Route, subscription: _Subscription) -> Route:

@@ -70,7 +70,7 @@ class Identity:
         if seed is None and saved.seed is None:
             raise ConfigError(f"{path} belongs to a key that was given as a seed: give it again")
         if seed not in (None, kept.seed) or saved.public_key not in (None, kept.public_key):
-            raise ConfigError(f"{path} holds another key than seed= gives")
+            raise ConfigError(f"{path} holds another key than seed= or STAGEWIRE_SEED gives")
         return kept
 
     def sign(self, data: bytes) -> bytes:

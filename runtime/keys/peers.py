@@ -46,6 +46,7 @@ class Peers:
         self.revision = 0  # rises with each change of trust
         self.on_trust: Callable[[list[str]], None] = lambda peer_ids: None  # from any thread
         self._known: dict[str, Peer] = {}
+        self._given: dict[str, Peer] = {}
         self._online_since: dict[str, int | None] = {}  # None for a peer that is offline
         self._seen = (0, 0)
         self.refresh()
@@ -60,13 +61,19 @@ class Peers:
         return None if peer is None or peer.revoked else peer
 
     def trust(self, peer_id: str, key: bytes, url: str | None = None, name: str = "") -> None:
-        if not (isinstance(peer_id, str) and peer_id and peer_id.isprintable()):
-            raise ConfigError(f"a peer's ID is printable text, not {peer_id!r}")
-        if not isinstance(key, bytes) or len(key) != KEY_SIZE:
-            raise ConfigError(f"a public key is {KEY_SIZE} bytes, as `app.public_key` gives them")
+        new = checked(peer_id, key, url, name)
         self.refresh()
-        known = self._known.get(peer_id) or Peer(peer_id, key)
-        self._save(Peer(peer_id, key, _mesh_url(url) if url else known.url, name or known.name))
+        known = self._known.get(peer_id) or new
+        self._save(Peer(peer_id, key, new.url or known.url, name or known.name))
+
+    def give(self, cards: list[Peer]) -> None:
+        """Trust these until the next call, and write none down. What is written counts first."""
+        for card in self._given.values():
+            if self._known.get(card.id) is card:
+                del self._known[card.id]
+        self._given = {card.id: card for card in cards}
+        self._known = self._given | self._known
+        self.revision += 1
 
     def pin(self, peer_id: str, key: bytes) -> str | None:
         """Trust a first key for good. Returns the reason if it is refused."""
@@ -98,14 +105,15 @@ class Peers:
     def adopt(self, others: "Peers") -> None:
         """Take over what was trusted before `data_dir` was changed."""
         for peer in others._known.values():
-            self._save(peer)
+            if others._given.get(peer.id) is not peer:
+                self._save(peer)
 
     def refresh(self) -> None:
         """Read the file again if it has changed."""
         if self._path is None or (stamp := self._stamp(self._path)) == self._seen:
             return
         self._seen = stamp
-        known: dict[str, Peer] = {}
+        known = dict(self._given)
         lines = read_text(self._path).split("\n") if self._path.exists() else []
         for number, line in enumerate(lines, 1):
             try:
@@ -128,7 +136,9 @@ class Peers:
         return msgspec.structs.replace(peer, online=since is not None, online_since_ns=since)
 
     def _save(self, peer: Peer) -> None:
-        if self._known.get(peer.id) == peer:
+        if self._known.get(peer.id) == peer and self._known[peer.id] is not self._given.get(
+            peer.id
+        ):
             return
         if self._path is not None:
             make_folder(self._path.parent)
@@ -153,6 +163,14 @@ class Peers:
         except (FileNotFoundError, NotADirectoryError):
             return (0, 0)
         return (status.st_size, status.st_mtime_ns)
+
+
+def checked(peer_id: str, key: bytes, url: str | None, name: str) -> Peer:
+    if not (isinstance(peer_id, str) and peer_id and peer_id.isprintable()):
+        raise ConfigError(f"a peer's ID is printable text, not {peer_id!r}")
+    if not isinstance(key, bytes) or len(key) != KEY_SIZE:
+        raise ConfigError(f"a public key is {KEY_SIZE} bytes, as `app.public_key` gives them")
+    return Peer(peer_id, key, _mesh_url(url) if url else None, name)
 
 
 def _make_utf8(path: Path) -> None:

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import msgspec
 
 from stagewire.pipeline.errors import LimitExceeded
-from stagewire.runtime.core.records import STORED, Filter, Work, beside, digest, packet_of
+from stagewire.runtime.core.records import STORED, Due, Filter, Work, beside, digest, packet_of
 from stagewire.runtime.ledger.database import Database, as_list
 from stagewire.runtime.ledger.time import LedgerTime
 from stagewire.runtime.ledger.writer import Writer
@@ -204,6 +204,24 @@ class WorkTable:
         """Give the parked messages of these `kind`s or `sender`s a new start."""
         statement = f"UPDATE work SET {_AFRESH} WHERE dead AND parked AND {column} {_AMONG}"
         return await self._change(statement, (as_list(values),))
+
+    async def remove_kinds(self, prefix: str, *, but: Collection[str]) -> None:
+        """Delete the waiting ticks of jobs that are no more."""
+        where = (
+            f"{_FREE} AND direction = 'receive' AND kind GLOB ? AND id GLOB ? AND kind NOT {_AMONG}"
+        )
+        values = (f"{prefix}*", f"{prefix}*@*", as_list(but))
+        if self._database.read(f"SELECT 1 FROM work WHERE {where} LIMIT 1", values):
+            await self._change(f"DELETE FROM work WHERE {where}", values)
+
+    def due(self) -> list[Due]:
+        """What waits for its time, soonest first."""
+        query = f"SELECT kind, direction, count(*), min(due_ns) FROM work WHERE {_FREE} GROUP BY 2, 1 ORDER BY 4"
+        skew_ns = self._time.skew_ns()
+        return [
+            Due(kind, way, count, max(0, due_ns - skew_ns))
+            for kind, way, count, due_ns in self._database.read(query)
+        ]
 
     async def purge(self, which: Filter = Filter()) -> int:
         """Delete dead letters for good."""

@@ -26,12 +26,7 @@ async def emit_many(
     transaction: Transaction | None,
     **addressing: Any,
 ) -> list[StageResult]:
-    if isinstance(payloads, str | bytes | Mapping) or not isinstance(
-        payloads, Iterable | AsyncIterable
-    ):
-        raise ConfigError(
-            f"emit_many takes an iterable of payloads, not a {type(payloads).__name__}"
-        )
+    check_iterable(payloads)
     messages = (emitter.message(payload, **addressing) async for payload in _each(payloads))
     if transaction is not None:
         return [await deferred.hold(emitter, message, transaction) async for message in messages]
@@ -81,3 +76,12 @@ async def _each(payloads: Iterable[Any] | AsyncIterable[Any]) -> AsyncIterator[A
     else:
         for payload in payloads:
             yield payload
+
+
+def check_iterable(payloads: object) -> None:
+    if isinstance(payloads, str | bytes | Mapping) or not isinstance(
+        payloads, Iterable | AsyncIterable
+    ):
+        raise ConfigError(
+            f"emit_many takes an iterable of payloads, not a {type(payloads).__name__}"
+        )

@@ -27,7 +27,7 @@ _FILES = {
 }
 _OPEN = {"/healthz", "/readyz", *_FILES}  # They tell nothing of any message.
 _DEPTHS = {
-    "retries": ("stagewire_retry_depth", "Messages that wait for another try."),
+    "retries": ("stagewire_retry_depth", "Retries, delayed emits and ticks that wait."),
     "outbox": ("stagewire_outbox_depth", "Emits that wait for a broker or a peer."),
     "dead_letters": ("stagewire_dead_letters", "Dead letters in the ledger."),
     "parked": ("stagewire_parked_messages", "Dropped messages that are kept for a cure."),
@@ -69,6 +69,7 @@ class Routes:
                 web.get("/api/overview", self._overview),
                 web.get("/api/recent", self._recent),
                 web.get("/api/search", self._search),
+                web.get("/api/due", self._due),
                 web.get("/api/dead-letters", self._dead_letters),
                 web.post("/api/replay", self._replay),
             ]
@@ -128,6 +129,20 @@ class Routes:
             raise web.HTTPBadRequest(text="give a message ID or a trace ID as ?q=")
         successes = [event for report in self._reports() for event in report.successes]
         return _json(views.story(self._app, query, successes))
+
+    async def _due(self, _: web.Request) -> web.Response:
+        due = self._app.ledger.work.due()[:_PAGE]
+        return _json(
+            [
+                {
+                    "kind": d.kind,
+                    "direction": d.direction,
+                    "count": d.count,
+                    "next_ms": d.next_ns // 10**6,
+                }
+                for d in due
+            ]
+        )
 
     async def _dead_letters(self, _: web.Request) -> web.Response:
         letters = self._app.ledger.work.dead_letters(limit=_PAGE)

@@ -8,6 +8,7 @@ from stagewire.pipeline.errors import ConfigError
 from stagewire.runtime.app import Runtime
 from stagewire.runtime.support.files import Lock
 from stagewire.runtime.support.http import HttpServer
+from stagewire.runtime.support.seats import Seat
 from stagewire.runtime.support.tasks import Tasks
 from stagewire.runtime.telemetry import metrics
 from stagewire.runtime.telemetry.access import Access
@@ -36,6 +37,8 @@ class Console:
         self._tasks = Tasks()
         self._board: Board | None = None
         self._lock: Lock | None = None
+        self._seat: Seat | None = None
+        self._port = self._http.port
         app.configure(probes=[*app.settings.probes, self._meter])
 
     @property
@@ -45,9 +48,19 @@ class Console:
 
     async def __aenter__(self) -> Self:
         folder, worker = self._app.settings.folder, self._app.settings.worker
-        if self._board is None and folder is not None and worker is not None:
+        if folder is not None and worker is None and self._port:  # Others may start unannounced.
+            self._seat = Seat(folder / "run", f"console-{self._port}")
+            alone = not self._seat.has_company()
+            self._board = Board(
+                folder / "run" / f"console-{self._port}", self._seat.number, fresh=alone
+            )
+        elif self._board is None and folder is not None and worker is not None:
             self._board = Board(folder / "run", worker)
-        await self._listen_if_free()
+        try:
+            await self._listen_if_free()
+        except BaseException:
+            await self.__aexit__()
+            raise
         self._tasks.spawn(self._tick())
         return self
 
@@ -56,11 +69,13 @@ class Console:
         await self._stop_listening()
         if self._board is not None:
             self._board.post(self._own_report().lasting())
+        if self._seat is not None:
+            self._seat.leave()
 
     async def _tick(self) -> None:
         complained = False
         while True:
-            if self._board is not None:
+            if self._board is not None and not (self._seat and self._http.listening):
                 self._board.post(self._own_report())
             await asyncio.sleep(_TICK)
             self._meter.refill()

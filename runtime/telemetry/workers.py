@@ -31,8 +31,10 @@ class Report(msgspec.Struct):
 class Board:
     """The reports of all workers, as one of them sees it."""
 
-    def __init__(self, folder: Path, worker: int) -> None:
+    def __init__(self, folder: Path, worker: int, *, fresh: bool = False) -> None:
         make_folder(folder)
+        for stale in folder.glob("worker-*.report") if fresh else ():
+            stale.unlink(missing_ok=True)
         self.folder = folder
         self._path = folder / f"worker-{worker}.report"
         self._parent = os.getppid()

@@ -59,6 +59,7 @@ def test_find_a_failed_message_and_replay_it(shop):
         "waiting": 0,
         "dead_letters": 0,
         "parked": 0,
+        "due": [],
         "kinds": {"order": 2},
     }
     assert '"item":"pin"' in stagewire(shop, "ledger", "show", "shop:app", pin)

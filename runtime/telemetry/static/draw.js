@@ -81,6 +81,12 @@ function link(id, { find }) {
   return id ? button("button.link", id, () => find(id)) : el("span.muted", "no ID");
 }
 
+/** The delayed emits, ticks or retries of one kind. */
+export function due(item) {
+  const next = item.next_ms ? ["next at ", new Date(item.next_ms).toLocaleString()] : "now";
+  return el("article.card", el("div.title", el("h3", item.kind), facts(`${number(item.count)} to ${item.direction}`, next)));
+}
+
 /** A dead letter, or a message that waits for its next try. */
 export function work(item, actions, { open = false } = {}) {
   const replay = item.dead && button("button", "Replay", () => actions.replay({ kind: item.kind, id: item.id }));

@@ -60,7 +60,7 @@ function showTotals({ pipelines, depths }) {
     ["Dropped", ended("dropped"), "dropped"],
     ["Failed", ended("failed", "dead_lettered"), "failed"],
     ["Queued", sum(pipelines.map((p) => p.backlog))],
-    ["To retry", depths.retries ?? 0, "retrying"],
+    ["Waiting", depths.retries ?? 0, "retrying"],
     ["Outbox", depths.outbox ?? 0, "retrying"],
     ["Dead letters", depths.dead_letters ?? 0, "failed"],
   ];
@@ -95,6 +95,12 @@ async function showFailures(deadCount) {
   }
 }
 
+async function showDue() {
+  const due = await ask("api/due");
+  $("due-section").hidden = !due.length;
+  show($("due"), due, draw.due);
+}
+
 async function showStories() {
   const asked = query;
   const stories = asked ? await ask(`api/search?q=${encodeURIComponent(asked)}`) : [];
@@ -121,7 +127,7 @@ async function refresh() {
     const workers = overview.workers > 1 ? ` · ${overview.workers} workers` : "";
     if (ready) showHealth(`Ready${workers}`, "ok");
     else showHealth(failing.includes("running") ? "Not running" : `Not ready: ${failing.join(", ")}`, "failed");
-    if (checks.ledger) await Promise.all([showFailures(overview.depths.dead_letters + overview.depths.parked), showStories()]);
+    if (checks.ledger) await Promise.all([showFailures(overview.depths.dead_letters + overview.depths.parked), showDue(), showStories()]);
   } catch (error) {
     const silent = error instanceof TypeError || error instanceof DOMException;
     if ($("unlock").hidden) showHealth(silent ? "No answer: counts are stale" : error.message, "failed");

@@ -1,0 +1,154 @@
+"""Emits and calls for code that has no event loop: scripts, Flask, Django and plain handlers."""
+
+import asyncio
+import atexit
+import os
+import threading
+from collections.abc import Callable, Coroutine, Iterable
+from concurrent.futures import Future, wait
+from typing import Any, Self, TypeVar
+
+from stagewire.behaviors.behavior import Behavior
+from stagewire.pipeline.errors import ConfigError
+from stagewire.pipeline.message import Message
+from stagewire.pipeline.results import StageResult
+from stagewire.runtime.outbound.many import check_iterable
+from stagewire.runtime.support import lockstep
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+_LOOK_EVERY = 0.5
+_PAYLOADS_AT_ONCE = 4096
+
+
+class Blocking:
+    """`app.blocking`: like the app's own methods, from any thread but that of its event loop.
+
+    `with app.blocking as client:` runs the app on a thread of its own, unless it runs already.
+    """
+
+    def __init__(self, app: Any) -> None:
+        self._app = app
+        self._lock = threading.Lock()
+        self._users = 0
+        self._pid = os.getpid()
+        self._stop: Callable[[], None] | None = None  # while a thread of ours runs the app
+
+    def emit(
+        self, behavior: Behavior[T], payload: T, to: str | None = None, **options: Any
+    ) -> StageResult:
+        """See `Runtime.emit`."""
+        result: StageResult = self._run(lambda: self._app.emit(behavior, payload, to, **options))
+        return result
+
+    def emit_many(
+        self, behavior: Behavior[T], payloads: Iterable[T], to: str | None = None, **options: Any
+    ) -> list[StageResult]:
+        """See `Runtime.emit_many`. The iterable is read on the caller's thread."""
+        results: list[StageResult] = []
+        some: list[T] = []
+
+        def send() -> None:
+            part, some[:] = some[:], []
+            results.extend(self._run(lambda: self._app.emit_many(behavior, part, to, **options)))
+
+        check_iterable(payloads)
+        try:
+            for payload in payloads:
+                some.append(payload)
+                if len(some) == _PAYLOADS_AT_ONCE:
+                    send()
+        finally:
+            send()
+        return results
+
+    def call(
+        self,
+        behavior: Behavior[T, R],
+        payload: T,
+        to: str | None = None,
+        timeout: Any = 30,
+        **options: Any,
+    ) -> Message[R]:
+        """See `Runtime.call`."""
+        reply: Message[R] = self._run(
+            lambda: self._app.call(behavior, payload, to, timeout, **options)
+        )
+        return reply
+
+    def __enter__(self) -> Self:
+        self._after_a_fork()
+        with self._lock:
+            if self._app._loop is None and self._stop is None:
+                self._start()
+            self._users += 1
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if self._users <= 0:
+                self._end()
+
+    def _run(self, work: Callable[[], Coroutine[Any, Any, Any]]) -> Any:
+        if (step := lockstep.current()) is not None:
+            return step.wait_for(work())
+        self._after_a_fork()
+        if (loop := self._app._loop) is None:
+            raise ConfigError(
+                f"{self._app.name} is not running: use `with app.blocking as client:`"
+            )
+        if loop is asyncio._get_running_loop():
+            raise ConfigError("app.blocking would block its own event loop: use `await app.emit`")
+        future = asyncio.run_coroutine_threadsafe(work(), loop)
+        while not wait([future], _LOOK_EVERY).done and not future.cancelled():
+            if not loop.is_running():
+                break
+        if future.cancelled() or not future.done():
+            raise ConfigError(f"{self._app.name} stopped before this had a result")
+        return future.result()
+
+    def _after_a_fork(self) -> None:
+        """Threads do not survive it, so the child starts the app anew, as one more worker."""
+        with _forks:
+            if self._pid != os.getpid():
+                self._pid, self._lock = os.getpid(), threading.Lock()
+                if self._stop is not None:
+                    self._stop = None
+                    self._start()
+
+    def _start(self) -> None:
+        started: Future[Callable[[], object]] = Future()
+        ended: Future[None] = Future()
+
+        async def serve() -> None:
+            stop, loop = asyncio.Event(), asyncio.get_running_loop()
+            async with self._app:
+                started.set_result(lambda: loop.call_soon_threadsafe(stop.set))
+                await stop.wait()
+
+        def main() -> None:
+            try:
+                asyncio.run(serve())
+                ended.set_result(None)
+            except BaseException as error:
+                (ended if started.done() else started).set_exception(error)
+
+        def stop() -> None:
+            ask_to_stop()
+            ended.result()
+
+        threading.Thread(target=main, name="stagewire", daemon=True).start()
+        ask_to_stop, self._stop = started.result(), stop
+        atexit.register(self._end)
+
+    def _end(self) -> None:
+        atexit.unregister(self._end)
+        stop, self._stop = self._stop, None
+        if stop is not None and self._pid == os.getpid():
+            stop()
+
+
+_forks = threading.Lock()
+os.register_at_fork(after_in_child=_forks._at_fork_reinit)  # type: ignore[attr-defined]

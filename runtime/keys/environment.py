@@ -1,0 +1,80 @@
+"""The key and the trusted cards that a container is given: STAGEWIRE_SEED and STAGEWIRE_TRUST."""
+
+import base64
+import json
+import os
+import re
+from contextlib import suppress
+from pathlib import Path
+
+import msgspec
+
+from stagewire.pipeline.errors import ConfigError
+from stagewire.runtime.keys.peers import Peer, checked
+from stagewire.runtime.support.files import read_text
+from stagewire.runtime.support.logs import log, printable
+
+SEED, TRUST = "STAGEWIRE_SEED", "STAGEWIRE_TRUST"
+_GAP = re.compile(r"[\s\ufeff\x1a,]*")  # Files that were joined keep their BOMs and end marks.
+
+
+def given_seed() -> bytes | None:
+    """The variable holds the seed, or names a file that does. Neither's text is ever shown."""
+    if (text := os.environ.get(SEED)) is None:
+        return None
+    where = SEED
+    if (seed := _seed(text)) is None and os.path.isfile(text):
+        where, seed = f"{SEED} names {text}, which", _seed(read_text(Path(text)))
+    if seed is None:
+        raise ConfigError(
+            f"{printable(where)} holds no seed: give the 64 hex digits from `stagewire keygen`, "
+            "or the path of a file that holds them"
+        )
+    return seed
+
+
+def given_cards() -> list[Peer]:
+    if not (name := os.environ.get(TRUST)):
+        return []
+    path = Path(name).expanduser()
+    files = sorted(path.iterdir()) if path.is_dir() else [path]
+    # A mounted folder has hidden entries of its own, and editors leave backups.
+    files = [
+        f for f in files if f is path or (f.is_file() and f.name[0] != "." and f.name[-1] != "~")
+    ]
+    cards: dict[str, Peer] = {}
+    for file in files:
+        for card in read_cards(read_text(file), str(file)):
+            if cards.setdefault(card.id, card).public_key != card.public_key:
+                raise ConfigError(f"{printable(str(file))}: another card gives {card} another key")
+    if not cards:
+        log.warning("%s names %s, which holds no cards", TRUST, path)
+    return list(cards.values())
+
+
+def read_cards(text: str, source: str) -> list[Peer]:
+    """One card or many, in a row or in a JSON array."""
+    cards, at, decoder = list[Peer](), 0, json.JSONDecoder()
+    while (gap := _GAP.match(text, at)) and ((at := gap.end()) < len(text) or not cards):
+        line = text.count("\n", 0, at) + 1
+        try:
+            value, at = decoder.raw_decode(text, at)
+            found = msgspec.convert(value if isinstance(value, list) else [value], list[Peer])
+            cards += [
+                checked(card.id, card.public_key, card.url, card.name)
+                for card in found
+                if not card.revoked
+            ]
+        except (ValueError, msgspec.MsgspecError, RecursionError) as error:
+            why = error.msg if isinstance(error, json.JSONDecodeError) else str(error)
+            text = f"{source}, line {line}: that is no card from `stagewire id`: {why}"
+            raise ConfigError(printable(text)) from None
+    return cards
+
+
+def _seed(text: str) -> bytes | None:
+    text = text.strip().strip("\"'")
+    with suppress(ValueError):
+        seed = bytes.fromhex(text) if len(text) == 64 else base64.b64decode(text, validate=True)
+        return seed if len(seed) == 32 else None
+    return None

@@ -1,0 +1,41 @@
+"""When a repeating job is next due."""
+
+from datetime import UTC, datetime, timedelta
+from math import inf
+from zoneinfo import ZoneInfo
+
+from stagewire.pipeline.clock import Duration, seconds
+from stagewire.pipeline.errors import ConfigError
+
+
+class Schedule:
+    def __init__(self, when: Duration | str, tz: str | None) -> None:
+        self._cron, self._period_ns = "", 0
+        try:
+            self._zone = UTC if tz is None else ZoneInfo(tz)
+        except (KeyError, ValueError, TypeError, OSError):
+            raise ConfigError(f"tz takes a zone such as 'Europe/Oslo', not {tz!r}") from None
+        if isinstance(when, str):
+            self._cron = " ".join(when.split())
+            self.after(0, 0)
+        elif tz is not None:
+            raise ConfigError("tz goes with a cron line, not with seconds")
+        elif type(when) in (int, float, timedelta) and 0.001 <= seconds(when) < inf:
+            self._period_ns = min(round(seconds(when) * 1e9), 2**61)
+        else:
+            raise ConfigError(f"every takes seconds above 0, or a cron line, not {when!r}")
+        self.text = f"{self._cron} {self._zone}" if self._cron else str(self._period_ns)
+
+    def after(self, now_ns: int, last_ns: int) -> int:
+        """The first tick after `now_ns`. A period keeps in step with the tick at `last_ns`."""
+        if self._period_ns:
+            return now_ns + self._period_ns - (now_ns - last_ns) % self._period_ns
+        from cronsim import CronSim, CronSimError
+
+        try:
+            for tick in CronSim(self._cron, datetime.fromtimestamp(now_ns // 10**9, self._zone)):
+                if (due_ns := int(tick.timestamp()) * 10**9) > now_ns:
+                    return due_ns
+        except CronSimError as error:
+            raise ConfigError(f"{self._cron!r} is no cron line: {error}") from None
+        raise ConfigError(f"the cron line {self._cron!r} is never due")

@@ -1,0 +1,140 @@
+"""Handlers in a module that does not import the app."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar, overload
+
+from stagewire.behaviors.behavior import Behavior
+from stagewire.pipeline.clock import Duration
+from stagewire.pipeline.errors import ConfigError
+from stagewire.pipeline.message import Message
+from stagewire.runtime.core.binding import Binding, Handler
+from stagewire.runtime.recovery.schedules import Schedule
+
+T = TypeVar("T")
+R = TypeVar("R")
+Job = TypeVar("Job", bound=Callable[[], object])
+
+
+class Declarations:
+    """The decorators that a `Runtime` and a `Router` share."""
+
+    @overload
+    def on(
+        self,
+        behavior: Behavior[T],
+        *,
+        version: int | None = None,
+        atomic: bool = False,
+        name: str | None = None,
+    ) -> Callable[[Callable[[Message[T]], R]], Callable[[Message[T]], R]]: ...
+    @overload
+    def on(
+        self,
+        behavior: Behavior[T],
+        *,
+        version: int | None = None,
+        name: str | None = None,
+        batch: int,
+    ) -> Callable[[Callable[[list[Message[T]]], R]], Callable[[list[Message[T]]], R]]: ...
+    def on(
+        self,
+        behavior: Behavior[Any],
+        *,
+        version: int | None = None,
+        atomic: bool = False,
+        name: str | None = None,
+        batch: int | None = None,
+    ) -> Callable[[Any], Any]:
+        """Make the decorated function the handler of one version, by default the newest.
+
+        A plain `def` runs on a thread. With `atomic`, the handler's emits are committed with
+        its "handled" mark and sent afterwards, or not at all. Handlers with different `name`s
+        run one after the other. With `batch`, it takes a list of up to so many messages.
+        """
+        self._binding(behavior).check_handler(Handler(print, atomic, batch), name, version)
+
+        def register(function: Any) -> Any:
+            self._handle(behavior, Handler(function, atomic, batch), name, version)
+            return function
+
+        return register
+
+    def every(
+        self, when: Duration | str, *, tz: str | None = None, name: str | None = None
+    ) -> Callable[[Job], Job]:
+        """Call the decorated function every so many seconds, or by a cron line in the zone `tz`.
+
+        Each tick runs once among the processes that share state, and ticks do not overlap.
+        `name`, by default the function's, is what its next tick is kept under.
+        """
+        schedule = Schedule(when, tz)
+
+        def register(function: Job) -> Job:
+            self._repeat(schedule, function, name)
+            return function
+
+        return register
+
+    def include(self, router: "Router") -> None:
+        """Take on a router's behaviors, handlers and ticks, also those that it gets later."""
+        if not isinstance(router, Router) or router is self:
+            raise ConfigError(f"include takes another Router, not {router!r}")
+        if self not in router._included_in:
+            for declare in router._declared:
+                declare(self)
+            router._included_in.append(self)
+
+    def _binding(self, behavior: Behavior[Any]) -> Binding:
+        raise NotImplementedError
+
+    def _adopt(self, behavior: Behavior[Any]) -> None:
+        raise NotImplementedError
+
+    def _handle(
+        self, behavior: Behavior[Any], handler: Handler, name: str | None, version: int | None
+    ) -> None:
+        raise NotImplementedError
+
+    def _repeat(self, schedule: Schedule, function: Callable[[], object], name: str | None) -> None:
+        raise NotImplementedError
+
+
+class Router(Declarations):
+    """Collects handlers for `app.include(router)`. `behaviors` are those that it only emits."""
+
+    def __init__(self, behaviors: Iterable[Behavior[Any]] = ()) -> None:
+        self._declared: list[Callable[[Declarations], None]] = []
+        self._included_in: list[Declarations] = []
+        for behavior in behaviors:
+            self._adopt(behavior)
+
+    @property
+    def app(self) -> Any:
+        """The `Runtime` that included it last, through which its handlers emit and call."""
+        if not self._included_in:
+            raise ConfigError("this router is in no app yet: call app.include(router)")
+        outer = self._included_in[-1]
+        return outer.app if isinstance(outer, Router) else outer
+
+    def _binding(self, behavior: Behavior[Any]) -> Binding:
+        if not isinstance(behavior, Behavior):
+            raise ConfigError(f"{behavior!r} is no Behavior")
+        return Binding(behavior)
+
+    def _adopt(self, behavior: Behavior[Any]) -> None:
+        self._declare(lambda outer: outer._adopt(behavior))
+
+    def _handle(
+        self, behavior: Behavior[Any], handler: Handler, name: str | None, version: int | None
+    ) -> None:
+        self._binding(behavior).check_handler(handler, name, version)
+        self._adopt(behavior)
+        self._declare(lambda outer: outer._handle(behavior, handler, name, version))
+
+    def _repeat(self, schedule: Schedule, function: Callable[[], object], name: str | None) -> None:
+        self._declare(lambda outer: outer._repeat(schedule, function, name))
+
+    def _declare(self, declare: Callable[[Declarations], None]) -> None:
+        for outer in self._included_in:
+            declare(outer)
+        self._declared.append(declare)

@@ -1,0 +1,57 @@
+"""`app.blocking`."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from stagewire import Behavior, ConfigError, Continue, MemoryTransport, Runtime, Unavailable
+from stagewire.behaviors import NATS, DefaultStore
+from support import count, inbox, until
+
+ORDER = Behavior("order", int, emit=[NATS("orders")], receive=[DefaultStore()], reply=int)
+BILL = Behavior("bill", int, emit=[DefaultStore(), NATS("bills")])
+
+
+def shop(**options):
+    return Runtime("app", [ORDER, BILL], transports={"nats": MemoryTransport()}, **options)
+
+
+def test_many_threads_share_one_run_of_the_app():
+    app = shop()
+    bills = inbox(app, BILL)
+    app.on(ORDER)(lambda message: message.payload + 1)
+
+    def work(n):
+        with app.blocking as client:
+            assert isinstance(client.emit(BILL, n), Continue)
+            return client.call(ORDER, n).payload
+
+    with app.blocking as client, ThreadPoolExecutor(8) as pool:
+        assert list(pool.map(work, range(100))) == list(range(1, 101))
+        assert [len(client.emit_many(BILL, iter(range(n)))) for n in (0, 50)] == [0, 50]
+    assert len(bills) == 150
+    with pytest.raises(ConfigError, match="not running"):
+        app.blocking.emit(BILL, 1)
+
+
+def test_a_start_that_fails_raises_to_the_caller():
+    app = Runtime("app", [BILL], nats="nats://127.0.0.1:1", connect_timeout=0.1)
+    with pytest.raises(Unavailable), app.blocking:
+        pass
+
+
+async def test_it_is_part_of_a_plain_atomic_handler_and_refuses_the_loop(tmp_path):
+    app = shop(data_dir=tmp_path)
+    bills = inbox(app, BILL)
+
+    @app.on(ORDER, atomic=True)
+    def charge(message):
+        app.blocking.emit(BILL, message.payload)
+        assert message.payload
+
+    async with app:
+        with pytest.raises(ConfigError, match="its own event loop"):
+            app.blocking.emit(BILL, 9)
+        await app.emit_many(ORDER, [0, 1])
+        await until(lambda: bills and count(app, "dropped", reason="rolled_back"))
+    assert [message.payload for message in bills] == [1]
