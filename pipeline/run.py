@@ -50,6 +50,7 @@ class Run(msgspec.Struct, kw_only=True):
     waited: bool = False  # it lay in a durable source or our own queues, so its age says nothing
     tried: bool = False  # this is not its first run
     can_wait: bool = False  # after a drop with `retry_after`, it comes again
+    exclusive: bool = False  # no other process takes from its source
     source_keeps: bool = False  # only its source can keep it safe, so it is acked last of all
     arrived_ns: int = 0  # when it reached this node, if it was queued here
     place: int = 0  # its rank in arrival order, which holds across restarts
@@ -86,6 +87,11 @@ class Run(msgspec.Struct, kw_only=True):
         """Call this before waiting on another message, which may stand behind this one."""
         if self.turn is not None:
             self.turn.step_aside()
+
+    def wait_for_another_process(self) -> None:
+        """That may be waiting for a later message here, unless it has lost the source to us."""
+        if not self.exclusive:
+            self.step_aside()
 
 
 # The received message that this task works on.

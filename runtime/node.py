@@ -141,6 +141,8 @@ class Node:
             await self.subscriptions.connect(receivers)
             await self._orphans.adopt()
             await self.subscriptions.listen(receivers, all_known=True)
+            if settings.shared == "nats":
+                await self.transports.state.open()
             await self.outbox.resume()
             await self._unparking.start()
             await self._start_ticks(bindings)

@@ -10,7 +10,13 @@ from stagewire.behaviors.wires.plain import fresh_id
 from stagewire.pipeline.context import Context, fresh_copy
 from stagewire.pipeline.engine import Pipeline, raised
 from stagewire.pipeline.errors import InvalidMessage, contained
-from stagewire.pipeline.message import NESTED_HEADER, REPLY_HEADER, TAKEN_HEADER, Message
+from stagewire.pipeline.message import (
+    NESTED_HEADER,
+    REPLY_HEADER,
+    RETAINED_HEADER,
+    TAKEN_HEADER,
+    Message,
+)
 from stagewire.pipeline.results import Continue, Drop, Fail, StageResult
 from stagewire.pipeline.run import current_run
 from stagewire.pipeline.schema import check_size
@@ -64,6 +70,7 @@ class Receiver:
         self._pipeline = pipeline
         self._suspects = suspects
         via = behavior.transport
+        self._retains = getattr(via, "retains", False)
         self._params_of = via.params_of if via and via.params else None
         self._keeps_little = keeps_little
         self._key = ONE_LINE if behavior.concurrency == 1 else UNORDERED
@@ -116,12 +123,16 @@ class Receiver:
                 if not (context._run.fresh_id and plan.only_dedupes):
                     result = await plan.early(message, context)
             if type(result) is Continue:
-                if (turn := ticket.start()) is None or await turn:
+                if (turn := ticket.start()) is not None:
+                    delivery.waits_for(turn)
+                if turn is None or await turn:
                     if suspects.present:
                         await suspects.make_way(arrival, message)
                     if delivery.exclusive and not delivery.is_current():
                         return await settling.let_go(arrival)
                     result = await plan.in_turn(result.message, context)
+                elif not delivery.is_current():
+                    return await settling.let_go(arrival)
                 else:
                     behind = NotYet("an earlier message of its key waits", 0)
                     result = Fail(behind, stage=plan.first_in_turn, message=result.message)
@@ -139,7 +150,8 @@ class Receiver:
         if delivery.durable:
             run.waited = run.can_wait = True
             if delivery.can_retry and type(delivery) is not Resumed:
-                run.source_keeps = self._keeps_little or delivery.exclusive
+                run.exclusive = delivery.exclusive
+                run.source_keeps = self._keeps_little or run.exclusive
         current_run.set(run)
         self.settling.in_hand.add(arrival)
         return context
@@ -161,6 +173,10 @@ class Receiver:
             force_setattr(message, "id", work.id if work and work.id else fresh_id(context))
         if delivery.in_reply_to and not message.in_reply_to:
             message = message.replace(in_reply_to=delivery.in_reply_to)
+        claimed = RETAINED_HEADER in message.headers  # Only the broker may say so.
+        if claimed and not (self._retains and RETAINED_HEADER in delivery.packet.headers):
+            headers = {k: v for k, v in message.headers.items() if k != RETAINED_HEADER}
+            force_setattr(message, "headers", headers)
         if self._params_of is not None:
             force_setattr(message, "params", self._params_of(delivery.packet.address))
         run.message = message

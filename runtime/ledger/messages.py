@@ -82,7 +82,7 @@ class Messages:
             return None
         row = self.row(message, context, priority, unique_content=unique_content)
         while (answer := await self._added.commit(row)) == _HELD:
-            context._run.step_aside()
+            context._run.wait_for_another_process()
             await context.clock.sleep(_POLL)
         if isinstance(answer, str):
             return answer

@@ -216,7 +216,8 @@ class WorkTable:
 
     def due(self) -> list[Due]:
         """What waits for its time, soonest first."""
-        query = f"SELECT kind, direction, count(*), min(due_ns) FROM work WHERE {_FREE} GROUP BY 2, 1 ORDER BY 4"
+        query = f"""SELECT kind, direction, count(*), min(due_ns) FROM work
+            WHERE {_FREE} GROUP BY direction, kind ORDER BY 4"""
         skew_ns = self._time.skew_ns()
         return [
             Due(kind, way, count, max(0, due_ns - skew_ns))

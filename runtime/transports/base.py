@@ -1,5 +1,6 @@
 """The interface of a transport."""
 
+import asyncio
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Sequence
 from enum import Enum
@@ -43,8 +44,11 @@ class Delivery:
         """Pass the verdict on. It must not block or raise."""
 
     def is_current(self) -> bool:
-        """For an `exclusive` one: false once another host may have taken over its source."""
+        """False once it was taken back, or another host may have taken over its source."""
         return True
+
+    def waits_for(self, turn: "asyncio.Future[bool]") -> None:
+        """It waits for its turn. To take it back, make `is_current` false and `turn` False."""
 
     def set_aside(self) -> None:
         """It stays unsettled for a while, and later packets should not wait for that."""

@@ -215,8 +215,10 @@ async def test_stored_work_resumes_after_a_crash(tmp_path):
         return Continue(message)
 
     behavior = Behavior("n", int, emit=[DefaultStore(), stall, NATS("n")], receive=[DefaultStore()])
-    options = {"data_dir": tmp_path, "transports": {"nats": MemoryTransport()}}
-    first, second = Runtime("a", [behavior], **options), Runtime("a", [behavior], **options)
+    first, second = (
+        Runtime("a", [behavior], data_dir=tmp_path, transports={"nats": MemoryTransport()})
+        for _ in range(2)
+    )
     first.on(behavior)(lambda message: asyncio.Event().wait())
     await first.__aenter__()
     await first.emit(behavior, 1)
