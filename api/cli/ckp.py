@@ -18,9 +18,11 @@ from stagewire.protocols import ckp as protocol
 from stagewire.protocols.ckp import scaffold
 from stagewire.protocols.ckp.command import kernel_on_stdout, parse_data
 from stagewire.protocols.ckp.kernel import FILE, TYPES
+from stagewire.protocols.ckp.processor import serial_flag
 from stagewire.runtime.transports.nats.server import EmbeddedServer, running_server
 
 _PRIVATE = ".stagewire"  # in a kernel's folder: the data of its private server
+_STARTING = 10  # the seconds that `call` waits for that server
 
 _folder = click.argument("folder", metavar="DIR", type=click.Path(path_type=Path))
 _nats = click.option(
@@ -51,10 +53,12 @@ def new(folder: Path, name: str | None, type: str) -> None:
 @ckp.command()
 @_folder
 @_nats
+@click.option("--serial", is_flag=True, help="One request at a time, as on conceptkernel.")
 @websocket_options
 @http_option
-def serve(folder: Path, nats: str | None, http: str | None) -> None:
+def serve(folder: Path, nats: str | None, serial: bool, http: str | None) -> None:
     """Serve the kernel in DIR. With no URL, it gets a private NATS server."""
+    serial_flag.set(serial)
     with kernel_on_stdout(folder) as loop, ExitStack() as stack:
         loop.check_listens()
         private = None
@@ -90,11 +94,11 @@ def call(
     """Send ACTION to KERNEL, a name or a folder, and print the result. DATA is a JSON object."""
     is_folder = os.sep in kernel or (Path(kernel) / FILE).is_file()
     target = protocol.Kernel(kernel) if is_folder else kernel
-    if not nats and is_folder and (private := running_server(Path(kernel) / _PRIVATE)):
+    payload, patience = parse_data(data or json), min(timeout, _STARTING)
+    if not nats and is_folder and (private := running_server(Path(kernel) / _PRIVATE, patience)):
         nats = private.nats
     if not nats:
         raise ConfigError("pass --nats URL, or the folder of a kernel that has a private server")
-    payload = parse_data(data or json)
 
     async def show(event: dict[str, Any]) -> None:
         click.echo(msgspec.json.encode(event))
@@ -102,7 +106,12 @@ def call(
     async def ask() -> None:
         async with protocol.Client(nats, token=token) as client:
             result = await client.call(
-                target, action, payload, timeout=timeout, on_stream=show if stream else None
+                target,
+                action,
+                payload,
+                timeout=timeout,
+                on_stream=show if stream else None,
+                wait=True,
             )
         click.echo(msgspec.json.format(msgspec.json.encode(result), indent=2 if pretty else -1))
 

@@ -37,12 +37,19 @@ def caller_of(claims: dict[str, Any], owner: str, *, by_spiffe: bool) -> Caller:
     user = _as_header(username) or ANONYMOUS.user
     if not sub:
         return Caller(user)
-    # Users choose their own names, so none may pass for a workload's.
+    # Users choose their own names, so none may pass for a workload's, or for a level.
     names = {name for name in (sub, username) if name and not name.startswith(SPIFFE)}
+    grantable = {name for name in names if name.lower() not in _RANK}
     realm = claims.get("realm_access")
     roles = realm.get("roles") if isinstance(realm, dict) else None
     owns = owner in names or (isinstance(roles, list) and "admin" in roles)
-    return Caller(user, "owner" if owns else "auth", sub, frozenset({*names, "*"}))
+    return Caller(user, "owner" if owns else "auth", sub, frozenset({*grantable, "*"}))
+
+
+def is_for(claims: dict[str, Any], client: str) -> bool:
+    """As it comes, Keycloak puts `account` in `aud`, and names the client only in `azp`."""
+    audience = claims.get("aud")
+    return client in (claims.get("azp"), *(audience if type(audience) is list else [audience]))
 
 
 def claimed_subject(token: str) -> str:

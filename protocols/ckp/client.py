@@ -18,7 +18,15 @@ from stagewire.protocols.ckp.envelope import (
     headers_for,
     new_trace,
 )
-from stagewire.protocols.ckp.exchange import REQUESTS, Body, Exchange, OnStream, channel, send_now
+from stagewire.protocols.ckp.exchange import (
+    REQUESTS,
+    WATCHED,
+    Body,
+    Exchange,
+    OnStream,
+    channel,
+    send_now,
+)
 from stagewire.protocols.ckp.kernel import Kernel, Subjects
 from stagewire.protocols.ckp.times import iso_time
 
@@ -44,7 +52,7 @@ class Client:
         self.token = token
         self._name = name
         options.setdefault("nats", url or os.environ.get("NATS_URL"))
-        self._app = Runtime("ckp-client", [REQUESTS], **options)
+        self._app = Runtime("ckp-client", [REQUESTS, WATCHED], **options)
         self._exchanges: dict[str, Exchange] = {}
         self._streaming: set[str] = set()
         self._subscribing = asyncio.Lock()
@@ -66,9 +74,11 @@ class Client:
         trace_id: str | None = None,
         session: str | None = None,
         on_stream: OnStream | None = None,
+        wait: bool = False,
     ) -> Body:
         """The whole result, whose `data` is the answer. `on_stream` is awaited with each event.
 
+        With `wait`, a kernel that does not listen yet has until the timeout to start.
         Raises `KernelError` for an error result, `TimeoutError` for none, and `Unavailable`.
         """
         if trace_id is not None and not TRACE.fullmatch(trace_id):
@@ -81,7 +91,7 @@ class Client:
         if token:
             headers["Authorization"] = f"Bearer {token}"
         try:
-            result = await exchange.ask(action, body, headers, timeout, on_stream)
+            result = await exchange.ask(action, body, headers, timeout, on_stream, wait=wait)
         except TimeoutError:
             raise TimeoutError(f"{name} sent no result for {action} in {timeout:g} s") from None
         if error := error_in(result):

@@ -7,7 +7,7 @@ import json
 import os
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, redirect_stdout
+from contextlib import contextmanager, redirect_stdout, suppress
 from typing import Any
 
 import msgspec
@@ -17,7 +17,13 @@ from stagewire.extend import UNREADABLE, describe
 from stagewire.protocols.ckp.kernel import Kernel
 from stagewire.protocols.ckp.logs import Log, own_stdout
 from stagewire.protocols.ckp.loop import DEFAULT_URL, NatsKernelLoop, until_signalled
-from stagewire.protocols.ckp.processor import BaseProcessor, home_of, importing, instance_of
+from stagewire.protocols.ckp.processor import (
+    BaseProcessor,
+    home_of,
+    importing,
+    instance_of,
+    serial_flag,
+)
 
 _YOUNG_OBJECTS = 20_000
 
@@ -40,6 +46,7 @@ class KernelProcessor(BaseProcessor):
 
 def main(processor: type[KernelProcessor]) -> Any:
     arguments, folder = _parser(processor).parse_args(), home_of(processor)
+    serial_flag.set(vars(arguments).pop("ckp_serial", False))
     try:
         if arguments.listen and processor.listen is not KernelProcessor.listen:
             return instance_of(processor, folder).listen()
@@ -132,4 +139,8 @@ def _parser(processor: type[KernelProcessor]) -> argparse.ArgumentParser:
     parser.add_argument("--serve", action="store_true", help="serve on HTTP, on loopback")
     parser.add_argument("--port", type=int, default=8901, help="the HTTP port")
     processor._add_args(parser)
+    with suppress(argparse.ArgumentError):  # The processor has its own use for this flag.
+        parser.add_argument(
+            "--serial", action="store_true", dest="ckp_serial", help="one request at a time"
+        )
     return parser

@@ -24,7 +24,7 @@ from stagewire import (
 from stagewire.behaviors import JWTStage
 from stagewire.extend import Guarantees, bearer_token, describe
 from stagewire.protocols.ckp import sessions
-from stagewire.protocols.ckp.access import SPIFFE, caller_of, claimed_subject
+from stagewire.protocols.ckp.access import SPIFFE, caller_of, claimed_subject, is_for
 from stagewire.protocols.ckp.envelope import (
     CODES,
     KERNEL_HEADER,
@@ -125,7 +125,8 @@ class VerifyJWT(_Step):
     def __init__(self, parts: Parts) -> None:
         super().__init__(parts)
         issuer, spiffe = parts.kernel.issuer, parts.kernel.spiffe
-        self._users = issuer and JWTStage(issuer.url, issuer.audience or None)
+        self._users = issuer and JWTStage(issuer.url)
+        self._client = issuer.audience if issuer else ""
         self._workloads = spiffe and JWTStage(
             None, spiffe.audience or None, jwks_url=spiffe.jwks_url
         )
@@ -145,6 +146,8 @@ class VerifyJWT(_Step):
         if isinstance(result, Drop):
             return Drop(result.reason, result.detail)  # With no keys CKP answers 401 at once.
         claims, owner = context.notes["claims"], self._parts.kernel.owner
+        if self._client and not by_spiffe and not is_for(claims, self._client):
+            return Drop("unauthorized", f"neither aud nor azp names the client {self._client}")
         message.payload.caller = caller_of(claims, owner, by_spiffe=by_spiffe)
         return result
 

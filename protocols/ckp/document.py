@@ -42,10 +42,16 @@ class Field:
         except yaml.MarkedYAMLError as error:
             mark = error.problem_mark or error.context_mark
             cause = ", ".join(filter(None, [error.context, error.problem]))
+            if "\xa0" in text:
+                cause += " (the file has no-break spaces, which YAML does not take for spaces)"
             raise ConfigError(f"{path}, line {mark.line + 1 if mark else 1}: {cause}") from None
         except yaml.reader.ReaderError as error:
             line = text.count("\n", 0, error.position) + 1
             raise ConfigError(f"{path}, line {line}: {error.reason}") from None
+        except (OverflowError, ValueError) as error:
+            if isinstance(error, ConfigError):
+                raise
+            raise ConfigError(f"{path}: an escape such as \\U names no character") from None
         except RecursionError:
             raise ConfigError(f"{path}, line 1: it nests too deep, or holds itself") from None
         return root
@@ -77,6 +83,14 @@ class Field:
         if not isinstance(self._node, yaml.SequenceNode):
             self.refuse("expected a list")
         return [Field(self._path, self._name, node, self._line) for node in self._node.value]
+
+    def names(self) -> list[str]:
+        """Its keys, if it has any."""
+        return (
+            [str(key.value) for key, _ in self._node.value]
+            if self._node and self.is_mapping
+            else []
+        )
 
     def text(self, default: str | None = None) -> str:
         if self._node is not None and not self.is_scalar:
@@ -115,8 +129,10 @@ class Field:
             self.refuse(f"JSON cannot hold it: {error}")
 
     def refuse(self, cause: str) -> NoReturn:
-        where = f"{self._path}, line {self._line}"
-        raise ConfigError(": ".join(filter(None, [where, self._name, cause])))
+        raise ConfigError(self.remark(cause))
+
+    def remark(self, text: str) -> str:
+        return ": ".join(filter(None, [f"{self._path}, line {self._line}", self._name, text]))
 
     def _child(self, key: str) -> "Field":
         if self._node is not None and not self.is_mapping:
@@ -150,7 +166,7 @@ class _Values(yaml.SafeLoader):
     def construct_object(self, node: yaml.Node, deep: bool = False) -> Any:
         try:
             return super().construct_object(node, deep)
-        except ValueError:  # It only looks like a date or a number.
+        except (ValueError, LookupError, AttributeError):  # It only looks like a date or number.
             return node.value
 
 

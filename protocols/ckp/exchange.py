@@ -5,7 +5,18 @@ from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from typing import Any, TypeAlias
 
-from stagewire import Behavior, Fail, InvalidMessage, Message, Runtime, StageLike, Unavailable
+from stagewire import (
+    Behavior,
+    CallError,
+    ConfigError,
+    Fail,
+    InvalidMessage,
+    Message,
+    NoResponders,
+    Runtime,
+    StageLike,
+    Unavailable,
+)
 from stagewire.behaviors import ErrorDrop, IDDedupeStage, NATSStage, ViaStage
 from stagewire.extend import PendingReplies, describe
 from stagewire.protocols.ckp.envelope import TRACE_HEADER, Envelope, KernelError
@@ -16,6 +27,7 @@ OnStream: TypeAlias = Callable[[Body], Awaitable[object]]
 
 _ENVELOPE = Envelope()
 _STRAGGLER_WAIT = 1.0
+_ASK_AGAIN = 0.1
 _RECENT = 10_000
 
 
@@ -27,14 +39,20 @@ def channel(kind: str, via: str | ViaStage, *before: StageLike, **options: Any) 
 
 
 REQUESTS = channel("ckp.request", ">", description="A request to another kernel")
+# Its reply inbox gets nothing from a kernel, and word from the server if nobody listens.
+WATCHED = Behavior("ckp.watched-request", Any, emit=[NATSStage(">")], wire=_ENVELOPE)
 
 
 async def send_now(app: Runtime, subject: str, body: bytes, headers: dict[str, str]) -> None:
     sent = await app.emit(REQUESTS, body, subject=subject, headers=headers)
     if isinstance(sent, Fail):
-        if isinstance(sent.cause, InvalidMessage):
-            raise KernelError("bad_request", sent.cause.detail)
-        raise Unavailable(describe(sent.cause))
+        raise _not_sent(sent.cause)
+
+
+def _not_sent(cause: object) -> Exception:
+    if isinstance(cause, InvalidMessage):
+        return KernelError("bad_request", cause.detail)
+    return Unavailable(describe(cause))
 
 
 class _Stream:
@@ -64,6 +82,8 @@ class Exchange:
         headers: dict[str, str],
         timeout: float,
         on_stream: OnStream | None = None,
+        *,
+        wait: bool = False,
     ) -> Body:
         """The result, after all its stream events. Raises `TimeoutError` and `Unavailable`."""
         trace_id, clock = headers[TRACE_HEADER], self._app.settings.clock
@@ -77,7 +97,10 @@ class Exchange:
                 self._streaming[trace_id] = _Stream(on_stream)
             try:
                 with self._pending.expect(trace_id, answers) as reply:
-                    await send_now(self._app, self.subjects.input, body, headers)
+                    if wait:
+                        await self._send_until_heard(body, headers, timeout, reply)
+                    else:
+                        await send_now(self._app, self.subjects.input, body, headers)
                     result = await reply
                     if stream := self._streaming.get(trace_id):
                         await self._stragglers(stream, result.get("streamed"))
@@ -93,6 +116,34 @@ class Exchange:
             await stream.on_stream(message.payload)
             stream.count += 1
             stream.heard.set()
+
+    async def _send_until_heard(
+        self, body: bytes, headers: dict[str, str], timeout: float, reply: "asyncio.Future[Body]"
+    ) -> None:
+        """Only what the server says that nobody got is sent again, so it never runs twice."""
+
+        async def send() -> None:
+            subject = self.subjects.input
+            while True:
+                try:
+                    await self._app.call(
+                        WATCHED, body, None, timeout, subject=subject, headers=headers
+                    )
+                    return
+                except NoResponders:
+                    await self._app.settings.clock.sleep(_ASK_AGAIN)
+                except ConfigError:  # This login may have no inbox.
+                    return await send_now(self._app, subject, body, headers)
+                except CallError as error:
+                    raise _not_sent(error.__cause__ or error) from None
+
+        sending: asyncio.Future[Any] = asyncio.create_task(send())
+        try:
+            await asyncio.wait([sending, reply], return_when=asyncio.FIRST_COMPLETED)
+            if sending.done():
+                sending.result()
+        finally:
+            sending.cancel()
 
     async def _stragglers(self, stream: _Stream, sent: object) -> None:
         """A result comes by another subscription, and so can overtake its stream."""

@@ -25,11 +25,13 @@ from stagewire.protocols.ckp.processor import (
     importing,
     instance_of,
     is_builtin,
+    serial_flag,
 )
 from stagewire.protocols.ckp.sealing import handling
 
 Code: TypeAlias = BaseProcessor | type[BaseProcessor] | Callable[..., Any] | None
 Stream: TypeAlias = Callable[[Request, str, dict[str, Any]], Awaitable[None]]
+Runner: TypeAlias = Callable[[Callable[[], object]], Awaitable[Any]]
 
 PROCESSOR = "tool/processor.py"
 
@@ -60,6 +62,7 @@ class Handlers:
         self.before: Sequence[StageLike] = ()
         self.after: Sequence[StageLike] = ()
         self.loaded = False
+        self.serial = kernel.serial or serial_flag.get()
         self._kernel = kernel
         self._code = code
         self._log = log
@@ -67,8 +70,10 @@ class Handlers:
         self._draft = draft
 
     def start(self, *, threads: bool) -> None:
-        self._off_the_loop: Callable[[Callable[[], object]], Awaitable[Any]]
-        self._off_the_loop = on_thread if threads else _inline
+        self._off_the_loop: Runner = on_thread if threads else _inline
+        # conceptkernel has one thread, and such things as an SQLite connection work on no other.
+        self._plainly: Runner = _inline if self.serial else self._off_the_loop
+        self._turn = asyncio.Lock()  # Input, edges and sessions each have a line of their own.
         self._waking = asyncio.Lock()
         self._storage = os.path.realpath(self._kernel.storage) + os.sep
         guard.install()
@@ -96,10 +101,17 @@ class Handlers:
         """Load a cold kernel's code. If that fails, the next message tries again."""
         async with self._waking:
             if not self.loaded:
-                await self._off_the_loop(self.load)
+                await self._plainly(self.load)
                 self._log.write("info", "processor.loaded")
 
-    async def call(self, handler: Handler, request: Request) -> Any:
+    def call(self, handler: Handler, request: Request) -> Awaitable[Any]:
+        return self._call_in_turn(handler, request) if self.serial else self._call(handler, request)
+
+    async def _call_in_turn(self, handler: Handler, request: Request) -> Any:
+        async with self._turn:
+            return await self._call(handler, request)
+
+    async def _call(self, handler: Handler, request: Request) -> Any:
         data = request.data
         argument = {"action": request.action, "data": data} if handler.takes_body else data
         extras = self._extras(handler, request) if handler.extras else {}
@@ -107,7 +119,8 @@ class Handlers:
         try:
             if handler.is_async:
                 return await handler.function(argument, **extras)
-            answer = await self._off_the_loop(partial(handler.function, argument, **extras))
+            run = self._off_the_loop if "stream" in extras else self._plainly
+            answer = await run(partial(handler.function, argument, **extras))
             if type(answer) is not dict and inspect.isawaitable(answer):
                 return await answer
             return answer

@@ -118,6 +118,12 @@ class Draft(NamedTuple):
     now_ns: Callable[[], int]
 
 
+def is_ours(manifest: object) -> bool:
+    """Whether this loop wrote it. conceptkernel's manifests lack these fields."""
+    fields = {"trace_id", "sealed_at", "prov:wasAssociatedWith", "prov:used"}
+    return isinstance(manifest, dict) and manifest.keys() >= fields
+
+
 def _check(name: str, type: str, expected: object, actual: object) -> dict[str, object]:
     """What held at sealing. `verify` compares it with the files as they are later."""
     outcome = {"expected": expected, "actual": actual, "passed": expected == actual}

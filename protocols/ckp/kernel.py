@@ -5,12 +5,13 @@ import uuid
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from stagewire import ConfigError, InvalidMessage
 from stagewire.extend import SUBJECT, read_text
-from stagewire.protocols.ckp.access import read_grants
+from stagewire.protocols.ckp.access import SPIFFE, read_grants
 from stagewire.protocols.ckp.catalog import Action, read_actions, skill_actions, type_of
 from stagewire.protocols.ckp.document import Field
 from stagewire.protocols.ckp.edges import kernel_name, read_edges
@@ -25,7 +26,10 @@ TRANSITIONS = {
     "task.retry": ("failed", "pending"),
 }
 TASK_ACTIONS = ("task.create", *TRANSITIONS)
+BUILT_IN = ("status", "ontology")
 SESSION_ACTIONS = ("session.create", "session.close")
+
+_GUARDS = ("access", "expires", "audit", "client_id", "grants", "serial")
 
 
 class Subjects(NamedTuple):
@@ -76,6 +80,7 @@ class Kernel:
         self.owner = root.get("owner").text("")
         self.subjects = self._subjects(root.get("spec.nats"))
         self.sessions = self._sessions(root)
+        self.serial = root.get("spec.serial", "serial").flag()
         self.grants = read_grants(root.get("grants", "spec.grants"))
         self.edges = read_edges(root.get("spec.edges", "edges"), self.name)
         self.issuer = _issuer(root.get("auth", "spec.auth"))
@@ -84,7 +89,7 @@ class Kernel:
         self.actions = self._catalog(block)
         unique = read_actions(block.get("unique")) if block.is_mapping else {}
         self.default_action = root.get("spec.default_action").text(next(iter(unique), "status"))
-        self.warnings = list(_departures(root, self.actions))
+        self.warnings = [*_departures(root, self.actions), *_overlooked(root)]
 
     @property
     def has_tasks(self) -> bool:
@@ -140,7 +145,7 @@ class Kernel:
     def _catalog(self, block: Field) -> dict[str, Action]:
         actions = read_actions(block)
         skill = self.folder / "SKILL.md"
-        for name in ("status", "ontology", *skill_actions(_optional(skill))):
+        for name in (*BUILT_IN, *skill_actions(_optional(skill))):
             actions.setdefault(name, Action(name, type_of(name)))
         actions["status"] = replace(actions["status"], access=actions["status"].access or "anon")
         if any(name in actions for name in TRANSITIONS):
@@ -180,7 +185,8 @@ def _issuer(auth: Field) -> Issuer | None:
 def _spiffe(block: Field) -> Spiffe | None:
     url = _url(block.get("jwks_url"), "SPIFFE_JWKS_URL")
     audience = block.get("audience").text(os.environ.get("SPIFFE_AUDIENCE", ""))
-    return Spiffe(url, audience, block.get("trust_domain").text("")) if url else None
+    domain = block.get("trust_domain").text("").removeprefix(SPIFFE).rstrip("/")
+    return Spiffe(url, audience, domain) if url else None
 
 
 def _url(field: Field, variable: str) -> str:
@@ -188,6 +194,33 @@ def _url(field: Field, variable: str) -> str:
     if url and not url.startswith(("https://", "http://")):
         field.refuse(f"{url!r}{'' if field else f' from {variable}'} is no http(s) URL")
     return url
+
+
+def _overlooked(root: Field) -> Iterator[str]:
+    """Unknown keys are ignored. These look meant, and without them access may be wider."""
+    for first, second in (
+        ("spec.actions", "actions"),
+        ("spec.edges", "edges"),
+        ("grants", "spec.grants"),
+        ("auth", "spec.auth"),
+    ):
+        if root.get(first) and (ignored := root.get(second)):
+            yield ignored.remark(f"it is ignored, as {first} is given too")
+    entries = root.get("grants", "spec.grants").items()
+    for block, known in (
+        (root.get("spec.actions", "actions"), ("common", "unique")),
+        (root.get("spec.edges", "edges"), ("outbound", "inbound")),
+    ):
+        if others := [key for key in block.names() if key not in known]:
+            yield block.remark(f"only {' and '.join(known)} are read, not {', '.join(others)}")
+        lists = map(block.get, known) if block.is_mapping else [block]
+        entries += [entry for listed in lists for entry in listed.items()]
+    for entry in (*entries, root, root.get("spec"), root.get("auth", "spec.auth")):
+        for key in entry.names():
+            if key != key.strip():
+                yield entry.remark(f"{key!a} is ignored: type its spaces again")
+            elif key not in _GUARDS and (meant := get_close_matches(key.lower(), _GUARDS, 1, 0.8)):
+                yield entry.remark(f"{key} is ignored: did you mean {meant[0]}?")
 
 
 def _departures(root: Field, actions: dict[str, Action]) -> Iterator[str]:

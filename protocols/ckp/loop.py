@@ -214,6 +214,7 @@ class NatsKernelLoop(Runtime):
             yield self._cycle("ckp.session-input", NATSStage(f"{kernel.sessions}*"), wire)
 
     def _cycle(self, kind: str, route: ViaStage, wire: RequestEnvelope) -> Behavior[Any]:
+        serial = self._parts.handlers.serial
         return Behavior(
             kind,
             Any,
@@ -224,8 +225,8 @@ class NatsKernelLoop(Runtime):
             on_error=ErrorDrop(),  # By then the failure is logged, and its caller has a 500.
             reply=False,
             listen=True,
-            concurrency=CONCURRENCY,
-            ordering_key=task_of if self.kernel.has_tasks else None,
+            concurrency=1 if serial else CONCURRENCY,
+            ordering_key=task_of if self.kernel.has_tasks and not serial else None,
         )
 
     def _use_svid(self) -> None:

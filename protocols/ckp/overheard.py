@@ -16,7 +16,7 @@ from stagewire.protocols.ckp.envelope import (
     marks_in,
     names_in,
 )
-from stagewire.protocols.ckp.kernel import Kernel
+from stagewire.protocols.ckp.kernel import BUILT_IN, Kernel
 
 
 class EdgeEnvelope(RequestEnvelope):
@@ -51,6 +51,8 @@ class EdgeEnvelope(RequestEnvelope):
         wanted = body.get("trigger_action") if self._edge.predicate == "TRIGGERS" else None
         if body.get("status") == "error" or body.get("error"):
             request.ignored = "error_event"
+        elif body.get("action") in BUILT_IN or body.get("built_in") is True:
+            request.ignored = "built_in_event"
         elif self._kernel in request.via:
             request.ignored = "loop_guard"
         elif wanted is not None and self._action not in names_in(wanted):

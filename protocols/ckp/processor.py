@@ -22,6 +22,8 @@ _ACTIONS = "_ckp_actions"
 
 # Set while a loop imports a processor, whose last line may be a bare `run()`.
 importing = ContextVar("importing", default=False)
+# Set by `--serial`. It reaches the loop even where the processor's own `listen` makes that.
+serial_flag = ContextVar("serial_flag", default=False)
 
 
 def on(action: str) -> Callable[[F], F]:

@@ -3,6 +3,7 @@
 import os
 from collections import defaultdict
 from collections.abc import Iterator
+from contextlib import suppress
 from hashlib import sha256
 from itertools import pairwise
 from pathlib import Path
@@ -12,10 +13,11 @@ import msgspec
 
 from stagewire import ConfigError, LedgerError
 from stagewire.extend import describe
+from stagewire.protocols.ckp.adoption import adopted, hashes_of
 from stagewire.protocols.ckp.instances import DATA, LEDGER, MANIFEST, PROOF
 from stagewire.protocols.ckp.kernel import FILE
 from stagewire.protocols.ckp.packs import BLOB, Pack
-from stagewire.protocols.ckp.repository import INSTANCES, git, head_of, list_tree
+from stagewire.protocols.ckp.repository import INSTANCES, files_in, git, head_of, list_tree
 from stagewire.protocols.ckp.storage import OPEN_SINCE
 
 
@@ -29,15 +31,25 @@ class Verification(NamedTuple):
 def verify(folder: str | os.PathLike[str]) -> Verification:
     """Check the instances of a kernel, given its folder or its `storage/`."""
     given = Path(folder)
-    storage = given if (given / INSTANCES).is_dir() else given / "storage"
+    is_storage = (given / INSTANCES).is_dir() and not (given / FILE).is_file()
+    storage = given if is_storage else given / "storage"
     if not (storage.is_dir() or (given / FILE).is_file()):
         raise ConfigError(f"{given} is neither a kernel's folder nor its storage")
-    head, committed = _committed(storage)
+    try:
+        head, committed = _committed(storage)
+        earlier = adopted(storage, head)
+    except LedgerError as error:
+        return Verification(0, {".git": [str(error)]})
     present = {path.name for path in (storage / INSTANCES).glob("*") if path.is_dir()}
-    names = sorted(present | committed.keys())
-    faults = {name: list(_faults(storage / INSTANCES / name, committed[name])) for name in names}
+    names = sorted(present | committed.keys() | earlier.keys())
+    ours = [name for name in names if name not in earlier]
+    faults = {name: list(_faults(storage / INSTANCES / name, committed[name])) for name in ours}
     if head and (storage / OPEN_SINCE).exists():
         _excuse_unfinished(storage, head, faults)
+    if not (storage / ".git").exists():
+        faults = {name: ["it was never committed: the first start adopts it"] for name in names}
+    for name, hashes in earlier.items():
+        faults[name] = list(_changes(storage / INSTANCES / name, hashes))
     if head:
         try:
             git(storage, "fsck", "--no-dangling", "--no-progress")
@@ -70,8 +82,7 @@ def _excuse_unfinished(storage: Path, head: str, faults: dict[str, list[str]]) -
 
 def _faults(folder: Path, committed: dict[str, bytes]) -> Iterator[str]:
     try:
-        paths = [path for path in folder.rglob("*") if path.is_file()]
-        files = {str(path.relative_to(folder)): path.read_bytes() for path in paths}
+        files = files_in(folder)
     except OSError as error:
         yield describe(error)
         return
@@ -86,6 +97,25 @@ def _faults(folder: Path, committed: dict[str, bytes]) -> Iterator[str]:
         yield from _record_faults(folder.name, files) if files else ()
     except (msgspec.MsgspecError, ValueError, LookupError, TypeError, RecursionError) as error:
         yield f"its records cannot be read: {describe(error)}"
+
+
+def _changes(folder: Path, hashes: dict[str, str]) -> Iterator[str]:
+    """The faults of an adopted record."""
+    try:
+        files = files_in(folder)
+    except OSError as error:
+        yield describe(error)
+        return
+    now = hashes_of(files)
+    for name in sorted(hashes.keys() | now.keys()):
+        if name not in now:
+            yield f"{name} was adopted and is missing"
+        elif now[name] != hashes.get(name):
+            yield f"{name} is not what was adopted"
+    # Not the manifest's hash: conceptkernel writes a manifest again when two share a name.
+    with suppress(msgspec.MsgspecError, ValueError, LookupError, TypeError, RecursionError):
+        if msgspec.json.decode(files[PROOF])["data_hash"] != now.get(DATA):
+            yield f"{DATA} does not match the proof's data_hash"
 
 
 def _record_faults(name: str, files: dict[str, bytes]) -> Iterator[str]:

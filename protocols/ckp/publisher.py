@@ -19,7 +19,7 @@ from stagewire.protocols.ckp.envelope import (
     new_trace,
 )
 from stagewire.protocols.ckp.exchange import Body, channel
-from stagewire.protocols.ckp.kernel import Kernel
+from stagewire.protocols.ckp.kernel import SESSION_ACTIONS, Kernel
 from stagewire.protocols.ckp.logs import Log
 from stagewire.protocols.ckp.pending import PendingEvents
 from stagewire.protocols.ckp.times import iso_time
@@ -191,6 +191,8 @@ class Publisher:
             event["marks"] = (*request.marks, mark_of(self._kernel.name, request.trace_id))
         elif request.marks:
             event["marks"] = request.marks
+        if self._kernel.sessions and request.action in SESSION_ACTIONS:
+            event["built_in"] = True  # Another kernel may have actions of its own by these names.
         if self._triggers:
             event["trigger_action"] = self._triggers
         return event

@@ -1,10 +1,12 @@
 """The git repository in `storage/`. We write its commits, and leave all else to `git`."""
 
 import os
+import re
 import shutil
 import subprocess
 from bisect import bisect_left
 from collections.abc import Iterator, Mapping
+from itertools import groupby
 from pathlib import Path
 
 from stagewire import ConfigError, LedgerError
@@ -14,7 +16,15 @@ from stagewire.protocols.ckp.packs import BLOB, COMMIT, FILE_MODE, FOLDER_MODE, 
 Files = Mapping[str, bytes]
 
 INSTANCES = "instances"
-_NOT_VERSIONED = "/ledger/\n/logs/\n"
+ADOPTED = "adopted.json"
+GROUP_BYTES = 64 << 20  # about the most that one commit adds
+
+_RECORDED = "Record "  # how the commits of the instances that we made begin
+_RULES = {
+    "exclude": "/ledger/\n/logs/\n",
+    # Proofs hash the very bytes, so no setting of the user's may convert them.
+    "attributes": f"/{INSTANCES}/** -text -filter -ident -working-tree-encoding\n",
+}
 
 
 def git(folder: Path, *arguments: str, input: bytes = b"", check: bool = True) -> bytes:
@@ -37,8 +47,16 @@ def git(folder: Path, *arguments: str, input: bytes = b"", check: bool = True) -
 
 
 def head_of(folder: Path) -> str:
-    """The newest commit, if there is one."""
-    return git(folder, "rev-parse", "--quiet", "--verify", "HEAD", check=False).decode().strip()
+    """The newest commit, if there is one. A damaged branch must not pass for a new one."""
+    head = git(folder, "rev-parse", "--quiet", "--verify", "HEAD", check=False).decode().strip()
+    if not head and not git(folder, "symbolic-ref", "--quiet", "HEAD", check=False):
+        raise LedgerError(f"git cannot read the branch of {folder}: see `git fsck` there")
+    return head
+
+
+def files_in(folder: Path) -> dict[str, bytes]:
+    paths = [path for path in folder.rglob("*") if path.is_file()]
+    return {str(path.relative_to(folder)): path.read_bytes() for path in paths}
 
 
 def list_tree(folder: Path, *arguments: str) -> Iterator[tuple[bytes, str, bytes]]:
@@ -53,11 +71,12 @@ def create(folder: Path) -> None:
     """Make `folder` a repository, unless it is one."""
     if not (folder / ".git/refs").is_dir() or not (folder / ".git/HEAD").is_file():
         git(folder, "init", "--quiet", "--template=", "--object-format=sha1", "-b", "main")
-    exclude = folder / ".git/info/exclude"
-    exclude.parent.mkdir(exist_ok=True)
-    if _NOT_VERSIONED not in (exclude.read_text() if exclude.exists() else ""):
-        with exclude.open("a") as file:
-            file.write(f"\n{_NOT_VERSIONED}")
+    (folder / ".git/info").mkdir(exist_ok=True)
+    for name, rules in _RULES.items():
+        with (folder / ".git/info" / name).open("a+b") as file:
+            file.seek(0)
+            if rules.encode() not in file.read():
+                file.write(f"\n{rules}".encode())
 
 
 class _Tree:
@@ -79,8 +98,22 @@ class _Tree:
         return b"".join(self._entries)
 
 
+def _add_folder(pack: Pack, files: Files) -> bytes:
+    """Paths sort as git's entries do, so those of one subfolder are neighbours."""
+    entries, paths = [], sorted(files, key=os.fsencode)
+    for (name, slash), below in groupby(paths, lambda path: path.partition("/")[:2]):
+        if slash:
+            inner = {path.partition("/")[2]: files[path] for path in below}
+            entries.append(packs.entry(FOLDER_MODE, name, _add_folder(pack, inner)))
+        else:
+            entries.append(packs.entry(FILE_MODE, name, pack.add(BLOB, files[name])))
+    return pack.add(TREE, b"".join(entries))
+
+
 class Repository:
     """Commits instances on the current branch. One thread uses it at a time."""
+
+    _root: _Tree
 
     def __init__(self, folder: Path, author: str) -> None:
         self.folder = folder
@@ -90,18 +123,37 @@ class Repository:
         self._packs.mkdir(parents=True, exist_ok=True)
         if git(folder, "rev-parse", "--show-object-format").strip() != b"sha1":
             raise ConfigError(f"{folder} must be a SHA-1 git repository")
+        head_of(folder)
         branch = git(folder, "symbolic-ref", "--quiet", "HEAD", check=False).decode().strip()
         if not branch or (folder / ".git/reftable").exists():
             raise ConfigError(f"{folder} must be on a branch, and keep its refs in files")
         self._ref = folder / ".git" / branch
         self._ref.parent.mkdir(parents=True, exist_ok=True)
         self._ref_lock = Path(f"{self._ref}.lock")
+        # Before 2.36, git lacks this option, and `--quiet` does the same.
+        release = [int(number) for number in re.findall(rb"\d+", git(folder, "version"))]
+        self._no_refresh = ["--no-refresh"] if release >= [2, 36] else []
         self._seen = ""  # what the ref's file held when we last looked
         self._spoiled = False  # the trees hold entries that no commit does
         self._load()
 
-    def commit(self, instances: Mapping[str, Files], subject: str, seconds: int) -> None:
+    def commit(self, instances: Mapping[str, Files], seconds: int) -> None:
         """Returns once the commit would survive a power cut."""
+        subject = f"{_RECORDED}{len(instances)} instance{'s' * (len(instances) > 1)}"
+        self._commit(instances, None, "\n".join([subject, "", *instances]), seconds)
+
+    def adopt(self, records: Mapping[str, Files], listing: bytes | None, seconds: int) -> None:
+        self._commit(records, listing, "Adopt the records from before the first start", seconds)
+
+    def recorded(self) -> set[str]:
+        """The instances that `commit` has ever been given."""
+        options = ("--format=%b", f"--grep=^{_RECORDED}[0-9]")
+        log = git(self.folder, "rev-list", *options, self.head, "--") if self.head else b""
+        return {name for name in os.fsdecode(log).split("\n") if name.startswith("i-")}
+
+    def _commit(
+        self, instances: Mapping[str, Files], listing: bytes | None, message: str, seconds: int
+    ) -> None:
         try:
             os.close(os.open(self._ref_lock, os.O_CREAT | os.O_EXCL, 0o644))
         except FileExistsError:
@@ -111,7 +163,9 @@ class Repository:
                 self._load()
             self._spoiled = True
             pack = Pack()
-            head = self._build(pack, instances, subject, seconds)
+            if listing is not None:
+                self._root.put(FILE_MODE, ADOPTED, pack.add(BLOB, listing))
+            head = self._build(pack, instances, message, seconds)
             self.fresh_bytes += pack.write(self._packs)
             self.fresh_packs += 1
             packs.write_durably(self._ref_lock, f"{head}\n".encode())
@@ -138,10 +192,10 @@ class Repository:
             git(self.folder, "update-index", "-q", "--refresh", check=False)  # spares sound files
             git(self.folder, "checkout-index", "--force", "-z", "--stdin", input=changed)
 
-    def update_index(self) -> None:
+    def update_index(self, *paths: str) -> None:
         """Let `git status` and a person's own commits see ours, and keep what they staged."""
         if self.head:
-            git(self.folder, "reset", "--quiet", "--no-refresh", "HEAD", "--", INSTANCES)
+            git(self.folder, "reset", "--quiet", *self._no_refresh, "HEAD", "--", INSTANCES, *paths)
 
     def repack(self) -> None:
         """Merge and compress the small packs. Commits may go on meanwhile."""
@@ -149,10 +203,9 @@ class Repository:
         options = ("--geometric=2", "--window=3", "--threads=1", "--no-write-bitmap-index")
         git(self.folder, "repack", "-d", "-n", "--quiet", *options)
 
-    def _build(self, pack: Pack, instances: Mapping[str, Files], subject: str, seconds: int) -> str:
+    def _build(self, pack: Pack, instances: Mapping[str, Files], message: str, seconds: int) -> str:
         for name, files in instances.items():
-            blobs = [packs.entry(FILE_MODE, n, pack.add(BLOB, files[n])) for n in sorted(files)]
-            self._instances.put(FOLDER_MODE, name, pack.add(TREE, b"".join(blobs)))
+            self._instances.put(FOLDER_MODE, name, _add_folder(pack, files))
         self._root.put(FOLDER_MODE, INSTANCES, pack.add(TREE, self._instances.content()))
         signature = b"%b <> %d +0000" % (self._author, seconds)
         lines = [
@@ -160,7 +213,7 @@ class Repository:
             *([f"parent {self.head}".encode()] if self.head else []),
             b"author " + signature,
             b"committer " + signature,
-            "\n".join(["", subject, "", *instances, ""]).encode(),
+            f"\n{message}\n".encode(),
         ]
         return pack.add(COMMIT, b"\n".join(lines)).hex()
 

@@ -18,9 +18,10 @@ import msgspec
 from stagewire import ConfigError, LedgerError, StagewireError
 from stagewire.extend import Lock, Tasks, describe, write_private
 from stagewire.protocols.ckp import repository
-from stagewire.protocols.ckp.instances import DATA, LEDGER, MANIFEST, MESSAGE, Instance
+from stagewire.protocols.ckp.adoption import adopt
+from stagewire.protocols.ckp.instances import DATA, LEDGER, MANIFEST, MESSAGE, Instance, is_ours
 from stagewire.protocols.ckp.logs import Log
-from stagewire.protocols.ckp.repository import INSTANCES, Files, Repository
+from stagewire.protocols.ckp.repository import GROUP_BYTES, INSTANCES, Files, Repository
 from stagewire.protocols.ckp.times import iso_time
 
 INSTANCE_ID = re.compile(r"i-[A-Za-z0-9-]{1,120}")
@@ -28,7 +29,6 @@ OPEN_SINCE = ".git/stagewire/open-since"  # While it exists, later commits may l
 
 _NEW_FILE = os.O_WRONLY | os.O_CREAT | os.O_TRUNC
 _TRACE_IN_ID = re.compile(r"i-(.+)-\d{9,}(?:-\d{1,8})?")
-_GROUP_BYTES = 64 << 20
 _QUIET = 0.5  # After so long without a commit, there is time to tidy.
 _PACKS_WHEN_QUIET = 32
 _MOST_PACKS, _MOST_BYTES = 1024, 512 << 20
@@ -143,6 +143,8 @@ class Storage:
         shutil.rmtree(self._drafts, ignore_errors=True)
         self._drafts.mkdir(parents=True)
         self._instances.mkdir(exist_ok=True)
+        if count := adopt(self._repository, self._log.clock.now_ns() // 1_000_000_000):
+            self._log.write("info", "storage.adopted", records=count)
         self._opened_at, self._behind = self._repository.head, False
         write_private(marker, self._opened_at.encode())
         self._taken = set(os.listdir(self._instances))
@@ -169,7 +171,7 @@ class Storage:
 
     async def _commit_group(self) -> None:
         size = count = 0
-        while count < len(self._waiting) and size < _GROUP_BYTES:
+        while count < len(self._waiting) and size < GROUP_BYTES:
             size += sum(map(len, self._waiting[count][1].values()))
             count += 1
         group, self._waiting = self._waiting[:count], self._waiting[count:]
@@ -192,8 +194,7 @@ class Storage:
         try:
             for name, files in instances.items():
                 _write_folder(f"{drafts}/{name}", files)
-            subject = f"Record {len(instances)} instance{'s' * (len(instances) > 1)}"
-            self._repository.commit(instances, subject, self._log.clock.now_ns() // 1_000_000_000)
+            self._repository.commit(instances, self._log.clock.now_ns() // 1_000_000_000)
         except BaseException:
             for name in instances:
                 shutil.rmtree(f"{drafts}/{name}", ignore_errors=True)
@@ -215,7 +216,8 @@ class Storage:
         for name in (MANIFEST, LEDGER, DATA):
             with suppress(FileNotFoundError):
                 files[name] = (folder / name).read_bytes()
-        return Instance.parse(files) if MANIFEST in files and LEDGER in files else None
+        instance = Instance.parse(files) if MANIFEST in files and LEDGER in files else None
+        return instance if instance and is_ours(instance.manifest) else None
 
     def _start_tidying(self) -> bool:
         if self._tidying is not None and not self._tidying.done():

@@ -12,7 +12,7 @@ async def serve_http(loop: NatsKernelLoop, port: int) -> None:
 
     async def act(request: web.Request) -> web.Response:
         # A web page can post a form to loopback unasked, but not JSON, nor under this host name.
-        if request.url.host not in ("127.0.0.1", "localhost"):
+        if request.host.partition(":")[0].lower() not in ("127.0.0.1", "localhost"):
             raise web.HTTPForbidden(text="call this kernel as 127.0.0.1 or localhost")
         if request.content_type != "application/json":
             raise web.HTTPUnsupportedMediaType(text="send Content-Type: application/json")

@@ -29,6 +29,30 @@ async def test_the_levels(world):
     assert await world.code("echo", Authorization="Basic abc") == 200
 
 
+async def test_a_token_must_name_the_client_in_aud_or_azp(world):
+    await world.start(world.folder())
+    for aud, azp, code in [
+        ("account", "kernels", 200),
+        (["account", "realm-management"], "kernels", 200),
+        (None, "kernels", 200),
+        (["account", "kernels"], "other", 200),
+        ("account", "other", 401),
+        ("account", None, 401),
+        (None, None, 401),
+        ("kernels-2", "my-kernels", 401),
+        ({"kernels": 1}, ["kernels"], 401),
+    ]:
+        token = world.issuer.token(aud=aud, azp=azp)
+        assert await world.code("secret.show", token=token) == code, (aud, azp)
+
+
+async def test_no_user_gains_a_grant_by_being_named_like_a_level(world):
+    grants = [{"identity": word, "actions": "*"} for word in ("spiffe", "Owner")]
+    await world.start(world.folder(grants=grants))
+    for name in ("spiffe", "Owner"):
+        assert await world.code("kernel.stop", token=world.issuer.token(name)) == 403
+
+
 async def test_grants_by_name_and_by_level(world):
     grants = [
         {"identity": "anon", "actions": ["echo", "kernel.stop"]},

@@ -1,9 +1,13 @@
 """The client, and sessions."""
 
+import asyncio
+
 import pytest
 
-from stagewire.protocols.ckp import Kernel, KernelError
+from stagewire.protocols.ckp import Client, Kernel, KernelError
 from support import until
+from support.kernels import World, actions
+from support.servers import NatsServer
 
 
 @pytest.fixture
@@ -27,6 +31,31 @@ async def test_call_returns_the_result_or_raises_its_error(world, kernel):
         await client.call("Absent", "status", timeout=0.02)
     with pytest.raises(ValueError, match="wildcard"):
         await client.call(">", "status")
+
+
+@pytest.mark.parametrize("tasks", [[], ["task.start"]])
+async def test_a_call_may_wait_for_a_kernel_to_start_and_then_runs_once(world, tasks):
+    await world.nats.close()  # To the server, its watching would pass for a listener.
+    client = await world.client()
+    calling = asyncio.create_task(client.call("K", "echo", {"n": 1}, wait=True))
+    with pytest.raises(TimeoutError, match="K sent no result"):
+        await client.call("K", "echo", {"n": 0}, wait=True, timeout=0.15)
+    loop = await world.start(world.folder(declared=actions("echo", *tasks)))
+    assert (await calling)["data"] == {"echo": {"n": 1}}
+    await client.call("K", "echo", {"n": 2}, wait=True)
+    assert loop.processor.calls == [{"n": 1}, {"n": 2}]
+    with pytest.raises(KernelError, match="bad_request"):
+        await client.call("K", "echo", {"n": "x" * 2_000_000}, wait=True)
+
+
+async def test_a_login_with_no_inbox_still_calls(tmp_path, issuer):
+    rights = 'permissions: {publish: "input.K", subscribe: "result.K"}'
+    users = f"{{user: kernel, password: p}}, {{user: caller, password: p, {rights}}}"
+    with NatsServer(tmp_path, f"authorization {{ users: [{users}] }}") as server:
+        kernel, caller = (server.url.replace("//", f"//{who}:p@") for who in ("kernel", "caller"))
+        async with World(tmp_path, server, issuer) as world, Client(caller) as client:
+            await world.start(world.folder(), nats=kernel)
+            assert (await client.call("K", "echo", wait=True, timeout=5))["status"] == "ok"
 
 
 async def test_members_share_results_until_the_creator_closes(world, kernel):

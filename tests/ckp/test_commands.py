@@ -59,6 +59,24 @@ async def test_new_serve_call_verify_with_no_set_up(world, new):
     assert invoke("verify", new).exit_code == 1
 
 
+def test_the_quickstart_as_written(tmp_path):
+    quickstart = re.search(r"```sh\n(.*?)```", (ROOT / "docs/ckp.md").read_text(), re.S)[1]
+    path = f"{os.path.dirname(sys.executable)}:{os.environ['PATH']}"
+    done = run("bash", "-ec", f"trap 'kill $!; wait' EXIT\n{quickstart}", cwd=tmp_path, PATH=path)
+    assert done.returncode == 0, done.stderr
+    assert '"data":{"text":"hello","instance_id":' in done.stdout
+    assert "1 instance checked, 0 failed" in done.stdout
+
+
+async def test_call_waits_for_a_private_server_and_then_gives_up(world, new):
+    assert "private server" in str(invoke("call", new, "greet", "--timeout", 0.1).exception)
+    calling = asyncio.create_task(asyncio.to_thread(invoke, "call", new, "greet"))
+    process = world.spawn(new, *STAGEWIRE, "ckp", "serve", new, NATS_URL="")
+    assert "Hello, world" in (await calling).output
+    assert process.stop() == 0
+    assert len(process.log("rx")) == 1
+
+
 def test_upstreams_flags(new):
     processor = [sys.executable, new / "tool/processor.py"]
     assert json.loads(run(*processor).stdout)["kernel"] == "Acme.Notes"
@@ -79,8 +97,17 @@ async def test_serve_over_http(world, new):
         assert (await answer.json())["data"] == {"greeting": "Hello, Ada"}
         assert (await http.post("/action/ontology", json={})).status == 403
         assert (await http.post("/action/greet", data="{}")).status == 415
+        for name, text, status in (
+            ("Authorization", "Bearer s3cret" * 999, 400),
+            ("Host", "a:b", 403),
+        ):
+            assert (
+                await http.post("/action/greet", json={}, headers={name: text})
+            ).status == status
     assert (await world.next("event.Acme.Notes"))["action"] == "greet"
     assert process.stop() == 0
+    assert "malformed" in process.output.read_text()
+    assert "s3cret" not in process.output.read_text()
 
 
 async def test_a_cold_kernel_loads_its_processor_on_the_first_message(world):

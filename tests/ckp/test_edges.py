@@ -41,11 +41,31 @@ async def test_triggers_runs_only_the_actions_that_the_event_names(world):
     await world.start(world.folder(edges=edges + outbound("TRIGGERS", "X", trigger_action="x")))
     await world.start(world.folder("A", edges=inbound("TRIGGERS", "K", trigger_action="echo")))
     await world.start(world.folder("B", edges=inbound("TRIGGERS", "K", trigger_action="status")))
-    trace = (await world.ask("status"))["trace_id"]
+    trace = (await world.ask("echo"))["trace_id"]
     assert (await world.next("result.A", trace))["action"] == "echo"
     assert world.on("event.K")[0]["trigger_action"] == ["echo", "x"]
     await world.settle("B")
     assert world.on("result.B") == []
+
+
+@pytest.mark.parametrize("predicate", ["PRODUCES", "TRIGGERS", "LOOPS_WITH"])
+async def test_built_in_actions_publish_events_that_set_off_no_edge(world, predicate):
+    await world.start(world.folder(spec={"sessions": True}, project="P"))
+    edges = inbound(predicate, "K", trigger_action="echo")
+    sink, token = await world.start(world.folder("Sink", edges=edges)), world.issuer.token()
+    for action in ("status", "ontology", "session.create"):
+        result = await world.ask(action, token=token)
+        assert (await world.next("event.K", result["trace_id"]))["action"] == action
+    await world.ask("session.close", result["data"], token)
+    for action in (
+        "status",
+        "session.create",
+    ):  # as from a kernel of another make, with no sessions
+        trace = await world.send("event.K", {"action": action, "data": {"own": action}})
+    await world.next("result.Sink", trace)
+    await world.settle("Sink")
+    assert sink.processor.calls == [{"own": "session.create"}]
+    assert len(world.on("result.Sink")) == 1
 
 
 async def test_events_run_as_anon_unless_the_edge_is_trusted(world):
@@ -74,7 +94,7 @@ async def test_the_loop_guard_survives_a_forward(world):
     edges = inbound("TRIGGERS", "Spoke", trigger_action="echo")
     edges["outbound"] = outbound("COMPOSES", "Spoke")
     await world.start(world.folder("Hub", [], edges=edges), lambda body: {})
-    await world.next("result.Hub", (await world.ask("status", kernel="Spoke"))["trace_id"])
+    await world.next("result.Hub", (await world.ask("echo", kernel="Spoke"))["trace_id"])
     await world.settle("Hub", "Spoke")
     assert len(world.on("event.Spoke")) == 2
     assert len(world.on("result.Hub")) == 1

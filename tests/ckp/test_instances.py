@@ -6,7 +6,7 @@ from hashlib import sha256
 
 import pytest
 
-from stagewire import ConfigError
+from stagewire import ConfigError, LedgerError
 from stagewire.protocols.ckp import packs, verify
 from support import until
 from support.kernels import git, instances
@@ -105,6 +105,33 @@ async def test_a_crash_leaves_no_half_instance(world, renames, committed):
         ] * committed
         assert await world.code("note.create") == 200
     assert (git(folder, "status", "--porcelain"), verify(folder)) == ("", (committed + 1, {}))
+
+
+async def test_the_users_git_settings_change_no_restored_byte(world, tmp_path, monkeypatch):
+    (tmp_path / ".gitconfig").write_text("[core]\nautocrlf = true\n")
+    monkeypatch.setenv("HOME", str(tmp_path))
+    process = world.spawn(folder := world.folder(code=DIES))
+    await process.logs("ready")
+    await world.send("input.K", {"action": "note.create", "data": {"renames": 2}})
+    await until(lambda: process.popen.poll() == 9)
+    await world.start(folder)
+    assert verify(folder) == (1, {})
+
+
+async def test_a_damaged_branch_is_not_begun_anew(world):
+    async with world.loop(folder := world.folder()) as loop:
+        await loop.handle("note.create")
+    (folder / "storage/.git/refs/heads/main").write_text("")
+    with pytest.raises(LedgerError, match="cannot read the branch"):
+        await world.start(folder)
+    assert "cannot read the branch" in verify(folder).faults[".git"][0]
+
+
+async def test_verify_looks_in_storage_though_the_kernel_has_a_folder_called_instances(world):
+    async with world.loop(folder := world.folder()) as loop:
+        await loop.handle("note.create")
+    (folder / "instances").mkdir()
+    assert verify(folder) == (1, {})
 
 
 async def test_a_full_disk_is_a_500_and_leaves_nothing(world, monkeypatch):

@@ -76,6 +76,8 @@ def test_files_are_read_however_they_were_saved(tmp_path, encoding, newline):
         ("edges:\n- {predicate: EXTENDS, target: B, config: {persona: ../x}}", 3, "file name"),
         ("grants:\n- {identity: a, actions: [write-storage]}", 3, "cannot be granted"),
         ("grants:\n- {identity: a, expires: 01/02/2027}", 3, "neither `never` nor a time"),
+        ("owner:\xa0a\nx: 1", 3, "no-break spaces"),
+        ("serial: 1", 2, "'1' is none of true"),
         ("type: warm", 2, "'warm' is none of"),
         ("spec: {sessions: true}", 2, "project"),
         ("spec:\n  nats: {input_topic: result.K}", 3, "another job"),
@@ -93,6 +95,34 @@ def test_a_bad_file_is_refused_with_file_line_and_cause(tmp_path, text, line, ca
 def test_a_file_that_names_no_kernel(tmp_path, text, cause):
     with pytest.raises(ConfigError, match=f"line 1: .*{cause}"):
         load(tmp_path, text)
+
+
+def test_odd_values_cause_no_crash(tmp_path):
+    kernel = load(tmp_path, "kernel_class: K\nx: [!!bool a, !!timestamp b, !!int '']")
+    assert kernel.document["x"] == ["a", "b", ""]
+    for escape in ("00110000", "FFFFFFFF"):
+        with pytest.raises(ConfigError, match="names no character"):
+            load(tmp_path, f'kernel_class: "\\U{escape}"')
+
+
+@pytest.mark.parametrize(
+    ("text", "warning"),
+    [
+        (
+            "actions:\n  a: {access: owner}",
+            "line 3: actions: only common and unique are read, not a",
+        ),
+        ("edges: {predicate: COMPOSES}", "only outbound and inbound are read, not predicate"),
+        ("actions: [a]\nspec: {actions: [b]}", "line 2: actions: it is ignored, as spec.actions"),
+        ("actions: [{name: a, acess: owner}]", "acess is ignored: did you mean access?"),
+        ("grants: [{identity: a, Expire: 2020-01-01}]", "did you mean expires?"),
+        ("Grants: []", "did you mean grants?"),
+        ("actions:\n- name: a\n\xa0\xa0access: owner", "type its spaces again"),
+        ("auth: {clientId: web}", "did you mean client_id?"),
+    ],
+)
+def test_what_is_ignored_though_it_looks_meant_earns_a_warning(tmp_path, text, warning):
+    assert warning in load(tmp_path, f"kernel_class: K\n{text}\n").warnings[-1]
 
 
 def test_defaults_and_the_guid_file(tmp_path):

@@ -17,6 +17,7 @@ from stagewire.pipeline.errors import ConfigError
 from stagewire.runtime.support.files import Lock, make_folder, write_private
 
 _READY_SECONDS = 20
+_GLANCE_SECONDS = 0.5  # Whoever looks for a server holds its lock for a moment.
 _SET_PARENT_DEATH_SIGNAL = 1
 _ANY_PORT = -1
 
@@ -35,9 +36,18 @@ def find_binary() -> str:
     )
 
 
-def running_server(data_dir: Path) -> Addresses | None:
-    """The addresses of the server that another process runs for this `data_dir`, if any."""
-    folder = data_dir / "broker"
+def running_server(data_dir: Path, patience: float = 0) -> Addresses | None:
+    """The addresses of the server that another process runs for this `data_dir`, if any.
+
+    That process has `patience` seconds to begin one.
+    """
+    deadline = time.monotonic() + patience
+    while (addresses := _running(data_dir / "broker")) is None and time.monotonic() < deadline:
+        time.sleep(0.05)
+    return addresses
+
+
+def _running(folder: Path) -> Addresses | None:
     deadline = time.monotonic() + _READY_SECONDS
     while folder.is_dir() and time.monotonic() < deadline:
         if lock := Lock.take(folder / "lock"):
@@ -73,8 +83,11 @@ class EmbeddedServer:
     def __enter__(self) -> Self:
         binary, folder = find_binary(), self._folder
         make_folder(folder)
-        if (lock := Lock.take(folder / "lock")) is None:
-            raise ConfigError(f"a server is running for {folder.parent} already")
+        deadline = time.monotonic() + _GLANCE_SECONDS
+        while (lock := Lock.take(folder / "lock")) is None:
+            if time.monotonic() > deadline:
+                raise ConfigError(f"a server is running for {folder.parent} already")
+            time.sleep(0.01)
         self._lock = lock
         (folder / "addresses.json").unlink(missing_ok=True)
         write_private(folder / "server.conf", json.dumps(self._config, ensure_ascii=False).encode())
