@@ -6,6 +6,7 @@ each with its own payloads, sender, pace and size of burst.
 
 from collections.abc import Callable
 from dataclasses import replace
+from random import Random
 from typing import Any, TypeAlias, TypeVar
 
 from stagewire.testing.search import search  # First: it explains a missing Hypothesis.
@@ -28,7 +29,8 @@ Values: TypeAlias = st.SearchStrategy[Any]
 
 
 def payloads(behavior: Behavior[Any]) -> Values:
-    return st.sampled_from(Payloads(behavior).examples(60))
+    made = Payloads(behavior)
+    return st.integers(0, 2**32).map(lambda seed: made.draw(Random(seed), odd=0.9))
 
 
 _Pattern: TypeAlias = tuple[Send, ...]

@@ -145,7 +145,7 @@ def test_handlers_run_only_when_asked(monkeypatch):
     @app.on(ping)
     async def invert(message):
         calls.append(await app.emit(pong, 1))
-        return 1 / message.payload
+        return 1 / max(0, message.payload)
 
     assert run(app, monkeypatch, "--kind", "ping") == (0, [("ok", None)])
     assert calls == []
