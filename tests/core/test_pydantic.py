@@ -14,6 +14,7 @@ import msgspec
 import nats
 import pydantic
 import pytest
+from core.released import models as released
 from pydantic import BaseModel, ConfigDict, Field, RootModel
 from typing_extensions import TypeAliasType, TypedDict
 
@@ -118,6 +119,14 @@ class Tree(msgspec.Struct, rename="camel", tag=True, frozen=True):
     the_pet: Cat | Dog
     raw: bytes = b"\xff"
     children: list["Tree"] = []
+
+
+class Plus(msgspec.Struct, tag=True):
+    left: "Plus | Times | Dog"
+
+
+class Times(Plus):
+    pass
 
 
 class Box(msgspec.Struct, Generic[T]):
@@ -303,3 +312,22 @@ async def test_what_does_not_fit_is_dropped(declared, data, reason):
     async with app:
         assert not isinstance(await app.receive(data, kind), Continue)
     assert count(app, "dropped", reason=reason) == 1
+
+
+async def test_what_the_first_release_signed_still_verifies_and_reads_the_same():
+    old = json.loads(released.FILE.read_text())
+    app = Runtime("new", released.BEHAVIORS.values(), transports={"nats": MemoryTransport()})
+    app.trust(old["id"], bytes.fromhex(old["key"]))
+    inboxes = [inbox(app, behavior) for behavior in released.BEHAVIORS.values()]
+    async with app:
+        for raw in old["messages"]:
+            assert isinstance(await app.receive(raw.encode()), Continue)
+    assert [got[0].payload for got in inboxes] == list(released.PAYLOADS.values())
+
+
+async def test_a_deep_tree_of_unions_is_read_once():
+    inner = {"type": "dog"}
+    for _ in range(60):
+        inner = {"left": inner, "type": "Times"}
+    result, [got] = await send(Plus | Times, inner)
+    assert type(got.left.left) is Times, result
