@@ -72,7 +72,7 @@ def test_the_tutorial(tmp_path):
     assert "messages a second" in reader.types(measure)
 
 
-@pytest.mark.parametrize("page", ["behaviors", "runtime", "extending"])
+@pytest.mark.parametrize("page", ["behaviors", "payloads", "runtime", "extending"])
 def test_each_program_runs(tmp_path, page):
     programs = blocks(f"docs/{page}.md", "python")
     assert programs

@@ -13,7 +13,22 @@ from stagewire.testing.clock import EPOCH_NS
 
 WORDS = ("a", "b", "ada", "oslo", "Maria", "north", "blue", "kiwi", "Lima", "zulu", "tea", "Rex")
 AWKWARD = (
-    *("", "", "", "", " ", "0", "-1", "1.5", "007", "null", "two words", " padded ", "UPPER", "line\nbreak"),
+    *(
+        "",
+        "",
+        "",
+        "",
+        " ",
+        "0",
+        "-1",
+        "1.5",
+        "007",
+        "null",
+        "two words",
+        " padded ",
+        "UPPER",
+        "line\nbreak",
+    ),
     *("Zoë", "Łukasz", "Straße", "İzmir", "Дмитрий", "山田", "🙂", "e\u0301", "²", "\t", "\x00"),
     *("a.b", "a.b.c", "a/b", "../a", "a:b", "a,b", "a|b", "a-b", "a_b", "a@b", "a@b@c", "a=b"),
     *("O'Neil", '"', "\\", "%s", "{a}", "<b>", "*", "(", "#", "x" * 300),
