@@ -3,9 +3,10 @@
 import asyncio
 import logging
 from collections.abc import Callable
+from contextlib import suppress
 from importlib.util import find_spec
 from math import inf
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import msgspec
 
@@ -16,14 +17,22 @@ from stagewire.pipeline.message import Message
 from stagewire.pipeline.results import Continue, Drop, StageResult
 from stagewire.pipeline.stage import Answer, Role
 
-if TYPE_CHECKING:
-    from jwt import PyJWK
-
 log = logging.getLogger("stagewire")
 
 Claims: TypeAlias = dict[str, Any]
 
-ALGORITHMS = ("RS256", "ES256", "EdDSA")
+_BY_KEY_TYPE = {
+    "RSA": ("RS256", "RS384", "RS512", "PS256", "PS384", "PS512"),
+    "P-256": ("ES256",),
+    "P-384": ("ES384",),
+    "P-521": ("ES512",),
+    "Ed25519": ("EdDSA",),
+    "Ed448": ("EdDSA",),
+}
+ALGORITHMS = tuple(dict.fromkeys(name for names in _BY_KEY_TYPE.values() for name in names))
+_LONGEST_REST = 1  # that a token waits out, until the keys may be fetched again
+_MOST_TRIED = 8  # keys, for a token that does not name one
+_PUBLIC_FIELDS = ("kty", "crv", "n", "e", "x", "y")
 _FETCH_SECONDS = 5
 _MAX_DOCUMENT = 1 << 20
 _MAX_TOKEN = 16 << 10
@@ -32,6 +41,12 @@ _REMEMBERED = 4096
 
 class _UnknownKey(InvalidMessage):
     """The issuer may yet publish it."""
+
+
+class _Key(NamedTuple):
+    id: object
+    algorithms: tuple[str, ...]
+    public: Any
 
 
 def bearer_token(headers: dict[str, str]) -> str | None:
@@ -129,11 +144,11 @@ class JWTStage:
             header = jwt.get_unverified_header(token)
             if header.get("alg") not in ALGORITHMS:
                 raise jwt.InvalidAlgorithmError(f"only {', '.join(ALGORITHMS)} are accepted")
-            key = await keys.find(header.get("kid"))
+            key = await keys.signer_of(token, header.get("kid"), header["alg"])
             claims: Claims = jwt.decode(
                 token,
-                key.key,
-                algorithms=[key.algorithm_name],  # The key decides, and never the token.
+                key.public,
+                algorithms=key.algorithms,  # The key decides, and never the token.
                 audience=self.audience,
                 issuer=self.issuer and [self.issuer.rstrip("/") + end for end in ("", "/")],
                 options={
@@ -162,7 +177,7 @@ class _IssuerKeys:
         self.verified: dict[str, Claims] = {}
         self._stage = stage
         self._clock = clock
-        self._keys: dict[str | None, PyJWK] = {}
+        self._keys: list[_Key] = []
         self._fetched = self._tried = -inf
         self._failed = False
         self._fetching: asyncio.Task[None] | None = None
@@ -171,12 +186,20 @@ class _IssuerKeys:
     def stale(self) -> bool:
         return self._clock.monotonic() - self._fetched > self._stage.keys_max_age
 
-    async def find(self, key_id: str | None) -> "PyJWK":
-        fetched = self._fetched
-        if self._known(key_id) is None:
-            await self.refresh(wait=True)
-        if (key := self._known(key_id)) is not None:
+    async def signer_of(self, token: str, key_id: str | None, algorithm: str) -> _Key:
+        """The key whose signature the token bears. If we have none, the keys may have rotated."""
+        if key := self._signer(token, key_id, algorithm):
             return key
+        fetched, named = self._fetched, self._has(key_id)
+        if not (named or self._failed):
+            rest = self._tried + self._stage.refetch_after - self._clock.monotonic()
+            if 0 < rest <= _LONGEST_REST:
+                await self._clock.sleep(rest + 0.001)
+        await self.refresh(wait=not named)
+        if self._fetched != fetched and (key := self._signer(token, key_id, algorithm)):
+            return key
+        if self._has(key_id) or (key_id is None and self._fetched != fetched):
+            raise ValueError("the token's signature does not verify")
         if self._failed:
             raise Unavailable("the issuer's keys cannot be fetched", self._stage.refetch_after)
         if self._fetched == fetched:  # It may have been published since.
@@ -191,10 +214,23 @@ class _IssuerKeys:
         if self._fetching is not None and (wait or not self._failed):
             await asyncio.shield(self._fetching)
 
-    def _known(self, key_id: str | None) -> "PyJWK | None":
-        if key_id is None and len(self._keys) == 1:
-            return next(iter(self._keys.values()))
-        return self._keys.get(key_id)
+    def _has(self, key_id: str | None) -> bool:
+        return key_id is not None and any(key.id == key_id for key in self._keys)
+
+    def _signer(self, token: str, key_id: str | None, algorithm: str) -> _Key | None:
+        """A `kid` is optional on both sides, and several keys may share one."""
+        import jwt
+
+        fitting = [
+            key
+            for key in self._keys
+            if algorithm in key.algorithms and (key_id is None or key.id in (key_id, None))
+        ]
+        for key in fitting[:_MOST_TRIED]:
+            with suppress(jwt.InvalidSignatureError):
+                jwt.PyJWS().decode(token, key.public, key.algorithms)
+                return key
+        return None
 
     async def _fetch(self) -> None:
         try:
@@ -237,15 +273,22 @@ async def _get_json(url: str) -> dict[str, Any]:
     return msgspec.json.decode(body, type=dict[str, Any])
 
 
-def _signing_keys(entries: list[dict[str, Any]]) -> "dict[str | None, PyJWK]":
+def _signing_keys(entries: list[Any]) -> list[_Key]:
+    """Issuers also list keys for other jobs, and of types that we do not know."""
     import jwt
 
-    keys = {}
+    if not isinstance(entries, list):
+        raise ConfigError("the key set has no list of keys")
+    keys = []
     for entry in entries:
-        try:
-            key = jwt.PyJWK(entry)
-        except (jwt.PyJWTError, ValueError, KeyError):
-            continue  # Issuers also list keys for other jobs.
-        if key.algorithm_name in ALGORITHMS and entry.get("use", "sig") in ("sig", "jwt-svid"):
-            keys[key.key_id] = key
+        with suppress(jwt.PyJWTError, ValueError, LookupError, TypeError, AttributeError):
+            algorithms = _BY_KEY_TYPE["RSA" if entry["kty"] == "RSA" else entry["crv"]]
+            if entry.get("alg") not in (None, entry.get("crv")):  # RFC 9864 names EdDSA by curve.
+                algorithms = (algorithms[algorithms.index(entry["alg"])],)
+            signs = entry.get("use") in (None, "sig", "jwt-svid")
+            if signs and {"verify", "sign"} & set(entry.get("key_ops") or ["verify"]):
+                public = {name: entry[name] for name in _PUBLIC_FIELDS if name in entry}
+                keys.append(
+                    _Key(entry.get("kid"), algorithms, jwt.PyJWK(public, algorithms[0]).key)
+                )
     return keys

@@ -1,7 +1,6 @@
 """Signing and verifying. Under lasting load, that is done in batches on other cores."""
 
 import asyncio
-import os
 from collections import deque
 from collections.abc import Awaitable, Callable
 from typing import Any
@@ -9,7 +8,7 @@ from typing import Any
 from stagewire.runtime.keys import ed25519
 from stagewire.runtime.keys.identity import Identity
 from stagewire.runtime.keys.peers import Peers
-from stagewire.runtime.keys.signers import Batch, Signer
+from stagewire.runtime.keys.signers import Batch, Signer, find_python, usable_cores
 from stagewire.runtime.settings import Settings
 from stagewire.runtime.support.tasks import Tasks
 from stagewire.stages.verify import KEY_SIZE
@@ -38,8 +37,8 @@ class Keyring:
         self._signers: list[Signer] = []
         self._load = 0
         # Workers use the other cores themselves.
-        alone = settings.threads and settings.worker is None
-        self._to_hire = min(_MAX_SIGNERS, (os.cpu_count() or 1) - 1) if alone else 0
+        alone = settings.threads and settings.worker is None and find_python()
+        self._to_hire = min(_MAX_SIGNERS, usable_cores() - 1) if alone else 0
 
     def key_of(self, peer_id: str) -> bytes | None:
         if peer_id == self._identity.id:

@@ -7,17 +7,53 @@ gives it up only every 5 ms.
 import asyncio
 import logging
 import marshal
+import os
 import socket
 import subprocess
 import sys
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
+from pathlib import Path
 
 from stagewire.runtime.keys import ed25519
 from stagewire.runtime.keys.ed25519 import LENGTH_SIZE, Job, frame
 
 log = logging.getLogger("stagewire")
+
+
+def usable_cores(root: Path = Path("/")) -> int:
+    """How many cores this process can keep busy, given its affinity and its container's limit."""
+    affinity = getattr(os, "sched_getaffinity", None)  # macOS has none.
+    cores = len(affinity(0)) if affinity else os.cpu_count() or 1
+    with suppress(OSError, ValueError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, name = line.split(":", 2)
+            if not controllers or "cpu" in controllers.split(","):
+                # A container sees its own group at the top, whatever that is called.
+                top, group = root / "sys/fs/cgroup" / controllers, Path(name.lstrip("/"))
+                quotas = (_quota(top / each) for each in (group, *group.parents))
+                cores = min([cores, *filter(None, quotas)])
+    return cores
+
+
+def _quota(group: Path) -> int | None:
+    for files in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):  # cgroup v2, and v1
+        with suppress(OSError, ValueError):  # With no limit, v2 says "max" and v1 says -1.
+            quota, period = map(int, " ".join((group / f).read_text() for f in files).split())
+            if quota > 0 and period > 0:
+                return max(1, quota // period)
+    return None
+
+
+def find_python() -> str:
+    """An interpreter like ours, or "". Under uWSGI or frozen, `sys.executable` is the host."""
+    if getattr(sys, "frozen", False) or not Path(getattr(ed25519, "__file__", "")).is_file():
+        return ""
+    if Path(sys.executable or "").name.lower().startswith(("python", "pypy")):
+        return sys.executable
+    beside = Path(sys.exec_prefix, "bin", "python{}.{}".format(*sys.version_info))
+    return str(beside) if os.access(beside, os.X_OK) else ""
 
 
 class Batch:
@@ -53,7 +89,7 @@ class Signer:
         try:
             with theirs:
                 process = subprocess.Popen(
-                    [sys.executable, "-P", ed25519.__file__],
+                    [find_python(), "-P", ed25519.__file__],
                     stdin=theirs.fileno(),
                     stdout=theirs.fileno(),
                     stderr=subprocess.DEVNULL,

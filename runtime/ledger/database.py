@@ -4,6 +4,7 @@ import os
 import sqlite3
 import time
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import closing
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -18,6 +19,7 @@ from stagewire.runtime.support.files import make_folder
 T = TypeVar("T")
 
 FILE_NAME = "ledger.db"
+_OLDEST_SQLITE = (3, 35)  # for RETURNING
 _BUSY_SECONDS = 10
 _CHECKED_BYTES = 256 << 20  # A larger file would delay the start by seconds.
 _CACHE_KIB = 32_000
@@ -29,6 +31,23 @@ def as_list(values: Iterable[object]) -> str:
     return msgspec.json.encode(list(values)).decode()
 
 
+def _check_sqlite() -> None:
+    with closing(sqlite3.connect(":memory:")) as probe:
+        try:
+            probe.execute("SELECT * FROM json_each('[]')")
+            lacks = ""
+        except sqlite3.OperationalError:  # They were optional before 3.38.
+            lacks = " without them"
+    if lacks or sqlite3.sqlite_version_info < _OLDEST_SQLITE:
+        needed, found = (
+            ".".join(map(str, version)) for version in (_OLDEST_SQLITE, sqlite3.sqlite_version_info)
+        )
+        raise LedgerError(
+            f"the ledger needs SQLite {needed} or later with its JSON functions, "
+            f"and this Python has {found}{lacks}: use a Python that is built with a newer one"
+        )
+
+
 class Database:
     def __init__(self, settings: Settings) -> None:
         self.path: Path | None = settings.folder / FILE_NAME if settings.folder else None
@@ -37,6 +56,7 @@ class Database:
         self._connections: list[sqlite3.Connection] = []
 
     async def open(self) -> None:
+        _check_sqlite()
         try:
             self._writing = self._reading = self._connect()
             if self.path is not None and self._settings.threads:
@@ -97,7 +117,10 @@ class Database:
             make_folder(self.path.parent)
             os.close(os.open(self.path, os.O_CREAT, 0o600))
         connection = sqlite3.connect(
-            self.path or ":memory:", _BUSY_SECONDS, isolation_level=None, check_same_thread=False
+            self.path or ":memory:",
+            timeout=_BUSY_SECONDS,
+            isolation_level=None,
+            check_same_thread=False,
         )
         self._connections.append(connection)
         return connection
@@ -111,6 +134,9 @@ class Database:
                 raise self._damaged(" ".join(finding.split()))
         self._use_wal()
         execute(f"PRAGMA synchronous = {self._settings.synchronous}")
+        # On macOS a plain fsync leaves the data in the drive's cache. Elsewhere these do nothing.
+        execute(f"PRAGMA fullfsync = {self._settings.synchronous == 'FULL'}")
+        execute("PRAGMA checkpoint_fullfsync = ON")
         execute(f"PRAGMA cache_size = -{_CACHE_KIB}")
         execute(f"PRAGMA wal_autocheckpoint = {_CHECKPOINT_PAGES}")
         if limit := self._settings.limits.ledger_bytes:
