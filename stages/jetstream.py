@@ -1,15 +1,19 @@
 """The stage that sends to a JetStream stream."""
 
+from collections.abc import Callable, Hashable
+from copy import copy
 from datetime import datetime
-from typing import Any
+from typing import Any, Self
 
 import msgspec
 
 from stagewire.pipeline.abilities import STREAM, Ability
 from stagewire.pipeline.clock import Duration, seconds
-from stagewire.pipeline.errors import ConfigError
+from stagewire.pipeline.context import Context
+from stagewire.pipeline.errors import ConfigError, InvalidMessage, contained, describe
 from stagewire.pipeline.message import ID_HEADER, Message, Packet, Route
 from stagewire.stages.addresses import SUBJECT, safe_name
+from stagewire.stages.partitions import MAX_PARTITIONS, partition_of, partition_subject
 from stagewire.stages.transport import ViaStage
 
 _STARTS = ("all", "new", "last", "last_per_subject")
@@ -28,6 +32,7 @@ class StreamOptions(msgspec.Struct, frozen=True):
     domain: str | None = None
     prefetch: int = 8  # the fewest messages to ask for ahead
     ordered: bool = False  # what is unacked must come again before anything new
+    partitions: int = 0
 
 
 class JetStreamStage(ViaStage):
@@ -38,7 +43,8 @@ class JetStreamStage(ViaStage):
     consumer a push consumer in that group. `stream_config` holds NATS stream settings as the
     server spells them, such as `{"num_replicas": 3}`. `stream_defaults` is the same, for
     a new stream only: one that exists may differ. `start` is where a new consumer begins, and
-    `domain` the JetStream domain that holds the stream.
+    `domain` the JetStream domain that holds the stream. `partitions` splits the messages by the
+    behavior's `ordering_key`, and one worker at a time works on each part.
     """
 
     syntax = SUBJECT
@@ -57,7 +63,18 @@ class JetStreamStage(ViaStage):
         stream_defaults: dict[str, Any] | None = None,
         start: str | int | datetime = "all",
         domain: str | None = None,
+        partitions: int | None = None,
     ) -> None:
+        if partitions is not None:
+            if type(partitions) is not int or not 1 <= partitions <= MAX_PARTITIONS:
+                raise ConfigError(f"partitions is 1 to {MAX_PARTITIONS}, not {partitions!r}")
+            if queue is not None:
+                raise ConfigError("partitions share the work already, so leave out queue")
+            if max_deliver is not None:
+                raise ConfigError(
+                    "each move of a partition would count against max_deliver: "
+                    "limit the tries with on_error=ErrorRetry(...)"
+                )
         for name in (stream, durable, domain):
             if name is not None and (not name or any(c in ".*>/\\" or c <= " " for c in name)):
                 raise ConfigError(
@@ -73,8 +90,20 @@ class JetStreamStage(ViaStage):
             for part in (stream_config, stream_defaults)
         )
         options = StreamOptions(stream, durable, wait, max_deliver, config, defaults, start, domain)
+        options = msgspec.structs.replace(options, partitions=partitions or 0)
         super().__init__("jetstream", subject, queue, options)
         self.replies_by = "nats"
+        self._key_of: Callable[[Any], Hashable] | None = None
+
+    def bind(self, behavior: Any) -> Self:
+        """The stage as one behavior uses it."""
+        if not self.route.options.partitions:
+            return self
+        if behavior.ordering_key is None:
+            raise ConfigError(f"{behavior.kind}: partitions need an ordering_key")
+        bound = copy(self)
+        bound._key_of = behavior.ordering_key
+        return bound
 
     @property
     def shares_work(self) -> bool:
@@ -87,6 +116,17 @@ class JetStreamStage(ViaStage):
     def tuned(self, route: Route, concurrency: int, ordered: bool) -> Route:
         prefetch = max(route.options.prefetch, 2 * concurrency)
         return _with_options(route, prefetch=prefetch, ordered=ordered)
+
+    def address(self, message: Message[Any], context: Context) -> str:
+        subject = super().address(message, context)
+        if self._key_of is None:
+            return subject
+        count = self.route.options.partitions
+        try:
+            return partition_subject(subject, count, partition_of(self._key_of(message.payload), count))
+        except BaseException as error:
+            detail = f"the ordering_key gives no partition: {describe(contained(error))}"
+            raise InvalidMessage("invalid_key", detail) from None
 
     def headers(self, message: Message[Any], encoded: Packet) -> dict[str, str]:
         return {ID_HEADER: message.id, **encoded.headers}

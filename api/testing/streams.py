@@ -13,6 +13,7 @@ from stagewire.pipeline.message import ID_HEADER, Packet, Route
 from stagewire.runtime.transports.base import Deliver, Delivery, Transport, Unsubscribe, Verdict
 from stagewire.stages.addresses import SUBJECT
 from stagewire.stages.jetstream import JetStreamStage
+from stagewire.stages.partitions import unpartitioned
 from stagewire.testing.faults import Courier
 from stagewire.testing.links import Cable
 
@@ -166,7 +167,7 @@ class StreamLink(Transport):
 
     async def send(self, route: Route, packet: Packet) -> None:
         self._cable.check()
-        self._streams.publish(route, packet)
+        self._streams.publish(route, unpartitioned(route, packet))
 
     async def answers_for(self, route: Route, packets: Sequence[Packet]) -> list[bool]:
         return [bool(packet.sequence) for packet in packets]

@@ -15,6 +15,7 @@ from stagewire.runtime.transports.memory import MemoryTransport
 from stagewire.runtime.transports.nats.kv_state import KVState
 from stagewire.stages.jetstream import JetStreamStage
 from stagewire.stages.mqtt import MQTTStage
+from stagewire.stages.partitions import unpartitioned
 from stagewire.stages.transport import MeshOnlyStage, NATSStage
 
 if TYPE_CHECKING:
@@ -89,10 +90,10 @@ class Transports:
             return NATSTransport(settings, _url(settings.nats, "nats", "nats://127.0.0.1:4222"))
         if name == "jetstream":
             from stagewire.runtime.transports.nats.core import NATSTransport
-            from stagewire.runtime.transports.nats.jetstream import JetStreamTransport
+            from stagewire.runtime.transports.nats.partitioned import PartitionedStreams
 
             nats = await self.get("nats")
-            return JetStreamTransport(nats) if isinstance(nats, NATSTransport) else _Borrowed(nats)
+            return PartitionedStreams(nats) if isinstance(nats, NATSTransport) else _Borrowed(nats)
         if name == "mqtt":
             from stagewire.runtime.transports.mqtt.transport import MQTTTransport
 
@@ -117,7 +118,7 @@ class _Borrowed(Transport):
         return await self._transport.subscribe(shared, deliver)
 
     async def send(self, route: Route, packet: Packet) -> None:
-        await self._transport.send(route, packet)
+        await self._transport.send(route, unpartitioned(route, packet))
 
 
 def _url(url: str | None, setting: str, example: str) -> str:

@@ -4,6 +4,7 @@ import asyncio
 import logging
 import time
 from contextlib import suppress
+from dataclasses import dataclass, field
 from typing import Any
 
 from stagewire.pipeline.errors import StagewireError
@@ -11,21 +12,37 @@ from stagewire.pipeline.message import Packet, Route
 from stagewire.runtime.support.tasks import Tasks
 from stagewire.runtime.transports.base import STATUS_HEADER, Deliver, Delivery, Verdict
 from stagewire.runtime.transports.nats.catch_up import CatchUp
+from stagewire.runtime.transports.nats.client import DESCRIPTION_HEADER
 from stagewire.runtime.transports.nats.core import NATSTransport
 from stagewire.runtime.transports.nats.jetstream_api import JetStreamAPI
 
 log = logging.getLogger("stagewire")
 
+STALL_WAITS = 6  # ack waits with work in hand and none of it finished
 _MAX_WINDOW = 2048
-_PULL_EXPIRES = 2.0
+_SHORTEST_PULL = 2.0
 _TICK = 0.5
+_SOON = 1.0
+_PULL_BYTES = 4 << 20  # The server cuts off a client that is 64 MiB behind.
+_HELD_BYTES = 32 << 20
 _ASIDE_BYTES = 64 << 20
 _QUICK = 0.25  # A window that is worked off faster than this is too small.
 _ANSWERS = {Verdict.ACK: "+ACK", Verdict.DEAD: "+TERM", Verdict.REJECT: "+TERM"}
+_PULL_ENDS = ("Batch Completed", "Message Size Exceeds MaxBytes")
 
 
 class StreamDelivery(Delivery):
-    __slots__ = ("abandoned", "attempt", "consumer", "counts_attempts", "final", "reply", "seq")
+    __slots__ = (
+        "abandoned",
+        "attempt",
+        "consumer",
+        "counts_attempts",
+        "final",
+        "reply",
+        "seq",
+        "taken_back",
+        "turn",
+    )
 
     durable = can_retry = waited = True
 
@@ -39,41 +56,94 @@ class StreamDelivery(Delivery):
         stream, _, seq = packet.sequence.rpartition(":")[0].rpartition(":")
         return stream == self.consumer.stream and self.seq < int(seq)
 
+    def waits_for(self, turn: "asyncio.Future[bool]") -> None:
+        self.turn = turn
+
+    def is_current(self) -> bool:
+        return not self.taken_back
+
+    def take_back(self) -> None:
+        """If it still waits for its turn, have the runtime return it untried."""
+        if self.turn is not None and not self.turn.done():
+            self.taken_back = True
+            self.turn.set_result(False)
+
     consumer: "Consumer"
     reply: str
     seq: int
+    taken_back: bool
+    turn: "asyncio.Future[bool] | None"
+
+
+@dataclass
+class Progress:
+    """How the handlers of one subscription get on, over all its consumers."""
+
+    ends: int = 0  # of tries
+    _seen: int = 0
+    _since: float = field(default_factory=time.monotonic)
+
+    def still_for(self) -> float:
+        if self.ends != self._seen:
+            self._seen, self._since = self.ends, time.monotonic()
+        return time.monotonic() - self._since
 
 
 class Consumer:
     """It asks ahead for about as much as it can finish in a moment, so workers share fairly."""
 
+    delivery_type = StreamDelivery
+    longest_pull = 25.0  # The longer it is idle, the more seldom it asks.
+
     def __init__(self, nats: NATSTransport, route: Route, deliver: Deliver) -> None:
         self.stream = ""
         self.config: dict[str, Any] = {}
+        self.progress = Progress()
+        self.stalled = False
         self._nats = nats
+        self._api = JetStreamAPI(nats, route.options.domain)
         self._route = route
         self._deliver = deliver
-        self._inbox = nats.new_inbox()
         self._tasks = Tasks()
         self._held: dict[str, StreamDelivery] = {}
         self._aside: set[str] = set()  # those of them that wait, and leave room for others
-        self._aside_bytes = 0
+        self._bytes = self._aside_bytes = 0
+        parts = route.options.partitions or 1
+        self._most_bytes, self._most_aside = _HELD_BYTES // parts, _ASIDE_BYTES // parts
+        self._pull_bytes = max(_PULL_BYTES // parts, 128 << 10)
         self._catch_up: CatchUp[StreamDelivery] | None = None
         self._alone: bool | None = None  # whether no other process was at work when we came
         self._window: int = route.options.prefetch
         self._asked = self._settled = 0
-        self._window_began = self._heard = time.monotonic()
-        self._pulling = False
-        self._ready = False
+        self._expires = _SHORTEST_PULL
+        self._window_began = self._pulls_end = self._busy_since = time.monotonic()
+        self._renewed = self._compared = self._window_began
+        self._to_renew: set[str] = set()
+        self._left_waiting: set[str] = set()
+        self._pulling = self._ready = self._resting = False
+        self._sharing = False  # Others need the work more, until one of our handlers ends.
+        self._chore: asyncio.Task[None] | None = None
+        self._timer: asyncio.TimerHandle | None = None
         self._max_deliver = 0
 
+    async def prepare(self) -> None:
+        self.stream = await self._api.stream(self._route.address, self._route.options)
+        info = await self._api.consumer(self.stream, self._route)
+        self.config = info["config"]
+        if self._alone is None:
+            self._alone = not (info.get("num_waiting") or info.get("push_bound"))
+        missing = info.get("num_ack_pending", 0) - len(self._held)
+        if self._route.options.ordered and self._alone and missing > 0:
+            self._catch_up = self._catch_up or CatchUp()
+            self._catch_up.expect(missing, info["delivered"]["stream_seq"], self.config["ack_wait"])
+        self._max_deliver = self.config.get("max_deliver", 0)
+        self._ready = True
+
     def start(self) -> None:
-        subject = self.config.get("deliver_subject") or self._inbox
-        self._unsubscribe = self._nats.listen(subject, self._on_message, self._route.queue)
-        self._pulling = subject == self._inbox
+        self._pulling = not self.config.get("deliver_subject")
+        self._listen()
         self._nats.on_reconnect.append(self._forget_pulls)
-        self._pull()
-        self._tasks.spawn(self._tend())
+        self._look()
 
     async def stop_taking(self) -> None:
         self._pulling = False
@@ -85,17 +155,29 @@ class Consumer:
     async def close(self) -> None:
         self._nats.on_reconnect.remove(self._forget_pulls)
         await self._tasks.cancel()
+        self._resting = False
+        if self._timer is not None:
+            self._timer.cancel()
+            self._timer = None
 
     @property
     def idle(self) -> bool:
         return not self._held
 
-    def catches_up_on(self, route: Route) -> bool:
-        return self._catch_up is not None and self._route.address == route.address
-
     @property
     def healthy(self) -> bool:
-        return self._ready
+        return self._ready and not self.stalled
+
+    @property
+    def ack_wait(self) -> float:
+        return float(min([self.config["ack_wait"], *self.config.get("backoff", [])]) / 1e9)
+
+    @property
+    def _name(self) -> str:
+        return f"{self.stream}.{self._route.options.durable}"
+
+    def catches_up_on(self, route: Route) -> bool:
+        return self._catch_up is not None and self._route.address == route.address
 
     def settle(self, delivery: StreamDelivery, verdict: Verdict, delay: float) -> None:
         if self._held.pop(name := delivery.packet.sequence, None) is None:
@@ -103,8 +185,12 @@ class Consumer:
         if name in self._aside:
             self._aside.remove(name)
             self._aside_bytes -= len(delivery.packet.data)
+        self._bytes -= len(delivery.packet.data)
         self._answer(delivery, _ANSWERS.get(verdict) or f'-NAK {{"delay": {int(delay * 1e9)}}}')
-        self._settled += 1
+        if not delivery.taken_back:
+            self.progress.ends += 1
+            self._sharing = False
+            self._settled += 1
         if self._settled >= self._window:
             self._resize()
         if self._room() >= self._window // 3:
@@ -112,11 +198,16 @@ class Consumer:
 
     def set_aside(self, delivery: StreamDelivery) -> None:
         name = delivery.packet.sequence
-        if name in self._held and name not in self._aside and self._aside_bytes < _ASIDE_BYTES:
+        self.progress.ends += 1
+        if name in self._held and name not in self._aside and self._aside_bytes < self._most_aside:
             self._aside.add(name)
             self._aside_bytes += len(delivery.packet.data)
             if self._room() >= self._window // 3:
                 self._pull()
+
+    def _listen(self) -> None:
+        self._inbox = self.config.get("deliver_subject") or self._nats.new_inbox()
+        self._unsubscribe = self._nats.listen(self._inbox, self._on_message, self._route.queue)
 
     def _room(self) -> int:
         return self._window - self._asked - len(self._held) + len(self._aside)
@@ -129,110 +220,184 @@ class Consumer:
     def _on_message(self, subject: str, reply: str, data: bytes, headers: dict[str, str]) -> None:
         if not reply.startswith("$JS.ACK."):
             self._on_status(reply, headers)
-            return
-        self._asked -= self._asked > 0
-        tokens = reply.split(".")
-        # A longer form has a domain and an account in front, and may have more behind.
-        attempt, seq, _, stored_at = tokens[4:8] if len(tokens) == 9 else tokens[6:10]
-        # With the time, since a stream that is made anew counts from 1 again.
-        name = f"{self.stream}:{seq}:{stored_at}"
-        if (held := self._held.get(name)) is not None:
-            held.reply = reply
-            return
-        delivery = StreamDelivery(Packet(data, subject, headers, "", name))
-        delivery.consumer, delivery.reply, delivery.seq = self, reply, int(seq)
-        delivery.attempt, delivery.abandoned = int(attempt), False
-        # After the last delivery the stream will not bring it again, so a retry is ours to keep.
-        delivery.final = delivery.attempt == self._max_deliver
-        delivery.counts_attempts = not delivery.final
-        self._held[name] = delivery
-        if self._catch_up is None:
+        elif (delivery := self._hold(subject, ack_fields(reply), reply, data, headers)) is None:
+            pass
+        elif self._catch_up is None:
             self._deliver(delivery)
         else:
             self._catch_up.add(delivery.seq, delivery)
             self._pull()
 
+    def _hold(
+        self, subject: str, fields: list[str], reply: str, data: bytes, headers: dict[str, str]
+    ) -> StreamDelivery | None:
+        """A delivery, unless the message is in hand already."""
+        self._asked -= self._asked > 0
+        attempt, seq, _, stored_at = fields
+        # With the time, since a stream that is made anew counts from 1 again.
+        name = f"{self.stream}:{seq}:{stored_at}"
+        if (held := self._held.get(name)) is not None:
+            held.reply = reply
+            return None
+        delivery = self.delivery_type(Packet(data, subject, headers, "", name))
+        delivery.consumer, delivery.reply, delivery.seq = self, reply, int(seq)
+        delivery.attempt, delivery.turn = int(attempt), None
+        delivery.abandoned = delivery.taken_back = False
+        # After the last delivery the stream will not bring it again, so a retry is ours to keep.
+        delivery.final = delivery.attempt == self._max_deliver
+        delivery.counts_attempts = not delivery.final
+        self._held[name] = delivery
+        self._bytes += len(data)
+        if self._resting:
+            self._expires, self._busy_since = _SHORTEST_PULL, time.monotonic()
+            self._look_in(min(_TICK, self.ack_wait / 4))
+        return delivery
+
     def _on_status(self, reply: str, headers: dict[str, str]) -> None:
-        self._heard = time.monotonic()
-        status = headers.get(STATUS_HEADER)
+        status, why = headers.get(STATUS_HEADER), headers.get(DESCRIPTION_HEADER)
         if status == "100":
             if reply := reply or headers.get("Nats-Consumer-Stalled", ""):
                 with suppress(StagewireError):
                     self._nats.publish(reply, b"", {})
-        elif status == "408":
-            self._asked = max(
-                0, self._asked - int(headers.get("Nats-Pending-Messages", self._asked))
-            )
-            self._pull()
+        elif status in ("404", "408") or why in _PULL_ENDS:
+            unused = int(headers.get("Nats-Pending-Messages", self._asked))
+            self._asked = max(0, self._asked - unused)
+            if status == "408" and not self._held:
+                self._expires = min(2 * self._expires, self.longest_pull)
+                self._window = self._route.options.prefetch
+            elif why == _PULL_ENDS[1] and int(headers["Nats-Pending-Bytes"]) >= self._max_bytes():
+                if self._pull_bytes > self._max_bytes():
+                    log.error("a message is larger than max_bytes of the consumer %s", self._name)
+                    return self._forget_pulls()
+                self._pull_bytes *= 2  # The next message alone is larger.
+            if why != _PULL_ENDS[0]:
+                self._pull()
         else:
             log.debug("JetStream ended a pull: %s", headers)
             self._forget_pulls()
+        return None
+
+    def _max_bytes(self) -> int:
+        return min(self._pull_bytes, self.config.get("max_bytes") or self._pull_bytes)
 
     def _pull(self) -> None:
         if self._catch_up is not None and self._catch_up.is_over():
             gathered, self._catch_up = self._catch_up.in_order(), None
             for delivery in gathered:
                 self._deliver(delivery)
-        room = self._room()
         if self._catch_up is not None:
-            room = 0 if self._asked else self._catch_up.wanted()
-        batch = min(room, self.config.get("max_batch") or room)
+            self._ask(0 if self._asked else self._catch_up.wanted())
+        elif self._bytes - self._aside_bytes < self._most_bytes and not (
+            self.stalled or (self._sharing and self._held)
+        ):
+            self._ask(self._room())
+
+    def _ask(self, count: int, *, wait: bool = True) -> None:
+        batch = min(count, self.config.get("max_batch") or count)
         if self._pulling and self._ready and batch > 0:
-            expires = min(int(_PULL_EXPIRES * 1e9), self.config.get("max_expires") or 2**62)
-            request = b'{"batch": %d, "expires": %d}' % (batch, expires)
-            subject = f"$JS.API.CONSUMER.MSG.NEXT.{self.stream}.{self._route.options.durable}"
+            expires = min(int(self._expires * 1e9), self.config.get("max_expires") or 2**62)
+            until = b'"expires": %d' % expires if wait else b'"no_wait": true'
+            request = b'{"batch": %d, "max_bytes": %d, %b}' % (batch, self._max_bytes(), until)
+            subject = f"{self._api.prefix}.CONSUMER.MSG.NEXT.{self._name}"
             with suppress(StagewireError):
                 self._nats.publish(subject, request, {}, self._inbox)
                 self._asked += batch
-                self._heard = time.monotonic()
+                self._pulls_end = max(self._pulls_end, time.monotonic() + expires / 1e9)
 
     def _resize(self) -> None:
         now = time.monotonic()
         if now - self._window_began < _QUICK:
             self._window = min(self._window * 2, max(_MAX_WINDOW, self._route.options.prefetch))
         elif now - self._window_began > 8 * _QUICK:
-            self._window = max(self._window // 2, self._route.options.prefetch)
+            self._window = max(self._settled // 2, self._route.options.prefetch)
         self._window_began, self._settled = now, 0
 
     def _forget_pulls(self) -> None:
-        self._asked, self._ready = 0, False
+        self._asked, self._ready, self._pulls_end = 0, False, 0.0
+        if self._timer is not None:
+            self._look_in(_TICK / 4)
 
-    async def prepare(self) -> None:
-        api = JetStreamAPI(self._nats)
-        self.stream = await api.stream(self._route.address, self._route.options)
-        info = await api.consumer(self.stream, self._route)
-        self.config = info["config"]
-        if self._alone is None:
-            self._alone = not (info.get("num_waiting") or info.get("push_bound"))
-        missing = info.get("num_ack_pending", 0) - len(self._held)
-        if self._route.options.ordered and self._alone and missing > 0:
-            self._catch_up = self._catch_up or CatchUp()
-            self._catch_up.expect(missing, info["delivered"]["stream_seq"], self.config["ack_wait"])
-        self._max_deliver = self.config.get("max_deliver", 0)
-        self._ready = True
+    def _look_in(self, seconds: float, *, resting: bool = False) -> None:
+        if self._timer is not None:
+            self._timer.cancel()
+        self._resting = resting
+        self._timer = asyncio.get_running_loop().call_later(seconds, self._look)
 
-    async def _tend(self) -> None:
-        self._tasks.spawn(self._renew())
-        while True:
-            await asyncio.sleep(_TICK if self._ready else _TICK / 4)
-            if self._asked and time.monotonic() - self._heard > 2 * _PULL_EXPIRES:
-                self._forget_pulls()
-            if not self._ready and self._nats.client is not None:
-                try:
-                    await self.prepare()
-                except StagewireError as error:
-                    log.warning(
-                        "the consumer %s is not ready: %s", self._route.options.durable, error
-                    )
-                    await asyncio.sleep(_TICK)
-            self._pull()
+    def _look(self) -> None:
+        """All that is done by the clock. With nothing in hand, that is seldom."""
+        now, free = time.monotonic(), self._chore is None or self._chore.done()
+        if self._asked and now > self._pulls_end + _SHORTEST_PULL:
+            self._forget_pulls()
+        if now - self._window_began > 8 * _QUICK:
+            self._resize()
+        self._renew(now)
+        if free and not self._ready and self._nats.client is not None:
+            self._chore = self._tasks.spawn(self._recover())
+        elif free and self._pulling and now - self._compared > _SOON:
+            self._compared = now
+            self._look_for_excess()
+        self._pull()
+        if self._held or self._catch_up or not self._ready or (self._pulling and not self._asked):
+            self._look_in(min(_TICK, self.ack_wait / 4))
+        else:
+            self._look_in(max(self._pulls_end - now, 0) + 2 * _SHORTEST_PULL, resting=True)
 
-    async def _renew(self) -> None:
-        """Keep alive what has been in hand since the last look, whether it runs or waits."""
-        seen: set[str] = set()
-        while True:
-            shortest = min([self.config["ack_wait"], *self.config.get("backoff", [])])
-            await asyncio.sleep(shortest / 1e9 / 4)
-            for seq in seen & self._held.keys():
-                self._answer(self._held[seq], "+WPI")
-            seen = set(self._held)
+    async def _recover(self) -> None:
+        try:
+            await self.prepare()
+        except StagewireError as error:
+            log.warning("the consumer %s is not ready: %s", self._route.options.durable, error)
+            await asyncio.sleep(_TICK)
+        self._pull()
+
+    def _still_for(self, now: float) -> float:
+        """For how long it has had work that could run, and has finished none."""
+        if len(self._held) == len(self._aside) or self._catch_up is not None:
+            self._busy_since = now
+        return min(self.progress.still_for(), now - self._busy_since)
+
+    def _renew(self, now: float) -> None:
+        """Keep alive what has been in hand since the last time, whether it runs or waits."""
+        was, self.stalled = self.stalled, self._still_for(now) > STALL_WAITS * self.ack_wait
+        if self.stalled and not was:
+            text = "%s: no handler has ended in %g s, so other workers may take its messages"
+            log.warning(text, self._route.options.durable, STALL_WAITS * self.ack_wait)
+        if now - self._renewed >= self.ack_wait / 5 and not self.stalled:
+            for name in self._to_renew & self._held.keys():
+                self._answer(self._held[name], "+WPI")
+            self._to_renew, self._renewed = set(self._held), now
+
+    def _look_for_excess(self) -> None:
+        """Find those that have waited for a turn since the last time, and will wait longer."""
+        waiting = [d for d in self._held.values() if d.turn is not None and not d.turn.done()]
+        excess = [d for d in waiting if d.packet.sequence in self._left_waiting]
+        self._left_waiting = {d.packet.sequence for d in waiting}
+        # To return one costs it a delivery and its place, so with those at stake we wait longer.
+        careful = self._route.options.ordered or self._max_deliver > 0
+        if excess and not (careful and self._still_for(time.monotonic()) < self.ack_wait):
+            self._chore = self._tasks.spawn(self._share(excess))
+
+    async def _share(self, excess: list[StreamDelivery]) -> None:
+        """Return the excess to the stream, if another worker has nothing to do."""
+        self._sharing = True
+        if self._asked:  # The server drops the pulls of an inbox that nobody listens to.
+            unsubscribe = self._unsubscribe
+            self._listen()
+            await unsubscribe()
+            self._asked = 0
+        with suppress(StagewireError):
+            info = await self._api.ask(f"CONSUMER.INFO.{self._name}")
+            if info["num_waiting"] and not self._asked and self._pulling:
+                self._sharing, self._window = True, self._route.options.prefetch
+                for delivery in excess:
+                    if delivery.attempt + 1 != self._max_deliver and not delivery.final:
+                        delivery.take_back()
+                return
+        self._sharing = False
+
+
+def ack_fields(reply: str) -> list[str]:
+    """The count of deliveries, the stream's and the consumer's sequence, and the time."""
+    tokens = reply.split(".")
+    # A longer form has a domain and an account in front, and may have more behind.
+    return tokens[4:8] if len(tokens) == 9 else tokens[6:10]

@@ -1,0 +1,234 @@
+"""One unbroken spell of work on a partition, which begins with all that was left unacked.
+
+Any doubt ends it: a lease that may have run out, a lost connection, or a gap in the consumer's
+sequence. Then no more of its messages start, and a new term has the stream bring them again.
+"""
+
+import asyncio
+import logging
+from collections import deque
+from contextlib import suppress
+from typing import Any
+
+from stagewire.pipeline.errors import StagewireError
+from stagewire.pipeline.message import Route
+from stagewire.runtime.transports.base import Deliver, Verdict
+from stagewire.runtime.transports.nats.consumer import (
+    STALL_WAITS,
+    Consumer,
+    StreamDelivery,
+    ack_fields,
+)
+from stagewire.runtime.transports.nats.core import NATSTransport
+from stagewire.runtime.transports.nats.owners import Lease, now
+from stagewire.stages.partitions import plain_subject
+
+log = logging.getLogger("stagewire")
+
+_BATCH = 256
+_SWEEP = 30_000  # sequences at each end of the unacked range; the rest come after `ack_wait`
+_POLL = 0.02
+_PROBE_EVERY = 0.4
+
+
+class _Exclusive(StreamDelivery):
+    __slots__ = ()
+
+    exclusive = True
+    consumer: "Term"
+
+    def is_current(self) -> bool:
+        return self.consumer.lets_start(self)
+
+
+class Term(Consumer):
+    delivery_type = _Exclusive
+
+    def __init__(
+        self, nats: NATSTransport, stream: str, route: Route, deliver: Deliver, lease: Lease
+    ) -> None:
+        super().__init__(nats, route, deliver)
+        self.stream = stream
+        # A frozen owner's pull must have run out by the time that another takes over.
+        self.longest_pull = lease.seconds
+        self.begun = self._listening = self._finishing = False
+        self.over = asyncio.Event()
+        self._lease = lease
+        self._delivered = 0  # the consumer's sequence
+        self._unbroken = self._new_came = False  # while it gathers
+        self._next: deque[StreamDelivery] = deque()  # not yet with the runtime
+        self._offered: StreamDelivery | None = None
+        self._started: set[str] = set()
+
+    async def run(self) -> None:
+        """Return once it is over, its handlers have ended, and the server has their acks."""
+        info = await self._api.consumer(self.stream, self._route)
+        if self.over.is_set():
+            return
+        self.config, self._ready = info["config"], True
+        self.start()
+        self._listening = True
+        try:
+            try:
+                await self._gather(info)
+            except StagewireError as error:
+                log.warning("%s cannot be taken over yet: %s", self._name, error)
+                self.end()
+            self.begun = not self.over.is_set()
+            self._next = deque(sorted(self._next, key=lambda delivery: delivery.seq))
+            self._pull()
+            await self.over.wait()
+            await self.stop_taking()
+            await self._wind_up()
+        finally:
+            self.end()
+            await self.close()
+
+    async def finish(self) -> None:
+        """Take no more, and end once all that can run has ended."""
+        self._finishing = True
+        if self.begun:
+            await self.stop_taking()
+        else:
+            self.end()
+
+    async def stop_taking(self) -> None:
+        if self._listening:
+            self._listening = False
+            await super().stop_taking()
+
+    def end(self) -> None:
+        self.over.set()
+        self._pulling = False
+        while self._next:
+            self._held.pop(self._next.pop().packet.sequence, None)
+        for delivery in self._held.values():
+            delivery.take_back()
+
+    def lets_start(self, delivery: StreamDelivery) -> bool:
+        if now() > self._lease.until and not self.over.is_set():
+            self.end()  # For good, or a later message of the key could pass this one.
+        if self.over.is_set():
+            delivery.taken_back = True
+            return False
+        self._started.add(delivery.packet.sequence)
+        return True
+
+    def settle(self, delivery: StreamDelivery, verdict: Verdict, delay: float) -> None:
+        if delivery is self._offered and verdict is Verdict.RETRY:
+            self._next.appendleft(delivery)  # The backlog is full, and none may overtake it.
+            return
+        self._started.discard(delivery.packet.sequence)
+        super().settle(delivery, verdict, delay)
+        if self._next and self._offered is None:
+            self._offer()
+
+    def set_aside(self, delivery: StreamDelivery) -> None:
+        self._started.discard(delivery.packet.sequence)
+        super().set_aside(delivery)
+
+    def _answer(self, delivery: StreamDelivery, word: str) -> None:
+        if not (self.over.is_set() and word.startswith("-NAK")):  # The next term asks for those.
+            super()._answer(delivery, word)
+
+    def _on_message(self, subject: str, reply: str, data: bytes, headers: dict[str, str]) -> None:
+        if not reply.startswith("$JS.ACK."):
+            return self._on_status(reply, headers)
+        fields = ack_fields(reply)
+        expected, self._delivered = self._delivered + 1, int(fields[2])
+        if self._delivered != expected:  # One was lost on its way, or went to another process.
+            self._unbroken = False
+            if self.begun:
+                self.end()
+        if self.over.is_set():
+            return None
+        if delivery := self._hold(plain_subject(subject), fields, reply, data, headers):
+            self._new_came = delivery.attempt == 1
+            self._next.append(delivery)
+        return self._offer()
+
+    def _offer(self) -> None:
+        while self.begun and self._next:
+            self._offered = offered = self._next.popleft()
+            self._deliver(offered)
+            self._offered = None
+            if self._next and self._next[0] is offered:
+                return
+
+    def _pull(self) -> None:
+        if self.begun and self._offered is None:
+            self._offer()
+            super()._pull()
+
+    def _forget_pulls(self) -> None:
+        self._asked = 0
+        self.end()
+
+    def _look_for_excess(self) -> None:
+        """No other worker could take it."""
+
+    def _look(self) -> None:
+        super()._look()
+        if self._finishing and not self._busy():
+            self.end()
+
+    def _busy(self) -> bool:
+        return bool(self._started) or len(self._held) > len(self._aside)
+
+    def _still_for(self, now: float) -> float:
+        if not self.begun:
+            self._busy_since = now
+        return super()._still_for(now)
+
+    async def _gather(self, info: dict[str, Any]) -> None:
+        """Get hold of every unacked message, since the server would bring new ones first."""
+        self._delivered, self._unbroken = info["delivered"]["consumer_seq"], True
+        if not info["num_ack_pending"]:
+            return
+        while not self.over.is_set():
+            held = len(self._held)
+            self._delivered = info["delivered"]["consumer_seq"]
+            self._unbroken, self._new_came = True, False
+            await self._have_brought_again(info)
+            await self._fetch(info["num_ack_pending"] - held)
+            info = await self._api.ask(f"CONSUMER.INFO.{self._name}")
+            complete = info["num_ack_pending"] <= len(self._held)
+            if complete and self._unbroken and self._delivered == info["delivered"]["consumer_seq"]:
+                return
+            await asyncio.sleep(_PROBE_EVERY)
+            info = await self._api.ask(f"CONSUMER.INFO.{self._name}")
+
+    async def _have_brought_again(self, info: dict[str, Any]) -> None:
+        """Refuse each sequence that may be unacked. The server ignores those that are not."""
+        last = info["delivered"]
+        seqs = range(info["ack_floor"]["stream_seq"] + 1, last["stream_seq"] + 1)
+        ends = seqs if len(seqs) <= 2 * _SWEEP else [*seqs[:_SWEEP], *seqs[-_SWEEP:]]
+        held = {delivery.seq for delivery in self._next}
+        before, after = f"PUB $JS.ACK.{self._name}.1.", f".{last['consumer_seq']}.0.0 4\r\n-NAK\r\n"
+        if (client := self._nats.client) is not None:
+            client.write("".join(f"{before}{seq}{after}" for seq in ends if seq not in held).encode())
+        await self._confirm()
+
+    async def _fetch(self, missing: int) -> None:
+        """What comes again comes first, so stop at a new message, or when there is no more."""
+        while not (self._new_came or self.over.is_set()):
+            before, most = self._delivered, self._pull_bytes
+            self._ask(min(max(missing, 0) + 1, _BATCH), wait=False)
+            while self._asked:
+                await asyncio.sleep(_POLL / 10)
+            if self._delivered == before and self._pull_bytes == most:
+                return
+            missing -= self._delivered - before
+
+    async def _confirm(self) -> None:
+        """The server takes acks in order, so its answer to this one vouches for all before."""
+        await self._nats.request(f"$JS.ACK.{self._name}.1.0.0.0.0", b"+WPI", {})
+
+    async def _wind_up(self) -> None:
+        deadline = now() + STALL_WAITS * self.ack_wait
+        while self._busy() and not self.stalled and now() < deadline:
+            self.end()  # More may have come to wait for a turn.
+            await asyncio.sleep(_POLL)
+        if self.begun:
+            with suppress(StagewireError):  # What it has not heard of, it brings again.
+                await self._confirm()
