@@ -123,7 +123,9 @@ class JetStreamStage(ViaStage):
             return subject
         count = self.route.options.partitions
         try:
-            return partition_subject(subject, count, partition_of(self._key_of(message.payload), count))
+            return partition_subject(
+                subject, count, partition_of(self._key_of(message.payload), count)
+            )
         except BaseException as error:
             detail = f"the ordering_key gives no partition: {describe(contained(error))}"
             raise InvalidMessage("invalid_key", detail) from None

@@ -68,10 +68,14 @@ class _Held(Delivery):
         self.attempt = attempt
         self._consumer = consumer
         self._member = member
+        self.exclusive = bool(consumer.route.options.partitions)
         if most := consumer.route.options.max_deliver:
             self.abandoned = attempt > most
         self.counts_attempts = not most or attempt < most
         self.final = not self.counts_attempts
+
+    def is_current(self) -> bool:
+        return self in self._member.held
 
     def precedes(self, packet: Packet) -> bool:
         return packet.sequence.startswith("stream:") and _rank((self.packet, 0)) < _rank(
@@ -98,8 +102,9 @@ class _Consumer:
         self.caught_up.set()
         self._due: deque[tuple[Packet, int]] = deque()
         self._coming_again: set[str] = set()
+        self._owner: _Member | None = None  # of all partitions
 
-    def offer(self, packet: Packet, attempt: int = 1) -> None:
+    def offer(self, packet: Packet, attempt: int = 1, *, hand_out: bool = True) -> None:
         if SUBJECT.matches(self.route.address, packet.address):
             if attempt == 1:
                 self._due.append((packet, attempt))
@@ -107,17 +112,21 @@ class _Consumer:
                 insort(self._due, (packet, attempt), key=_rank)
                 self._coming_again.add(packet.sequence)
                 self.caught_up.clear()
-            self.hand_out()
+            if hand_out:
+                self.hand_out()
 
     def bring_again(self, held: _Held) -> None:
         self.offer(held.packet, held.attempt + 1)
 
     def take_back(self, member: _Member) -> None:
         held, member.held = member.held, []
-        for each in sorted(held, key=lambda each: _rank((each.packet, 0))):
-            self.bring_again(each)
+        for each in held:
+            self.offer(each.packet, each.attempt + 1, hand_out=False)
+        self.hand_out()
 
     def hand_out(self) -> None:
+        if self.route.options.partitions:
+            return self._hand_to_owner()
         courier = self.streams.courier
         while self._due and (member := next((m for m in self.members if m.cable.up), None)):
             self.members.rotate(-1)
@@ -126,6 +135,15 @@ class _Consumer:
                 courier.carry(self, partial(self.bring_again, held), after=_ACK_WAIT)
             else:
                 courier.carry(member, partial(self._arrive, member, held))
+        return None
+
+    def _hand_to_owner(self) -> None:
+        """Nothing is lost or reordered on the way, as a real owner would notice and repair it."""
+        owner = self._owner
+        if owner is None or not (owner.held or (owner.cable.up and owner in self.members)):
+            owner = self._owner = next((m for m in self.members if m.cable.up), None)
+        while self._due and owner is not None and owner.cable.up and owner in self.members:
+            self._arrive(owner, _Held(self, owner, *self._due.popleft()))
 
     def _arrive(self, member: _Member, held: _Held) -> None:
         if member.cable.up and member in self.members:
@@ -188,4 +206,3 @@ class StreamLink(Transport):
     def _reconnect(self) -> None:
         for consumer, member in self._memberships:
             consumer.take_back(member)
-            consumer.hand_out()

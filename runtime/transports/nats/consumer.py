@@ -121,7 +121,7 @@ class Consumer:
         self._to_renew: set[str] = set()
         self._left_waiting: set[str] = set()
         self._pulling = self._ready = self._resting = False
-        self._sharing = False  # Others need the work more, until one of our handlers ends.
+        self._quiet_until = 0.0  # Others need the work more, unless one of our handlers ends.
         self._chore: asyncio.Task[None] | None = None
         self._timer: asyncio.TimerHandle | None = None
         self._max_deliver = 0
@@ -189,7 +189,7 @@ class Consumer:
         self._answer(delivery, _ANSWERS.get(verdict) or f'-NAK {{"delay": {int(delay * 1e9)}}}')
         if not delivery.taken_back:
             self.progress.ends += 1
-            self._sharing = False
+            self._quiet_until = 0.0
             self._settled += 1
         if self._settled >= self._window:
             self._resize()
@@ -287,8 +287,9 @@ class Consumer:
                 self._deliver(delivery)
         if self._catch_up is not None:
             self._ask(0 if self._asked else self._catch_up.wanted())
-        elif self._bytes - self._aside_bytes < self._most_bytes and not (
-            self.stalled or (self._sharing and self._held)
+        elif (
+            self._bytes - self._aside_bytes < self._most_bytes
+            and self._quiet_until < time.monotonic()
         ):
             self._ask(self._room())
 
@@ -379,7 +380,7 @@ class Consumer:
 
     async def _share(self, excess: list[StreamDelivery]) -> None:
         """Return the excess to the stream, if another worker has nothing to do."""
-        self._sharing = True
+        self._quiet_until = time.monotonic() + self.ack_wait
         if self._asked:  # The server drops the pulls of an inbox that nobody listens to.
             unsubscribe = self._unsubscribe
             self._listen()
@@ -388,12 +389,12 @@ class Consumer:
         with suppress(StagewireError):
             info = await self._api.ask(f"CONSUMER.INFO.{self._name}")
             if info["num_waiting"] and not self._asked and self._pulling:
-                self._sharing, self._window = True, self._route.options.prefetch
+                self._window = self._route.options.prefetch
                 for delivery in excess:
                     if delivery.attempt + 1 != self._max_deliver and not delivery.final:
                         delivery.take_back()
                 return
-        self._sharing = False
+        self._quiet_until = 0.0
 
 
 def ack_fields(reply: str) -> list[str]:

@@ -1,6 +1,7 @@
 """JetStream with partitions: a subject and a consumer for each, and a table of their owners."""
 
 import asyncio
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -21,6 +22,7 @@ from stagewire.stages.addresses import SUBJECT, safe_name
 from stagewire.stages.partitions import PREFIX, partition_subject
 
 _SHORTEST_LEASE, _LONGEST_LEASE = 1.0, 8.0
+_SPLIT = re.compile(rf"{PREFIX}\.(\d+)\.\*\.(.+)")
 _AT_ONCE = 16  # consumers that are made together
 
 
@@ -48,7 +50,9 @@ class PartitionedStreams(JetStreamTransport):
     async def subscribe(self, route: Route, deliver: Deliver) -> Unsubscribe:
         if not route.options.partitions:
             return await super().subscribe(route, deliver)
-        share = await patiently(lambda: self._join(route, deliver), self._nats.settings.connect_timeout)
+        share = await patiently(
+            lambda: self._join(route, deliver), self._nats.settings.connect_timeout
+        )
         self._shares.append(share)
         return share.stop_taking
 
@@ -74,7 +78,9 @@ class PartitionedStreams(JetStreamTransport):
         ]
         # All now, so that `start` and a stream that keeps by interest hold for each of them.
         for first in range(0, count, _AT_ONCE):
-            infos = await asyncio.gather(*(api.consumer(stream, p) for p in parts[first:][:_AT_ONCE]))
+            infos = await asyncio.gather(
+                *(api.consumer(stream, p) for p in parts[first:][:_AT_ONCE])
+            )
         bucket = await Bucket.open(
             self._nats,
             safe_name(f"stagewire-owners-{stream}"),
@@ -103,7 +109,9 @@ class PartitionedStreams(JetStreamTransport):
             "subjects": [ours, subject],
             "subject_transform": {"src": subject, "dest": _sorted_by_subject(subject, count)},
         }
-        name = await api.stream(ours, replace(options, stream_defaults=msgspec.json.encode(defaults)))
+        name = await api.stream(
+            ours, replace(options, stream_defaults=msgspec.json.encode(defaults))
+        )
         config: dict[str, Any] = (await api.ask(f"STREAM.INFO.{name}"))["config"]
         _check_count(config, subject, count)  # Another app may have made it at the same moment.
         return config
@@ -125,10 +133,11 @@ async def _holders(api: JetStreamAPI, subject: str) -> list[str]:
 
 def _check_count(config: dict[str, Any], subject: str, count: int) -> None:
     for held in config.get("subjects") or []:
-        prefix, found, *rest = [*held.split(".", 3), ""]
-        if prefix == PREFIX and found.isdigit() and found != str(count) and len(rest) == 3:
-            if SUBJECT.matches(rest[1], subject) or SUBJECT.matches(subject, rest[1]):
-                raise _changed(config["name"], subject, found, count)
+        found, rest = split.groups() if (split := _SPLIT.fullmatch(held)) else (str(count), "")
+        if int(found) != count and (
+            SUBJECT.matches(rest, subject) or SUBJECT.matches(subject, rest)
+        ):
+            raise _changed(config["name"], subject, found, count)
 
 
 def _changed(stream: str, subject: str, found: str, count: int) -> ConfigError:
@@ -144,7 +153,7 @@ def _sorted_by_subject(subject: str, count: int) -> str:
     tokens = subject.split(".")
     stars = [at for at, token in enumerate(tokens) if token == "*"]
     for number, at in enumerate(stars, 1):
-        tokens[at] = "{{wildcard(%d)}}" % number
+        tokens[at] = f"{{{{wildcard({number})}}}}"
     numbers = ",".join(str(number) for number in range(1, len(stars) + 1))
-    partition = "{{partition(%d,%s)}}" % (count, numbers) if stars else 0
+    partition = f"{{{{partition({count},{numbers})}}}}" if stars else 0
     return partition_subject(".".join(tokens), count, partition)

@@ -19,7 +19,13 @@ _PAUSE = 0.25  # after a failure
 
 
 class Share:
-    def __init__(self, name: str, lease: Lease, new_term: Callable[[int], Term], find_stream: Callable[[], Awaitable[object]]) -> None:
+    def __init__(
+        self,
+        name: str,
+        lease: Lease,
+        new_term: Callable[[int], Term],
+        find_stream: Callable[[], Awaitable[object]],
+    ) -> None:
         self._name = name
         self._lease = lease
         self._new_term = new_term

@@ -206,7 +206,9 @@ class Term(Consumer):
         held = {delivery.seq for delivery in self._next}
         before, after = f"PUB $JS.ACK.{self._name}.1.", f".{last['consumer_seq']}.0.0 4\r\n-NAK\r\n"
         if (client := self._nats.client) is not None:
-            client.write("".join(f"{before}{seq}{after}" for seq in ends if seq not in held).encode())
+            client.write(
+                "".join(f"{before}{seq}{after}" for seq in ends if seq not in held).encode()
+            )
         await self._confirm()
 
     async def _fetch(self, missing: int) -> None:
@@ -214,7 +216,7 @@ class Term(Consumer):
         while not (self._new_came or self.over.is_set()):
             before, most = self._delivered, self._pull_bytes
             self._ask(min(max(missing, 0) + 1, _BATCH), wait=False)
-            while self._asked:
+            while self._asked and not self.over.is_set():
                 await asyncio.sleep(_POLL / 10)
             if self._delivered == before and self._pull_bytes == most:
                 return
