@@ -110,6 +110,7 @@ class Consumer:
         self._bytes = self._aside_bytes = 0
         parts = route.options.partitions or 1
         self._most_bytes, self._most_aside = _HELD_BYTES // parts, _ASIDE_BYTES // parts
+        self._widest = max(_MAX_WINDOW // parts, route.options.prefetch)
         self._pull_bytes = max(_PULL_BYTES // parts, 128 << 10)
         self._catch_up: CatchUp[StreamDelivery] | None = None
         self._alone: bool | None = None  # whether no other process was at work when we came
@@ -308,7 +309,7 @@ class Consumer:
     def _resize(self) -> None:
         now = time.monotonic()
         if now - self._window_began < _QUICK:
-            self._window = min(self._window * 2, max(_MAX_WINDOW, self._route.options.prefetch))
+            self._window = min(self._window * 2, self._widest)
         elif now - self._window_began > 8 * _QUICK:
             self._window = max(self._settled // 2, self._route.options.prefetch)
         self._window_began, self._settled = now, 0

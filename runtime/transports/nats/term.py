@@ -27,6 +27,7 @@ log = logging.getLogger("stagewire")
 
 _BATCH = 256
 _SWEEP = 30_000  # sequences at each end of the unacked range; the rest come after `ack_wait`
+_NO_SUCH = 10**17  # a sequence
 _POLL = 0.02
 _PROBE_EVERY = 0.4
 
@@ -224,7 +225,7 @@ class Term(Consumer):
 
     async def _confirm(self) -> None:
         """The server takes acks in order, so its answer to this one vouches for all before."""
-        await self._nats.request(f"$JS.ACK.{self._name}.1.0.0.0.0", b"+WPI", {})
+        await self._nats.request(f"$JS.ACK.{self._name}.1.{_NO_SUCH}.1.0.0", b"+WPI", {})
 
     async def _wind_up(self) -> None:
         deadline = now() + STALL_WAITS * self.ack_wait
