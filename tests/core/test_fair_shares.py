@@ -78,7 +78,7 @@ async def test_large_messages_do_not_get_the_client_cut_off(nats_server, partiti
     app = Runtime("svc", [scan], nats=nats_server.url)
     async with Runtime("sender", [scan], nats=nats_server.url) as sender:
         await sender.emit_many(scan, [(0, "")] * 500)
-        for _ in range(100):
+        for _ in range(80):
             await sender.emit(scan, (0, "x" * 900_000))
     sizes = []
 

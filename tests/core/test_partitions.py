@@ -232,7 +232,7 @@ async def test_equal_keys_share_a_partition_and_an_unfit_key_fails_the_emit(nats
     assert list(info.state.subjects.values()) == [4]
 
 
-@pytest.mark.parametrize(("before", "after"), [(4, 8), (None, 4)])
+@pytest.mark.parametrize(("before", "after"), [(4, 8), (None, 4), (4, None)])
 async def test_a_changed_number_is_refused_with_the_way(nats_server, client, before, after):
     async with Runtime("svc", [old := steps(before)], nats=nats_server.url) as app:
         await app.emit(old, (1, 1))

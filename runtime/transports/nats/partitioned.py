@@ -3,6 +3,7 @@
 import asyncio
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import msgspec
@@ -11,12 +12,14 @@ from msgspec.structs import replace
 from stagewire.pipeline.errors import ConfigError
 from stagewire.pipeline.message import Packet, Route
 from stagewire.runtime.transports.base import Deliver, Unsubscribe
-from stagewire.runtime.transports.nats.core import NATSTransport
-from stagewire.runtime.transports.nats.jetstream import JetStreamTransport, patiently
+from stagewire.runtime.transports.nats.core import Denied, NATSTransport
+from stagewire.runtime.transports.nats.jetstream import JetStreamTransport
 from stagewire.runtime.transports.nats.jetstream_api import JetStreamAPI
 from stagewire.runtime.transports.nats.kv import Bucket
 from stagewire.runtime.transports.nats.owners import Lease
+from stagewire.runtime.transports.nats.requests import patiently
 from stagewire.runtime.transports.nats.share import Share
+from stagewire.runtime.transports.nats.streams import covers
 from stagewire.runtime.transports.nats.term import Term
 from stagewire.stages.addresses import SUBJECT, safe_name
 from stagewire.stages.partitions import PREFIX, partition_subject
@@ -33,14 +36,11 @@ class PartitionedStreams(JetStreamTransport):
         super().__init__(nats)
         self._shares: list[Share] = []
 
-    async def provision(self, route: Route) -> None:
-        if not route.options.partitions:
-            return await super().provision(route)
-        async with self._finding:
-            if route not in self._streams:
-                await self._stream(route)
-                self._streams.add(route)
-        return None
+    async def expect(self, routes: Sequence[Route]) -> None:
+        # Those with partitions make streams of their own, so their subjects do not count.
+        await super().expect(
+            [replace(r, address=PREFIX) if r.options.partitions else r for r in routes]
+        )
 
     async def answers_for(self, route: Route, packets: Sequence[Packet]) -> list[bool]:
         if not route.options.partitions:
@@ -64,9 +64,16 @@ class PartitionedStreams(JetStreamTransport):
         await asyncio.gather(*(share.close() for share in shares))
         await super().close()
 
+    async def _subjects_to_write(self, route: Route) -> list[str]:
+        if not route.options.partitions:
+            return await super()._subjects_to_write(route)
+        with suppress(Denied):  # A login may only publish. With a wrong count, no stream answers.
+            await self._stream(route)
+        return [">"]
+
     async def _join(self, route: Route, deliver: Deliver) -> Share:
         options, count = route.options, route.options.partitions
-        api, config = JetStreamAPI(self._nats, options.domain), await self._stream(route)
+        api, config = self._api(route), await self._stream(route)
         stream = config["name"]
         parts = [
             replace(
@@ -101,7 +108,7 @@ class PartitionedStreams(JetStreamTransport):
     async def _stream(self, route: Route) -> dict[str, Any]:
         """The settings of the route's stream, which is made if need be."""
         subject, options, count = route.address, route.options, route.options.partitions
-        api, ours = JetStreamAPI(self._nats, options.domain), partition_subject(subject, count, "*")
+        api, ours = self._api(route), partition_subject(subject, count, "*")
         await _refuse_other_splits(api, subject, count)
         defaults = {
             "name": safe_name(subject),
@@ -114,6 +121,11 @@ class PartitionedStreams(JetStreamTransport):
         )
         config: dict[str, Any] = (await api.ask(f"STREAM.INFO.{name}"))["config"]
         _check_count(config, subject, count)  # Another app may have made it at the same moment.
+        listed = config.get("subjects") or []
+        if listed and not any(covers(held, ours) for held in listed):
+            raise ConfigError(
+                f"stream {name} must list the subject {ours}: add it, or name another"
+            )
         return config
 
 
