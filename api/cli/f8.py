@@ -5,20 +5,30 @@ import json
 import signal
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from importlib.util import module_from_spec, spec_from_file_location
 from pathlib import Path
 from typing import Any
 
 import click
+from msgspec.structs import replace
 
 from stagewire.cli.options import F, observing_options
 from stagewire.cli.serving import log_to_stderr, own_broker, run_client, serve
 from stagewire.pipeline.errors import ConfigError, describe
-from stagewire.protocols.f8 import Client, Contract, Daemon, Engine, F8Error, Gateway, Graph
+from stagewire.protocols.f8 import (
+    Client,
+    Contract,
+    Daemon,
+    Engine,
+    Envelope,
+    F8Error,
+    Gateway,
+    Graph,
+)
 from stagewire.protocols.f8.documents import File, read_document
 from stagewire.protocols.f8.engine import PROFILE
-from stagewire.protocols.f8.envelope import parse
+from stagewire.protocols.f8.envelope import RETRYABLE, parse
 from stagewire.protocols.f8.http import DEFAULT_CLIENT
 from stagewire.protocols.f8.names import InstanceId, Slug
 from stagewire.protocols.f8.operators import Operator
@@ -28,6 +38,8 @@ from stagewire.runtime.service import Service
 from stagewire.runtime.support.files import decode_text
 from stagewire.runtime.support.json_text import parse_json
 from stagewire.runtime.transports.nats.server import running_server
+
+_PATIENCE = 10.0  # seconds, for what may be starting at the same time
 
 
 def _setting(flag: str, metavar: str, text: str, variable: str, **more: Any) -> Callable[[F], F]:
@@ -133,6 +145,14 @@ def gateway(
 @click.argument("payload", default="{}")
 @click.option("--client-id", default=DEFAULT_CLIENT, show_default=True)
 @click.option("--takeover", is_flag=True, help="Evict the client that holds the lease.")
+@click.option(
+    "--wait",
+    type=click.FloatRange(min=0),
+    metavar="SECONDS",
+    default=_PATIENCE,
+    show_default=True,
+    help="How long to wait for a daemon or an instance that is not there yet.",
+)
 @_client_key
 @_setting("--token", "TOKEN", "The bearer; else it comes from the client key.", "F8_TOKEN")
 @_contract
@@ -143,6 +163,7 @@ def call(
     payload: str,
     client_id: str,
     takeover: bool,
+    wait: float,
     client_key: str | None,
     token: str | None,
     contract: str | None,
@@ -157,10 +178,22 @@ def call(
     data = parse(_payload(payload), dict[str, Any], "PAYLOAD")
     client = Client(client_id, token=client_key, contract=Contract(contract))
     operation = client.contract.operations.get(subject) or client.contract.find(subject)
+    deadline, request = time.monotonic() + wait, Envelope.new(client_id, data)
+
+    async def send(bearer: str | None) -> dict[str, Any]:
+        """Under one msgId, so that a try whose reply was lost is not carried out again."""
+        nonlocal request
+        headers = Envelope.new(client_id, token=bearer or client_key).headers
+        try:
+            return await client.send(subject, replace(request, headers=headers))
+        except F8Error as error:
+            if error.code not in RETRYABLE:  # That answer is kept for this msgId.
+                request = Envelope.new(client_id, data)
+            raise
 
     async def job() -> dict[str, Any]:
         if operation is None or contract:
-            return await client.call(subject, data, token=token)
+            return await send(token)
         bearer = token
         fetch = client_key and not token and "instanceToken" in operation.security
         if operation.leased or fetch:
@@ -169,11 +202,11 @@ def call(
             at = operation.places.get("instanceId")
             name = subject.split(".")[at] if at and "." in subject else data.get("instanceId")
             bearer = (await client.call("getToken", {"instanceId": name})).get("token")
-        return await client.call(subject, data, token=bearer)
+        return await send(bearer)
 
-    app = Runtime("f8-call", services=[client], nats=nats or _daemons_server(data_dir, patience=0))
+    app = Runtime("f8-call", services=[client], nats=nats or _daemons_server(data_dir, wait))
     try:
-        click.echo(json.dumps(run_client(app, job), indent=2))
+        click.echo(json.dumps(run_client(app, lambda: _once_there(job, deadline)), indent=2))
     except F8Error as error:
         details = f" {json.dumps(error.payload)}" if error.payload else ""
         raise click.ClickException(f"{error}{details}") from None
@@ -213,7 +246,18 @@ class _StopWith(Service):
         signal.raise_signal(signal.SIGTERM)
 
 
-def _daemons_server(data_dir: str, *, patience: float = 5) -> str:
+async def _once_there(job: Callable[[], Awaitable[dict[str, Any]]], deadline: float) -> Any:
+    while True:
+        try:
+            return await job()
+        except F8Error as error:
+            absent = error.code == "unavailable" or "unknown" in error.payload
+            if not absent or time.monotonic() >= deadline:
+                raise
+        await asyncio.sleep(0.1)
+
+
+def _daemons_server(data_dir: str, patience: float = _PATIENCE) -> str:
     """The URL of the server that the daemon brought. It may be starting just now."""
     deadline = time.monotonic() + patience
     while (addresses := running_server(Path(data_dir).expanduser())) is None:

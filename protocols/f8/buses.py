@@ -49,6 +49,8 @@ SAMPLES = _bus("f8:sample", Sample, data_subject("*"))
 UPDATES = _bus("f8:state", StateUpdate, state_subject("*"))
 DELTAS = _bus("f8:delta", Delta, delta_subject("*"))
 
+ALL_DELTAS = _bus("f8:master:delta", Delta, delta_subject("*"))  # as the daemon hears them
+
 
 class DataBus:
     """Carries values from outputs to inlets, within the instance and beyond it."""

@@ -1,16 +1,18 @@
 """What makes a graph sound. Each fault is an `invalid` error that names its field."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from graphlib import CycleError, TopologicalSorter
 from typing import Any, NamedTuple, TypeVar
 
-from stagewire.protocols.f8.envelope import invalid
+from stagewire.protocols.f8.envelope import F8Error, invalid
 from stagewire.protocols.f8.graph import OUTSIDE, Direction, Edge, Graph, Kind, Node
 from stagewire.protocols.f8.profiles import Catalog, Field, Port, Shape, Slot, repeated
 
 S = TypeVar("S", bound=Slot)
 K = TypeVar("K")
+
+Input = tuple[str, str]  # a node, and one of its inputs
 
 _MAY_FEED = ("rw", "ro")
 _MAY_BE_FED = ("rw", "wo")
@@ -30,7 +32,9 @@ class Placed(NamedTuple):
         return self.inputs if direction == "in" else self.outputs
 
 
-def check_graph(graph: Graph, catalogs: Mapping[str, Catalog]) -> dict[str, Placed]:
+def check_graph(
+    graph: Graph, catalogs: Mapping[str, Catalog], may_be_unfed: Collection[Input] = ()
+) -> dict[str, Placed]:
     """The nodes of a sound graph by ID, each after those that feed it within its instance.
 
     Every instance is there too, as the node of its own ports and fields.
@@ -43,7 +47,10 @@ def check_graph(graph: Graph, catalogs: Mapping[str, Catalog]) -> dict[str, Plac
     placed = {node.id: _place(node, catalogs) for node in (*services, *graph.nodes)}
     for edge in graph.edges:
         _check_edge(edge, placed)
-    _check_inputs(graph, placed)
+    _check_one_feed_each(graph)
+    for name, port in unfed_inputs(graph, placed):
+        if (name, port) not in may_be_unfed:
+            raise invalid(f"graph.nodes[{name}]", f"no edge feeds its input {port!r}")
     whole = [edge for edge in graph.edges if OUTSIDE not in (edge.source, edge.to)]
     state = [((e.source, e.from_port), (e.to, e.to_port)) for e in whole if e.kind == "state"]
     _ordered([], state, "state")
@@ -80,7 +87,8 @@ def _place(node: Node, catalogs: Mapping[str, Catalog]) -> Placed:
 
 def _shape_of(node: Node, catalogs: Mapping[str, Catalog], where: str) -> Shape:
     if (catalog := catalogs.get(node.instance_id)) is None:
-        raise invalid(f"{where}.instanceId", f"{node.instance_id!r} is no instance known here")
+        fault = f"{node.instance_id!r} is no instance known here"
+        raise _unknown(node.instance_id, f"{where}.instanceId", fault)
     if node.id in catalogs:
         if node.id != node.instance_id or node.operator not in ("", catalog.profile.canonical_id):
             raise invalid(f"{where}.id", "an instance has this ID, so no operator can")
@@ -120,7 +128,7 @@ def _end(
     if node == OUTSIDE:
         return None
     if node not in placed:
-        raise invalid(where, f"no node {node!r} is known here")
+        raise _unknown(node, where, f"no node {node!r} is known here")
     slot = placed[node].slots(kind, direction).get(name)
     if slot is None:
         what = "field" if kind == "state" else f"{direction}put"
@@ -158,18 +166,30 @@ def _types(schema: dict[str, Any]) -> set[str]:
     return types | {"integer"} if "number" in types else types
 
 
-def _check_inputs(graph: Graph, placed: Mapping[str, Placed]) -> None:
+def _check_one_feed_each(graph: Graph) -> None:
     fed: dict[tuple[str, str, str], str] = {}
     for edge in graph.edges:
         first = fed.setdefault((edge.kind, edge.to, edge.to_port), edge.edge_id)
         if edge.to != OUTSIDE and first != edge.edge_id:
             raise invalid(f"graph.edges[{edge.edge_id}].toPort", f"{first} feeds it already")
+
+
+def unfed_inputs(graph: Graph, placed: Mapping[str, Placed]) -> list[Input]:
+    """The required inputs that no edge feeds."""
+    fed = {(edge.to, edge.to_port) for edge in graph.edges if edge.kind == "data"}
     # A service's own inputs count only once the graph mentions the service.
     ends = [end for edge in graph.edges for end in (edge.source, edge.to) if end != OUTSIDE]
-    for name in dict.fromkeys([*(node.id for node in graph.nodes), *ends]):
-        for port in placed[name].inputs.values():
-            if port.required and ("data", name, port.name) not in fed:
-                raise invalid(f"graph.nodes[{name}]", f"no edge feeds its input {port.name!r}")
+    return [
+        (name, port.name)
+        for name in dict.fromkeys([*(node.id for node in graph.nodes), *ends])
+        for port in placed[name].inputs.values()
+        if port.required and (name, port.name) not in fed
+    ]
+
+
+def _unknown(name: str, where: str, fault: str) -> F8Error:
+    """It may be an instance that has yet to register, which a caller can wait for."""
+    return F8Error("invalid", f"{where}: {fault}", {"unknown": name})
 
 
 def _ordered(items: Iterable[K], links: Iterable[tuple[K, K]], kind: Kind) -> list[K]:

@@ -1,12 +1,12 @@
 """From a graph to one subgraph per instance, and back. All of it is pure."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from operator import attrgetter
 
 from msgspec.structs import replace
 
-from stagewire.protocols.f8.checks import Placed, check_graph, scope_of
+from stagewire.protocols.f8.checks import Input, Placed, check_graph, scope_of
 from stagewire.protocols.f8.envelope import invalid
 from stagewire.protocols.f8.graph import (
     OUTSIDE,
@@ -57,17 +57,36 @@ def join(subgraphs: Mapping[str, Subgraph]) -> Graph:
     parts = {name: unfold(name, subgraph) for name, subgraph in subgraphs.items()}
     edges = {(name, edge.edge_id): edge for name, part in parts.items() for edge in part.edges}
     whole = [edge for subgraph in subgraphs.values() for edge in subgraph.edges]
-    halves = {(name, h.edge_id): h for name, sub in subgraphs.items() for h in sub.half_edges}
-    for (name, edge_id), half in halves.items():
-        other = halves.get((half.peer, edge_id))
-        partner = (name, "out", half.kind, half.peer_port)
-        if half.direction == "in" and other and partner == _identity(other):
-            sent = edges[half.peer, edge_id]
-            whole.append(
-                replace(edges[name, edge_id], source=sent.source, from_port=sent.from_port)
-            )
+    lone = lone_halves(subgraphs)
+    for name, subgraph in subgraphs.items():
+        for half in subgraph.half_edges:
+            if half.direction == "in" and (name, half) not in lone:
+                sent, taken = edges[half.peer, half.edge_id], edges[name, half.edge_id]
+                whole.append(replace(taken, source=sent.source, from_port=sent.from_port))
     nodes = [node for part in parts.values() for node in part.nodes]
     return Graph(nodes=sorted(nodes, key=_NODE_ID), edges=sorted(whole, key=_EDGE_ID))
+
+
+def lone_halves(subgraphs: Mapping[str, Subgraph]) -> set[tuple[str, HalfEdge]]:
+    """The halves that have no partner, each with the ID of its instance."""
+    halves = {(name, h.edge_id): h for name, sub in subgraphs.items() for h in sub.half_edges}
+
+    def is_paired(name: str, half: HalfEdge) -> bool:
+        other = halves.get((half.peer, half.edge_id))
+        if other is None or (other.peer, other.kind) != (name, half.kind):
+            return False
+        sent, taken = (half, other) if half.direction == "out" else (other, half)
+        return (sent.direction, taken.direction, taken.peer_port) == ("out", "in", sent.port)
+
+    return {(name, half) for (name, _), half in halves.items() if not is_paired(name, half)}
+
+
+def without_halves(subgraph: Subgraph, edge_ids: Collection[str]) -> Subgraph:
+    """The subgraph, less these halves and the ports and permissions that only they need."""
+    halves = [half for half in subgraph.half_edges if half.edge_id not in edge_ids]
+    used = {(half.port, half.kind, half.direction) for half in halves}
+    ports = [port for port in subgraph.ports if (port.name, port.kind, port.direction) in used]
+    return replace(subgraph, ports=ports, half_edges=halves, permissions=_permissions(halves))
 
 
 def fold(
@@ -106,9 +125,7 @@ def fold(
         edges=edges,
         ports=ports,
         half_edges=halves,
-        permissions=Permissions(
-            publish=_subjects(halves, "out"), subscribe=_subjects(halves, "in")
-        ),
+        permissions=_permissions(halves),
     )
 
 
@@ -143,11 +160,11 @@ def peers_of(subgraph: Subgraph) -> dict[str, Peer]:
 
 
 def check_subgraph(
-    instance_id: str, subgraph: Subgraph, catalog: Catalog
+    instance_id: str, subgraph: Subgraph, catalog: Catalog, may_be_unfed: Collection[Input] = ()
 ) -> tuple[Subgraph, dict[str, Placed]]:
     """A sound subgraph in its canonical form, and its nodes in the order they run."""
     part = unfold(instance_id, subgraph)
-    placed = check_graph(part, {instance_id: catalog})
+    placed = check_graph(part, {instance_id: catalog}, may_be_unfed)
     sound = fold(instance_id, part, peers_of(subgraph), placed)
     # Whatever was given must be what the compiler would make, so no other subject is ever used.
     for given, made in zip(
@@ -190,8 +207,8 @@ def _from_outside(node: Node, port: str, edge: Edge) -> Peer:
     return node.instance_id, port if node.id == node.instance_id else f"p_{edge.edge_id}"
 
 
-def _identity(half: HalfEdge) -> tuple[str, str, str, str]:
-    return half.peer, half.direction, half.kind, half.port
+def _permissions(halves: Collection[HalfEdge]) -> Permissions:
+    return Permissions(publish=_subjects(halves, "out"), subscribe=_subjects(halves, "in"))
 
 
 def _subjects(halves: Iterable[HalfEdge], direction: Direction) -> list[str]:

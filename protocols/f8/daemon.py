@@ -6,13 +6,16 @@ import os
 import secrets
 import sys
 from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from msgspec.structs import replace
 
-from stagewire import ConfigError
+from stagewire import ConfigError, Message, StagewireError
 from stagewire.extend import Bucket, Tasks, every
+from stagewire.protocols.f8.arrivals import Arrivals
+from stagewire.protocols.f8.buses import ALL_DELTAS, Delta
 from stagewire.protocols.f8.client import REQUEST, Client
 from stagewire.protocols.f8.contract import f8_contract
 from stagewire.protocols.f8.discovery import PROBE, DiscoveryStage, answers_ping
@@ -32,6 +35,7 @@ log = logging.getLogger("stagewire")
 _LEASE_TTL = 10.0
 _PING_EVERY = 5.0
 _MISSES = 3
+_CUT_PATIENCE = 0.7  # A peer that is slow to drop its half must not time out another's request.
 _VERSION = "1.0.0"
 
 
@@ -88,6 +92,8 @@ class Daemon(Server):
     def init(self) -> None:
         self._client.app = self.app
         self._changing = asyncio.Lock()  # the graph, or which instances there are
+        self._sending = asyncio.Lock()  # graphs to instances; take it before the other
+        self._next_sweep: asyncio.Task[None] | None = None
         own_inbox = {"inbox_prefix": inbox_prefix(None)}
         self.app.configure(nats_options={**own_inbox, **self.app.settings.nats_options})
 
@@ -96,15 +102,22 @@ class Daemon(Server):
             raise ConfigError("an f8 daemon is running on this NATS server already")
         if not self._auth:
             log.warning("f8 is in dev mode: every caller passes. Turn auth on before you share it.")
+        self._tasks = Tasks()
+        self._arrivals = Arrivals(self.app, self._tasks)
         await super().start()
         for behavior in self._discovery.behaviors:
             await self._add(behavior)
-        self._tasks = Tasks()
+        try:
+            await self._add(ALL_DELTAS, self._hear_delta)
+        except ConfigError as error:
+            log.warning("%s, so a lone half is dropped only after some seconds", error)
+        self._sweep_soon()
         self._tasks.spawn(every(_PING_EVERY, self._ping_instances, self.app.settings.clock))
 
     async def stop(self) -> None:
-        await self._tasks.cancel()
         await super().stop()
+        await self._tasks.cancel()
+        self._next_sweep = None
         self._buckets.clear()
 
     def _allows(self, context: Context, request: Envelope) -> bool:
@@ -136,11 +149,14 @@ class Daemon(Server):
         }
 
     async def _apply_config(self, context: Context, request: Envelope) -> dict[str, Any]:
-        async with self._changing:
-            return await self._rollout.apply(request)
+        await self._arrivals.wait()
+        async with self._sending, self._changing:
+            return await self._rollout.apply(request, self._arrivals.starting)
 
     async def _snapshot(self, context: Context, request: Envelope) -> dict[str, Any]:
+        await asyncio.gather(self._arrivals.wait(), self._sweep_now())
         async with self._changing:
+            starting = self._arrivals.starting
             instances = [
                 {
                     "instanceId": name,
@@ -149,6 +165,7 @@ class Daemon(Server):
                     "responsive": self._misses[name] < _MISSES,
                 }
                 for name, instance in self._registry.instances.items()
+                if name not in starting
             ]
             return {**await self._rollout.snapshot(), "instances": instances}
 
@@ -156,6 +173,7 @@ class Daemon(Server):
         payload = request.payload
         slug = read_profile(payload["manifest"], "payload.manifest").service_slug
         name = payload.get("instanceId") or secrets.token_hex(6)
+        await self._arrivals.wait(name)
         async with self._changing:
             known = self._registry.instances.get(name)
             if known and known.slug != slug:
@@ -169,6 +187,9 @@ class Daemon(Server):
             self._buckets.pop(entry.bucket, None)
             await self._bucket_of(entry)
             await self._registry.put(name, entry)
+            self._arrivals.forget(name)
+            if payload.get("starting"):
+                self._arrivals.expect(slug, name)
         del self._misses[name]
         return {"instanceId": name, "kvBucket": entry.bucket, **(tokens.reply() if tokens else {})}
 
@@ -177,10 +198,13 @@ class Daemon(Server):
         async with self._changing:
             if (instance := self._registry[name]).slug != slug:
                 raise F8Error("not-found", f"{name} is no instance of {slug}")
+            await self._rollout.cuts()  # The last chance to see which halves are its partners.
             await (await self._bucket_of(instance)).destroy()
             del self._buckets[instance.bucket]
             await self._registry.put(name, None)
         del self._misses[name]
+        self._arrivals.forget(name)
+        await self._sweep_now()
 
     async def _get_token(self, context: Context, request: Envelope) -> dict[str, Any]:
         tokens = self._registry[request.payload["instanceId"]].tokens
@@ -211,6 +235,28 @@ class Daemon(Server):
                 self._misses[name] += 1
 
         await asyncio.gather(*map(ping, self._registry.instances.values()))
+        self._sweep_soon()
+
+    async def _hear_delta(self, message: Message[Delta]) -> None:
+        if not message.payload.changes:  # Each commit ends with such a delta.
+            self._sweep_soon()
+
+    def _sweep_soon(self) -> "asyncio.Task[None]":
+        """Have the halves dropped whose partners are gone. All who ask meanwhile share a sweep."""
+        self._next_sweep = self._next_sweep or self._tasks.spawn(self._sweep())
+        return self._next_sweep
+
+    async def _sweep_now(self) -> None:
+        await asyncio.wait([self._sweep_soon()], timeout=_CUT_PATIENCE)
+
+    async def _sweep(self) -> None:
+        async with self._sending:
+            self._next_sweep = None
+            with suppress(StagewireError):  # The next round of pings tries again.
+                async with self._changing:
+                    cuts = await self._rollout.cuts()
+                # Not under that lock: an instance that is terminating waits for it.
+                await asyncio.gather(*map(self._rollout.cut, cuts, cuts.values()))
 
     async def _bucket_of(self, instance: Registration) -> Bucket:
         if (name := instance.bucket) not in self._buckets:

@@ -7,7 +7,7 @@ from msgspec.structs import replace
 from stagewire.protocols.f8.envelope import invalid
 from stagewire.protocols.f8.graph import Direction, Edge, Graph, Kind, Node
 from stagewire.protocols.f8.names import Id, Name
-from stagewire.protocols.f8.profiles import Field, Port, Record
+from stagewire.protocols.f8.profiles import Field, Port, Record, repeated
 
 _PORT_LISTS = {"in": "add_in_ports", "out": "add_out_ports"}
 
@@ -63,6 +63,9 @@ class Diff(Record, frozen=True):
 
 def patched(graph: Graph, diff: Diff, instance_ids: Collection[str]) -> Graph:
     """The graph after the diff, still to be checked as a whole. Raises `invalid`."""
+    # Instances that were patched one by one cannot see each other's IDs.
+    if name := repeated(n.id for n in graph.nodes) or repeated(e.edge_id for e in graph.edges):
+        raise invalid("graph", f"two instances use the ID {name!r}; change it in one of them first")
     draft = _Draft(graph, instance_ids)
     for number, op in enumerate(diff.ops):
         draft.apply(op, f"graph.ops[{number}]")

@@ -1,7 +1,9 @@
 """A service that runs operators, tick by tick."""
 
 import asyncio
+import logging
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from stagewire import ConfigError
@@ -10,10 +12,12 @@ from stagewire.protocols.f8.documents import File, read_document
 from stagewire.protocols.f8.envelope import F8Error, invalid
 from stagewire.protocols.f8.host import ServiceHost
 from stagewire.protocols.f8.names import state_key
-from stagewire.protocols.f8.operators import Function, Operator, Tick, counter, gain
+from stagewire.protocols.f8.operators import Operator, Tick, counter, gain
 from stagewire.protocols.f8.plan import Plan
 from stagewire.protocols.f8.profiles import Port, read_profile, read_templates, repeated
 from stagewire.protocols.f8.state import Fields
+
+log = logging.getLogger("stagewire")
 
 _RATE = "tick.rateHz"
 _RATE_FIELD = {
@@ -37,7 +41,7 @@ PROFILE = {
 
 class _Running(NamedTuple):
     tick: Tick
-    function: Function
+    operator: Operator
     outputs: Mapping[str, Port]
 
 
@@ -45,7 +49,8 @@ class Engine(ServiceHost):
     """Runs one graph of operators, which can be patched while it ticks.
 
     `operators` holds functions made with `@operator`, and `operators.json` files. A file's
-    template goes with the function of the same ID. With no function, its nodes only hold state.
+    template goes with the function of the same ID. With no function, its nodes only hold state,
+    and if they have ports or commands, `lastError` says so.
     The other arguments are those of `ServiceHost`.
     """
 
@@ -71,7 +76,12 @@ class Engine(ServiceHost):
         coded = [counter, gain, *coded]
         templates = [*(each.template for each in coded), *filed]
         self._templates = list({each["canonicalId"]: each for each in templates}.values())
-        self._functions = {each.canonical_id: each.function for each in coded}
+        self._operators = {each.canonical_id: each for each in coded}
+        declared = read_templates(self._templates, "operators")
+        for each in self._operators.values():
+            for name in each.handlers:
+                if declared[each.canonical_id].command(name) is None:
+                    raise ConfigError(f"{each.canonical_id}: its template has no command {name!r}")
         self._nodes: dict[str, _Running] = {}
         self._ticking: asyncio.Task[Any] | None = None
 
@@ -79,14 +89,38 @@ class Engine(ServiceHost):
         super()._swapped(plan)
         before, self._nodes = self._nodes, {}
         for name, placed in plan.placed.items():
-            if name != self.instance_id and (function := self._functions.get(placed.node.operator)):
+            if name != self.instance_id and (operator := self._operators.get(placed.node.operator)):
                 if name in before and name not in plan.new_nodes:
                     tick = before[name].tick
                 else:
                     tick = Tick(
                         name, Fields(self._graph.state, state_key(self.instance_id, name, ""))
                     )
-                self._nodes[name] = _Running(tick, function, placed.outputs)
+                self._nodes[name] = _Running(tick, operator, placed.outputs)
+
+    def _faults(self, plan: Plan) -> list[str]:
+        faults = super()._faults(plan)
+        for name, (node, _, inputs, outputs) in plan.placed.items():
+            if name != self.instance_id and node.operator not in self._operators:
+                fault = f"node {name}: {node.operator} has no function"
+                if inputs or outputs or self._catalog.operators[node.operator].commands:
+                    faults.append(f"{fault}, so it does nothing")
+                elif name in plan.new_nodes:
+                    log.warning("%s: %s, so it only holds state", self.instance_id, fault)
+        return faults
+
+    def _run_on_node(self, node_id: str, name: str, payload: Mapping[str, Any]) -> object:
+        placed = next((each for each in self._graph.subgraph.nodes if each.id == node_id), None)
+        if placed is None or self._graph.broken:
+            return super()._run_on_node(node_id, name, payload)
+        command = self._catalog.operators[placed.operator].command(name)
+        node = self._nodes.get(node_id)
+        if command is None or node is None or name not in node.operator.handlers:
+            why = "has no handler for" if command else "has no command"
+            raise F8Error("not-found", f"{placed.operator} {why} {name!r}")
+        params = command.arguments(payload.get("params", {}), self.instance_id)
+        tick = replace(node.tick, inputs={}, now=self.app.settings.clock.monotonic())
+        return node.operator.handlers[name](tick, params)
 
     async def stop(self) -> None:
         await super().stop()
@@ -112,7 +146,7 @@ class Engine(ServiceHost):
     def _run(self, node: _Running, now: float) -> None:
         tick, data = node.tick, self._graph.data
         tick.inputs, tick.now = data.take(tick.node_id, now), now
-        if (outputs := node.function(tick)) is None:
+        if (outputs := node.operator.function(tick)) is None:
             return
         if not isinstance(outputs, Mapping):
             raise invalid("outputs", f"expected a dict by port, got {type(outputs).__name__}")

@@ -84,6 +84,7 @@ class ServiceHost(Service):
         self._outputs: Mapping[str, Port] = {}
         self._summary: dict[str, Any] = {}
         self._last_error: str | None = None
+        self._standing = ""  # what keeps part of the present graph from running
         self._hot: HotGraph | None = None
         self._server: Server | None = None
         self._started = False
@@ -168,13 +169,9 @@ class ServiceHost(Service):
         await self._member.join(self._manifest, self.instance_id)
         me = self.instance_id = self._member.instance_id
         self._tasks, self._server = Tasks(), self._verbs()
-        about = (profile.version, profile.description or profile.label, self._server.stats)
-        for behavior in DiscoveryStage(profile.service_slug, me, *about).behaviors:
-            await app.add(behavior)
-            self._exit.push_async_callback(app.remove, behavior)
         self._bucket = await app.bucket(self._member.bucket)
         await self._bucket.put(CATALOG_KEY, msgspec.json.encode(self._templates))
-        catalog = Catalog(profile, read_templates(self._templates, "operators"))
+        catalog = self._catalog = Catalog(profile, read_templates(self._templates, "operators"))
         self._hot = HotGraph(
             app, me, catalog, self._bucket, on_swap=self._swapped, report=self._report
         )
@@ -188,6 +185,11 @@ class ServiceHost(Service):
         self._tasks.spawn(every(_RESEND, self._keep_up, app.settings.clock))
         await self._server.start()
         self._exit.push_async_callback(self._server.stop)
+        # Last, since the daemon counts it in once it answers a PING.
+        about = (profile.version, profile.description or profile.label, self._server.stats)
+        for behavior in DiscoveryStage(profile.service_slug, me, *about).behaviors:
+            await app.add(behavior)
+            self._exit.push_async_callback(app.remove, behavior)
         log.info("%s/%s has registered", profile.service_slug, me)
 
     async def _wind_down(self) -> None:
@@ -206,6 +208,16 @@ class ServiceHost(Service):
     def _swapped(self, plan: Plan) -> None:
         self._outputs = plan.placed[self.instance_id].outputs
         self._logged.clear()
+        if self._last_error == self._standing:
+            self._last_error = None
+        before, self._standing = self._standing, "; ".join(self._faults(plan))[:_MAX_ERROR]
+        if self._standing:
+            self._logged.add(before)
+            self._report(self._standing)
+
+    def _faults(self, plan: Plan) -> list[str]:
+        """Why parts of a sound graph will do nothing."""
+        return [f"node {name}: its input {port!r} has lost its edge" for name, port in plan.unfed]
 
     def _changed(self, key: str) -> None:
         if self._watchers and (name := key.removeprefix(STATE_PREFIX)) in self.state:
@@ -324,11 +336,16 @@ class ServiceHost(Service):
 
     async def _run_command(self, context: Context, request: Envelope) -> object:
         name = context.params["command"].lower()
-        command = next((c for c in self._profile.commands if c.name.lower() == name), None)
-        handler, result = self._commands.get(name), None
+        if (node_id := request.payload.get("nodeId", self.instance_id)) != self.instance_id:
+            result = await _outcome(self._run_on_node(node_id, name, request.payload))
+            await self._save_soon()
+            return None if result is None else {"result": result}
+        command, handler, result = self._profile.command(name), self._commands.get(name), None
         if name not in LIFECYCLE_COMMANDS and (command is None or handler is None):
             why = "has no handler for" if command else "has no command"
-            raise F8Error("not-found", f"{self._profile.service_slug} {why} {name!r}")
+            of_operators = any(each.command(name) for each in self._catalog.operators.values())
+            hint = "; for an operator's command, give its node as nodeId" if of_operators else ""
+            raise F8Error("not-found", f"{self._profile.service_slug} {why} {name!r}{hint}")
         if name == "activate" and self._graph.broken:
             raise F8Error("conflict", f"apply a sound graph first: {self._last_error}")
         if handler is not None:
@@ -345,6 +362,9 @@ class ServiceHost(Service):
             self._switched()
             await self._save_soon()
         return result if result is None or isinstance(result, Envelope) else {"result": result}
+
+    def _run_on_node(self, node_id: str, name: str, payload: Mapping[str, Any]) -> object:
+        raise F8Error("not-found", f"{self.instance_id} has no node {node_id[:100]!r}")
 
     async def _terminate(self, request: Envelope) -> None:
         async with self._graph.state.lock:

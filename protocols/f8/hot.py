@@ -5,7 +5,7 @@ compare-and-set. Only then is it swapped in, without an `await`. A tick has none
 every swap falls at a safe point, and a failure before it leaves nothing to restore.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import suppress
 
 import msgspec
@@ -13,6 +13,7 @@ import msgspec
 from stagewire import Entry, InvalidMessage, Runtime, Unavailable
 from stagewire.extend import UNREADABLE, Bucket
 from stagewire.protocols.f8.buses import DataBus, StateBus, Subscriptions
+from stagewire.protocols.f8.checks import Input
 from stagewire.protocols.f8.diffs import Diff
 from stagewire.protocols.f8.envelope import F8Error, invalid, parse
 from stagewire.protocols.f8.graph import EMPTY, Subgraph
@@ -24,6 +25,7 @@ from stagewire.protocols.f8.state import State
 # In the stored graph, the state keys that its commit overwrites. A bucket writes one key at a
 # time, and this lets a restart finish a commit that was cut short.
 _REWRITES = "rewrites"
+_UNFED = "unfed"  # and the required inputs that lost their peer, with which it runs all the same
 
 
 class HotGraph:
@@ -50,6 +52,7 @@ class HotGraph:
         self._bucket = bucket
         self._on_swap = on_swap
         self._report = report
+        self._unfed: Collection[Input] = ()
         self._in_doubt = False  # a write of the graph timed out, and may have happened
 
     async def load(self) -> None:
@@ -57,7 +60,7 @@ class HotGraph:
         entries = await self._bucket.entries()
         self.state.load({k: entry for k, entry in entries.items() if k.startswith(STATE_PREFIX)})
         with suppress(F8Error):
-            self.subgraph = read_stored(entries.get(GRAPH_KEY))[0]
+            self.subgraph, _, self._unfed = read_stored(entries.get(GRAPH_KEY))
         await self._adopt(entries.get(GRAPH_KEY), first=True)
 
     async def apply(self, document: object, mode: str, expected: int) -> int:
@@ -89,8 +92,8 @@ class HotGraph:
         await self._subscriptions.keep_only(EMPTY)
 
     def _planner(self) -> Planner:
-        values = self.state.values
-        return Planner(self._instance_id, self._catalog, self.subgraph, values, self.activated)
+        now = (self.subgraph, self.state.values, self.activated, self._unfed)
+        return Planner(self._instance_id, self._catalog, *now)
 
     def _conflict(self) -> F8Error:
         why = f"the graph is at revision {self.revision}"
@@ -100,6 +103,8 @@ class HotGraph:
         document = msgspec.to_builtins(plan.subgraph)
         if rewrites := sorted(plan.initial.keys() & self.state.saved.keys()):
             document[_REWRITES] = rewrites
+        if plan.unfed:
+            document[_UNFED] = plan.unfed
         self._in_doubt = True
         try:
             data = msgspec.json.encode(document)
@@ -123,9 +128,9 @@ class HotGraph:
         revision = entry.revision if entry else 0
         planner = self._planner()._replace(activated=False)
         try:
-            subgraph, rewrites = read_stored(entry)
+            subgraph, rewrites, unfed = read_stored(entry)
             unwritten = [key for key in rewrites if self.state.revision(key) < revision]
-            plan = planner.replace(subgraph, unwritten)
+            plan = planner._replace(unfed=unfed).replace(subgraph, unwritten)
             await self._subscriptions.add(plan.subgraph)
         except F8Error as error:
             self._report(f"the stored graph cannot run: {error.message}")
@@ -142,7 +147,7 @@ class HotGraph:
         """With `broken`, the stored graph and its state stay, for a patch to mend."""
         self.revision, self.broken = revision, broken
         if not broken:
-            self.subgraph = plan.subgraph
+            self.subgraph, self._unfed = plan.subgraph, plan.unfed
         self.state.rearrange(plan.layout, plan.initial, keep_others=broken)
         self.data.rewire(plan)
         self.peers.rewire(plan, revision)
@@ -155,13 +160,14 @@ class HotGraph:
         await self.peers.send_delta([])
 
 
-def read_stored(entry: Entry | None) -> tuple[Subgraph, list[str]]:
-    """The subgraph under a bucket's `graph` key, and the state keys that its commit rewrites."""
+def read_stored(entry: Entry | None) -> tuple[Subgraph, list[str], list[Input]]:
+    """The subgraph under a bucket's `graph` key, the keys it rewrites, and its unfed inputs."""
     if entry is None:
-        return EMPTY, []
+        return EMPTY, [], []
     try:
         document = msgspec.json.decode(entry.value, type=dict)
     except UNREADABLE:
         raise invalid("graph", "not a JSON object") from None
     rewrites = parse(document.get(_REWRITES, []), list[str], f"graph.{_REWRITES}")
-    return parse(document, Subgraph, "graph"), rewrites
+    unfed = parse(document.get(_UNFED, []), list[Input], f"graph.{_UNFED}")
+    return parse(document, Subgraph, "graph"), rewrites, unfed

@@ -34,7 +34,8 @@ class Membership:
         self._client.app = self._patient.app = app
 
     async def join(self, manifest: Mapping[str, Any], instance_id: str | None) -> None:
-        request = {"manifest": manifest, **({"instanceId": instance_id} if instance_id else {})}
+        request = {"manifest": manifest, "starting": True}
+        request |= {"instanceId": instance_id} if instance_id else {}
         try:
             reply = await self._patient.call("registerService", request, token=self._join_key)
         except F8Error as error:

@@ -226,7 +226,7 @@ paths:
       - {name: command, in: path, required: true, schema: {$ref: "#/components/schemas/Id"}}
     post:
       operationId: runCommand
-      summary: Run a command from the profile
+      summary: Run a command of the service, or of one of its nodes
       tags: [instance]
       x-nats-subject: f8.{serviceSlug}.{instanceId}.cmd.{command}
       x-nats-timeout-ms: 2000
@@ -383,6 +383,7 @@ components:
             state: {$ref: "#/components/schemas/Slots"}
         instanceId: {$ref: "#/components/schemas/InstanceId"}
         manifestHash: {type: string}
+        starting: {type: boolean, description: "It counts only once it answers $SRV.PING"}
       example:
         manifest: {schemaVersion: f8service/1, serviceSlug: lamp, label: Lamp, state: []}
     UnregisterRequest:
@@ -426,6 +427,7 @@ components:
       type: object
       properties:
         params: {type: object}
+        nodeId: {type: string, description: "For a command of this node's operator"}
 
     # Replies
     Pong:

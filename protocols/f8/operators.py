@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from inspect import iscoroutinefunction
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 from stagewire import ConfigError
 from stagewire.protocols.f8.envelope import F8Error
@@ -32,6 +32,8 @@ class Tick:
 
 
 Function: TypeAlias = Callable[[Tick], Mapping[str, Any] | None]
+CommandHandler: TypeAlias = Callable[[Tick, dict[str, Any]], Any]
+C = TypeVar("C", bound=CommandHandler)
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,19 @@ class Operator:
     canonical_id: str
     function: Function
     template: Mapping[str, Any]
+    handlers: dict[str, CommandHandler] = field(default_factory=dict)  # by command, in lower case
+
+    def command(self, name: str) -> Callable[[C], C]:
+        """Make the decorated `(tick, params)` function the handler of a template's command.
+
+        It runs on the event loop, between two ticks. What it returns is the `result`.
+        """
+
+        def register(function: C) -> C:
+            self.handlers[name.lower()] = function
+            return function
+
+        return register
 
 
 def operator(

@@ -131,7 +131,12 @@ def _hub_users() -> list[dict[str, Any]]:
         "f8-daemon",
         "_OF_DAEMON",
         ["f8.*.*.graph.apply", "$SRV.PING.*.*", *buckets],
-        [f"f8.{MASTER}.>", *discovery.subjects(MASTER, MASTER), f"{inbox_prefix(None)}.>"],
+        [
+            f"f8.{MASTER}.>",
+            *discovery.subjects(MASTER, MASTER),
+            f"{inbox_prefix(None)}.>",
+            delta_subject("*"),
+        ],
     )
     verbs = [f"f8.*.*.{verb}" for verb in ("graph.*", "cmd.*", "setState", "status", "catalog")]
     client = _user(

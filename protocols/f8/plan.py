@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
-from stagewire.protocols.f8.checks import Placed, check_graph
+from stagewire.protocols.f8.checks import Input, Placed, check_graph, unfed_inputs
 from stagewire.protocols.f8.compiler import check_subgraph, fold, peers_of, unfold
 from stagewire.protocols.f8.diffs import Diff, RemoveNode, RemoveState, patched
 from stagewire.protocols.f8.envelope import F8Error, invalid
@@ -21,6 +21,7 @@ class Plan(NamedTuple):
     layout: StateLayout
     new_nodes: set[str]
     initial: dict[str, Any]  # the state keys to set afresh
+    unfed: list[Input]  # required inputs whose edge went with its other half
 
 
 class Planner(NamedTuple):
@@ -31,15 +32,21 @@ class Planner(NamedTuple):
     running: Subgraph
     values: Mapping[str, Any]
     activated: bool
+    unfed: Collection[Input]
 
     def replace(self, subgraph: Subgraph, rewrite: Collection[str] = ()) -> Plan:
         """`rewrite` names state keys that must be set afresh."""
-        return self._plan(*check_subgraph(self.instance_id, subgraph, self.catalog), (), rewrite)
+        me = self.instance_id
+        # When a peer's half is gone, ours must be able to follow, whatever it fed.
+        edges = unfold(me, self.running).edges
+        from_peers = {(e.to, e.to_port) for e in edges if (e.source, e.kind) == (OUTSIDE, "data")}
+        checked = check_subgraph(me, subgraph, self.catalog, {*self.unfed, *from_peers})
+        return self._plan(*checked, (), rewrite)
 
     def patch(self, diff: Diff) -> Plan:
         me = self.instance_id
         part = patched(unfold(me, self.running), diff, [me])
-        placed = check_graph(part, {me: self.catalog})
+        placed = check_graph(part, {me: self.catalog}, self.unfed)
         # What a diff removes and adds again is new, and keeps nothing.
         nodes = {op.id for op in diff.ops if isinstance(op, RemoveNode)} - {me}
         keys = {state_key(me, op.id, op.name) for op in diff.ops if isinstance(op, RemoveState)}
@@ -53,8 +60,8 @@ class Planner(NamedTuple):
         rewrite: Collection[str],
     ) -> Plan:
         me = self.instance_id
-        edges = unfold(me, subgraph).edges
-        layout = self._layout(placed, edges)
+        part = unfold(me, subgraph)
+        layout = self._layout(placed, part.edges)
         before = {node.id: node for node in self.running.nodes if node.id not in removed}
         before.setdefault(me, Node(id=me, instance_id=me))
         new_nodes, initial = set(), {}
@@ -65,10 +72,13 @@ class Planner(NamedTuple):
                 old = None
             for field in fields.values():
                 key = state_key(me, name, field.name)
-                kept = old if key not in rewrite and _fits(field, self.values.get(key)) else None
+                stays = key not in rewrite and _fits(field, self.values.get(key))
+                kept = old if stays and not _changes_secrecy(old, field) else None
                 if not kept or (key not in layout.fed_by and self._differs(node, kept, field, key)):
                     initial[key] = node.state.get(field.name, field.default_for(me))
-        return Plan(subgraph, placed, edges, layout, new_nodes, initial)
+        return Plan(
+            subgraph, placed, part.edges, layout, new_nodes, initial, unfed_inputs(part, placed)
+        )
 
     def _differs(self, node: Node, old: Node, field: Field, key: str) -> bool:
         """Whether the graph now asks for another value than it did, and than the key has."""
@@ -96,6 +106,12 @@ class Planner(NamedTuple):
                 if edge.source != OUTSIDE:
                     layout.feeds[state_key(me, edge.source, edge.from_port)].append(target)
         return layout
+
+
+def _changes_secrecy(old: Node | None, field: Field) -> bool:
+    """The bucket holds no value for a write-only field, so one that changes sides starts anew."""
+    added = (each for each in old.add_state if each.name == field.name) if old else ()
+    return any((each.access == "wo") != (field.access == "wo") for each in added)
 
 
 def _fits(field: Field, value: Any) -> bool:

@@ -156,6 +156,9 @@ class Shape(Record, frozen=True, kw_only=True):
         if name := repeated(command.name.lower() for command in self.commands):
             raise ValueError(f"commands has {name!r} twice, and command names ignore case")
 
+    def command(self, name: str) -> Command | None:
+        return next((each for each in self.commands if each.name.lower() == name.lower()), None)
+
 
 class Profile(Shape, frozen=True, kw_only=True):
     schema_version: Literal["f8service/1"]

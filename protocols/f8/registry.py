@@ -41,7 +41,8 @@ class Registry:
 
     def __getitem__(self, instance_id: str) -> Registration:
         if instance_id not in self.instances:
-            raise F8Error("not-found", f"no instance {instance_id!r} is registered")
+            why = f"no instance {instance_id!r} is registered"
+            raise F8Error("not-found", why, {"unknown": instance_id})
         return self.instances[instance_id]
 
     async def put(self, instance_id: str, registration: Registration | None) -> None:

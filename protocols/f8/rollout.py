@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
 import msgspec
@@ -10,13 +10,14 @@ import msgspec
 from stagewire import StagewireError
 from stagewire.extend import UNREADABLE, Bucket
 from stagewire.protocols.f8.client import Client
-from stagewire.protocols.f8.compiler import compile_graph, join
+from stagewire.protocols.f8.compiler import compile_graph, join, without_halves
 from stagewire.protocols.f8.diffs import Diff, patched
 from stagewire.protocols.f8.discovery import answers_ping
 from stagewire.protocols.f8.envelope import Envelope, F8Error, parse
 from stagewire.protocols.f8.graph import EMPTY, Graph, Subgraph
 from stagewire.protocols.f8.hot import read_stored
 from stagewire.protocols.f8.names import CATALOG_KEY, GRAPH_KEY
+from stagewire.protocols.f8.pairs import Pairs
 from stagewire.protocols.f8.profiles import Catalog, same
 from stagewire.protocols.f8.registry import Registration, Registry
 
@@ -38,12 +39,14 @@ class Rollout:
         self._client = client
         self._registry = registry
         self._bucket_of = bucket_of
+        self._pairs = Pairs()
+        self._uncut: dict[str, str] = {}  # why an instance still has a lone half, as last logged
 
     async def snapshot(self) -> dict[str, Any]:
         stored = await self._read_all()
         return {"graph": _joined(stored), **_versions(stored)}
 
-    async def apply(self, request: Envelope) -> dict[str, Any]:
+    async def apply(self, request: Envelope, starting: Collection[str]) -> dict[str, Any]:
         """Check, compile, and send each instance its part if that has changed."""
         payload, stored = request.payload, await self._read_all()
         if payload["configVersion"] != (version := _versions(stored)["configVersion"]):
@@ -52,6 +55,8 @@ class Rollout:
             graph = patched(_joined(stored), parse(payload["graph"], Diff, "graph"), stored)
         else:
             graph = parse(payload["graph"], Graph, "graph")
+        if name := next((n.instance_id for n in graph.nodes if n.instance_id in starting), None):
+            raise F8Error("unavailable", f"{name} is still starting", {"instanceId": name})
         compiled = compile_graph(graph, {name: await self._catalog(name) for name in stored})
         wanted = {name: compiled.get(name, EMPTY) for name in stored}
         changed = [name for name in stored if not _equal(wanted[name], stored[name].subgraph)]
@@ -69,14 +74,41 @@ class Rollout:
                     await self._restore(touched, wanted[touched], stored[touched].subgraph, request)
                 details = {**error.payload, "instanceId": name}
                 raise F8Error(error.code, f"{name}: {error.message}", details) from None
+        self._lost_halves(after)
         return _versions(after)
+
+    async def cuts(self) -> dict[str, Stored]:
+        """What each instance should run that holds a half whose partner has gone."""
+        stored = await self._read_all()
+        return {
+            name: Stored(without_halves(stored[name].subgraph, edge_ids), stored[name].revision)
+            for name, edge_ids in self._lost_halves(stored).items()
+        }
+
+    async def cut(self, name: str, wanted: Stored) -> None:
+        """Carry out one of the `cuts`. If that fails, it will be among them again."""
+        try:
+            await self._require_alive(name)
+            await self._replace(name, *wanted, None)
+        except F8Error as error:
+            if error.code != "conflict" and self._uncut.get(name) != error.message:
+                log.warning("%s still has half of an edge that is gone: %s", name, error.message)
+                self._uncut[name] = error.message
+        else:
+            self._uncut.pop(name, None)
+
+    def _lost_halves(self, stored: Mapping[str, Stored]) -> dict[str, set[str]]:
+        subgraphs = {name: each.subgraph for name, each in stored.items()}
+        return self._pairs.see(subgraphs, self._client.app.settings.clock.monotonic())
 
     async def _require_alive(self, name: str) -> None:
         if not await answers_ping(self._client.app, self._registry[name].slug, name):
             why = f"{name} does not answer, so nothing was changed"
             raise F8Error("unavailable", why, {"instanceId": name})
 
-    async def _replace(self, name: str, part: Subgraph, revision: int, cause: Envelope) -> Stored:
+    async def _replace(
+        self, name: str, part: Subgraph, revision: int, cause: Envelope | None
+    ) -> Stored:
         instance = self._registry[name]
         reply = await self._client.call(
             "applyGraph",
