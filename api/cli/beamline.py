@@ -2,7 +2,7 @@
 
 import click
 
-from stagewire.cli.options import broker_options, http_option
+from stagewire.cli.options import broker_options, http_option, websocket_options
 from stagewire.cli.serving import log_to_stderr, serve
 from stagewire.protocols.beamline.router import CONFIG_VARIABLE, DATA_DIR, Router
 
@@ -22,6 +22,7 @@ def beamline() -> None:
 )
 @broker_options
 @http_option
+@websocket_options
 def router(
     config: str | None, nats: str | None, mqtt: str | None, data_dir: str | None, http: str | None
 ) -> None:

@@ -13,7 +13,7 @@ from typing import Any
 import click
 from msgspec.structs import replace
 
-from stagewire.cli.options import F, observing_options
+from stagewire.cli.options import F, observing_options, websocket_options
 from stagewire.cli.serving import log_to_stderr, own_broker, run_client, serve
 from stagewire.pipeline.errors import ConfigError, describe
 from stagewire.protocols.f8 import (
@@ -71,6 +71,7 @@ def f8() -> None:
 @_inspect
 @_nats
 @_data_dir
+@websocket_options
 def daemon(
     auth: bool,
     client_key: str,

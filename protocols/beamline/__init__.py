@@ -7,6 +7,7 @@ from stagewire import ConfigError
 if not all(map(find_spec, ("prometheus_client", "google", "google.protobuf"))):
     raise ConfigError("BeamLine needs its extra: run `pip install 'stagewire[beamline]'`")
 
+from stagewire.protocols.beamline.alerts import Alerts
 from stagewire.protocols.beamline.caf_worker import worker
 from stagewire.protocols.beamline.client import Client
 from stagewire.protocols.beamline.decorators import (
@@ -30,6 +31,7 @@ from stagewire.protocols.beamline.registry import Extension
 from stagewire.protocols.beamline.router import Router, app
 
 __all__ = [
+    "Alerts",
     "Assignment",
     "CallProvider",
     "Client",

@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 from typing import Any, Literal
 from uuid import UUID
 
-from stagewire import Behavior, Runtime, Service
+from stagewire import Behavior, ConfigError, Runtime, Service, StageResult
 from stagewire.behaviors import NATS
 from stagewire.protocols.beamline import subjects
 from stagewire.protocols.beamline.wire import behavior
@@ -32,19 +32,27 @@ def now(app: Runtime) -> datetime:
 
 
 class Alerts(Service):
+    """A service that publishes alerts as `component`, which by default is its app's name."""
+
     behaviors: Sequence[Behavior[Any]] = (_ALERT,)
 
-    async def send(self, severity: Severity, text: str, **metadata: Any) -> None:
+    def __init__(self, component: str | None = None) -> None:
+        self._component = component
+
+    async def send(self, severity: Severity, text: str, /, **metadata: Any) -> StageResult:
+        """Log an alert and publish it. The result is that of the emit."""
+        if severity not in _LEVELS:
+            raise ConfigError(f"an alert is critical, warning or info, not {severity!r}")
         log.log(_LEVELS[severity], "%s: %r", text, metadata)
         alert = {
             "alert_id": new_uuid(self.app),
             "severity": severity,
-            "component": "router",
+            "component": self._component or self.app.name,
             "message": text,
             "timestamp": now(self.app),
             "metadata": metadata,
         }
-        await self.app.emit(_ALERT, alert, subject=f"{subjects.ALERT}.{severity}")
+        return await self.app.emit(_ALERT, alert, subject=f"{subjects.ALERT}.{severity}")
 
     async def breaker_moved(self, before: str, after: str, **metadata: Any) -> None:
         if after == "open" != before:

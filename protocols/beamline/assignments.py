@@ -7,28 +7,22 @@ import msgspec
 from stagewire import Context, Service
 from stagewire.behaviors import ErrorRetry
 from stagewire.extend import attempt
-from stagewire.protocols.beamline.alerts import new_uuid
 from stagewire.protocols.beamline.config import Config
 from stagewire.protocols.beamline.consumers import stream
+from stagewire.protocols.beamline.errors import PublishFailed
 from stagewire.protocols.beamline.messages import DecideRequest, Decision, Object
+from stagewire.protocols.beamline.owners import (
+    Owner,
+    is_tagged,
+    new_assignment_id,
+    note_apart,
+    note_first,
+)
 from stagewire.protocols.beamline.routing import Routing
 from stagewire.protocols.beamline.selection import key_of, state_of
 from stagewire.protocols.beamline.wire import ID_HEADER, encode, must_send, sent
 
 _TRIES = ErrorRetry(3, (0.2, 0.4), jitter=0)
-_OWNER_SECONDS = 24 * 3600
-
-
-class Owner(msgspec.Struct):
-    """Whose an assignment is, for the acks and results that do not say."""
-
-    tenant_id: str = "unknown"
-    policy_id: str = ""
-
-
-async def owner_of(assignment_id: str, context: Context) -> Owner:
-    entry = await state_of(context).get(key_of("owner", assignment_id)) if assignment_id else None
-    return msgspec.json.decode(entry.value, type=Owner) if entry else Owner()
 
 
 class Assignments(Service):
@@ -39,37 +33,64 @@ class Assignments(Service):
             for subject in config.assignment_subjects
         }
         self.behaviors = tuple(self._by_subject.values())
+        self._started_ns = 0
 
     async def start(self) -> None:
+        self._started_ns = self.app.settings.clock.now_ns()
         for behavior in self.behaviors if self._config.caf_push_assignment_enabled else ():
             await self.app.provision(behavior)
 
     async def push(
-        self, key: str, request: DecideRequest, routing: Routing, context: Context
+        self, key: str, request: DecideRequest, routing: Routing, stored_ns: int, context: Context
     ) -> None:
         """Publish the assignment. The routing's decision becomes the one that it carries."""
-        routing.decision = await self._pinned(key, routing, context)
-        assignment_id = routing.decision.metadata["assignment_id"]
-        owner = encode(Owner(routing.tenant_id, routing.policy_id))
-        await state_of(context).put(key_of("owner", assignment_id), owner, ttl=_OWNER_SECONDS)
-        behavior = self._by_subject[request.assignment_subject or self._config.assignment_subject]
-        body = encode(_assignment(assignment_id, request, routing))
-        headers = routing.headers | {ID_HEADER: assignment_id}
+        ttl = self._config.idempotency_ttl_seconds
+        assignment_id = new_assignment_id(request.request_id, context)
+        routing.decision.metadata["assignment_id"] = assignment_id
+        # A try that died may have sent its own decision, so the first one for a key is pinned.
+        # The request's record does that, unless that try had another `request_id`, or was made by
+        # an earlier version.
+        if request.idempotency_key is not None or stored_ns < self._started_ns:
+            routing.decision = await _pinned(key, routing.decision, ttl, context)
+        owner = self._owner(request, routing)
+        first = await note_first(owner, key, routing.decision, ttl, context)
+        if first is not routing.decision:
+            routing.decision = first or await _pinned(key, routing.decision, ttl, context)
+            owner = self._owner(request, routing)
+        if first is None or not is_tagged(owner):
+            await note_apart(owner, context)
+        await self.publish(owner, owner.assignment_id)
+
+    async def publish(self, owner: Owner, message_id: str) -> None:
+        if (behavior := self._by_subject.get(owner.subject)) is None:
+            raise PublishFailed(f"{owner.subject} is no longer a subject for assignments")
+        body, headers = bytes(owner.job), owner.headers | {ID_HEADER: message_id}
 
         async def publish() -> None:
             sent(await self.app.emit(behavior, body, headers=headers), "the assignment")
 
         await attempt(publish, _TRIES, self.app.settings)
 
-    async def _pinned(self, key: str, routing: Routing, context: Context) -> Decision:
-        """The first decision made for this key, since a try that died may have sent its own."""
-        state, name, decision = state_of(context), key_of("pinned", key), routing.decision
-        decision.metadata["assignment_id"] = new_uuid(self.app)
-        ttl = self._config.idempotency_ttl_seconds
-        while not await state.put(name, encode(decision), ttl=ttl, revision=0):
-            if entry := await state.get(name):
-                return msgspec.json.decode(entry.value, type=Decision)
-        return decision
+    def _owner(self, request: DecideRequest, routing: Routing) -> Owner:
+        assignment_id = routing.decision.metadata["assignment_id"]
+        return Owner(
+            tenant_id=routing.tenant_id,
+            policy_id=routing.policy_id,
+            assignment_id=assignment_id,
+            request_id=request.request_id,
+            provider_id=routing.decision.provider_id,
+            subject=request.assignment_subject or self._config.assignment_subject,
+            headers=routing.headers,
+            job=msgspec.Raw(encode(_assignment(assignment_id, request, routing))),
+        )
+
+
+async def _pinned(key: str, decision: Decision, ttl: float, context: Context) -> Decision:
+    state, name = state_of(context), key_of("pinned", key)
+    while not await state.put(name, encode(decision), ttl=ttl, revision=0):
+        if entry := await state.get(name):
+            return msgspec.json.decode(entry.value, type=Decision)
+    return decision
 
 
 def _assignment(assignment_id: str, request: DecideRequest, routing: Routing) -> Object:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from datetime import timedelta
 from typing import Any
 
-from stagewire import Context, Continue, Drop, Message, Service, StageResult
+from stagewire import Behavior, Context, Continue, Drop, Message, NoResponders, Service, StageResult
 from stagewire.behaviors import NATS, ErrorDrop
 from stagewire.extend import PendingReplies
 from stagewire.protocols.beamline import subjects
@@ -26,11 +26,14 @@ from stagewire.protocols.beamline.wire import (
 
 _ADMIN = behavior("ask-admin", NATS(f"{subjects.ADMIN}.*"), reply=Any, on_error=ErrorDrop())
 _INGRESS = must_send("send-ingress", NATS(subjects.INGRESS))
+_LOOK_EVERY = 0.1
+_ASK_EVERY = 1.0
 
 
 class Client(Service):
     """A service that asks the router. An error reply raises `RouterError`.
 
+    A router that is still starting is waited for, within the timeout of the call.
     Decisions come to a private inbox, unless `reply_subject` or `$NATS_REPLY_SUBJECT` is set.
     """
 
@@ -72,7 +75,7 @@ class Client(Service):
         if self._fixed:
             reply = await self._ask_by_fixed_subject(request, headers, timeout)
         else:
-            called = await self.app.call(self._decide, request, timeout=timeout, headers=headers)
+            called = await self._call(self._decide, request, timeout, headers=headers)
             reply = read_object(called.body)
         return typed(_checked(reply).get("decision"), Decision)
 
@@ -80,7 +83,7 @@ class Client(Service):
         """The reply to an admin request, such as `admin("get_extension_health")`."""
         request = {"api_key": self._api_key, **fields} if self._api_key else fields
         subject = f"{subjects.ADMIN}.{name}"
-        reply = await self.app.call(_ADMIN, request, timeout=timeout, subject=subject)
+        reply = await self._call(_ADMIN, request, timeout, subject=subject)
         return _checked(read_object(reply.body))
 
     async def ingress(
@@ -101,6 +104,25 @@ class Client(Service):
         sent(await self.app.emit(_INGRESS, message), "the message")
         return str(message["message_id"])
 
+    async def _call(
+        self, asking: Behavior[Any], request: Object, timeout: float | timedelta, **options: Any
+    ) -> Message[Any]:
+        clock, left = self.app.settings.clock, _seconds(timeout)
+        deadline, patience = clock.monotonic() + left, left
+        while True:
+            try:
+                return await self.app.call(asking, request, timeout=min(left, patience), **options)
+            except NoResponders:
+                if deadline - clock.monotonic() < 2 * _LOOK_EVERY:
+                    raise
+                await clock.sleep(_LOOK_EVERY)
+                if asking is self._decide:  # A new router listens just before it has its stream.
+                    patience = _ASK_EVERY
+            except TimeoutError:
+                if left <= patience:
+                    raise
+            left = max(deadline - clock.monotonic(), 0.001)
+
     def _address(self, message: Message[Any], context: Context) -> StageResult:
         """The header is kept by the stream, so an answer comes even from a router that was down."""
         inbox = message.reply_to or self._fixed
@@ -111,10 +133,9 @@ class Client(Service):
     async def _ask_by_fixed_subject(
         self, request: Object, headers: Mapping[str, str], timeout: float | timedelta
     ) -> Object:
-        seconds = timeout.total_seconds() if isinstance(timeout, timedelta) else timeout
         with self._pending.expect(text_of(request["request_id"])) as answer:
             sent(await self.app.emit(self._decide, request, headers=headers), "the request")
-            async with self.app.settings.clock.timeout(seconds):
+            async with self.app.settings.clock.timeout(_seconds(timeout)):
                 return await answer
 
     def _hear(self, message: Message[bytes], context: Context) -> StageResult:
@@ -124,6 +145,10 @@ class Client(Service):
         if self._pending.resolve(request_id, reply):
             return Continue(message)
         return Drop("unexpected_reply", "it answers another client")
+
+
+def _seconds(timeout: float | timedelta) -> float:
+    return timeout.total_seconds() if isinstance(timeout, timedelta) else timeout
 
 
 def _checked(reply: Object) -> Object:

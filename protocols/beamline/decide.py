@@ -21,7 +21,7 @@ from stagewire.protocols.beamline.replies import Replies
 from stagewire.protocols.beamline.routing import Routing
 from stagewire.protocols.beamline.selection import key_of
 from stagewire.protocols.beamline.validation import read_decide, read_ingress
-from stagewire.protocols.beamline.wire import behavior, encode, lowered, trace_headers
+from stagewire.protocols.beamline.wire import behavior, encode, lowered, stored_at, trace_headers
 
 log = logging.getLogger("stagewire.beamline")
 
@@ -112,7 +112,8 @@ class Decide(Service):
     async def assign(self, message: Message[_Case], context: Context) -> StageResult:
         case = message.payload
         if case.request.push_assignment and self._config.pushes_for(case.request.tenant_id):
-            await self._assignments.push(case.key, case.request, case.routing, context)
+            at = stored_at(context.packet(message)) or context.clock.now_ns()
+            await self._assignments.push(case.key, case.request, case.routing, at, context)
         return Continue(message)
 
     async def remember(self, message: Message[_Case], context: Context) -> StageResult:

@@ -39,7 +39,9 @@ class Extensions(Alerts):
         self,
         registry: Iterable[Extension] | Callable[[], Mapping[str, Extension]],
         breaker: ExtensionBreaker | None = None,
+        component: str | None = None,
     ) -> None:
+        super().__init__(component)
         self.registry = registry if callable(registry) else {e.id: e for e in registry}.copy
         self._breaker = breaker or ExtensionBreaker()
         self._health: dict[str, Health] = {}
@@ -80,7 +82,10 @@ class Extensions(Alerts):
         began, succeeded = settings.clock.monotonic(), None
         try:
             retry = _RETRIES[min(extension.retry, 3)]
-            answer = read((await attempt(ask, retry, settings)).body)
+            reply = await attempt(ask, retry, settings)
+            if failure := reply.headers.get("nats-service-error"):  # as NATS micro services fail
+                raise InvalidMessage("error_reply", failure[:200])
+            answer = read(reply.body)
             succeeded = True
             return answer
         except TimeoutError:

@@ -5,7 +5,16 @@ from typing import Any
 
 from msgspec import UNSET, Struct
 
-from stagewire import Context, Continue, Fail, Message, Pipeline, StageLike, StageResult
+from stagewire import (
+    Context,
+    Continue,
+    Fail,
+    InvalidMessage,
+    Message,
+    Pipeline,
+    StageLike,
+    StageResult,
+)
 from stagewire.extend import Budgets
 from stagewire.protocols.beamline.catalog import Catalog
 from stagewire.protocols.beamline.errors import RouterError
@@ -29,10 +38,25 @@ class _Reply(Struct):
     status: Any = "ok"
     reason: Any = UNSET
     details: Any = UNSET
+    valid: Any = True
+    ok: Any = True
+    error: Any = None
+
+    @property
+    def failed(self) -> bool:
+        return self.error not in (None, False, "") or self.ok is not True
 
 
-def _read_reply(data: bytes) -> _Reply:
+def _read_verdict(data: bytes) -> _Reply:
     return typed(read_object(data), _Reply)
+
+
+def _read_processed(data: bytes) -> _Reply:
+    """An error must not pass for "nothing to change"."""
+    reply = _read_verdict(data)
+    if reply.payload is None and (reply.failed or reply.status == "error"):
+        raise InvalidMessage("error_reply", f"it answered with an error: {reply.error!r:.200}")
+    return reply
 
 
 class _Limit:
@@ -95,8 +119,9 @@ class _Step:
             metadata=routing.context,
             config=extension.config | self.step.config,
         )
+        read = _read_verdict if self.type == "validator" else _read_processed
         return await self.extensions.call(
-            extension, request, _read_reply, routing.headers, dry_run=routing.dry_run
+            extension, request, read, routing.headers, dry_run=routing.dry_run
         )
 
     def payload(self, routing: Routing) -> Any:
@@ -128,9 +153,9 @@ class _Validate(_Step):
     step: Validator
 
     def apply(self, reply: _Reply, routing: Routing) -> RouterError | None:
-        if reply.status == "ok":
+        if reply.status == "ok" and reply.valid is True and not reply.failed:
             return None
-        given = {"reason": reply.reason, "details": reply.details}
+        given = {"reason": reply.reason, "details": reply.details, "error": reply.error or UNSET}
         details = {name: value for name, value in given.items() if value is not UNSET}
         return RouterError("rejected", f"{self.step.id} rejected the request", details)
 

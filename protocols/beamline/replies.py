@@ -6,14 +6,13 @@ under a fingerprint of the request, for whichever replica the stream gives the r
 
 import re
 import secrets
-from collections import OrderedDict
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from hashlib import sha256
-from typing import Generic, TypeVar
 
 from stagewire import Context, Continue, Message, Packet, Route, Service, StageResult
 from stagewire.behaviors import NATS
 from stagewire.protocols.beamline import subjects
+from stagewire.protocols.beamline.notes import Notes
 from stagewire.protocols.beamline.wire import (
     ANY_SUBJECT,
     ID_HEADER,
@@ -21,16 +20,14 @@ from stagewire.protocols.beamline.wire import (
     behavior,
     encode,
     lowered,
+    stored_at,
 )
-
-T = TypeVar("T")
 
 # The stream drops a repeated Nats-Msg-Id for this long, which is the least that NATS allows.
 DUPLICATE_WINDOW_NS = 100_000_000
 
 _REPEAT_SECONDS = 2.0  # that window, with room for a server or a replica that lags
 _COPY = "beamline-repeat:"
-_MAX_NOTES = 200_000
 _MAX_WAITING = 1_000
 _YOUNG_NS = 1_000_000_000
 _TAP_WAITS = (0.001, 0.004, 0.015, 0.03)
@@ -46,24 +43,11 @@ def every_replica(subject: str) -> NATS:
     return NATS(subject, queue=f"replica-{secrets.token_hex(8)}")
 
 
-class _Notes(Generic[T]):
-    def __init__(self, lifetime: float) -> None:
-        self.held: OrderedDict[Hashable, tuple[float, T]] = OrderedDict()
-        self._lifetime = lifetime
-
-    def add(self, key: Hashable, value: T, now: float) -> T:
-        """The value that is noted under `key`, which is this one if there was none."""
-        held = self.held
-        while held and (len(held) >= _MAX_NOTES or next(iter(held.values()))[0] <= now):
-            held.popitem(last=False)
-        return held.setdefault(key, (now + self._lifetime, value))[1]
-
-
 class Replies(Service):
     def __init__(self, lifetime: float) -> None:
         self.behaviors = (behavior("tap", every_replica(subjects.DECIDE), self.tap), _REPLY)
-        self._waiting: _Notes[list[str]] = _Notes(lifetime)
-        self._ids: _Notes[object] = _Notes(_REPEAT_SECONDS)
+        self._waiting: Notes[list[str]] = Notes(lifetime)
+        self._ids: Notes[object] = Notes(_REPEAT_SECONDS)
 
     async def tap(self, message: Message[bytes], context: Context) -> StageResult:
         now, headers = context.clock.monotonic(), message.headers
@@ -105,8 +89,7 @@ class Replies(Service):
         """A reply subject for each time the request was heard, empty where it had none."""
         clock, held = self.app.settings.clock, self._waiting.held
         if fingerprint not in held:
-            stored_ns = int(request.sequence.rpartition(":")[2] or 0)
-            for wait in _TAP_WAITS if clock.now_ns() - stored_ns < _YOUNG_NS else ():
+            for wait in _TAP_WAITS if clock.now_ns() - stored_at(request) < _YOUNG_NS else ():
                 await clock.sleep(wait)
                 if fingerprint in held:
                     break

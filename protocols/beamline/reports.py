@@ -1,7 +1,8 @@
-"""The consumers of what workers report: acks, results, and jobs that they gave up."""
+"""The consumers of what workers report: acks and results."""
 
 import asyncio
 import logging
+from hashlib import blake2b
 from typing import Any
 
 from stagewire import Context, Continue, Drop, Fail, Message, Service, StageResult, StagewireError
@@ -9,24 +10,25 @@ from stagewire.behaviors import NATS
 from stagewire.extend import Breaker, Claim, Claims
 from stagewire.protocols.beamline import subjects
 from stagewire.protocols.beamline.alerts import Alerts, now_ms
-from stagewire.protocols.beamline.assignments import owner_of
 from stagewire.protocols.beamline.catalog import Catalog
 from stagewire.protocols.beamline.config import Config
-from stagewire.protocols.beamline.consumers import consumer, stream
+from stagewire.protocols.beamline.consumers import consumer
 from stagewire.protocols.beamline.dead_letters import DeadLetters
 from stagewire.protocols.beamline.errors import TenantNotAllowed
+from stagewire.protocols.beamline.given_up import was_given_up
 from stagewire.protocols.beamline.messages import Ack, Result, Usage
 from stagewire.protocols.beamline.metrics import Metrics
+from stagewire.protocols.beamline.owners import find_owner
 from stagewire.protocols.beamline.policy import Policy
 from stagewire.protocols.beamline.routing import DEFAULT_POLICY
 from stagewire.protocols.beamline.selection import key_of, provider_breaker
 from stagewire.protocols.beamline.validation import read_report, violations
-from stagewire.protocols.beamline.wire import behavior, must_send, object_or_empty, sent, text_of
+from stagewire.protocols.beamline.wire import encode, must_send, sent
 
 log = logging.getLogger("stagewire.beamline")
 
 _USAGE = must_send("usage", NATS(subjects.USAGE))
-_ALERTED = ("assignment_id", "request_id", "tenant_id", "trace_id", "error_code", "error_message")
+_SUCCESS = b"success"
 
 
 class Reports(Service):
@@ -47,8 +49,7 @@ class Reports(Service):
         self.consumers = [consumer("results", config, *checks, self.meter, self.feed_breaker)]
         if config.ack_enabled:
             self.consumers.append(consumer("acks", config, *checks, self.note_ack))
-        given_up = stream(subjects.JOB_DLQ, config, durable="router-job-dlq")
-        self.behaviors = (*self.consumers, behavior("job-dlq", given_up, self.alert), _USAGE)
+        self.behaviors = (*self.consumers, _USAGE)
 
     def init(self) -> None:
         for each in self.consumers:
@@ -71,7 +72,7 @@ class Reports(Service):
     async def tenant(self, message: Message[Ack | Result], context: Context) -> StageResult:
         report = message.payload
         if not report.tenant_id:
-            report.tenant_id = (await owner_of(report.assignment_id, context)).tenant_id
+            report.tenant_id = (await find_owner(report, context)).tenant_id
         if not self._config.allows(report.tenant_id):
             return Fail(TenantNotAllowed(f"the tenant {report.tenant_id[:100]!r} is not allowed"))
         return Continue(message)
@@ -81,9 +82,21 @@ class Reports(Service):
         by_request = None if report.assignment_id else report.request_id
         key = key_of(message.kind, report.tenant_id, report.assignment_id, by_request)
         claims = context.memory(Reports, lambda: Claims("beamline/reports"))
-        taken = await claims.take(key, context, self._config.idempotency_ttl_seconds)
+        ttl, outcome = self._config.idempotency_ttl_seconds, _outcome(report)
+        taken = await claims.take(key, context, ttl)
+        # A job that failed may run again under the same ID, and that run is billed too.
+        if (
+            isinstance(taken, bytes)
+            and taken not in (b"", _SUCCESS, outcome)
+            and (
+                outcome == _SUCCESS
+                or await was_given_up(report.assignment_id, report.request_id, context)
+            )
+        ):
+            taken = await claims.take(key + outcome.decode(), context, ttl)
         if not isinstance(taken, Claim):
             return Drop("duplicate")
+        taken.answer = outcome
         context.notes["claim"] = taken
         return Continue(message)
 
@@ -135,12 +148,6 @@ class Reports(Service):
             log.warning("assignment %.100r: %s: %.200r", ack.assignment_id, ack.status, ack.message)
         return Continue(message)
 
-    async def alert(self, message: Message[bytes], context: Context) -> StageResult:
-        fields = object_or_empty(message.body)
-        facts: dict[str, Any] = {k: v[:500] for k in _ALERTED if (v := text_of(fields.get(k)))}
-        await self._alerts.send("critical", "a worker has given up on a job", **facts)
-        return Continue(message)
-
     async def _guarding(self, result: Result, context: Context) -> Policy | None:
         """The policy whose breaker settings apply: the assignment's own, where that is known."""
         guarding = {
@@ -149,7 +156,7 @@ class Reports(Service):
             if policy.circuit_breaker.enabled and result.provider_id in policy.shares
         }
         if len(guarding) > 1:
-            own = (await owner_of(result.assignment_id, context)).policy_id
+            own = (await find_owner(result, context)).policy_id
             if policy := guarding.get(own) or guarding.get(DEFAULT_POLICY):
                 return policy
         return next(iter(guarding.values()), None)
@@ -168,3 +175,12 @@ class Reports(Service):
             assignment_id=result.assignment_id,
             request_id=result.request_id,
         )
+
+
+def _outcome(report: Ack | Result) -> bytes:
+    """What tells one run of a job from another. A job succeeds only once."""
+    if isinstance(report, Ack):
+        return b""
+    if report.status == "success":
+        return _SUCCESS
+    return blake2b(encode(report), digest_size=8).hexdigest().encode()

@@ -15,6 +15,7 @@ from stagewire.protocols.beamline.config import load_config
 from stagewire.protocols.beamline.dead_letters import DeadLetters
 from stagewire.protocols.beamline.decide import Decide
 from stagewire.protocols.beamline.extensions import Extensions
+from stagewire.protocols.beamline.given_up import GivenUp
 from stagewire.protocols.beamline.health import HealthBoard
 from stagewire.protocols.beamline.messages import Heartbeat
 from stagewire.protocols.beamline.metrics import Metrics
@@ -51,8 +52,8 @@ class Router(Runtime):
             raise ConfigError(f"{folder} is no folder; the router's config is one")
         settings = load_config(folder, environ)
         catalog = Catalog(folder, settings.reload_seconds)
-        alerts, metrics = Alerts(), Metrics(settings)
-        extensions = Extensions(lambda: catalog.extensions, settings.extension_breaker)
+        alerts, metrics = Alerts("router"), Metrics(settings)
+        extensions = Extensions(lambda: catalog.extensions, settings.extension_breaker, "router")
         pipelines = Pipelines(catalog, extensions)
         # A note must outlast each delivery of its request, and the wait between them.
         one_try = settings.nats_ack_wait_ms / 1000 + max(settings.nats_js_backoff_seconds)
@@ -61,6 +62,7 @@ class Router(Runtime):
         dead_letters = DeadLetters(settings, alerts, metrics)
         decide = Decide(settings, pipelines, assignments, replies, dead_letters)
         reports = Reports(settings, catalog, alerts, metrics, dead_letters)
+        given_up = GivenUp(settings, alerts, assignments)
         self._roster = Roster(settings.worker_timeout_seconds, alerts, metrics)
         board = HealthBoard(extensions.snapshots, settings.nats_js_replicas)
         admin = Admin(settings.admin_api_key, catalog, pipelines, board)
@@ -70,7 +72,7 @@ class Router(Runtime):
         defaults = Options(shared="nats", limits=Limits(message_size=_LARGEST_IN_NATS))
         super().__init__(
             "beamline-router",
-            services=[*parts, self._roster, board, admin, *services],
+            services=[*parts, given_up, self._roster, board, admin, *services],
             **defaults | options,
         )
         metrics.watch(self, [decide.decide, *reports.consumers])

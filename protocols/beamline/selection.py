@@ -8,6 +8,7 @@ from stagewire.extend import Breaker, with_breaker
 from stagewire.protocols.beamline.documents import whole
 from stagewire.protocols.beamline.errors import RouterError
 from stagewire.protocols.beamline.messages import Decision
+from stagewire.protocols.beamline.notes import Notes
 from stagewire.protocols.beamline.policy import Policy
 from stagewire.protocols.beamline.routing import Routing
 from stagewire.protocols.beamline.wire import encode
@@ -46,6 +47,10 @@ class Select:
 
     def __init__(self, policy: Policy) -> None:
         self.policy = policy
+        # An entry is written to last this much longer, so that hits meanwhile need not renew it.
+        # Only a breaker can make another replica change it, so with one, each hit looks.
+        self._slack = 0 if policy.circuit_breaker.enabled else min(policy.sticky.seconds / 100, 10)
+        self._renewed: Notes[str] = Notes(self._slack)
 
     async def process(self, message: Message[Routing], context: Context) -> StageResult:
         routing = message.payload
@@ -77,6 +82,9 @@ class Select:
             return _decision(routing, provider, "weighted") if provider else None
         state = state_of(context)
         key = key_of("sticky", routing.tenant_id, routing.policy_id, session)
+        now = context.clock.monotonic()
+        if provider := self._renewed.get(key, now):
+            return _decision(routing, provider, "sticky")
         while True:
             entry = await state.get(key)
             provider, reason = entry.value.decode() if entry else None, "sticky"
@@ -89,11 +97,12 @@ class Select:
                 revision = entry.revision if entry else 0
             if provider is None:
                 return None
-            value = provider.encode()
-            if routing.dry_run or await state.put(
-                key, value, ttl=sticky.seconds, revision=revision
-            ):
-                return _decision(routing, provider, reason)
+            if not routing.dry_run:
+                ttl = sticky.seconds + self._slack
+                if not await state.put(key, provider.encode(), ttl=ttl, revision=revision):
+                    continue
+                self._renewed.add(key, provider, now)
+            return _decision(routing, provider, reason)
 
     async def _by_weight(self, routing: Routing, context: Context) -> str | None:
         left = dict(self.policy.shares)

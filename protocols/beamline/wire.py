@@ -117,6 +117,11 @@ def place_in_stream(packet: Packet) -> str:
     return packet.sequence.rpartition(":")[0]
 
 
+def stored_at(packet: Packet) -> int:
+    """When its stream took it, in epoch nanoseconds, or 0 if it came by core NATS."""
+    return int(packet.sequence.rpartition(":")[2] or 0)
+
+
 def id_in_body(data: bytes) -> str:
     return text_of(object_or_empty(data).get("msg_id")) or "" if b'"msg_id"' in data else ""
 
