@@ -5,7 +5,7 @@ says `starting` counts from when it answers a PING, which it does once all else 
 """
 
 import asyncio
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from contextlib import suppress
 
 from stagewire import Runtime
@@ -18,7 +18,8 @@ _PATIENCE = 1.0  # well within the timeout of each verb that waits
 
 
 class Arrivals:
-    def __init__(self, app: Runtime, tasks: Tasks) -> None:
+    def __init__(self, app: Runtime, tasks: Tasks, on_arrival: Callable[[], object]) -> None:
+        self._on_arrival = on_arrival
         self._app = app
         self._tasks = tasks
         self._watches: dict[str, asyncio.Task[None]] = {}
@@ -46,3 +47,4 @@ class Arrivals:
             async with clock.timeout(_LONGEST_START):
                 while not await answers_ping(self._app, slug, instance_id):
                     await clock.sleep(_PING_EVERY)
+            self._on_arrival()

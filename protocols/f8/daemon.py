@@ -103,7 +103,7 @@ class Daemon(Server):
         if not self._auth:
             log.warning("f8 is in dev mode: every caller passes. Turn auth on before you share it.")
         self._tasks = Tasks()
-        self._arrivals = Arrivals(self.app, self._tasks)
+        self._arrivals = Arrivals(self.app, self._tasks, on_arrival=self._sweep_soon)
         await super().start()
         for behavior in self._discovery.behaviors:
             await self._add(behavior)

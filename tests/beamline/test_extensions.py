@@ -204,3 +204,36 @@ async def test_any_replica_reports_the_calls_of_all(site):
         return {reply["health"]["guard"]["success_count"] for reply in replies} == {30}
 
     await until(complete)
+
+
+async def test_a_reply_that_tells_of_a_fault_in_any_words_does_not_pass(site):
+    passing = [{}, {"valid": True}, {"status": "ok", "error": None}]
+    errors = [{"error": "down"}, {"error": {"code": 500}}, {"ok": False}, {"status": "error"}]
+    refusals = [{"valid": False}, {"valid": "false"}, {"status": "ok", "valid": False}]
+    for kind in ("validator", "pre", "post"):
+        await site.extension(kind, kind, lambda request: request["metadata"]["reply"])
+    site.policy(name="validator", validators=[{"id": "validator"}])
+    for kind in ("pre", "post"):
+        site.policy(name=kind, **{kind: [{"id": kind, "mode": "required"}]})
+    await site.start()
+
+    async def codes(policy_id, replies):
+        answers = [await site.decide(policy_id=policy_id, context={"reply": r}) for r in replies]
+        return {answer.get("error", {}).get("code") for answer in answers}
+
+    for kind in ("validator", "pre", "post"):
+        assert await codes(kind, passing) == {None}
+    assert await codes("validator", errors + refusals) == {"validator_blocked"}
+    assert await codes("pre", errors) == {"extension_error"}
+    assert await codes("post", errors) == {"post_processor_failed"}
+
+
+async def test_the_error_of_a_nats_micro_validator_blocks(site):
+    async def fail(message):
+        await site.nc.publish(message.reply, b"{}", headers={"Nats-Service-Error": "down"})
+
+    await site.extension("v", "validator", None)
+    await site.nc.subscribe("beamline.ext.validate.v.v1", cb=fail)
+    site.policy(validators=[{"id": "v"}])
+    await site.start()
+    assert (await site.decide())["error"]["code"] == "validator_blocked"

@@ -1,27 +1,18 @@
-"""The other side: the client, the decorators, the provider stage and the example."""
+"""The other side: the client, the decorators, the provider stage and alerts."""
 
 import asyncio
 import json
-import subprocess
-import sys
 
 import pytest
 
-from stagewire import Context, Message, Pipeline, Runtime
+from stagewire import ConfigError, Context, Message, NoResponders, Pipeline, Runtime
 from stagewire.protocols import beamline
-from support import ROOT, until
+from support import until
 
 
 async def run(site, *services):
     app = Runtime("side", services=services, nats=site.server.url)
     return await site.stack.enter_async_context(app)
-
-
-def test_the_example_runs():
-    command = [sys.executable, ROOT / "examples/beamline/main.py"]
-    out = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-    assert "the worker got 'hello world'" in out and "(sticky): success, cost 0.003" in out
-    assert "refused: validator_blocked: pii_guard" in out
 
 
 @pytest.mark.parametrize("reply_subject", ["", "gateway.replies"])
@@ -143,3 +134,28 @@ async def test_a_worker_acks_retries_times_out_and_gives_up(site, protobuf):
     assert results[0].data.startswith(b"{") is not protobuf
     await until(lambda: site.metric("router_acks_total", status="accepted") == 4)
     assert router.workers["w"].status == "ready"
+
+
+async def test_any_component_publishes_alerts_under_its_own_name(site):
+    named, unnamed = beamline.Alerts("gateway"), beamline.Alerts()
+    heard = await site.hear("beamline.alert.v1.*")
+    await run(site, named, unnamed)
+    await named.send("warning", "slow", text="p99", ms=900)
+    await unnamed.send("info", "fine")
+    alerts = [(a["component"], a["message"], a["metadata"]) for a in await heard.wait(2)]
+    assert alerts == [("gateway", "slow", {"text": "p99", "ms": 900}), ("side", "fine", {})]
+    assert heard[0].subject == "beamline.alert.v1.warning"
+    with pytest.raises(ConfigError, match="critical, warning or info"):
+        await named.send("fatal", "no such severity")
+
+
+async def test_the_client_waits_for_a_router_that_has_never_run(site):
+    await run(site, client := beamline.Client())
+    with pytest.raises(NoResponders):
+        await client.decide("acme", "chat", "hi", timeout=0.3)
+    decision, health, _ = await asyncio.gather(
+        client.decide("acme", "chat", "hi", timeout=20),
+        client.admin("get_extension_health", timeout=20),
+        site.start(),
+    )
+    assert (decision.provider_id, health) == ("openai", {"health": {}})

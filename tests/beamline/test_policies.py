@@ -3,6 +3,8 @@
 import asyncio
 from collections import Counter
 
+from stagewire import Clock
+from stagewire.protocols.beamline import Router
 from support import until
 
 RESULT = "caf.exec.result.v1"
@@ -142,3 +144,23 @@ async def test_a_repeat_under_a_sticky_policy_gets_the_first_decision(site):
     first = await choice(site, **asked)
     assert first[1] == "weighted"
     assert set(await asyncio.gather(*(choice(site, **asked) for _ in range(10)))) == {first}
+
+
+async def test_a_hit_that_is_not_written_down_still_renews_its_session(site):
+    class Later(Clock):
+        ahead = 0
+
+        def now_ns(self):
+            return super().now_ns() + self.ahead * 10**9
+
+        def monotonic(self):
+            return super().monotonic() + self.ahead
+
+    async def reason_at(seconds):
+        clock.ahead = seconds
+        return (await choice(site, context={"session_id": "s"}))[1]
+
+    site.policy(sticky={"enabled": True, "ttl": "1h"})
+    async with Router(site.config, nats=site.server.url, environ={}, clock=(clock := Later())):
+        reasons = [await reason_at(seconds) for seconds in (0, 5, 3604, 7203, 10_820)]
+    assert reasons == ["weighted", "sticky", "sticky", "sticky", "weighted"]

@@ -11,7 +11,8 @@ from nats.js.errors import BucketNotFoundError
 from nats.micro.service import ServiceInfo, ServicePing, ServiceStats
 
 from stagewire import ConfigError
-from stagewire.protocols.f8 import Client, Daemon, Engine, daemon
+from stagewire.protocols.f8 import Client, Daemon, Engine, arrivals, daemon
+from stagewire.protocols.f8.membership import Membership
 from support import until
 
 KEYS = {"client_key": "client-secret", "join_key": "join-secret"}
@@ -238,3 +239,25 @@ async def test_of_two_racing_configs_exactly_one_wins(rig):
 def test_auth_is_never_half_on(keys):
     with pytest.raises(ConfigError, match="client key and a join key"):
         Daemon(client_key=keys[0], join_key=keys[1])
+
+
+async def test_an_instance_counts_only_once_its_catalog_is_there(rig, monkeypatch):
+    await rig.engines()
+    registered, may_go_on, join = asyncio.Event(), asyncio.Event(), Membership.join
+
+    async def slowly(*arguments):
+        await join(*arguments)
+        registered.set()
+        await may_go_on.wait()
+
+    monkeypatch.setattr(Membership, "join", slowly)
+    monkeypatch.setattr(arrivals, "_PATIENCE", 0.1)
+    starting = asyncio.create_task(rig.run(Engine("a")))
+    await registered.wait()
+    assert (await rig.call("snapshot"))["instances"] == []
+    config = {"configVersion": "", "graph": {"nodes": [counter("c")], "edges": []}}
+    early = await rig.request("f8.master.config.apply", envelope(config))
+    assert (early["errorCode"], early["errorMessage"]) == ("unavailable", "a is still starting")
+    may_go_on.set()
+    await starting
+    assert list((await rig.call("applyConfig", config))["revisions"]) == ["a"]

@@ -231,3 +231,11 @@ async def test_a_bucket_lists_its_entries(rig):
     assert await bucket.put("a.b", b"refused", revision=9) is None
     found = [(key, e.value, e.revision) for key, e in (await bucket.entries()).items()]
     assert found == [("a.b", b"1", 3), ("c/d", b"1", 1)]
+
+
+async def test_a_field_that_stops_being_write_only_starts_anew(rig):
+    await rig.engines("a")
+    await rig.apply([node("g", addState=[field("pin", access="wo", default=1)])])
+    await rig.set("a", "state/g/pin", 1234)
+    await rig.apply([node("g", addState=[field("pin", default=1)])])
+    assert (await rig.state("a"))["state/g/pin"] == 1
