@@ -344,11 +344,10 @@ class Runtime(Declarations):
     ) -> int:
         """Give the dead letters that match a new start. Returns how many."""
         node = self._running
-        replayed = await node.ledger.work.replay(
-            Filter(kind=kind, id=id, stage=stage, reason=reason)
-        )
+        which = Filter(kind=kind, id=id, stage=stage, reason=reason)
+        replayed = await node.ledger.work.replay(which)
         node.retries.wake()
-        return replayed
+        return replayed + await node.diskless.replay(which)
 
     def receives(self, behavior: Behavior[Any]) -> bool:
         """Whether it subscribes to this behavior when it runs."""

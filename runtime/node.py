@@ -26,7 +26,7 @@ from stagewire.runtime.core.binding import Binding
 from stagewire.runtime.core.crew import Crew
 from stagewire.runtime.core.deadlocks import Waits
 from stagewire.runtime.core.outcomes import Outcomes
-from stagewire.runtime.core.records import Work
+from stagewire.runtime.core.records import IN_A_STREAM, Work
 from stagewire.runtime.core.status import Status
 from stagewire.runtime.inbound.arrival import HandedIn
 from stagewire.runtime.inbound.handler import HandlerStage
@@ -46,6 +46,7 @@ from stagewire.runtime.outbound.emitter import Emitter, setup_warning
 from stagewire.runtime.outbound.failures import Failures
 from stagewire.runtime.outbound.outbox import Outbox
 from stagewire.runtime.outbound.stamps import Stamps
+from stagewire.runtime.recovery.diskless import Diskless
 from stagewire.runtime.recovery.orphans import Orphans
 from stagewire.runtime.recovery.retries import Retries
 from stagewire.runtime.recovery.ticks import PREFIX, Ticks
@@ -100,7 +101,9 @@ class Node:
         self.transports = transports = Transports(settings, identity, peers)
         self._state = transports.state if settings.shared == "nats" else ledger.state
         # What must outlive this process needs a disk, ours or the broker's.
-        lasting = transports.state if transports.has_state and not settings.folder else self._state
+        lasting = (
+            transports.state if transports.has_state and not settings.has_disk else self._state
+        )
 
         receivers, table = self.receivers, ledger.work
         self.subscriptions = Subscriptions(
@@ -115,7 +118,10 @@ class Node:
         self._redeliveries = Redeliveries(lasting, table)
         self._suspects = Suspects(lasting, clock, tasks, self._handlers_running)
         self._orphans = Orphans(ledger, receivers, transports, self.outbox, settings)
-        self._unparking = Unparking(ledger, peers, receivers, self.retries, status, tasks)
+        self.diskless = Diskless(settings, transports, receivers, table, outcomes, tasks)
+        self._unparking = Unparking(
+            ledger, peers, receivers, self.retries, self.diskless, status, tasks
+        )
         self.replies = Replies(self.emitters, transports, self.keys, self._add_reply)
         rings = Rings(receivers, self.replies, clock, tasks)
         self.calls = Calls(
@@ -220,6 +226,7 @@ class Node:
         verdicts = Verdicts(
             *(binding, self._abilities(behavior), ledger.work, self._redeliveries),
             *(self._dead_letters, self.status.panic, self.retries.wake, self._unparking.parked),
+            self.diskless.keep if self.diskless.covers(behavior) else None,
         )
         receiver = self.receivers[behavior.kind] = Receiver(
             binding,
@@ -231,7 +238,7 @@ class Node:
             self._suspects,
             settings.limits,
             ledger.last_place(),
-            keeps_little=settings.folder is None,
+            keeps_little=not settings.has_disk,
         )
         if self._held is not None and (binding.handles or not binding.answers_calls):
             self._held.append(receiver)
@@ -269,7 +276,7 @@ class Node:
         return self.receivers[kind].hand_in(HandedIn(packet))
 
     def warn_of_delays_in_memory(self) -> None:
-        if self.settings.folder is None and not self._warned_of_delays:
+        if not self.settings.has_disk and not self._warned_of_delays:
             self._warned_of_delays = True
             log.warning("with no data_dir, a delayed emit ends with this process")
 
@@ -279,7 +286,7 @@ class Node:
             *(binding, STREAM in abilities, self.ledger.work, self.outbox),
             *(self._dead_letters, self.outcomes, self.retries.wake),
         )
-        lasting_key = self.identity.lasting or self.settings.folder is not None
+        lasting_key = self.identity.lasting or self.settings.has_disk
         emitter = self.emitters[behavior.kind] = Emitter(
             self._context(behavior, emitting=True),
             partial(binding.pipeline, "emit", self.settings.probes),
@@ -402,6 +409,7 @@ class Node:
         for receiver in self.receivers.values():
             receiver.backlog.wind_down(keyed=receiver.behavior.ordering_key is not None)
         await self.subscriptions.stop()
+        await self.diskless.stop()
 
     async def _drain(self) -> None:
         await self._stop_intake()
@@ -436,6 +444,7 @@ class Node:
             await self.ledger.work.release_all()
             if self.settings.folder is None:
                 await self.ledger.work.remove_kinds(PREFIX, but=[])
+                await self.ledger.work.purge(line=IN_A_STREAM)
         if self.settings.folder is None and any(
             lost := (*self.ledger.totals()[1:], self.ledger.parked())
         ):

@@ -77,6 +77,7 @@ class Options(TypedDict, total=False):
     threads: bool
     listen: bool
     worker: int | None
+    scratch: bool
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -109,6 +110,7 @@ class Settings:
     threads: bool = True  # false keeps all work on the event loop, so that a test can repeat it
     listen: bool = True  # false only emits and calls
     worker: int | None = None  # this process's number under `stagewire run --workers`
+    scratch: bool = False  # `data_dir` is shared by workers, but ends with them
 
     def __post_init__(self) -> None:
         name: object = self.name
@@ -120,6 +122,11 @@ class Settings:
             raise ConfigError(f'shared is None, "ledger" or "nats", not {self.shared!r}')
         if self.gossip_interval <= 0 or self.gossip_fanout < 1:
             raise ConfigError("gossip_interval must be above 0, and gossip_fanout 1 or more")
+
+    @property
+    def has_disk(self) -> bool:
+        """Whether what the ledger holds outlasts this run."""
+        return self.data_dir is not None and not self.scratch
 
     @property
     def folder(self) -> Path | None:

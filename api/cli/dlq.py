@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from stagewire.cli.ledger import and_shrink, in_ledger, limit_option, work_fields
+from stagewire.cli.ledger import and_shrink, in_ledger, in_stream, limit_option, work_fields
 from stagewire.cli.options import app_argument, json_option
 from stagewire.cli.output import as_time, plural, print_json, print_table, printable
 from stagewire.pipeline.errors import ConfigError
@@ -38,7 +38,7 @@ def dlq() -> None:
 @json_option
 def list_letters(app: Runtime, which: Filter, limit: int, as_json: bool) -> None:
     """List the newest dead letters, and then the newest parked messages."""
-    found = in_ledger(app, lambda it: it.work.dead_letters(which, limit + 1))
+    found = _find(app, which, limit + 1)
     if as_json:
         print_json([work_fields(app, work) for work in found[:limit]])
     elif found:
@@ -56,9 +56,7 @@ def list_letters(app: Runtime, which: Filter, limit: int, as_json: bool) -> None
 @json_option
 def show(app: Runtime, which: Filter, as_json: bool) -> None:
     """Show dead letters whole: stage, error, attempts and the original bytes."""
-    found = [
-        work_fields(app, work) for work in in_ledger(app, lambda it: it.work.dead_letters(which))
-    ]
+    found = [work_fields(app, work) for work in _find(app, which)]
     _require_match(len(found), which)
     if as_json:
         print_json(found)
@@ -74,7 +72,8 @@ def show(app: Runtime, which: Filter, as_json: bool) -> None:
 @click.option("--all", "everything", is_flag=True, help="All of them, as with no filter.")
 def replay(app: Runtime, which: Filter, everything: bool) -> None:
     """Run dead letters again: at once if the app is running, else when it starts."""
-    count = in_ledger(app, lambda it: it.work.replay(which))
+    if (count := in_stream(app, lambda it: it.replay(which))) is None:
+        count = in_ledger(app, lambda it: it.work.replay(which))
     _require_match(count, which)
     click.echo(f"queued {plural(count, 'dead letter')} for {app.name} to run again")
 
@@ -87,9 +86,15 @@ def purge(app: Runtime, which: Filter, everything: bool) -> None:
     """Delete dead letters for good."""
     if which == Filter() and not everything:
         raise ConfigError("say which to purge: give an ID, a filter, or --all")
-    count = in_ledger(app, lambda it: and_shrink(it, it.work.purge(which)))
+    if (count := in_stream(app, lambda it: it.purge(which))) is None:
+        count = in_ledger(app, lambda it: and_shrink(it, it.work.purge(which)))
     _require_match(count, which)
     click.echo(f"purged {plural(count, 'dead letter')}")
+
+
+def _find(app: Runtime, which: Filter, limit: int = -1) -> list[Work]:
+    found = in_stream(app, lambda it: it.find(which, limit))
+    return in_ledger(app, lambda it: it.work.dead_letters(which, limit)) if found is None else found
 
 
 def _why(work: Work) -> str:

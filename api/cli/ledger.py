@@ -1,10 +1,10 @@
-"""`stagewire ledger` and `stagewire why`. They work beside a running app, and need no broker."""
+"""`stagewire ledger` and `stagewire why`. They work beside a running app."""
 
 import asyncio
 from base64 import b64encode
 from collections.abc import Awaitable, Callable
 from inspect import isawaitable
-from typing import Any, TypeVar, overload
+from typing import TYPE_CHECKING, Any, TypeVar, overload
 
 import click
 import msgspec
@@ -13,10 +13,17 @@ from stagewire.cli.options import app_argument, json_option
 from stagewire.cli.output import as_text, as_time, plural, print_json, print_table, printable
 from stagewire.pipeline.errors import ConfigError, LedgerError
 from stagewire.runtime.app import Runtime
-from stagewire.runtime.core.records import Stored, Work
+from stagewire.runtime.core.records import Filter, Stored, Work
+from stagewire.runtime.keys.identity import Identity
+from stagewire.runtime.keys.peers import Peers
 from stagewire.runtime.ledger.database import FILE_NAME
 from stagewire.runtime.ledger.ledger import Ledger, Story
+from stagewire.runtime.recovery.diskless import dead_stream, stream_route
 from stagewire.runtime.telemetry.views import by_codec, redacted
+from stagewire.runtime.transports.registry import Transports
+
+if TYPE_CHECKING:
+    from stagewire.runtime.transports.nats.dead_stream import DeadStream
 
 T = TypeVar("T")
 
@@ -38,6 +45,24 @@ def in_ledger(app: Runtime, job: Callable[[Ledger], Any]) -> Any:
         async with Ledger(app.settings) as opened:
             answer = job(opened)
             return await answer if isawaitable(answer) else answer
+
+    return asyncio.run(main())
+
+
+def in_stream(app: Runtime, job: Callable[["DeadStream"], Awaitable[T]]) -> T | None:
+    """The same for an app with no disk, whose dead letters are in NATS. None for any other."""
+    route = next(filter(None, map(stream_route, app.behaviors)), None)
+    if app.settings.folder is not None or route is None:
+        return None
+    if not app.settings.nats:
+        raise ConfigError(f"{app.name} has no data_dir: pass --nats URL, or --data-dir")
+
+    async def main() -> T:
+        transports = Transports(app.settings, Identity(app.name), Peers(None, 1))
+        try:
+            return await job(await dead_stream(transports, route))
+        finally:
+            await transports.close()
 
     return asyncio.run(main())
 
@@ -125,7 +150,8 @@ async def and_shrink(opened: Ledger, deleting: Awaitable[int]) -> int:
 @json_option
 def why(app: Runtime, message_id: str, as_json: bool) -> None:
     """Tell a message's story: each attempt, the stage that stopped it, and the reason."""
-    story = in_ledger(app, lambda it: it.story(message_id))
+    kept = in_stream(app, lambda it: it.find(Filter(id=message_id)))
+    story = in_ledger(app, lambda it: it.story(message_id)) if kept is None else Story([], [], kept)
     if not any(story):
         raise ConfigError(
             f"{app.name} has no trace of {message_id!r}: it never arrived, or it was handled at "

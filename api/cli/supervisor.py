@@ -33,7 +33,9 @@ def take_over(app: Runtime) -> Runtime:
         os.kill(os.getpid(), signal.SIGTERM)
 
     threading.Thread(target=stop_with_supervisor, daemon=True).start()
-    return app.configure(**json.loads(os.environ.pop(HANDOVER)))
+    return app.configure(
+        scratch=app.settings.folder is None, **json.loads(os.environ.pop(HANDOVER))
+    )
 
 
 class _Worker:

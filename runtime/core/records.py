@@ -10,6 +10,7 @@ from stagewire.runtime.settings import Direction
 
 STORED = "<stored>"  # A `resume` that means: at its Store stage, whatever that is called.
 FROM_THE_TOP = "^"  # Before a handler's name: all stages again, but not the handlers before it.
+IN_A_STREAM = "<stream>"  # The `line` of a dead letter that is only shown here, and kept there.
 
 # Whose a parked message is. The highest are pushed out first.
 TRUSTED, UNSIGNED, STRANGER = 1, 2, 3
@@ -72,6 +73,10 @@ class Filter(msgspec.Struct, frozen=True, kw_only=True):
     id: str | None = None
     stage: str | None = None
     reason: str | None = None
+
+    def matches(self, work: Work) -> bool:
+        fields = msgspec.structs.asdict(self).items()
+        return all(value in (None, getattr(work, name)) for name, value in fields)
 
 
 class Event(msgspec.Struct, frozen=True):

@@ -4,6 +4,7 @@ A worker takes messages for as long as none makes it wait, so the common case co
 a message. When one does wait, more workers start, and their waits are batched.
 """
 
+from bisect import insort
 from collections import deque
 from collections.abc import Callable, Coroutine
 from typing import Any
@@ -62,6 +63,12 @@ class Backlog:
         self._room -= len(delivery.packet.data) + _OVERHEAD
         self.queue.append(self.arrival(delivery))
         return None if self._starting else self._hire()
+
+    def put_in_place(self, arrival: Arrival) -> None:
+        """Queue a message that first arrived earlier."""
+        self._room -= len(arrival.delivery.packet.data) + _OVERHEAD
+        insort(self.queue, arrival, key=lambda each: each.place)
+        self._hire()
 
     def resume(self, claimed: list[tuple[int, int]]) -> None:
         """Take up claimed work in arrival order, ahead of what is queued."""

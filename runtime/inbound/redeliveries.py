@@ -37,7 +37,9 @@ class Redeliveries:
         """Whether a crash left it in the ledger, so that the broker need not retry it too."""
         found = self._table.find(_id(packet)) if _id(packet) else []
         ours = ("receive", kind, packet.data, 0)
-        return any((w.direction, w.kind, w.packet.data, w.parked) == ours for w in found)
+        return any(
+            (w.direction, w.kind, w.packet.data, w.parked) == ours for w in found if not w.line
+        )
 
     async def recall(self, kind: str, delivery: Delivery) -> Work:
         """What is known of its earlier tries. From now on it is marked as running."""

@@ -12,7 +12,7 @@ any of these, and no room to keep it                           RETRY, or we hold
 """
 
 import logging
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from math import inf
 from typing import NamedTuple
@@ -20,7 +20,14 @@ from typing import NamedTuple
 from stagewire.behaviors.strategies import ErrorPanic, ErrorQueue, ErrorRetry, Strategy, last_resort
 from stagewire.pipeline.abilities import STREAM, Ability
 from stagewire.pipeline.context import Context
-from stagewire.pipeline.errors import LedgerError, Panic, StagewireError, Unavailable
+from stagewire.pipeline.errors import (
+    ConfigError,
+    InvalidMessage,
+    LedgerError,
+    Panic,
+    StagewireError,
+    Unavailable,
+)
 from stagewire.pipeline.message import REPLY_HEADER
 from stagewire.pipeline.results import Drop, Fail
 from stagewire.runtime.core.binding import Binding
@@ -38,6 +45,7 @@ from stagewire.runtime.transports.base import Verdict
 log = logging.getLogger("stagewire")
 
 _NO_ROOM_WAIT = 1.0
+_PARKED_WAIT, _DEAD_WAIT = 5.0, 60.0  # where they can be kept nowhere but in their source
 _LEAST_WAIT = 0.001  # With less, a message could come back before the clock has moved.
 
 
@@ -72,7 +80,9 @@ class Verdicts:
     panic: Callable[[Panic], None]
     on_kept: Callable[[], None]
     on_parked: Callable[[Work], None]
+    keep_elsewhere: Callable[[Work], Awaitable[None]] | None  # the dead and parked, with no disk
     marks_all = False  # Its source counts no attempts, so any delivery may be a retry.
+    _refused = False  # The last that could not be kept will not be soon.
 
     async def judge(self, arrival: Arrival, result: Drop | Fail, context: Context) -> Ruling:
         """Decide, and commit what that takes. `arrival.work` then tells of this try too."""
@@ -93,7 +103,7 @@ class Verdicts:
             return await self._postpone(arrival, work, wait, context)
         park(work, result, context)
         if not await self._keep(arrival, work, context):
-            return _NO_ROOM
+            return await self._left_unacked(work, _PARKED_WAIT)
         self.on_parked(work)
         return Ruling("dropped", Verdict.ACK, parked=True)
 
@@ -145,7 +155,7 @@ class Verdicts:
         if isinstance(final, ErrorQueue):
             letter = self.dead_letters.letter(self.binding, work)
             if not await self._keep(arrival, letter, context):
-                return _NO_ROOM
+                return await self._left_unacked(work, _DEAD_WAIT)
             work.saves = letter.saves
             await self.dead_letters.announce(self.binding, letter, fail)
             return Ruling("dead_lettered", Verdict.DEAD)
@@ -158,12 +168,23 @@ class Verdicts:
         self.panic(panic_of(work, fail))
         return Ruling("failed", Verdict.RETRY, inf)
 
+    async def _left_unacked(self, work: Work, wait: float) -> Ruling:
+        if not self._refused:
+            return _NO_ROOM
+        if work.marked:  # Else its next delivery would look like the sequel of a crash.
+            await self.redeliveries.remember(work)
+        return Ruling("retrying", Verdict.RETRY, wait)
+
     async def _keep(self, arrival: Arrival, work: Work, context: Context) -> bool:
         """Commit the work. With no room, leave it to its source, or wait if it has none."""
         while True:
             try:
-                await self.table.save(work, hold=bool(arrival.ticket and arrival.ticket.keyed))
+                if work.dead and self.keep_elsewhere is not None and arrival.delivery.durable:
+                    await self.keep_elsewhere(work)
+                else:
+                    await self.table.save(work, hold=bool(arrival.ticket and arrival.ticket.keyed))
             except StagewireError as error:
+                self._refused = isinstance(error, ConfigError | InvalidMessage)
                 level = logging.DEBUG if isinstance(error, LedgerError) else logging.WARNING
                 log.log(level, "%s %r cannot be kept yet: %s", work.kind, work.id, error)
                 if arrival.delivery.can_retry:

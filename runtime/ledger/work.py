@@ -197,7 +197,7 @@ class WorkTable:
 
     async def replay(self, which: Filter = Filter()) -> int:
         """Give dead letters a new start, in whichever process runs their behavior."""
-        statement = f"UPDATE work SET {_AFRESH} WHERE {_DEAD}"
+        statement = f"UPDATE work SET {_AFRESH} WHERE {_DEAD} AND line = ''"
         return await self._change(statement, msgspec.structs.astuple(which))
 
     async def unpark(self, column: str, values: Collection[str]) -> int:
@@ -224,9 +224,10 @@ class WorkTable:
             for kind, way, count, due_ns in self._database.read(query)
         ]
 
-    async def purge(self, which: Filter = Filter()) -> int:
+    async def purge(self, which: Filter = Filter(), *, line: str | None = None) -> int:
         """Delete dead letters for good."""
-        return await self._change(f"DELETE FROM work WHERE {_DEAD}", msgspec.structs.astuple(which))
+        statement = f"DELETE FROM work WHERE {_DEAD} AND line = coalesce(?, line)"
+        return await self._change(statement, (*msgspec.structs.astuple(which), line))
 
     async def _change(self, statement: str, parameters: Sequence[Any]) -> int:
         return await self._writer.run(lambda c: c.execute(statement, parameters).rowcount)

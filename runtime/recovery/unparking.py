@@ -10,6 +10,7 @@ from stagewire.runtime.core.status import Status
 from stagewire.runtime.inbound.receiver import Receiver
 from stagewire.runtime.keys.peers import Peers
 from stagewire.runtime.ledger.ledger import Ledger
+from stagewire.runtime.recovery.diskless import Diskless
 from stagewire.runtime.recovery.retries import Retries
 from stagewire.runtime.support.tasks import Tasks
 
@@ -23,6 +24,7 @@ class Unparking:
     peers: Peers
     receivers: Mapping[str, Receiver]
     retries: Retries
+    diskless: Diskless
     status: Status
     tasks: Tasks
 
@@ -37,6 +39,9 @@ class Unparking:
     async def for_kinds(self, kinds: list[str]) -> None:
         if self.ledger.parked():
             await self.ledger.work.unpark("kind", kinds)
+        await self.diskless.start(self.retries.handled_here())
+        if self.diskless.stream is not None:
+            self._while_paused([self.receivers[kind] for kind in kinds], "kind", kinds)
 
     def parked(self, work: Work) -> None:
         if work.reason != "unknown_sender":
@@ -53,15 +58,21 @@ class Unparking:
                 self._loop.call_soon_threadsafe(self._trusted, peer_ids)
         elif not self.status.stopping:
             signed = [r for r in self.receivers.values() if r.behavior.wire.signed]
-            for receiver in signed:
-                receiver.backlog.pause()
-            self.tasks.finish(self._bring_back(peer_ids, signed))
+            self._while_paused(signed, "sender", peer_ids)
 
-    async def _bring_back(self, peer_ids: list[str], paused: list[Receiver]) -> None:
+    def _while_paused(self, receivers: list[Receiver], column: str, values: list[str]) -> None:
+        for receiver in receivers:
+            receiver.backlog.pause()
+        self.tasks.finish(self._bring_back(receivers, column, values))
+
+    async def _bring_back(self, paused: list[Receiver], column: str, values: list[str]) -> None:
         try:
             await self._all_parked(paused)
-            if await self.ledger.work.unpark("sender", peer_ids):
+            if column == "sender" and await self.ledger.work.unpark(column, values):
                 await self.retries.start_due()
+            if self.diskless.stream is not None:
+                moving = self.tasks.finish(self.diskless.unpark(column, values))
+                await asyncio.wait([moving], timeout=_PATIENCE)
         finally:
             for receiver in paused:
                 receiver.backlog.go_on()
