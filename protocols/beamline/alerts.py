@@ -39,7 +39,7 @@ class Alerts(Service):
     def __init__(self, component: str | None = None) -> None:
         self._component = component
 
-    async def send(self, severity: Severity, text: str, /, **metadata: Any) -> StageResult:
+    async def send(self, severity: Severity, text: str, **metadata: Any) -> StageResult:
         """Log an alert and publish it. The result is that of the emit."""
         if severity not in _LEVELS:
             raise ConfigError(f"an alert is critical, warning or info, not {severity!r}")

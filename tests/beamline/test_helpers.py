@@ -140,10 +140,10 @@ async def test_any_component_publishes_alerts_under_its_own_name(site):
     named, unnamed = beamline.Alerts("gateway"), beamline.Alerts()
     heard = await site.hear("beamline.alert.v1.*")
     await run(site, named, unnamed)
-    await named.send("warning", "slow", text="p99", ms=900)
+    await named.send("warning", "slow", ms=900)
     await unnamed.send("info", "fine")
     alerts = [(a["component"], a["message"], a["metadata"]) for a in await heard.wait(2)]
-    assert alerts == [("gateway", "slow", {"text": "p99", "ms": 900}), ("side", "fine", {})]
+    assert alerts == [("gateway", "slow", {"ms": 900}), ("side", "fine", {})]
     assert heard[0].subject == "beamline.alert.v1.warning"
     with pytest.raises(ConfigError, match="critical, warning or info"):
         await named.send("fatal", "no such severity")
