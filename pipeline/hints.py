@@ -37,6 +37,8 @@ def class_of(declared: Any) -> Any:
 
 def bare(declared: Any) -> Any:
     """The type without its annotations and aliases."""
+    if isinstance(declared, type):
+        return declared
     origin = class_of(declared)
     if origin in _WRAPPERS and get_args(declared):
         return bare(get_args(declared)[0])
@@ -47,7 +49,7 @@ def bare(declared: Any) -> Any:
 
 def members(declared: Any) -> list[Any]:
     """Those of a union, or else the type itself."""
-    if get_origin(inner := bare(declared)) in (Union, UnionType):
+    if not isinstance(declared, type) and get_origin(inner := bare(declared)) in (Union, UnionType):
         return [each for member in get_args(inner) for each in members(member)]
     return [declared]
 
@@ -94,6 +96,8 @@ def holds(declared: Any, test: Callable[[Any], object], parts: Any = parts) -> b
 
 def entry_types(value: Mapping[Any, Any], declared: Any) -> tuple[dict[str, Any] | None, Any]:
     """A dict's fields if it is declared as a TypedDict, and the type of its other values."""
+    if isinstance(declared, type):  # The usual case, which is worth a short cut.
+        return fields_of(declared) if hasattr(declared, "__required_keys__") else None, Any
     options = [bare(member) for member in members(declared)]
     records = [fields_of(each) for each in options if is_typeddict(class_of(each))]
     if records:
@@ -119,6 +123,8 @@ def item_types(value: Any, declared: Any) -> list[Any]:
 
 def field_types(value: Any, declared: Any) -> dict[str, Any]:
     """Those of a Struct or a dataclass."""
+    if isinstance(declared, type):
+        return fields_of(type(value))
     options = (each for each in map(bare, members(declared)) if class_of(each) is type(value))
     return fields_of(next(options, type(value)))
 

@@ -76,7 +76,7 @@ class StandIn(type):
 
 def json_decoder(declared: Any) -> Callable[[bytes], Any]:
     """Raises `TypeError` or `NameError` for a type that cannot be read."""
-    if models.is_model(declared):
+    if isinstance(declared, type) and models.is_model(declared):
         return partial(_read_model, declared)
     return msgspec.json.Decoder(shape_of(declared), dec_hook=JSON.hook).decode
 
@@ -87,7 +87,7 @@ def is_protobuf(declared: Any) -> bool:
 
 def holds(declared: Any, test: Callable[[Any], object]) -> bool:
     """Whether a type, or a part of it that is not inside a model, passes the test."""
-    return hints.holds(declared, test, lambda part: [] if _is_model(part) else hints.parts(part))
+    return hints.holds(declared, test, lambda part: [] if is_model(part) else hints.parts(part))
 
 
 def is_pydantic_dataclass(declared: Any) -> bool:
@@ -99,7 +99,8 @@ def shape_of(declared: Any) -> Any:
     if not holds(declared, lambda part: is_pydantic_dataclass(part) or _is_choice(part)):
         return declared
     inner, options = bare(declared), members(declared)
-    if all(_is_model(each) or each is type(None) for each in options):
+    choice = _is_choice(inner) and all(_is_models(each) or each is type(None) for each in options)
+    if choice or is_model(inner):
         # Annotations such as a discriminator are Pydantic's to read.
         return _stand_in(declared if get_origin(declared) is Annotated else inner, None)
     if len(options) > 1:
@@ -111,13 +112,20 @@ def shape_of(declared: Any) -> Any:
     return Annotated[shape, *limits] if limits else shape
 
 
-def _is_model(declared: Any) -> bool:
+def is_model(declared: Any) -> bool:
     return isinstance(cls := class_of(bare(declared)), type) and models.is_model(cls)
 
 
 def _is_choice(declared: Any) -> bool:
     options = [each for each in members(declared) if each is not type(None)]
-    return len(options) > 1 and any(map(_is_model, options))
+    return len(options) > 1 and any(map(_is_models, options))
+
+
+def _is_models(declared: Any) -> bool:
+    """A model, or a list or dict of nothing else."""
+    if class_of(inner := bare(declared)) in (list, dict) and get_args(inner):
+        return all(map(_is_models, members(get_args(inner)[-1])))
+    return is_model(inner)
 
 
 def _stand_in(declared: Any, shapes: Callable[[], list[Any]] | None) -> StandIn:
@@ -134,8 +142,8 @@ def _read_model(declared: Any, data: bytes) -> Any:
 
 def _choices(options: list[Any]) -> list[Any]:
     """The shapes to try in turn. Pydantic picks among the models."""
-    theirs = [each for each in options if _is_model(each)]
-    ours = [shape_of(each) for each in options if not _is_model(each)]
+    theirs = [each for each in options if _is_models(each)]
+    ours = [shape_of(each) for each in options if not _is_models(each)]
     return [shape_of(reduce(or_, theirs)), *ours] if theirs else ours
 
 

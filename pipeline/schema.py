@@ -129,4 +129,6 @@ def to_builtins(value: Any) -> Any:
 
 
 def _needs_guide(part: Any) -> bool:
+    if hints.class_of(part) in (set, frozenset):  # msgspec would try to sort the models.
+        return reading.holds(part, reading.is_model)
     return is_typeddict(hints.class_of(part)) or reading.is_pydantic_dataclass(part)

@@ -24,17 +24,25 @@ def prepared(
     def walk(value: Any, declared: Any) -> Any:
         if (cls := type(value)) in _SIMPLE:
             return value
-        if models.is_model(cls):
+        if cls is not dict and models.is_model(cls):
             return write_model(value)
         if isinstance(value, dict):
             fields, other = hints.entry_types(value, declared)
             if fields is None:
                 return {key: walk(item, other) for key, item in value.items()}
-            keys = [*(key for key in fields if key in value), *sorted(value.keys() - fields.keys())]
-            return keep_order({key: walk(value[key], fields.get(key, Any)) for key in keys})
+            ordered = {
+                key: item if type(item := value[key]) in _SIMPLE else walk(item, hint)
+                for key, hint in fields.items()
+                if key in value
+            }
+            if len(ordered) < len(value):
+                ordered |= {key: walk(value[key], Any) for key in sorted(value.keys() - ordered)}
+            return keep_order(ordered)
         if isinstance(value, list | tuple | set | frozenset):
             items = list(map(walk, value, hints.item_types(value, declared)))
-            return value if all(a is b for a, b in zip(items, value, strict=True)) else items
+            if all(new is old for new, old in zip(items, value, strict=True)):
+                return value
+            return sorted(items, key=_as_text) if isinstance(value, set | frozenset) else items
         if isinstance(value, msgspec.Struct) or dataclasses.is_dataclass(cls):
             twin = copy(value)
             put = force_setattr if isinstance(value, msgspec.Struct) else object.__setattr__
@@ -45,3 +53,7 @@ def prepared(
         return value
 
     return walk(value, declared)
+
+
+def _as_text(item: Any) -> str:
+    return repr(bytes(item) if isinstance(item, msgspec.Raw) else item)

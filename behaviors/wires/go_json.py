@@ -22,6 +22,7 @@ _TIME = re.compile(r"(\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d)(?:\.(\d{1,9}))?(Z|[+-]\d\d
 _ESCAPES = [(c.encode(), b"\\u%04x" % ord(c)) for c in "<>&\u2028\u2029"]
 _LESS, _GREATER, _AMPERSAND, _SEPARATORS = b"<>&\xe2"  # the first byte of each
 _AS_THEY_ARE = frozenset({str, bool, type(None)})
+_NO_FLOATS = _AS_THEY_ARE | {int, datetime}
 _SMALLEST, _LARGEST = -(2**63), 2**64 - 1
 _TRAILING_ZEROS = re.compile(r"(?:(\.\d*[1-9])|\.)0+(?=Z$|[+-]\d\d:\d\d$)")
 _UNWRITABLE = (TypeError, ValueError, OverflowError)
@@ -48,9 +49,17 @@ def encode_as_is(payload: Any, guide: Any = None) -> bytes:
         data = _encode(payload if guide is None else prepared(payload, guide, _as_written))
     except (*_UNWRITABLE, RecursionError):
         return encode_payload(payload, guide, sort_maps=False)
-    if b"null" in data:  # That is also what NaN turns into.
+    if b"null" in data and not _is_flat_and_finite(payload):  # NaN turns into that too.
         encode_payload(payload, guide, sort_maps=False)
     return data
+
+
+def _is_flat_and_finite(payload: Any) -> bool:
+    """Spares the commonest models a second writing."""
+    return hasattr(payload, "__pydantic_fields_set__") and all(
+        type(each) in _NO_FLOATS or (type(each) is float and isfinite(each))
+        for each in (*vars(payload).values(), payload.__pydantic_extra__)
+    )
 
 
 def encode_payload(payload: Any, guide: Any = None, *, sort_maps: bool = True) -> bytes:
@@ -78,14 +87,12 @@ def encode_payload(payload: Any, guide: Any = None, *, sort_maps: bool = True) -
 
 
 def _in_this_order(fields: dict[str, Any]) -> msgspec.Raw:
-    return msgspec.Raw(
-        encode_simple(
-            {
-                key: value if type(value) in _AS_THEY_ARE else msgspec.Raw(encode_payload(value))
-                for key, value in fields.items()
-            }
-        )
-    )
+    for key, value in fields.items():
+        if type(value) in (int, float):
+            fields[key] = _respell(value)
+        elif type(value) not in _AS_THEY_ARE:
+            fields[key] = msgspec.Raw(encode_payload(value))
+    return msgspec.Raw(encode_simple(fields))
 
 
 def encode_simple(value: Any) -> bytes:
@@ -120,7 +127,11 @@ def _respell(value: Any) -> Any:
 
 def _respell_model(written: Any, value: Any, declared: Any) -> Any:
     """What Pydantic wrote for `value`, with Go's spelling of floats and times, and maps sorted."""
-    while getattr(type(value), "__pydantic_root_model__", False):
+    if type(value) in _AS_THEY_ARE and type(written) is type(value):
+        return written
+    while type(value) not in (int, float) and getattr(
+        type(value), "__pydantic_root_model__", False
+    ):
         value, declared = value.root, type(value).model_fields["root"].annotation
     if type(written) is dict:
         return _respell_object(written, value, declared)

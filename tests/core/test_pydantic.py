@@ -99,6 +99,10 @@ class Cat(BaseModel):
     purr: bytes = b"rrr"
 
 
+class Tag(BaseModel, frozen=True):
+    name: str
+
+
 class Dog(BaseModel):
     type: Literal["dog"] = "dog"
 
@@ -194,6 +198,10 @@ NESTED = [
     (dict[str, Upload | None], {"a": Upload(body=b"hello"), "b": None}),
     (Cat | Dog, Dog()),
     (Pet, Cat()),
+    (Annotated[Dog, ["unhashable"]], Dog()),
+    (list[Login] | list[Square] | list[Upload] | int, [Upload(body=b"hello")]),
+    (list[Cat] | list[Tag], [Tag(name="a")]),
+    (frozenset[Tag], frozenset({Tag(name="a"), Tag(name="b")})),
     (list[TypeAliasType("Pets", Cat | Dog)], [Dog(), Cat()]),
     (list[Cat | Dog | int | None], [1, Dog(), None, Cat()]),
     (tuple[Host, ...], (HOST,)),
