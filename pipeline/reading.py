@@ -121,10 +121,10 @@ def _is_choice(declared: Any) -> bool:
     return len(options) > 1 and any(map(_is_models, options))
 
 
-def _is_models(declared: Any) -> bool:
-    """A model, or a list or dict of nothing else."""
-    if class_of(inner := bare(declared)) in (list, dict) and get_args(inner):
-        return all(map(_is_models, members(get_args(inner)[-1])))
+def _is_models(declared: Any, depth: int = 4) -> bool:
+    """A model, or a list or dict of nothing else. An alias may hold itself, hence `depth`."""
+    if class_of(inner := bare(declared)) in (list, dict) and get_args(inner) and depth:
+        return all(_is_models(each, depth - 1) for each in members(get_args(inner)[-1]))
     return is_model(inner)
 
 
