@@ -22,6 +22,13 @@ from throughput.payloads import QUAKES
 
 # How many messages each contender gets: enough for a few seconds.
 COUNTS = {
+    "relay": {"stagewire": 5_000, "faststream": 4_000},
+    "atomic": {"stagewire": 15_000, "faststream": 4_000},
+    "chain": {"stagewire": 4_000, "faststream": 2_000},
+    "produce": {"stagewire": 30_000, "faststream": 6_000},
+    "plain": {"stagewire": 40_000, "faststream": 5_000},
+    "insert": {"stagewire": 30_000, "stagewire + singly": 3_000},
+    "mesh": {"stagewire": 5_000, "by hand": 10_000},
     "core": {
         "stagewire": 100_000,
         "stagewire + metrics": 100_000,
@@ -51,7 +58,7 @@ COUNTS = {
     "latency": {"stagewire": 100, "stagewire + metrics": 100, "by hand": 100},
 }
 WITH_QUAKES = ("core", "jetstream", "verify")
-ONCE = ("scale", "slow")
+ONCE = ("scale", "limited", "slow")
 LIBRARIES = ("stagewire", "faststream", "nats-py", "paho-mqtt", "msgspec", "pynacl", "uvloop")
 
 
@@ -75,6 +82,13 @@ def contests(brokers):
     yield (
         "scale",
         {f"{n:,} stored": partial(run, "scale", "stagewire", "200B", n) for n in (10**6, 10**5)},
+    )
+    yield (
+        "limited",
+        {
+            f"{n:,} waiting": partial(run, "limited", "stagewire", "200B", n)
+            for n in (10_000, 1_000)
+        },
     )
     yield (
         "slow",

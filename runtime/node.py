@@ -25,6 +25,7 @@ from stagewire.runtime.calls.rings import Rings
 from stagewire.runtime.core.binding import Binding
 from stagewire.runtime.core.crew import Crew
 from stagewire.runtime.core.deadlocks import Waits
+from stagewire.runtime.core.marks import Marks
 from stagewire.runtime.core.outcomes import Outcomes
 from stagewire.runtime.core.records import IN_A_STREAM, Work
 from stagewire.runtime.core.status import Status
@@ -105,7 +106,7 @@ class Node:
             transports.state if transports.has_state and not settings.has_disk else self._state
         )
 
-        receivers, table = self.receivers, ledger.work
+        marks, receivers, table = Marks(lasting, ledger.state), self.receivers, ledger.work
         self.subscriptions = Subscriptions(
             receivers, transports, settings, crew.name, outcomes, status
         )
@@ -115,8 +116,8 @@ class Node:
         self.outbox = Outbox(transports, table, settings.outbox, clock, self._resumer)
         self.transactions = Transactions(ledger.messages, table, self.retries.wake)
         self._dead_letters = DeadLetters(settings.limits.message_size)
-        self._redeliveries = Redeliveries(lasting, table)
-        self._suspects = Suspects(lasting, clock, tasks, self._handlers_running)
+        self._redeliveries = Redeliveries(marks, table)
+        self._suspects = Suspects(marks, clock, tasks, self._handlers_running)
         self._orphans = Orphans(ledger, receivers, transports, self.outbox, settings)
         self.diskless = Diskless(settings, transports, receivers, table, outcomes, tasks)
         self._unparking = Unparking(
@@ -201,6 +202,7 @@ class Node:
 
     def abandon(self) -> None:
         """In a forked child: let go of the parent's ledger, and never touch the rest."""
+        self.ledger.database.abandon()
         _ABANDONED.append(self)
 
     @property

@@ -7,6 +7,7 @@ from urllib.parse import urlsplit
 import aiosqlite
 import msgspec
 import nats
+from aiohttp import ClientSession, web
 from nacl.signing import SigningKey
 from paho.mqtt.client import CallbackAPIVersion, Client
 
@@ -138,3 +139,25 @@ async def publish(run, meter):
 
 
 latency = verify
+
+
+async def mesh(run, meter):
+    decode, numbers = msgspec.json.Decoder(run.type).decode, iter(range(run.count))
+
+    async def handle(request):
+        decode(await request.read())
+        meter.tick()
+        return web.Response()
+
+    async def post_all():
+        for number in numbers:
+            async with session.post(url, data=msgspec.json.encode(reading(number))) as answer:
+                assert answer.status == 200
+
+    await (runner := web.ServerRunner(web.Server(handle, access_log=None))).setup()
+    await web.TCPSite(runner, "127.0.0.1", 0).start()
+    url = f"http://127.0.0.1:{runner.addresses[0][1]}/"
+    async with ClientSession() as session:
+        meter.ready()
+        await asyncio.gather(*(post_all() for _ in range(256)))
+    await runner.cleanup()

@@ -1,6 +1,10 @@
 """The figures as an SVG bar chart, legible on light and dark pages."""
 
 TITLES = {
+    "relay 200B": "Relay",
+    "atomic 200B": "Relay, ours atomic",
+    "produce 200B": "Produce, ours stored",
+    "plain 200B": "Plain def handler",
     "core 200B": "Core NATS",
     "jetstream 200B": "JetStream, acked",
     "request 200B": "Request and reply",

@@ -23,7 +23,8 @@ class Meter:
         gc.set_threshold(50_000, 20, 100)
         print("ready", flush=True)
 
-    def tick(self):
+    def tick(self, loop=None):
+        """From another thread, give the event loop."""
         self.seen += 1
         if self.times is not None:
             self.times.append(time.monotonic())
@@ -32,7 +33,7 @@ class Meter:
         elif self.seen == self.count:
             self.ended = time.perf_counter(), _cpu_seconds()
             self.peak_kb = _peak_kb()
-            self.done.set()
+            loop.call_soon_threadsafe(self.done.set) if loop else self.done.set()
 
     async def serve(self):
         self.ready()

@@ -19,13 +19,15 @@ from throughput.load import NatsLoad, publish_mqtt, signed
 from throughput.payloads import SEED, bodies
 
 MODULES = {"stagewire": "with_stagewire", "faststream": "with_faststream", "by hand": "by_hand"}
+HOPS = {"relay": 1, "atomic": 1, "chain": 3, "produce": 1}
+FROM_A_STREAM = ("jetstream", "scale", "relay", "atomic", "chain", "plain", "insert", "limited")
 _SUBJECTS = (f"bench{number}" for number in counter())
 
 
 @cache
 def _load(workload, payload, count):
     plain = bodies(payload, count)
-    return list(signed(plain) if workload in ("verify", "latency") else plain)
+    return list(signed(plain) if workload in ("verify", "latency", "chain") else plain)
 
 
 def run(brokers, workload, contender, payload, count, handler_seconds=0):
@@ -34,7 +36,10 @@ def run(brokers, workload, contender, payload, count, handler_seconds=0):
     load = (
         _load(workload, payload, count) if workload != "scale" else signed(bodies(payload, count))
     )
-    if workload in ("jetstream", "scale"):
+    onward = [subject + "x" * n for n in range(1, HOPS.get(workload, 0) + 1)]
+    for each in onward:
+        _jetstream(brokers, lambda js, name=each: js.add_stream(name=name, subjects=[name]))
+    if workload in FROM_A_STREAM:
         _jetstream(brokers, lambda js: js.add_stream(name=subject, subjects=[subject]))
         _fill(brokers, wire, subject, load, count)
     elif workload == "publish":
@@ -43,7 +48,7 @@ def run(brokers, workload, contender, payload, count, handler_seconds=0):
         name, _, extra = contender.partition(" + ")
         setup = {
             "module": MODULES[name],
-            "metrics": extra == "metrics",
+            "variant": extra,
             "folder": folder,
             **brokers,
         }
@@ -66,7 +71,11 @@ def run(brokers, workload, contender, payload, count, handler_seconds=0):
     if times := figures.pop("times"):
         waits = [handled - sent for sent, handled in zip(sent_at, times, strict=True)]
         figures["p50_us"] = statistics.median(waits) * 1e6
-    if workload in ("jetstream", "scale"):
+    for each in onward:
+        stored = _jetstream(brokers, lambda js, name=each: js.stream_info(name)).state.messages
+        assert stored == count, f"{stored} of {count} reached {each}"
+        _jetstream(brokers, lambda js, name=each: js.delete_stream(name))
+    if workload in FROM_A_STREAM:
         consumer = _jetstream(brokers, lambda js: js.consumer_info(subject, "bench"))
         assert consumer.num_pending == consumer.num_ack_pending == 0, "not all was acked"
         _jetstream(brokers, lambda js: js.delete_stream(subject))

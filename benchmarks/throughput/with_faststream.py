@@ -6,6 +6,8 @@ from urllib.parse import urlsplit
 from fast_depends.msgspec import MsgSpecSerializer
 from faststream.nats import JStream, NatsBroker, PullSub
 
+from throughput.payloads import reading
+
 QUIET = {"logger": None, "serializer": MsgSpecSerializer()}
 
 
@@ -31,8 +33,7 @@ async def request(run, meter):
 
 
 async def jetstream(run, meter):
-    options = {"stream": JStream(run.subject, declare=False), "durable": "bench"}
-    await _consume(run, meter, NatsBroker(run.nats, **QUIET), pull_sub=PullSub(256), **options)
+    await _consume(run, meter, NatsBroker(run.nats, **QUIET), **_pulling(run.subject))
 
 
 async def mqtt(run, meter):
@@ -41,3 +42,55 @@ async def mqtt(run, meter):
     address = urlsplit(run.mqtt)
     broker = MQTTBroker(address.hostname, address.port, version="3.1.1", **QUIET)
     await _consume(run, meter, broker, qos=QoS.AT_LEAST_ONCE)
+
+
+def _pulling(subject):
+    return {"stream": JStream(subject, declare=False), "durable": "bench", "pull_sub": PullSub(256)}
+
+
+async def relay(run, meter, hops=1):
+    brokers = [NatsBroker(run.nats, **QUIET) for _ in range(hops)]
+
+    def forward(broker, subject, last):
+        @broker.subscriber(subject, **_pulling(subject))
+        async def handle(body: run.type):
+            await broker.publish(body, subject + "x", stream=subject + "x")
+            if last:
+                meter.tick()
+
+    for n, broker in enumerate(brokers):
+        forward(broker, run.subject + "x" * n, n == hops - 1)
+    for broker in reversed(brokers):
+        await broker.start()
+    await meter.serve()
+    await asyncio.sleep(0.2)
+    for broker in brokers:
+        await broker.stop()
+
+
+atomic = relay
+
+
+async def chain(run, meter):
+    await relay(run, meter, hops=3)
+
+
+async def produce(run, meter):
+    async with NatsBroker(run.nats, **QUIET) as broker:
+        meter.ready()
+        for number in range(run.count):
+            await broker.publish(reading(number), run.subject + "x", stream=run.subject + "x")
+            meter.tick()
+
+
+async def plain(run, meter):
+    broker, loop = NatsBroker(run.nats, **QUIET), asyncio.get_running_loop()
+
+    @broker.subscriber(run.subject, **_pulling(run.subject))
+    def handle(body: run.type):
+        meter.tick(loop)
+
+    await broker.start()
+    await meter.serve()
+    await asyncio.sleep(0.2)
+    await broker.stop()

@@ -15,6 +15,7 @@ from stagewire.pipeline.errors import LedgerError, LedgerFull
 from stagewire.runtime.ledger import schema
 from stagewire.runtime.settings import Settings
 from stagewire.runtime.support.files import make_folder
+from stagewire.runtime.support.forks import not_across_a_fork
 
 T = TypeVar("T")
 
@@ -54,6 +55,7 @@ class Database:
         self._settings = settings
         self._thread: aiosqlite.Connection | None = None
         self._connections: list[sqlite3.Connection] = []
+        self._in_transaction, self._in_read = not_across_a_fork(), not_across_a_fork()
 
     async def open(self) -> None:
         _check_sqlite()
@@ -74,9 +76,10 @@ class Database:
         """Run `job` in a transaction of its own, which cancelling the caller cannot split."""
 
         def whole() -> T:
-            self._writing.execute("BEGIN IMMEDIATE")
-            with self._writing:
-                return job(self._writing)
+            with self._in_transaction:
+                self._writing.execute("BEGIN IMMEDIATE")
+                with self._writing:
+                    return job(self._writing)
 
         try:
             return await self._on_thread(whole)
@@ -86,7 +89,8 @@ class Database:
     def read(self, query: str, parameters: Sequence[Any] = ()) -> list[Any]:
         """Read on the event loop. An indexed row takes less time than a hop to a thread."""
         try:
-            return self._reading.execute(query, parameters).fetchall()
+            with self._in_read:
+                return self._reading.execute(query, parameters).fetchall()
         except sqlite3.Error as error:
             raise self._explained(error) from None
 
@@ -102,6 +106,12 @@ class Database:
         if self._thread is not None:
             thread, self._thread = self._thread, None
             await thread.close()
+        while self._connections:
+            self._connections.pop().close()
+
+    def abandon(self) -> None:
+        """In a forked child. While these are open, SQLite takes the parent's locks for its own."""
+        self._thread = None
         while self._connections:
             self._connections.pop().close()
 

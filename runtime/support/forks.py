@@ -7,17 +7,28 @@ import os
 import signal
 import threading
 from typing import Any
+from weakref import WeakSet
 
 _STOPS: dict[int, Any] = {signal.SIGTERM: signal.SIG_DFL, signal.SIGINT: signal.default_int_handler}
 _forking = threading.local()
+_sections: "WeakSet[threading.RLock]" = WeakSet()
+
+
+def not_across_a_fork() -> "threading.RLock":
+    """A lock for work that a child must not find half done. A fork waits for it."""
+    _sections.add(lock := threading.RLock())
+    return lock
 
 
 def _before() -> None:
+    _forking.held = [lock for lock in list(_sections) if lock.acquire()]
     # The child may be signalled before it has run a line.
     _forking.mask = signal.pthread_sigmask(signal.SIG_BLOCK, _STOPS)
 
 
 def _after() -> None:
+    for lock in _forking.held:
+        lock.release()
     signal.pthread_sigmask(signal.SIG_SETMASK, _forking.mask)
 
 
