@@ -1,5 +1,6 @@
 """The workloads written directly on nats-py, paho-mqtt, PyNaCl and aiosqlite."""
 
+import asyncio
 import hashlib
 import time
 from urllib.parse import urlsplit
