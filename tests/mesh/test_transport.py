@@ -6,8 +6,8 @@ import pytest
 from aiohttp import web
 from mesh.rig import GoPeer, Network, http_node, post, running
 
-from stagewire import ConfigError, Continue, Drop, Fail, Limits, Runtime
-from stagewire.behaviors import ErrorQueue, ErrorRetry, MeshRequest
+from stagewire import Behavior, ConfigError, Continue, Drop, Fail, Limits, Runtime
+from stagewire.behaviors import ErrorQueue, ErrorRetry, MeshOnly, MeshRequest
 from support import count, inbox, introduce, until
 
 note = MeshRequest("note", concurrency=1)
@@ -216,3 +216,23 @@ async def test_a_bad_or_taken_address_is_named():
     with pytest.raises(ConfigError, match=f"cannot listen on {first.settings.mesh}"):
         async with running(first, http_node("second", mesh=first.settings.mesh)):
             pass
+
+
+@pytest.mark.parametrize("listens", [True, False])
+@pytest.mark.parametrize("knows_batches", [True, False])
+async def test_a_burst_gives_each_emit_and_call_its_own_result(monkeypatch, listens, knows_batches):
+    if not knows_batches:  # as a released node
+        monkeypatch.setattr("stagewire.runtime.transports.mesh.batching.BATCH_PATH", "/unknown")
+    ask = Behavior("ask", int, emit=[MeshOnly()], reply=int)
+    a, b = http_node("a", [ask], listen=listens), http_node("b", [ask])
+    introduce(a, b)
+
+    @b.on(ask)
+    async def invert(message):
+        return 1000 // (message.payload % 50)
+
+    async with a, b:
+        results = await asyncio.gather(*(a.emit(ask, n, b.id) for n in range(200)))
+        replies = await asyncio.gather(*(a.call(ask, 1 + n % 49, b.id) for n in range(100)))
+    assert [isinstance(result, Continue) for result in results] == [n % 50 > 0 for n in range(200)]
+    assert [reply.payload for reply in replies] == [1000 // (1 + n % 49) for n in range(100)]

@@ -110,6 +110,10 @@ class Notary:
             raise Unproven("another key signed the answer")
         self._check_proof(peer, headers, _response_facts(request, status, body))
 
+    def has_proved(self, peer: Peer) -> bool:
+        """Whether it has sent our signature, and so is no Go node."""
+        return peer.public_key in self._proving
+
     def _nara_headers(self, subject: str) -> dict[str, str]:
         now = str(self._now_ms())
         signature = sign(self._identity, f"{self._name}{now}{subject}".encode())

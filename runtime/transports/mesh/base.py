@@ -114,7 +114,10 @@ class Mesh(Transport):
         return unsubscribe
 
     async def send(self, route: Route, packet: Packet) -> None:
-        status, reply = await self.request(packet.address, MESSAGE_PATH, packet.data)
+        self.take_answer(packet, await self.request(packet.address, MESSAGE_PATH, packet.data))
+
+    def take_answer(self, packet: Packet, answer: Answer) -> None:
+        status, reply = answer
         if status == HTTPStatus.OK:
             if reply and self._deliver is not None:
                 self._deliver(Delivery(Packet(reply, self.identity.id)))

@@ -2,14 +2,15 @@
 
 import asyncio
 import logging
-from collections import defaultdict
+from functools import partial
 from http import HTTPStatus
+from typing import Annotated, TypeAlias
 
 import msgspec
 from aiohttp import web
 
-from stagewire.pipeline.errors import ConfigError, Unreachable
-from stagewire.pipeline.message import Packet, Route
+from stagewire.pipeline.errors import ConfigError
+from stagewire.pipeline.message import REPLY_HEADER, Packet, Route
 from stagewire.pipeline.run import current_run
 from stagewire.pipeline.schema import UNREADABLE
 from stagewire.runtime.keys.identity import Identity
@@ -19,29 +20,23 @@ from stagewire.runtime.support.http import host_and_port
 from stagewire.runtime.support.tasks import Tasks
 from stagewire.runtime.transports.mesh.auth import PROOF, Notary, Unproven
 from stagewire.runtime.transports.mesh.base import MESSAGE_PATH, Answer, Mesh
+from stagewire.runtime.transports.mesh.batching import BATCH_PATH, MOST_MESSAGES, PeerQueue
 from stagewire.runtime.transports.mesh.client import PING_PATH, MeshClient, Pong, read_at_most
 
 log = logging.getLogger("stagewire")
 
-_SENDS_PER_PEER = 32
 _LOG_EVERY = 10.0  # seconds between warnings of refused requests
 _CLOSE_WAIT = 0.5
 _PINGS_AT_ONCE = 64
 _SHORTEST_WATCH = 1.0
 _NO_PORT = "X-Stagewire-Send-Only"
+_ASKS = REPLY_HEADER.encode()
+_Batch: TypeAlias = Annotated[list[bytes], msgspec.Meta(max_length=MOST_MESSAGES)]
 
 
 class _Thread(msgspec.Struct):
     id: str = ""
     in_reply_to: str = ""
-
-
-class _Queue:
-    """The emits to one peer. When one finds it dead, those that wait need not try."""
-
-    def __init__(self) -> None:
-        self.slots = asyncio.Semaphore(_SENDS_PER_PEER)
-        self.failure: Unreachable | None = None
 
 
 class MeshTransport(Mesh):
@@ -53,7 +48,7 @@ class MeshTransport(Mesh):
         self._notary = Notary(identity, peers, settings.clock)
         self._client = MeshClient(self._notary, settings, {} if self._listens else {_NO_PORT: "1"})
         self._replies: dict[tuple[str, str], bytes] = {}  # by caller and call, for the answer
-        self._queues: defaultdict[str, _Queue] = defaultdict(_Queue)
+        self._queues: dict[str, PeerQueue] = {}
         self._runner: web.ServerRunner | None = None
         self._tasks = Tasks()
         self._host = ""
@@ -86,19 +81,14 @@ class MeshTransport(Mesh):
         # A handler must not wait for a slot, as those who hold them may be waiting for it.
         if current_run.get() is not None:
             return await super().send(route, packet)
-        queue = self._queues[packet.address]
-        before = queue.failure
-        async with queue.slots:
-            if queue.failure is not before:
-                raise Unreachable(str(queue.failure))
-            await super().send(route, packet)
+        if (queue := self._queues.get(to := packet.address)) is None:
+            queue = self._queues[to] = PeerQueue(
+                partial(self.request, to), partial(self._is_stagewire, to), self._tasks
+            )
+        return self.take_answer(packet, await queue.post(packet.data))
 
     async def carry(self, peer: Peer, path: str, body: bytes) -> Answer:
-        try:
-            return await self._client.post(peer, path, body)
-        except Unreachable as error:
-            self._queues[peer.id].failure = error
-            raise
+        return await self._client.post(peer, path, body)
 
     async def close(self) -> None:
         await super().close()
@@ -111,7 +101,7 @@ class MeshTransport(Mesh):
 
     async def _serve(self, request: web.BaseRequest) -> web.Response:
         path, headers = request.path, request.headers
-        if path != PING_PATH and path not in self.responders:
+        if path not in (PING_PATH, BATCH_PATH) and path not in self.responders:
             return web.Response(status=HTTPStatus.NOT_FOUND)
         if request.method != (method := "GET" if path == PING_PATH else "POST"):
             return web.Response(status=HTTPStatus.METHOD_NOT_ALLOWED, headers={"Allow": method})
@@ -131,13 +121,33 @@ class MeshTransport(Mesh):
             return web.Response(status=HTTPStatus.UNAUTHORIZED)
         except (ConnectionError, web.RequestPayloadError):
             return web.Response(status=HTTPStatus.BAD_REQUEST)
-        if path == MESSAGE_PATH and PROOF in headers and (_NO_PORT in headers or not peer.url):
+        rides = PROOF in headers and (_NO_PORT in headers or not peer.url)
+        if path == BATCH_PATH:
+            status, data = await self._answer_batch(peer, body, rides)
+        elif path == MESSAGE_PATH and rides:
             status, data = await self._answer_with_reply(peer, body)
         else:
             status, data = await self.answer(peer, path, body)
         signed = self._notary.sign_response(headers, status, data)
-        kind = "application/json" if data and status == HTTPStatus.OK else "text/plain"
+        kind = "application/msgpack" if path == BATCH_PATH else "application/json"
+        kind = kind if data and status == HTTPStatus.OK else "text/plain"
         return web.Response(status=status, body=data, headers=signed, content_type=kind)
+
+    def _is_stagewire(self, peer_id: str) -> bool:
+        return (peer := self.peers.get(peer_id)) is not None and self._notary.has_proved(peer)
+
+    async def _answer_batch(self, peer: Peer, body: bytes, rides: bool) -> Answer:
+        try:
+            bodies = msgspec.msgpack.decode(body, type=_Batch)
+        except UNREADABLE:
+            return Answer(HTTPStatus.BAD_REQUEST)
+        answering = (
+            self._answer_with_reply(peer, each)
+            if rides and _ASKS in each
+            else self.answer(peer, MESSAGE_PATH, each)
+            for each in bodies
+        )
+        return Answer(HTTPStatus.OK, msgspec.msgpack.encode(await asyncio.gather(*answering)))
 
     async def _answer_with_reply(self, peer: Peer, body: bytes) -> Answer:
         """For a caller to which we cannot post, the reply rides on the answer."""
