@@ -1,7 +1,8 @@
 """The rate and latency of BeamLine's decide, beside a bare nats-py echo responder.
 
 Each responder is a process of its own. The router runs as `stagewire beamline router` does:
-every request is stored in a file stream, and every decision in JetStream KV.
+every request is stored in a file stream, and every decision in JetStream KV. The sticky
+rows are its best and worst case: one busy session, and a new session for each request.
 """
 
 import asyncio
@@ -29,6 +30,7 @@ CASES = {
     "bare echo": (ECHO, {}),
     "decide": (DECIDE, {}),
     "decide, sticky": (DECIDE, {"policy_id": "sticky", "context": {"session_id": "s"}}),
+    "sticky, all new": (DECIDE, {"policy_id": "sticky", "context": {"session_id": "s%(n)d"}}),
     "decide and assign": (DECIDE, {"push_assignment": True}),
 }
 
@@ -49,14 +51,15 @@ async def load(
     client: nats.NATS, subject: str, fields: dict[str, object], callers: int, seconds: float
 ) -> tuple[float, list[float]]:
     """Requests a second, and the milliseconds that each took."""
-    request = {"version": "1", "tenant_id": "acme", "request_id": "r%d", **fields}
+    request = {"version": "1", "tenant_id": "acme", "request_id": "r%(n)d", **fields}
     template = json.dumps(request | {"task": {"type": "chat", "payload": "x" * 100}}).encode()
     latencies: list[float] = []
     began = time.perf_counter()
 
     async def caller() -> None:
         while (sent := time.perf_counter()) < began + seconds:
-            reply = await client.request(subject, template % next(numbers), timeout=20)
+            body = template % {b"n": next(numbers)}
+            reply = await client.request(subject, body, timeout=20)
             latencies.append((time.perf_counter() - sent) * 1000)
             if subject == DECIDE and not reply.data.startswith(b'{"ok":true'):
                 raise RuntimeError(f"no decision: {reply.data!r}")

@@ -75,7 +75,7 @@ class Decide(Service):
         async def answer(result: StageResult) -> None:
             if case.answer is not None:
                 body = case.answer | _context(case.request.request_id, case.request.trace_id)
-                await self._replies.answer(packet, body, case.routing.headers)
+                await self._replies.answer(packet, body, case.routing.headers, context)
 
         context.on_end(answer)
         return Continue(message)

@@ -9,7 +9,16 @@ import secrets
 from collections.abc import Mapping
 from hashlib import sha256
 
-from stagewire import Context, Continue, Message, Packet, Route, Service, StageResult
+from stagewire import (
+    Context,
+    Continue,
+    Message,
+    Packet,
+    Route,
+    Service,
+    StageResult,
+    StagewireError,
+)
 from stagewire.behaviors import NATS
 from stagewire.protocols.beamline import subjects
 from stagewire.protocols.beamline.notes import Notes
@@ -35,6 +44,7 @@ _TELLING = ("tenant_id", "trace_id", "version", "traceparent", "reply_to", MSG_I
 _MAY_BE_NAMED = re.compile(
     rf"(?:_INBOX(?=\.)|{re.escape(subjects.DECIDE_REPLY)})(?:\.[^\s.*>]{{1,100}}){{0,8}}"
 )
+_NATS = Route("nats")
 _REPLY = behavior("reply", ANY_SUBJECT)
 
 
@@ -69,34 +79,46 @@ class Replies(Service):
         headers = {k: v for k, v in repeat.headers.items() if k != MSG_ID} | {ID_HEADER: copy_id}
         if context.transport is not None:
             packet = Packet(repeat.body, subjects.DECIDE, headers, repeat.reply_to)
-            await context.transport.send(Route("nats"), packet, context)
+            await context.transport.send(_NATS, packet, context)
 
-    async def answer(self, request: Packet, body: object, headers: Mapping[str, str]) -> None:
-        """Send `body` to all who wait for the answer to `request`."""
+    async def answer(
+        self, request: Packet, body: object, headers: dict[str, str], context: Context | None = None
+    ) -> None:
+        """Send `body` to all who wait for the answer to `request`.
+
+        With the request's `context` it goes straight out, as an emit costs a tenth of a decision.
+        """
         asked = lowered(request.headers)
-        waiting = await self._take(_fingerprint(request.data, asked), request)
-        named = found[0] if (found := _MAY_BE_NAMED.fullmatch(asked.get("reply_to", ""))) else ""
+        fingerprint = _fingerprint(request.data, asked)
+        if fingerprint not in self._waiting.held:
+            await self._wait_for_tap(fingerprint, request)
+        # A reply subject for each time the request was heard, empty where it had none.
+        waiting = self._waiting.held.pop(fingerprint, (0, [""]))[1]
+        named = asked.get("reply_to", "")
+        named = named if named and _MAY_BE_NAMED.fullmatch(named) else ""
         # A reply must not become a command to JetStream, or pass for a job or its result.
         targets = [s if s and not s.startswith(("$", "caf.")) else named for s in waiting]
         if named and waiting and named not in targets:
             targets.append(named)
         for subject in targets:
-            await self.app.emit(
-                _REPLY, body, subject=subject or subjects.DECIDE_REPLY, headers=headers
-            )
+            reply = Packet(encode(body), subject or subjects.DECIDE_REPLY, headers)
+            if context and context.transport:
+                try:
+                    await context.transport.send(_NATS, reply, context)
+                    continue
+                except StagewireError:
+                    pass  # The emit will count and log it.
+            await self.app.emit(_REPLY, reply.data, subject=reply.address, headers=headers)
 
-    async def _take(self, fingerprint: bytes, request: Packet) -> list[str]:
-        """A reply subject for each time the request was heard, empty where it had none."""
-        clock, held = self.app.settings.clock, self._waiting.held
-        if fingerprint not in held:
-            for wait in _TAP_WAITS if clock.now_ns() - stored_at(request) < _YOUNG_NS else ():
-                await clock.sleep(wait)
-                if fingerprint in held:
-                    break
-        return held.pop(fingerprint, (0, [""]))[1]
+    async def _wait_for_tap(self, fingerprint: bytes, request: Packet) -> None:
+        clock = self.app.settings.clock
+        for wait in _TAP_WAITS if clock.now_ns() - stored_at(request) < _YOUNG_NS else ():
+            await clock.sleep(wait)
+            if fingerprint in self._waiting.held:
+                break
 
 
 def _fingerprint(data: bytes, headers: Mapping[str, str]) -> bytes:
     """It leaves out headers that change no answer, which a dead letter may have lost."""
-    told = encode([headers.get(name) for name in _TELLING])
+    told = encode([*map(headers.get, _TELLING)])
     return sha256(told + data).digest()

@@ -1,6 +1,8 @@
 """The stage that chooses a provider."""
 
+from bisect import bisect
 from collections.abc import Callable
+from itertools import accumulate
 from typing import TypeVar
 
 from stagewire import ConfigError, Context, Continue, Message, StageResult, State
@@ -47,6 +49,7 @@ class Select:
 
     def __init__(self, policy: Policy) -> None:
         self.policy = policy
+        self._names, self._bounds = [*policy.shares], [*accumulate(policy.shares.values())][:-1]
         # An entry is written to last this much longer, so that hits meanwhile need not renew it.
         # Only a breaker can make another replica change it, so with one, each hit looks.
         self._slack = 0 if policy.circuit_breaker.enabled else min(policy.sticky.seconds / 100, 10)
@@ -105,6 +108,8 @@ class Select:
             return _decision(routing, provider, reason)
 
     async def _by_weight(self, routing: Routing, context: Context) -> str | None:
+        if self.policy.shares and not self.policy.circuit_breaker.enabled:
+            return self._names[bisect(self._bounds, context.random.random())]
         left = dict(self.policy.shares)
         while left:
             [provider] = context.random.choices(list(left), list(left.values()))
