@@ -17,6 +17,7 @@ from stagewire.protocols.beamline.wire import encode
 
 T = TypeVar("T")
 
+_LONGEST_NOTED = 300
 _PRIORITIES = {
     "sticky": 100,
     "weighted": 50,
@@ -104,7 +105,8 @@ class Select:
                 ttl = sticky.seconds + self._slack
                 if not await state.put(key, provider.encode(), ttl=ttl, revision=revision):
                     continue
-                self._renewed.add(key, provider, now)
+                if len(key) <= _LONGEST_NOTED:
+                    self._renewed.add(key, provider, now)
             return _decision(routing, provider, reason)
 
     async def _by_weight(self, routing: Routing, context: Context) -> str | None:

@@ -82,11 +82,14 @@ class Envelope(msgspec.Struct, frozen=True, rename="camel", omit_defaults=True):
     @property
     def bearer(self) -> str:
         """The token in the `authorization` header, or an empty string."""
-        return bearer_token({name.lower(): value for name, value in self.headers.items()}) or ""
+        headers = self.headers
+        if headers and "authorization" not in headers:
+            headers = {name.lower(): value for name, value in headers.items()}
+        return bearer_token(headers) or ""
 
     def ok(self, payload: Mapping[str, Any] | None = None) -> "Envelope":
         """The reply that says this request succeeded."""
-        return self._reply(payload, "ok", None, None)
+        return self._reply(payload, "ok")
 
     def error(
         self, code: ErrorCode, message: str, payload: Mapping[str, Any] | None = None
@@ -94,9 +97,26 @@ class Envelope(msgspec.Struct, frozen=True, rename="camel", omit_defaults=True):
         """The reply that says this request failed."""
         return self._reply(payload, "error", code, message)
 
-    def _reply(self, payload: Mapping[str, Any] | None, *outcome: Any) -> "Envelope":
-        ids = (self.msg_id, self.trace_id, self.client_id)
-        return Envelope(*ids, self.hop, datetime.now(UTC), "v1", dict(payload or {}), {}, *outcome)
+    def _reply(
+        self,
+        payload: Mapping[str, Any] | None,
+        status: Literal["ok", "error"],
+        code: ErrorCode | None = None,
+        message: str | None = None,
+    ) -> "Envelope":
+        return Envelope(
+            self.msg_id,
+            self.trace_id,
+            self.client_id,
+            self.hop,
+            datetime.now(UTC),
+            "v1",
+            dict(payload or {}),
+            {},
+            status,
+            code,
+            message,
+        )
 
     def __repr__(self) -> str:
         # Headers and payloads stay out, as both may hold tokens.

@@ -185,7 +185,7 @@ def _awaitable(function: Handler) -> Callable[[Context, Envelope], Awaitable[Any
     return on_a_thread
 
 
-async def _handle(handler: Handler, message: Message[Request]) -> StageResult:
+async def _handle(handler: Handler, message: Message[Request]) -> Drop | None:
     context, request = message.payload.context, message.payload.envelope
     try:
         try:
@@ -197,7 +197,8 @@ async def _handle(handler: Handler, message: Message[Request]) -> StageResult:
             return f8.answered(reply)
         if reply.status is None:
             raise TypeError("the handler returned a request; return envelope.ok(...)")
-        return Continue(message.replace(raw=encode(reply)))
+        message.payload.reply = encode(reply)
+        return None
     except Unavailable as error:
         log.warning("%s: %s", context.operation.id, error)
         return f8.answered(request.error("unavailable", str(error)))

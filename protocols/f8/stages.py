@@ -2,7 +2,7 @@
 
     Respond > CheckEnvelope > Replay > Authorize > RequireLease > CheckPayload > the handler
 
-A run that is `ok` ends in `Continue`, with the encoded reply as the message's `raw`. Any other
+A run that is `ok` ends in `Continue`, with the encoded reply in the message's payload. Any other
 reply, a repeated one included, is an `Answered` drop.
 """
 
@@ -10,6 +10,7 @@ import logging
 from collections.abc import Awaitable, Callable, Mapping
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from functools import partial
 from hashlib import blake2b
 from time import perf_counter_ns
 from typing import Any, Literal, TypeAlias
@@ -38,10 +39,12 @@ log = logging.getLogger("stagewire")
 
 REPLY_TTL = 120.0
 _REPLIES_KEPT = 20_000
-_DIGEST = 16
+_DIGEST = 8
+_LONGEST_KEY = 400
 _NATS = Route("nats")
 # A caller chooses where its reply goes, and must not thereby write where only we may.
 _NO_INBOXES = ("$", "f8.", "state.")
+_new_claims = partial(Claims, "f8", _REPLIES_KEPT)
 _sorted_json = msgspec.json.Encoder(order="sorted").encode
 
 Adapter: TypeAlias = Literal["nats", "http"]
@@ -59,11 +62,12 @@ class Context(msgspec.Struct, frozen=True):
     deadline: float  # on the runtime's monotonic clock, when the caller stops waiting
 
 
-class Request(msgspec.Struct, frozen=True):
+class Request(msgspec.Struct):
     """The payload of a message once its envelope is known to be sound."""
 
     context: Context
     envelope: Envelope
+    reply: bytes = b""  # encoded, once the handler has said `ok`
 
 
 Authorizer: TypeAlias = Callable[[Context, Envelope], bool]
@@ -101,7 +105,8 @@ def refusal(request: Envelope, error: F8Error) -> Answered:
 def reply_to(request: Envelope, result: StageResult) -> bytes:
     """The encoded reply for the end of a run, also if a stage that knows no f8 ended it."""
     if isinstance(result, Continue):
-        return result.message.raw
+        handled: Request = result.message.payload
+        return handled.reply
     if isinstance(result, Answered):
         return result.reply
     if not isinstance(result, Drop):
@@ -127,12 +132,11 @@ class RespondStage:
         self._stats = stats
 
     def process(self, message: Message[Any], run: RunContext) -> StageResult:
-        started = perf_counter_ns()
-        run.on_end(lambda result: self._respond(message, run, result, started))
+        run.on_end(partial(self._respond, message, run, perf_counter_ns()))
         return Continue(message)
 
     async def _respond(
-        self, message: Message[Any], run: RunContext, result: StageResult, started: int
+        self, message: Message[Any], run: RunContext, started: int, result: StageResult
     ) -> None:
         stats = self._stats
         stats.num_requests += 1
@@ -159,17 +163,19 @@ class CheckEnvelopeStage:
 
     def __init__(self, operation: Operation) -> None:
         self._operation = operation
-        self._places = operation.places
+        self._places = list(operation.places.items())
 
     def process(self, message: Message[Any], run: RunContext) -> StageResult:
         if isinstance(message.payload, Faulty):
             return answered(message.payload.envelope.error("invalid", message.payload.fault))
-        tokens = message.subject.split(".")
+        params, tokens = {}, message.subject.split(".")
+        for name, at in self._places:
+            params[name] = tokens[at]
         context = Context(
             current_adapter.get(),
             self._operation,
             message.subject,
-            {name: tokens[at] for name, at in self._places.items()},
+            params,
             message.from_id,
             run.clock.monotonic() + self._operation.timeout,
         )
@@ -185,9 +191,11 @@ class ReplayStage:
         self, message: Message[Request], run: RunContext
     ) -> StageResult | Awaitable[StageResult]:
         request = message.payload.envelope
-        claims = run.memory(self, lambda: Claims("f8", _REPLIES_KEPT))
-        key = repr((message.subject, request.client_id, request.msg_id.lower(), request.bearer))
-        key = blake2b(key.encode(), digest_size=_DIGEST).hexdigest()
+        claims = run.memory(self, _new_claims)
+        caller = request.client_id
+        key = f"{request.msg_id.lower()} {message.subject} {len(caller)} {caller}{request.bearer}"
+        if len(key) > _LONGEST_KEY:
+            key = blake2b(key.encode()).hexdigest()
         if (taken := claims.try_take(key, run, REPLY_TTL)) is None:
             # Never shared between workers: replies hold tokens, which stay out of every store.
             return self._wait(claims.take(key, run, REPLY_TTL, shared=False), message, run)
@@ -202,9 +210,9 @@ class ReplayStage:
         self, taken: Claim | bytes, message: Message[Request], run: RunContext
     ) -> StageResult:
         request = message.payload.envelope
-        digest = blake2b(_sorted_json(request.payload), digest_size=_DIGEST).digest()
+        digest = hash(_sorted_json(request.payload)).to_bytes(_DIGEST, signed=True)
         if isinstance(taken, Claim):
-            run.on_end(lambda result: self._keep(taken, digest, request, result))
+            run.on_end(partial(self._keep, taken, digest, request))
             return Continue(message)
         if taken.startswith(digest):
             return Answered("duplicate_id", reply=taken[_DIGEST:])
