@@ -10,7 +10,7 @@ from typing import NamedTuple
 from stagewire.pipeline.errors import InvalidMessage, StagewireError, Unavailable
 
 FAILURE = 0x80  # and above
-TAKEN_OVER = 0x8E
+TAKEN_OVER, TOO_LARGE = 0x8E, 0x95
 
 
 class Cure(Enum):

@@ -7,10 +7,12 @@ was in flight goes again, one at a time. Only the message that keeps causing it 
 import asyncio
 import time
 from collections import deque
+from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 from stagewire.pipeline.errors import InvalidMessage, StagewireError, Unavailable
-from stagewire.runtime.transports.mqtt.codes import FAILURE, reason
+from stagewire.runtime.transports.mqtt.codes import FAILURE, TOO_LARGE, reason
 from stagewire.runtime.transports.mqtt.connection import Connection
 from stagewire.runtime.transports.mqtt.packets import Outgoing
 
@@ -34,6 +36,12 @@ class _Job:
             self.sent.set_exception(error)
 
 
+class _Ban(NamedTuple):
+    size: int  # and above
+    until: float
+    error: Callable[[], StagewireError]
+
+
 class Sender:
     def __init__(self, broker: str) -> None:
         self._broker = broker
@@ -41,7 +49,9 @@ class Sender:
         self._waiting: deque[_Job] = deque()
         self._in_flight: dict[_Job, None] = {}
         self._suspects = 0  # So many go alone, of those in flight and then those that wait.
-        self._shunned: dict[str, tuple[int, float]] = {}  # by topic: from what size, until when
+        self._shunned: dict[str, _Ban] = {}  # by topic
+        self._last_refusal: tuple[Outgoing, int] | None = None  # if that was the last answer
+        self._refused_at = 0.0
         self._window, self._max_size, self._max_qos, self._retains = _IN_FLIGHT, _MAX_PACKET, 2, 1
 
     @property
@@ -73,11 +83,18 @@ class Sender:
         self._max_qos = connection.limit("MaximumQoS", 2)
         self._retains = connection.limit("RetainAvailable", 1)
         jobs, self._in_flight = list(self._in_flight), {}
-        if len(jobs) == 1 and self._suspects:
+        refusal, self._last_refusal = self._last_refusal, None
+        if refusal and time.monotonic() < self._refused_at + _SHUN_SECONDS:
+            (message, code), guilty = refusal, True  # Mosquitto gives its reason, and hangs up too.
+            size = message.size if code == TOO_LARGE else 0
+            self._shun(message.topic, size, partial(reason(code).error, message.topic))
+        elif len(jobs) == 1 and self._suspects:
             jobs[0].strikes += 1
             if guilty := jobs[0].strikes >= _STRIKES:
-                self._shun(jobs.pop())
-        self._suspects = max(self._suspects - guilty, len(jobs))
+                message, self._suspects = jobs[0].message, self._suspects - 1
+                self._shun(message.topic, message.size, partial(_hangs_up_on, message.topic))
+                jobs.pop().fail(_hangs_up_on(message.topic))
+        self._suspects = max(self._suspects, len(jobs))
         self._waiting.extendleft(reversed(jobs))
         self._send_more()
         return guilty
@@ -86,7 +103,7 @@ class Sender:
         """It is an outage, and no message's doing."""
         for job in (*self._in_flight, *self._waiting):
             job.fail(self._unavailable())
-        self._connection, self._suspects = None, 0
+        self._connection, self._suspects, self._last_refusal = None, 0, None
         self._in_flight.clear()
         self._waiting.clear()
 
@@ -99,8 +116,9 @@ class Sender:
             ):
                 return
             waiting.popleft()
-            if self._shunned and self._is_shunned(job.message):
-                job.fail(_hangs_up_on(job.message))
+            ban = self._shunned.get(job.message.topic)
+            if ban and job.message.size >= ban.size and time.monotonic() < ban.until:
+                job.fail(ban.error())
             if job.sent.done():
                 self._suspects -= self._suspects > 0
             else:
@@ -110,29 +128,27 @@ class Sender:
     def _answered(self, job: _Job, code: int) -> None:
         self._in_flight.pop(job, None)
         self._suspects -= self._suspects > 0
+        if job.message.qos:
+            self._last_refusal = (job.message, code) if code >= FAILURE else None
         if code >= FAILURE:
+            self._refused_at = time.monotonic()
             job.fail(reason(code).error(job.message.topic))
         elif not job.sent.done():
             job.sent.set_result(None)
         self._send_more()
 
-    def _shun(self, job: _Job) -> None:
+    def _shun(self, topic: str, size: int, error: Callable[[], StagewireError]) -> None:
         """Each hang-up interrupts all topics, so for a while its like fail untried."""
-        now, message = time.monotonic(), job.message
-        self._shunned = {topic: ban for topic, ban in self._shunned.items() if ban[1] > now}
-        self._shunned[message.topic] = message.size, now + _SHUN_SECONDS
-        job.fail(_hangs_up_on(message))
-
-    def _is_shunned(self, message: Outgoing) -> bool:
-        size, until = self._shunned.get(message.topic, (0, 0))
-        return message.size >= size and time.monotonic() < until
+        now = time.monotonic()
+        self._shunned = {name: ban for name, ban in self._shunned.items() if ban.until > now}
+        self._shunned[topic] = _Ban(size, now + _SHUN_SECONDS, error)
 
     def _unavailable(self) -> Unavailable:
         return Unavailable(f"MQTT at {self._broker} is not connected")
 
 
-def _hangs_up_on(message: Outgoing) -> StagewireError:
+def _hangs_up_on(topic: str) -> StagewireError:
     return StagewireError(
-        f"the MQTT broker closes the connection on a message of {message.size} bytes to "
-        f"{message.topic!r}: is it over the broker's size limit, or a topic that it does not allow?"
+        f"the MQTT broker closes the connection on such a message to {topic!r}: "
+        "is it over the broker's size limit, or a topic that it does not allow?"
     )
