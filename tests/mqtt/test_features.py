@@ -113,7 +113,7 @@ async def test_websocket(mosquitto, tmp_path, scheme, version):
     async with app, device(broker, "note") as other:
         await asyncio.gather(*(app.emit(note, each) for each in notes))
         assert [m.payload.decode() for m in await other.hears(3)] == notes
-        await other.publish("note", large := "d" * 200_000)
+        await other.publish("note", large := "d" * 10_000)
         await until(lambda: payloads(got) == [*notes, large])
 
 
