@@ -18,12 +18,10 @@ from stagewire.pipeline.message import Message
 from stagewire.runtime.app import Runtime
 from stagewire.runtime.core.outcomes import Outcome
 from stagewire.runtime.transports.base import Transport
-from stagewire.runtime.transports.memory import MemoryTransport
-from stagewire.runtime.transports.registry import BUILT_IN_ABILITIES
 from stagewire.testing.clock import VirtualClock
 from stagewire.testing.faults import Courier, Faults
 from stagewire.testing.hosted_app import HostedApp
-from stagewire.testing.links import Cable, FaultyMesh, Link
+from stagewire.testing.links import Broker, Cable, FaultyMesh, Link, built_in_abilities
 from stagewire.testing.streams import StreamLink, Streams
 
 T = TypeVar("T")
@@ -58,7 +56,7 @@ class Network:
         self._folders: dict[Path, Path] = {}
         self._exits: AsyncExitStack | None = None
         self._courier = Courier(faults or Faults(), Random(seed), self.clock)
-        self._brokers: defaultdict[str, MemoryTransport] = defaultdict(MemoryTransport)
+        self._brokers: defaultdict[str, Broker] = defaultdict(Broker)
         self._streams = Streams(self._courier, self.clock)
         self._mesh = FaultyMesh(self._courier, self._joined)
 
@@ -188,7 +186,7 @@ class Network:
         cable.set(up=not hosted.side)
 
         def transport(name: str) -> Transport:
-            abilities = BUILT_IN_ABILITIES.get(name, Ability.NONE)
+            abilities = built_in_abilities(name, hosted.app.settings)
             if Ability.ONE_PEER in abilities:
                 return self._mesh
             if STREAM in abilities:
