@@ -6,6 +6,7 @@ import os
 import ssl
 import subprocess
 import time
+from contextlib import ExitStack
 
 import nkeys
 import pytest
@@ -70,7 +71,8 @@ def jwt(issuer, subject, **claims):
     return (signed + b"." + part(issuer.sign(signed))).decode()
 
 
-async def test_nats_credentials_file(tmp_path):
+def operator_mode(creds):
+    """Writes a new user's credentials, and returns a server configuration that takes only them."""
     operator, user = nkey(nkeys.PREFIX_BYTE_OPERATOR), nkey(nkeys.PREFIX_BYTE_USER)
     account, system = nkey(nkeys.PREFIX_BYTE_ACCOUNT), nkey(nkeys.PREFIX_BYTE_ACCOUNT)
     unlimited = {"subs": -1, "data": -1, "payload": -1}
@@ -78,11 +80,6 @@ async def test_nats_credentials_file(tmp_path):
     accounts = "\n".join(
         f'{key.public_key.decode()}: "{jwt(operator, key, **claims)}"' for key in (account, system)
     )
-    config = (
-        f'operator: "{jwt(operator, operator, type="operator")}"\nresolver: MEMORY\n'
-        f"system_account: {system.public_key.decode()}\nresolver_preload {{\n{accounts}\n}}"
-    )
-    creds = tmp_path / "user.creds"
     creds.write_text(
         f"-----BEGIN NATS USER JWT-----\r\n{jwt(account, user, type='user', **unlimited)}\r\n"
         f"------END NATS USER JWT------\r\n\r\n"
@@ -90,12 +87,62 @@ async def test_nats_credentials_file(tmp_path):
         "------END USER NKEY SEED------\r\n",
         encoding="utf-8-sig",
     )
-    with NatsServer(tmp_path, config) as server:
+    return (
+        f'operator: "{jwt(operator, operator, type="operator")}"\nresolver: MEMORY\n'
+        f"system_account: {system.public_key.decode()}\nresolver_preload {{\n{accounts}\n}}"
+    )
+
+
+async def test_nats_credentials_file(tmp_path):
+    with NatsServer(tmp_path, operator_mode(creds := tmp_path / "user.creds")) as server:
         options = {"nats": server.url, "nats_options": {"user_credentials": creds}}
         assert await round_trip(NATS("n"), **options) == 7
         creds.write_text("not credentials")
         with pytest.raises(ConfigError, match="no NATS credentials file"):
             await round_trip(NATS("n"), **options)
+
+
+async def test_nats_credentials_are_read_again_at_a_reconnect(tmp_path, caplog):
+    first = operator_mode(creds := tmp_path / "user.creds")
+    behavior, config = Behavior("n", int, emit=[NATS("n")]), tmp_path / "server.conf"
+    with NatsServer(tmp_path, first) as server:
+        app = Runtime("a", [behavior], nats=server.url, nats_options={"user_credentials": creds})
+
+        async def is_back():
+            return (await app.health())["nats"]
+
+        async with app:
+            server.kill()
+            config.write_text(config.read_text().replace(first, operator_mode(creds)))
+            server.start()
+            await until(is_back)
+            server.kill()
+            creds.unlink()
+            server.start()
+            await until(is_back)
+    assert caplog.text.count("using the credentials that were read before") == 1
+
+
+async def test_a_discovered_server_is_checked_by_the_host_name(tmp_path):
+    authority, context, pem = trustme.CA(), ssl.create_default_context(), tmp_path / "pem"
+    authority.configure_trust(context)
+    authority.issue_cert("localhost").private_key_and_cert_chain_pem.write_to_path(pem)
+    ports = [free_port() for _ in range(3)]
+    routes = ", ".join(f'"nats://127.0.0.1:{port}"' for port in ports)
+    config = f'tls {{ cert_file: "{pem}", key_file: "{pem}" }}\n'
+    config += f'cluster {{ name: c, routes: [{routes}], listen: "127.0.0.1:%d" }}'
+    with ExitStack() as stack:
+        servers = [
+            stack.enter_context(NatsServer(tmp_path / str(p), config % p, jetstream="enabled: no"))
+            for p in ports
+        ]
+        url, behavior = f"tls://localhost:{servers[0].port}", Behavior("n", int, emit=[NATS("n")])
+        async with Runtime("a", [behavior], nats=url, nats_options={"tls": context}) as app:
+            transport = app._node.transports.started["nats"]
+            await until(lambda: len(transport.client.discovered_servers) == 2)
+            for server in servers[:2]:
+                server.kill()
+                await until(transport.healthy)
 
 
 async def test_nats_tls_checks_the_certificate(tmp_path, tls):

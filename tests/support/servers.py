@@ -1,6 +1,7 @@
 """Brokers that a test can stop, freeze and start again."""
 
 import getpass
+import json
 import os
 import re
 import shutil
@@ -57,21 +58,29 @@ class Server:
 
 
 class NatsServer(Server):
-    """`config` is more server configuration, and `mqtt` more for its MQTT block."""
+    """`config` is more server configuration, and `mqtt` and `jetstream` more for those blocks."""
 
-    def __init__(self, folder, config="", mqtt=None):
+    def __init__(self, folder, config="", mqtt=None, jetstream=""):
         folder.mkdir(parents=True, exist_ok=True)
         self.port = free_port()
         self.url = f"nats://127.0.0.1:{self.port}"
         ports = [self.port]
         text = f'server_name: "s{self.port}"\nlisten: "127.0.0.1:{self.port}"\n'
-        text += f'jetstream {{ store_dir: "{folder}" }}\n{config}\n'
+        text += f'jetstream {{ store_dir: "{folder}"\n{jetstream}\n}}\n{config}\n'
         if mqtt is not None:
             ports.append(free_port())
             self.mqtt_url = f"mqtt://127.0.0.1:{ports[1]}"
             text += f'mqtt {{ listen: "127.0.0.1:{ports[1]}"\n{mqtt} }}\n'
         (folder / "server.conf").write_text(text)
         super().__init__(folder, [find_binary(), "-c", folder / "server.conf"], ports)
+
+
+async def ask(client, operation, **request):
+    """A JetStream API request by a bare client, with fields that nats-py may not know."""
+    data = json.dumps(request).encode() if request else b""
+    answer = json.loads((await client.request(f"$JS.API.{operation}", data, 10)).data)
+    assert "error" not in answer, answer
+    return answer
 
 
 MOSQUITTO = shutil.which("mosquitto", path=f"{os.environ['PATH']}:/usr/sbin:/usr/local/sbin")

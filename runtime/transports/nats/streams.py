@@ -23,14 +23,16 @@ _TEMPLATE = re.compile(r"(?<![^.])(?:[^.]*\{\{|\$\d).*")
 async def stream_to_read(api: Requests, subject: str, options: StreamOptions) -> str:
     """The name of the stream from which `subject` is received."""
     holders = await _holders(api, subject)
-    if options.stream is None and holders is None:
+    if not options.stream and holders is None:
         raise Denied(f"{api.prefix}.STREAM.NAMES", f"so name the stream of {subject} with stream=")
-    if options.stream is None and holders and len(holders) > 1:
+    holders = holders or []
+    # A server can let in two streams that overlap, if they are made at one moment. Each works.
+    if not options.stream and len(holders) > 1 and _usual_name(subject, options) not in holders:
         raise ConfigError(
             f"{subject} is spread over the streams {', '.join(holders)}, and a behavior reads one: "
             "name it with stream=, or declare a behavior for each"
         )
-    name, config = await _settled(api, subject, options, holders or [])
+    name, config = await _settled(api, subject, options, holders)
     if config is not None and not await _may_store(api, config, subject, {name}):
         if any(held.startswith("_PART.") for held in _subjects(config)):
             raise ConfigError(
@@ -92,6 +94,11 @@ def _overlap(one: str, other: str) -> bool:
     return len(ours) == len(theirs)
 
 
+def _usual_name(subject: str, options: StreamOptions) -> str:
+    default = msgspec.json.decode(options.stream_defaults).get("name")
+    return options.stream or default or safe_name(subject)
+
+
 async def _holders(api: Requests, subject: str) -> list[str] | None:
     try:
         return (await api.ask("STREAM.NAMES", {"subject": subject})).get("streams") or []
@@ -105,8 +112,10 @@ async def _settled(
     """The stream's name, and its settings if the login may see them."""
     defaults: dict[str, Any] = msgspec.json.decode(options.stream_defaults)
     wanted: dict[str, Any] = msgspec.json.decode(options.stream_config)
-    named: str | None = options.stream or defaults.get("name")
-    name = options.stream or next(iter(holders), named or safe_name(subject))
+    name = _usual_name(subject, options)
+    if holders and not options.stream and name not in holders:
+        name = holders[0]
+    named = name in (options.stream, defaults.get("name"))
     try:
         info = await api.find(f"STREAM.INFO.{name}")
     except Denied:
@@ -133,7 +142,7 @@ async def _settled(
     wanted.pop("subjects", None)
     compare(f"stream {name}", wanted, config)
     for _ in range(20):
-        if (subjects := _with_subject(config, subject, holders, named == name)) is None:
+        if (subjects := _with_subject(config, subject, holders, named)) is None:
             return name, config
         log.info("the stream %s now takes %s", name, subject)
         await api.ask(f"STREAM.UPDATE.{name}", config | {"subjects": subjects})
