@@ -184,6 +184,17 @@ async def test_a_stream_that_only_shares_the_name_is_not_changed(nats_server, cl
     assert await config_of(client, "jobs") == before
 
 
+async def test_only_an_emit_adds_its_subject_to_a_stream_of_others(nats_server, client, caplog):
+    before = await add_stream(client, "S", subjects=["theirs"], max_msgs=9)
+    async with reading(nats_server.url, job := plain("s", "S")) as (app, got):
+        assert await config_of(client, "S") == before
+        assert "nothing new can come on s" in caplog.text
+        await app.emit(job, 1)
+        await until(lambda: got == [1])
+    async with reading(nats_server.url, plain("t", "S", "t", stream_config={"subjects": ["t"]})):
+        assert await config_of(client, "S") == before | {"subjects": ["theirs", "s", "t"]}
+
+
 async def test_an_emit_to_a_stream_that_never_acks_is_refused(nats_server, client, js):
     await add_stream(client, "S", subjects=["s"], no_ack=True)
     async with Runtime("a", [job := plain("s")], nats=nats_server.url) as app:

@@ -7,6 +7,7 @@ import ssl
 import subprocess
 import time
 from contextlib import ExitStack
+from itertools import pairwise
 
 import nkeys
 import pytest
@@ -131,18 +132,17 @@ async def test_a_discovered_server_is_checked_by_the_host_name(tmp_path):
     routes = ", ".join(f'"nats://127.0.0.1:{port}"' for port in ports)
     config = f'tls {{ cert_file: "{pem}", key_file: "{pem}" }}\n'
     config += f'cluster {{ name: c, routes: [{routes}], listen: "127.0.0.1:%d" }}'
-    with ExitStack() as stack:
-        servers = [
-            stack.enter_context(NatsServer(tmp_path / str(p), config % p, jetstream="enabled: no"))
-            for p in ports
-        ]
-        url, behavior = f"tls://localhost:{servers[0].port}", Behavior("n", int, emit=[NATS("n")])
+    servers = [NatsServer(tmp_path / str(p), config % p, jetstream="enabled: no") for p in ports]
+    url, behavior = f"tls://localhost:{servers[0].port}", Behavior("n", int, emit=[NATS("n")])
+    with servers[0], ExitStack() as stack:
         async with Runtime("a", [behavior], nats=url, nats_options={"tls": context}) as app:
             transport = app._node.transports.started["nats"]
-            await until(lambda: len(transport.client.discovered_servers) == 2)
-            for server in servers[:2]:
-                server.kill()
+            for gone, joining in pairwise(servers):
+                stack.enter_context(joining)
+                await until(lambda: transport.client.discovered_servers)
+                gone.kill()
                 await until(transport.healthy)
+                assert transport.client.connected_url.port == joining.port
 
 
 async def test_nats_tls_checks_the_certificate(tmp_path, tls):

@@ -32,8 +32,17 @@ async def stream_to_read(api: Requests, subject: str, options: StreamOptions) ->
             f"{subject} is spread over the streams {', '.join(holders)}, and a behavior reads one: "
             "name it with stream=, or declare a behavior for each"
         )
-    name, config = await _settled(api, subject, options, holders)
+    name, config = await _settled(api, subject, options, holders, sending=False)
     if config is not None and not await _may_store(api, config, subject, {name}):
+        if not _is_fed(config):
+            log.warning(
+                "nothing new can come on %s yet, as the stream %s has the subjects %s: an emit "
+                "adds it, and so does listing it under subjects in stream_config",
+                subject,
+                name,
+                _subjects(config),
+            )
+            return name
         if any(held.startswith("_PART.") for held in _subjects(config)):
             raise ConfigError(
                 f"stream {name} keeps {subject} in partitions: give JetStream the same "
@@ -52,7 +61,7 @@ async def subjects_to_write(api: Requests, subject: str, options: StreamOptions)
         holders = await _holders(api, subject)
         if holders is None and options.stream is None:
             return [">"]
-        name, config = await _settled(api, subject, options, holders or [])
+        name, config = await _settled(api, subject, options, holders or [], sending=True)
         if config is None:
             return [">"]
         others = [await api.find(f"STREAM.INFO.{each}") for each in holders or [] if each != name]
@@ -107,7 +116,7 @@ async def _holders(api: Requests, subject: str) -> list[str] | None:
 
 
 async def _settled(
-    api: Requests, subject: str, options: StreamOptions, holders: list[str]
+    api: Requests, subject: str, options: StreamOptions, holders: list[str], *, sending: bool
 ) -> tuple[str, dict[str, Any] | None]:
     """The stream's name, and its settings if the login may see them."""
     defaults: dict[str, Any] = msgspec.json.decode(options.stream_defaults)
@@ -137,10 +146,12 @@ async def _settled(
             raise
         if not (holders := await _holders(api, subject) or []):
             raise
-        return await _settled(api, subject, options, holders)  # Another app was quicker.
+        return await _settled(api, subject, options, holders, sending=sending)  # We came second.
     config = info["config"]
-    wanted.pop("subjects", None)
+    listed = wanted.pop("subjects", None) or defaults.get("subjects") or []
     compare(f"stream {name}", wanted, config)
+    if named and not (sending or subject in listed or _is_ours(config)):
+        return name, config
     for _ in range(20):
         if (subjects := _with_subject(config, subject, holders, named)) is None:
             return name, config
@@ -159,7 +170,7 @@ def _with_subject(
     subjects = _subjects(config)
     if _is_fed(config) or len(holders) > 1 or any(covers(held, subject) for held in subjects):
         return None
-    ours = _OURS.items() <= (config.get("metadata") or {}).items()
+    ours = _is_ours(config)
     touched = [held for held in subjects if _overlap(held, subject)]
     if touched and not (ours and all(covers(subject, held) for held in touched)):
         return None
@@ -207,6 +218,10 @@ def _subjects(config: dict[str, Any]) -> list[str]:
 
 def _origins(config: dict[str, Any]) -> list[dict[str, Any]]:
     return [config["mirror"]] if config.get("mirror") else config.get("sources") or []
+
+
+def _is_ours(config: dict[str, Any]) -> bool:
+    return _OURS.items() <= (config.get("metadata") or {}).items()
 
 
 def _is_fed(config: dict[str, Any]) -> bool:
