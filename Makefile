@@ -23,9 +23,9 @@ faults: install-dev
 
 # The transport and JetStream tests on each nats-server that we support.
 SERVERS ?= 2.10 2.11 2.12 newest
-COMPAT := tests/kit/test_conformance.py \
-	$(addprefix tests/core/test_,$(addsuffix .py,jetstream estates logins narrow_logins nats_errors)) \
-	$(addprefix tests/core/test_,$(addsuffix .py,order retries route_params private_server))
+COMPAT := tests/kit/test_conformance.py $(wildcard $(patsubst %,tests/core/test_%.py, \
+	jetstream estates logins narrow_logins nats_errors private_server \
+	order retries route_params partitions fair_shares))
 
 compat: install-dev
 	@failed=; for version in $(SERVERS); do \

@@ -212,6 +212,21 @@ async def test_behaviors_whose_subjects_overlap(nats_server, js):
         await until(lambda: list(map(len, inboxes)) == [1, 1, 2, 3])
 
 
+async def test_behaviors_with_and_without_partitions_share_a_stream(nats_server, js):
+    def split(name):
+        via = JetStream(name, "S", partitions=2)
+        return Behavior(name, int, wire=Plain(), emit=[via], ordering_key=str)
+
+    app = Runtime("a", kinds := [split("a"), split("b"), plain("c", "S")], nats=nats_server.url)
+    inboxes = [inbox(app, kind) for kind in kinds]
+    async with app:
+        await js.publish("c", b"1")
+        for kind in kinds[:2]:
+            await app.emit(kind, 1)
+        await until(lambda: all(inboxes))
+    assert "keeps a in partitions" in await refusal(nats_server.url, plain("a"))
+
+
 async def test_a_stream_that_we_made_grows_with_the_routes(nats_server, js):
     async with (
         reading(nats_server.url, plain("o.eu"), "narrow") as (_, narrow),

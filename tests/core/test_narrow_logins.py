@@ -94,6 +94,7 @@ async def test_any_right_to_create_the_consumer_will_do(estate, create):
         (["$JS.ACK.>", "$JS.API.*.MSG.>", "$JS.API.*.INFO.>"], job("S", "new"), {}, "CREATE.S.new"),
         ([">"], job("S", "new", queue="q"), {}, "subscribe to _DELIVER.S.new"),
         ([">"], job("S", "c"), {"nats_options": {"inbox_prefix": "mine"}}, "inbox_prefix"),
+        ([PULL, ACK, INFO], job("S", "c"), {"shared": "nats"}, "bucket stagewire-a"),
     ],
 )
 async def test_a_right_that_is_missing_is_named(estate, publish, behavior, settings, named):

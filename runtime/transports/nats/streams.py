@@ -14,6 +14,7 @@ from stagewire.runtime.transports.nats.errors import SUBJECT_TAKEN, NoJetStream,
 from stagewire.runtime.transports.nats.requests import Requests, compare
 from stagewire.stages.addresses import safe_name
 from stagewire.stages.jetstream import StreamOptions
+from stagewire.stages.partitions import PREFIX
 
 _OURS = {"stagewire": "subjects follow the routes"}  # in the metadata of a stream that we made
 _SETTLE = 0.15
@@ -34,23 +35,22 @@ async def stream_to_read(api: Requests, subject: str, options: StreamOptions) ->
         )
     name, config = await _settled(api, subject, options, holders, sending=False)
     if config is not None and not await _may_store(api, config, subject, {name}):
-        if not _is_fed(config):
-            log.warning(
-                "nothing new can come on %s yet, as the stream %s has the subjects %s: an emit "
-                "adds it, and so does listing it under subjects in stream_config",
-                subject,
-                name,
-                _subjects(config),
-            )
-            return name
-        if any(held.startswith("_PART.") for held in _subjects(config)):
+        if _is_split(config) and covers(config["subject_transform"]["src"], subject):
             raise ConfigError(
                 f"stream {name} keeps {subject} in partitions: give JetStream the same "
                 "partitions=, or let the stream drain and delete it"
             )
-        raise ConfigError(
-            f"stream {name} can hold nothing on {subject}: see its subjects, subject_transform, "
-            "mirror and sources"
+        if _is_fed(config):
+            raise ConfigError(
+                f"stream {name} can hold nothing on {subject}: see its subjects, "
+                "subject_transform, mirror and sources"
+            )
+        log.warning(
+            "nothing new can come on %s yet, as the stream %s has the subjects %s: an emit "
+            "adds it, and so does listing it under subjects in stream_config",
+            subject,
+            name,
+            _subjects(config),
         )
     return name
 
@@ -150,7 +150,7 @@ async def _settled(
     config = info["config"]
     listed = wanted.pop("subjects", None) or defaults.get("subjects") or []
     compare(f"stream {name}", wanted, config)
-    if named and not (sending or subject in listed or _is_ours(config)):
+    if named and not (sending or subject in listed or _is_ours(config) or _is_split(config)):
         return name, config
     for _ in range(20):
         if (subjects := _with_subject(config, subject, holders, named)) is None:
@@ -226,4 +226,9 @@ def _is_ours(config: dict[str, Any]) -> bool:
 
 def _is_fed(config: dict[str, Any]) -> bool:
     """Whether it stores under other subjects than those it listens on."""
-    return bool(_origins(config) or config.get("subject_transform"))
+    return bool(_origins(config) or config.get("subject_transform")) and not _is_split(config)
+
+
+def _is_split(config: dict[str, Any]) -> bool:
+    """Whether a route with partitions made it."""
+    return str(config.get("subject_transform", {}).get("dest")).startswith(f"{PREFIX}.")
