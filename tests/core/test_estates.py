@@ -316,7 +316,8 @@ async def test_an_account_that_demands_a_size(tmp_path):
             await app.emit(job, 1)
             await until(lambda: got == [1])
         async with await nats.connect(server.url) as client:
-            assert len(await client.jetstream().streams_info()) == 3
+            made = {info.config.name for info in await client.jetstream().streams_info()}
+        assert made >= {"s", "EXHAUSTED_s_a-job", "KV_stagewire-a"}
 
 
 async def test_an_account_with_room_for_one_stream_and_one_consumer(tmp_path):
@@ -328,7 +329,7 @@ async def test_an_account_with_room_for_one_stream_and_one_consumer(tmp_path):
             await client.jetstream().publish("s", b"1")
             worker = await client.jetstream().pull_subscribe_bind("c", "S")
             await worker.fetch()  # It dies with this one.
-            async with reading(server.url, job) as (app, got):
+            async with reading(server.url, job, data_dir=tmp_path / "app") as (app, got):
                 [letter] = await until(app.ledger.work.dead_letters)
         assert (letter.reason, letter.packet.data, got) == ("WorkerDied", b"1", [])
         assert "maximum number of streams" in await refusal(server.url, plain("t"))

@@ -57,20 +57,33 @@ async def test_a_login_that_may_only_publish(estate, caplog, more, stream, domai
 
 
 @pytest.mark.parametrize("rights", [[PULL, ACK], [PULL, ACK, INFO]], ids=["blind", "with info"])
-async def test_a_login_that_may_only_consume_retries_and_gives_up(estate, rights):
+async def test_a_login_that_may_only_consume_retries_and_gives_up(estate, rights, tmp_path):
     async with estate(rights) as (url, js):
         await js.add_consumer("S", durable_name="c", max_deliver=20)
         for number in (0, 1):
             await js.publish("s", b"%d" % number)
-        app = Runtime("a", [behavior := job("S", "c", on_error=ErrorRetry(3, [0.01]))], nats=url)
+        behavior = job("S", "c", on_error=ErrorRetry(3, [0.01]))
+        app = Runtime("a", [behavior], nats=url, data_dir=tmp_path / "app")
         tries = []
         app.on(behavior)(lambda message: tries.append(message.payload) or 1 / message.payload)
         async with app:
             await until(lambda: settled(js))
             assert (count(app, "ok"), count(app, "dead_lettered")) == (1, 1)
-            assert tries.count(0) in (3, 4) and tries.count(1) == 1
+            assert sorted(tries) == [0, 0, 0, 1]
             assert all((await app.health()).values())
         assert len(await js.streams_info()) == 1
+
+
+async def test_with_no_disk_and_no_bucket_a_message_is_still_retried(estate):
+    async with estate([PULL, ACK, INFO]) as (url, js):
+        await js.add_consumer("S", durable_name="c")
+        await js.publish("s", b"1")
+        app = Runtime("a", [behavior := job("S", "c", on_error=ErrorRetry(3, [0.01]))], nats=url)
+        tries = []
+        app.on(behavior)(lambda message: tries.append(message.payload) or 1 / (len(tries) // 3))
+        async with app:
+            await until(lambda: settled(js))
+            assert (count(app, "ok"), tries) == (1, [1, 1, 1])
 
 
 @pytest.mark.parametrize("create", ["CREATE.S.c", "CREATE.S.c.s", "DURABLE.CREATE.S.c"])

@@ -81,6 +81,8 @@ def read_answer(answer: Packet, what: str) -> dict[str, Any]:
         body: dict[str, Any] = msgspec.json.decode(answer.data, type=dict)
     except msgspec.MsgspecError:
         raise Unavailable(f"something other than JetStream answers {what}") from None
+    if body.get("duplicate") and not body.get("seq"):  # 2.10's way to say 10158.
+        raise Unavailable(f"an earlier copy of {what} is not yet stored")
     if not (error := body.get("error")):
         return body
     if not isinstance(error, dict):

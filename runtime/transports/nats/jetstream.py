@@ -71,8 +71,6 @@ class JetStreamTransport(Transport):
         if "seq" not in ack:
             raise Unavailable(f"something other than JetStream answers on {packet.address}")
         if ack.get("duplicate"):
-            if not ack["seq"]:  # So says 2.10 while the first copy may still be lost.
-                raise Unavailable("an earlier message with this ID is not yet stored")
             raise AlreadySent(f"the stream {ack.get('stream')} has a message with this ID")
 
     def check(self, route: Route, packet: Packet) -> None:
