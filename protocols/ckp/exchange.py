@@ -40,7 +40,9 @@ def channel(kind: str, via: str | ViaStage, *before: StageLike, **options: Any) 
 
 REQUESTS = channel("ckp.request", ">", description="A request to another kernel")
 # Its reply inbox gets nothing from a kernel, and word from the server if nobody listens.
-WATCHED = Behavior("ckp.watched-request", Any, emit=[NATSStage(">")], wire=_ENVELOPE)
+WATCHED = Behavior(
+    "ckp.watched-request", Any, emit=[NATSStage(">")], wire=_ENVELOPE, on_error=ErrorDrop()
+)
 
 
 async def send_now(app: Runtime, subject: str, body: bytes, headers: dict[str, str]) -> None:

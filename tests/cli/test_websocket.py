@@ -123,6 +123,20 @@ async def test_a_page_is_cut_off_when_the_server_drops_it(broker):
         assert b"-ERR" in b"".join([frame.data async for frame in page])
 
 
+@pytest.mark.parametrize(
+    ("command", "subject"),
+    [
+        ("f8 daemon", "f8.master.ping"),
+        ("beamline router", "beamline.router.v1.admin.get_extension_health"),
+    ],
+)
+async def test_the_other_protocols_answer_on_the_port_that_they_print(tmp_path, command, subject):
+    with running(tmp_path, *command.split(), "--ws-port", "0") as output:
+        page = await nats.connect(url_in(output()))
+        assert json.loads((await page.request(subject, b"{}", 20)).data)
+        await page.close()
+
+
 def test_what_cannot_work_is_refused(tmp_path):
     def refusal(*words):
         return stagewire(tmp_path, *words, status=1)
