@@ -85,6 +85,11 @@ class Escaped(Exception):
     """Stands for `SystemExit` and the like (see `__cause__`), which would end more than a run."""
 
 
+def how_to_install(extra: str) -> str:
+    """It goes by path: Stagewire is not on PyPI, where its name could fetch a stranger's code."""
+    return f"run `pip install '.[{extra}]'` in Stagewire's source folder"
+
+
 def contained(error: BaseException) -> Exception:
     """What user code raised, as an error of its own message. What is meant for us is re-raised."""
     if isinstance(error, Exception) and not isinstance(error, StopIteration):

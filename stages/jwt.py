@@ -12,7 +12,13 @@ import msgspec
 
 from stagewire.pipeline.clock import Clock, Duration, seconds
 from stagewire.pipeline.context import Context
-from stagewire.pipeline.errors import ConfigError, InvalidMessage, Unavailable, describe
+from stagewire.pipeline.errors import (
+    ConfigError,
+    InvalidMessage,
+    Unavailable,
+    describe,
+    how_to_install,
+)
 from stagewire.pipeline.message import Message
 from stagewire.pipeline.results import Continue, Drop, StageResult
 from stagewire.pipeline.stage import Answer, Role
@@ -88,7 +94,7 @@ class JWTStage:
         refetch_after: Duration = 1,
     ) -> None:
         if not (find_spec("jwt") and find_spec("cryptography")):
-            raise ConfigError("JWT needs PyJWT: run `pip install 'stagewire[jwt]'`")
+            raise ConfigError(f"JWT needs PyJWT: {how_to_install('jwt')}")
         if not (source := jwks_url or issuer or "").startswith(("https://", "http://")):
             raise ConfigError(f"JWT needs an http(s) URL as issuer or jwks_url, not {source!r}")
         self.issuer = issuer

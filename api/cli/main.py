@@ -6,9 +6,9 @@ from importlib import import_module
 
 import click
 
-from stagewire.pipeline.errors import StagewireError, describe
+from stagewire.pipeline.errors import StagewireError, describe, how_to_install
 
-_INSTALL = "run `pip install 'stagewire[all]'`"
+_INSTALL = how_to_install("all")
 _MODULES = {
     "demo": "demo",
     "run": "run",

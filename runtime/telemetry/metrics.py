@@ -9,7 +9,7 @@ from types import SimpleNamespace
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias, cast
 from weakref import WeakKeyDictionary
 
-from stagewire.pipeline.errors import ConfigError, describe
+from stagewire.pipeline.errors import ConfigError, describe, how_to_install
 from stagewire.runtime.app import Runtime
 from stagewire.runtime.telemetry.meter import BOUNDS, Meter
 
@@ -27,7 +27,7 @@ WORKERS = "stagewire_workers"
 _CUMULATIVE = ("counter", "histogram", "summary")
 _REASONS_PER_STAGE = 32
 _MAX_REASON = 100
-_NEEDS_EXTRA = "metrics need prometheus-client: install stagewire[metrics]"
+_NEEDS_EXTRA = f"metrics need prometheus-client: {how_to_install('metrics')}"
 
 _registries: "WeakKeyDictionary[Runtime, CollectorRegistry]" = WeakKeyDictionary()
 

@@ -4,7 +4,7 @@ import os
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from stagewire.pipeline.errors import ConfigError
+from stagewire.pipeline.errors import ConfigError, how_to_install
 from stagewire.runtime.app import Runtime
 
 if TYPE_CHECKING:
@@ -25,7 +25,7 @@ def trace(app: Runtime, provider: "TracerProvider | None" = None) -> None:
 
         spans = Spans(provider or _global_provider(app.name))
     except ModuleNotFoundError as error:
-        raise ConfigError(f"tracing needs {error.name}: install stagewire[otel]") from None
+        raise ConfigError(f"tracing needs {error.name}: {how_to_install('otel')}") from None
     others = [probe for probe in app.settings.probes if not isinstance(probe, Spans)]
     app.configure(probes=[*others, spans])
 

@@ -177,7 +177,7 @@ async def test_without_prometheus_client_only_metrics_are_missing(http, monkeypa
     app, _, console = service()
     async with console, app:
         answer = await http.ask(f"{console.url}/metrics")
-        assert (answer.status, "stagewire[metrics]" in answer.body) == (501, True)
+        assert (answer.status, "'.[metrics]'" in answer.body) == (501, True)
         assert await http.status(f"{console.url}/api/overview") == 200
 
 
