@@ -1,0 +1,84 @@
+"""A behavior's app, started afresh and cut off from every real broker, peer and folder."""
+
+import copy
+import tempfile
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from stagewire.behaviors.behavior import Behavior
+from stagewire.cli.bench.load import Load
+from stagewire.cli.bench.stage_clock import StageClock
+from stagewire.pipeline.message import Message
+from stagewire.runtime.app import Runtime
+from stagewire.runtime.transports.memory import MemoryTransport
+from stagewire.runtime.transports.nats.server import Addresses, EmbeddedServer
+from stagewire.stages.gossip import GossipStage
+from stagewire.testing.target import Target
+
+
+@dataclass
+class Rig:
+    target: Target
+    behavior: Behavior[Any]
+    broker: bool
+    handlers: bool
+    width: int = 1  # how many messages its handlers take at once; known after a start
+
+    def __post_init__(self) -> None:
+        self._on_disk = self.target.app.settings.folder is not None
+
+    @property
+    def way(self) -> str:
+        return "through a private nats-server" if self.broker else "in memory"
+
+    @asynccontextmanager
+    async def running(self, clock: StageClock | None = None) -> AsyncIterator[Load]:
+        """Each start has its own ledger and broker, so that nothing is left from the last."""
+        async with AsyncExitStack() as stack:
+            scratch = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+            broker = stack.enter_context(EmbeddedServer(scratch)).addresses if self.broker else None
+            app, behavior = self._app(scratch)
+            _isolate(app, scratch / "data" if self._on_disk else None, broker)
+            self.width = app._binding(behavior).width
+            if clock is not None:
+                stack.enter_context(clock.attached(app, behavior))
+            await stack.enter_async_context(app)
+            yield Load(app, behavior)
+
+    def _app(self, scratch: Path) -> tuple[Runtime, Behavior[Any]]:
+        app = self.target.fresh(scratch, handlers=self.handlers)
+        behavior = next(each for each in app.behaviors if each.kind == self.behavior.kind)
+        if not (self.handlers or self.target.whole):
+            behavior = copy.copy(behavior)
+            behavior.handlers = {}
+            own = app.settings
+            app = Runtime(app.name, [behavior], limits=own.limits, synchronous=own.synchronous)
+            app.configure(personality=own.personality)
+        if not (app._binding(behavior).handles or behavior.listen):
+            app.on(behavior)(_do_nothing)
+        return app, behavior
+
+
+def _isolate(app: Runtime, data_dir: Path | None, broker: Addresses | None) -> None:
+    names = {each.transport.connection for each in app.behaviors if each.transport}
+    names |= {"nats", "mqtt", GossipStage.route.transport, *app.settings.transports}
+    stand_ins = names - {"jetstream", *(("nats", "mqtt") if broker else ())}
+    app.configure(
+        data_dir=data_dir,
+        nats=broker.nats if broker else None,
+        mqtt=broker.mqtt if broker else None,
+        nats_options={},
+        mqtt_options={},
+        transports=dict.fromkeys(stand_ins, MemoryTransport()),
+        shared=None,
+        outbox=None,
+        probes=(),
+        drain_timeout=1,
+    )
+
+
+async def _do_nothing(message: Message[Any]) -> None:
+    pass

@@ -1,0 +1,26 @@
+"""The messages that are sent."""
+
+from itertools import count, islice
+from typing import Any
+
+from stagewire.behaviors.behavior import Behavior
+from stagewire.testing.addressing import Outgoing
+from stagewire.testing.target import Target
+
+
+class Workload:
+    """The samples over and over, or else made-up payloads, which are the same in each run."""
+
+    def __init__(self, target: Target, behavior: Behavior[Any], samples: list[Any]) -> None:
+        self.made_up = not samples
+        self.all_new = False  # for stages that drop what they have seen
+        self._target, self._behavior = target, behavior
+        self._usual = target.messages(behavior, samples)
+        self._seeds = count(1)
+
+    def take(self, number: int) -> list[Outgoing]:
+        target, behavior, messages = self._target, self._behavior, self._usual
+        if self.all_new and self.made_up:
+            payloads = target.payloads(behavior).examples(number, next(self._seeds), odd=0)
+            messages = target.messages(behavior, payloads)
+        return list(islice(messages, number))
