@@ -1,0 +1,58 @@
+"""Each page of the manual, followed as its reader would. support/reader.py has the conventions."""
+
+import re
+from contextlib import suppress
+
+import pytest
+
+from support import ROOT
+from support.reader import Reader, sessions
+
+PAGES = {
+    str(page.relative_to(ROOT)): page
+    for page in sorted([*ROOT.glob("*.md"), *(ROOT / "docs").rglob("*.md")])
+}
+# Pages that a test of their own reads. With `run by` comments, a page needs no line here.
+OWN_TESTS = {
+    "docs/beamline.md": "tests/beamline/test_docs.py",
+    "docs/ckp.md": "tests/ckp/test_commands.py",
+    "docs/f8.md": "tests/f8/test_docs.py",
+    "docs/mesh.md": "tests/mesh/test_services.py",
+    "docs/performance.md": "tests/manual/test_pages.py",  # Not yet.
+    "docs/testing.md": "tests/kit/test_docs.py",
+}
+FOLLOWED = [
+    name
+    for name, page in PAGES.items()
+    if name not in OWN_TESTS or "<!-- run by" in page.read_text()
+]
+
+
+def all_sessions():
+    for name in FOLLOWED:
+        with suppress(AssertionError, ValueError, OSError):  # The next test tells of it.
+            for number, steps in enumerate(sessions(PAGES[name]), 1):
+                yield pytest.param(steps, id=f"{PAGES[name].stem}-{number}")
+
+
+def test_no_block_is_left_out():
+    for name in FOLLOWED:
+        sessions(PAGES[name])
+    for name, test in OWN_TESTS.items():
+        assert PAGES[name].name in (ROOT / test).read_text()
+
+
+@pytest.mark.timeout(600)
+@pytest.mark.parametrize("steps", list(all_sessions()))
+def test_the_page_works(tmp_path, steps):
+    Reader(tmp_path).follow(steps)
+
+
+@pytest.mark.parametrize("page", PAGES.values(), ids=PAGES)
+def test_links_lead_somewhere(page):
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings]
