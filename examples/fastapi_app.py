@@ -1,19 +1,22 @@
 """Stagewire inside FastAPI: a request places an order, and a handler ships it.
 
     stagewire broker &
-    uvicorn fastapi_app:api
+    uvicorn fastapi_app:api --workers 2
     curl 127.0.0.1:8000/orders --json '{"number": 1, "item": "tea"}'
     curl 127.0.0.1:8000/orders/1
 
-The inspector is at http://127.0.0.1:9464.
+Any worker may take a request or a message, so what is shipped is kept in a database that they
+share. The inspector is at http://127.0.0.1:9464.
 """
 
 import os
+import sqlite3
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, closing
+from typing import Annotated, Any
 
-from fastapi import FastAPI, HTTPException
-from pydantic import BaseModel
+from fastapi import FastAPI, HTTPException, Path
+from pydantic import BaseModel, Field
 
 from stagewire import Behavior, Continue, Fail, Message, Runtime
 from stagewire.behaviors import DefaultStore, JetStream
@@ -21,24 +24,30 @@ from stagewire.telemetry import Console
 
 
 class Order(BaseModel):
-    number: int
+    number: int = Field(ge=1, le=10**12)
     item: str
 
 
 placed = Behavior("order:placed", Order, emit=[DefaultStore(2), JetStream("orders.placed")])
 app = Runtime(
-    "shop",
+    "orders",
     [placed],
-    data_dir="var/shop",
+    data_dir="var/orders",
     nats=os.environ.get("STAGEWIRE_NATS", "nats://127.0.0.1:4222"),
 )
 console = Console(app, os.environ.get("STAGEWIRE_HTTP", "127.0.0.1:9464"))
-shipped: dict[int, Order] = {}
+
+
+def sql(statement: str, *values: object) -> list[Any]:
+    with closing(sqlite3.connect("var/orders/shipped.db", timeout=30)) as db, db:
+        db.execute("CREATE TABLE IF NOT EXISTS shipped (number INTEGER PRIMARY KEY, item TEXT)")
+        return db.execute(statement, values).fetchall()
 
 
 @app.on(placed)
-async def ship(message: Message[Order]) -> None:
-    shipped[message.payload.number] = message.payload
+def ship(message: Message[Order]) -> None:  # A plain def runs on a thread, so it may block.
+    order = message.payload
+    sql("INSERT OR IGNORE INTO shipped VALUES (?, ?)", order.number, order.item)
 
 
 @asynccontextmanager
@@ -63,7 +72,7 @@ async def place(order: Order) -> dict[str, str]:
 
 
 @api.get("/orders/{number}")
-async def look_up(number: int) -> Order:
-    if number not in shipped:
+def look_up(number: Annotated[int, Path(ge=1, le=10**12)]) -> Order:
+    if not (rows := sql("SELECT item FROM shipped WHERE number = ?", number)):
         raise HTTPException(404, "not shipped yet")
-    return shipped[number]
+    return Order(number=number, item=rows[0][0])

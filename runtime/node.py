@@ -7,6 +7,7 @@ from collections.abc import Awaitable, Callable, Iterable
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, nullcontext, suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any
+from weakref import WeakSet
 
 from stagewire.behaviors import assemble
 from stagewire.behaviors.behavior import Behavior
@@ -64,6 +65,7 @@ if TYPE_CHECKING:
 log = logging.getLogger("stagewire")
 
 _ABANDONED: list["Node"] = []  # If they were collected, they would close the parent's sockets.
+_SIMULATED: WeakSet["Node"] = WeakSet()
 _EMIT_POLL = 0.005
 _LAST_WORDS = 1.0  # what each closing step gets, even when the stop has run out of time
 
@@ -110,9 +112,8 @@ class Node:
         self.subscriptions = Subscriptions(
             receivers, transports, settings, crew.name, outcomes, status
         )
-        self.retries = Retries(
-            table, self.emitters, self.subscriptions.handled_here, clock, bool(settings.folder)
-        )
+        polls = bool(settings.folder) and settings.threads
+        self.retries = Retries(table, self.emitters, self.subscriptions.handled_here, clock, polls)
         self.outbox = Outbox(transports, table, settings.outbox, clock, self._resumer)
         self.transactions = Transactions(ledger.messages, table, self.retries.wake)
         self._dead_letters = DeadLetters(settings.limits.message_size)
@@ -158,6 +159,8 @@ class Node:
                 if receiver.backlog.earlier and receiver.behavior.ordering_key is not None:
                     receiver.backlog.pause()
                     self._loops.spawn(self._catch_up(receiver))
+            if settings.folder and not settings.threads:
+                self._meet_simulated_workers()
             self._loops.spawn(self.retries.run(self._sweep))
             for lifespan in lifespans:
                 await self._lifespans.enter_async_context(lifespan)
@@ -364,6 +367,14 @@ class Node:
         """What the ledger kept must not overtake what the broker has yet to bring again."""
         await self.subscriptions.caught_up(receiver)
         receiver.backlog.go_on()
+
+    def _meet_simulated_workers(self) -> None:
+        """In a test, all workers are in this process. One that is alone need not poll for them."""
+        for other in _SIMULATED:
+            if other.settings.folder == self.settings.folder and not other.status.ended.is_set():
+                self.retries.shares_ledger = other.retries.shares_ledger = True
+                other.retries.wake()
+        _SIMULATED.add(self)
 
     async def _sweep(self) -> None:
         self.outcomes.remind()

@@ -35,12 +35,12 @@ class Retries:
         self.wake = self._woken.set
 
     async def run(self, sweep: Callable[[], Awaitable[None]]) -> None:
-        period = _SWEEP if self.shares_ledger else _IDLE
-        next_sweep = self.clock.monotonic() + period
+        swept = self.clock.monotonic()
         while True:
+            period = _SWEEP if self.shares_ledger else _IDLE
             try:
-                if self.clock.monotonic() >= next_sweep:
-                    next_sweep = self.clock.monotonic() + period
+                if self.clock.monotonic() >= swept + period:
+                    swept = self.clock.monotonic()
                     await sweep()
                 wait = min(period, await self.start_due())
             except StagewireError as error:

@@ -1,6 +1,6 @@
 """Drawn apps live drawn lives, and a model checks what they handle.
 
-STAGEWIRE_FAULTS=long draws many more, on real brokers too, and STAGEWIRE_SEED picks which.
+STAGEWIRE_FAULTS=long draws many more, on real brokers too. STAGEWIRE_FAULTS_SEED picks which.
 A failure prints its diary. Once it is mended, its life belongs in test_known_lives.py.
 """
 
@@ -13,7 +13,7 @@ from life.machine import lives
 from life.worlds import OnRealBrokers, OnTheNetwork
 
 LONG = os.environ.get("STAGEWIRE_FAULTS") == "long"
-SEED = int(os.environ.get("STAGEWIRE_SEED", 1))
+SEED = int(os.environ.get("STAGEWIRE_FAULTS_SEED", 1))
 
 
 def live(world, **options):
