@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 SOURCE := api behaviors pipeline protocols runtime stages
 
-.PHONY: demo test lint faults compat bench install-all install-dev install-bench
+.PHONY: demo test lint reference faults compat bench install-all install-dev install-bench
 
 demo: install-all
 	$(BIN)/stagewire demo $(FILE)
@@ -17,6 +17,10 @@ lint: install-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	$(BIN)/python lint/surface.py
+	$(BIN)/python lint/reference.py
+
+reference: install-dev
+	$(BIN)/python lint/reference.py --write
 
 faults: install-dev
 	STAGEWIRE_FAULTS=long $(BIN)/pytest tests/faults tests/life -s -q --timeout 1800 $(ARGS)

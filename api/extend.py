@@ -68,7 +68,7 @@ __all__ = [
 
 
 class Guarantees:
-    """What the runtime does so that the message of `context` is not lost."""
+    """Lets a stage ask, or change, how the runtime keeps the message of `context` safe."""
 
     def __init__(self, context: Context) -> None:
         self._run = context._run
@@ -79,7 +79,10 @@ class Guarantees:
         return put_off and self._run.waited
 
     def skip_confirmation(self) -> None:
-        """Send this emit without waiting for the broker. One that nobody awaits still waits."""
+        """Send this emit without waiting for the broker, so that it can be lost.
+
+        An emit whose result no caller waits for is still confirmed.
+        """
         if not self._run.unattended:
             self._run.keeps = False
 

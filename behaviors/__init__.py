@@ -1,4 +1,4 @@
-"""The words that behaviors are declared in: stages, templates, strategies and wire formats."""
+"""What behaviors are made of: stages, templates, error strategies and wire formats."""
 
 from stagewire.behaviors.strategies import ErrorDrop, ErrorLog, ErrorPanic, ErrorQueue, ErrorRetry
 from stagewire.behaviors.templates import (

@@ -41,14 +41,20 @@ _MAX_KIND = 200
 class Behavior(Generic[T, R]):
     """A kind of message: its payload type, and the stages it passes when emitted and received.
 
-    content_key   names the fact that a payload states, for the content-key stages
-    on_error      what follows a `Fail`; stored and JetStream kinds retry, and others log
-    wire          the format on the wire; by default the signed nara envelope
-    version       the version that is emitted; `versions` maps older ones to their types
+    kind          its name, which sender and receiver must agree on
+    payload_type  what each payload is checked against and decoded to; by default any JSON
+    emit          the stages on the way out, such as the one that sends it
+    receive       the stages on the way in, before the handler
+    content_key   gives a payload's key, so that two messages about one fact count as duplicates
+    on_error      what follows a failure; stored and JetStream kinds retry, and others log it
+    wire          the format on the wire; by default `Nara()`, a signed JSON envelope
+    description   a line for people, which `explain` and `asyncapi` show
+    version       the version that is emitted
+    versions      the payload types of older versions that are still received, by number
     reply         what `call` returns: a payload type, or a behavior with a route of its own;
                   with `False`, what the handler returns is not sent
-    concurrency   how many handlers may run at once: 1, or 64 with an `ordering_key`
-    ordering_key  payloads with the same key are handled in arrival order
+    concurrency   how many handlers may run at once; by default 1, or 64 with an `ordering_key`
+    ordering_key  gives a payload's key; those with the same key are handled in arrival order
     listen        receive it even with no handler or observer
     local         hand it straight to this node's handler, and never take it from outside
     """
@@ -123,7 +129,7 @@ class Behavior(Generic[T, R]):
         return self
 
     def WithContentKey(self, content_key: Callable[[T], str]) -> Self:
-        """Name the fact that each payload states."""
+        """Set `content_key`, as for a behavior made from a template."""
         self._content_key = content_key
         self._assemble()
         return self

@@ -4,9 +4,9 @@ from enum import Flag, auto
 
 
 class Ability(Flag):
-    """Combine these with `|`, as the `abilities` of a `Transport`."""
+    """What a transport can do. Join several with `|`, as the `abilities` of a `Transport`."""
 
-    NONE = 0
+    NONE = 0  # it only carries bytes
     DURABLE = auto()  # it keeps a packet for a receiver that is away, until it is settled
     REDELIVERS = auto()  # it brings a packet again after the verdict RETRY
     HEADERS = auto()  # it carries headers beside the bytes

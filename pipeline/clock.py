@@ -21,7 +21,7 @@ class Timer(Protocol):
 
 
 class Clock:
-    """The real clock. To own time, override `now_ns`, `monotonic` and `call_later`."""
+    """The real clock. For a test's own time, override `now_ns`, `monotonic` and `call_later`."""
 
     def now_ns(self) -> int:
         """Unix time in nanoseconds."""

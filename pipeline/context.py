@@ -19,9 +19,9 @@ T = TypeVar("T")
 class Personality(msgspec.Struct, frozen=True):
     """What this node cares to hear. Each trait runs from 0 to 100."""
 
-    agreeableness: int = 50
-    sociability: int = 50
-    chill: int = 50
+    agreeableness: int = 50  # for your own `Casual(cares)` test to read
+    sociability: int = 50  # for the same use
+    chill: int = 50  # above 85, the `Normal` filter drops messages
 
     def __post_init__(self) -> None:
         for trait, value in msgspec.structs.asdict(self).items():
@@ -30,23 +30,23 @@ class Personality(msgspec.Struct, frozen=True):
 
 
 class Context(msgspec.Struct, kw_only=True):
-    """The node's shared parts, as one message's run sees them.
+    """What a stage gets beside the message: the parts of the node that it runs on.
 
-    `Context()` is enough to run a pipeline alone. A runtime makes one for each message.
+    A runtime makes one for each message. `Context()` is enough to run a `Pipeline` alone.
     """
 
-    node_id: str = ""
-    node_name: str = ""
-    emitting: bool = False
-    clock: Clock = Clock()
-    random: Random = msgspec.field(default_factory=Random)
-    personality: Personality | None = None
-    keys: Keys | None = None
-    ledger: Ledger | None = None
-    transport: Sender | None = None
-    gossip: GossipQueue | None = None
-    state: State | None = None
-    schema: Schema = Schema("", {1: Any})
+    node_id: str = ""  # this node's ID
+    node_name: str = ""  # this node's name
+    emitting: bool = False  # true on the way out, false on the way in
+    clock: Clock = Clock()  # use it for all time, so that a test can control that
+    random: Random = msgspec.field(default_factory=Random)  # likewise for chance
+    personality: Personality | None = None  # what the importance filters read
+    keys: Keys | None = None  # signs with this node's key, and verifies with its peers'
+    ledger: Ledger | None = None  # the stored messages
+    transport: Sender | None = None  # sends bytes on any of the app's transports
+    gossip: GossipQueue | None = None  # it needs a behavior with a Gossip stage
+    state: State | None = None  # keys and values that all workers share
+    schema: Schema = Schema("", {1: Any})  # the behavior's kind and payload types
     _run: Run = msgspec.field(default_factory=Run)
 
     if TYPE_CHECKING:
@@ -55,13 +55,16 @@ class Context(msgspec.Struct, kw_only=True):
 
     @property
     def notes(self) -> dict[str, Any]:
-        """Scratch space, in which a stage leaves things for later stages of this run."""
+        """A dict in which a stage leaves things for the later stages of this message."""
         if self._run.notes is None:
             self._run.notes = {}
         return self._run.notes
 
     def memory(self, key: Hashable, make: Callable[[], T]) -> T:
-        """State that outlives the run. It is kept per node, as nodes may share a stage."""
+        """State that lasts from message to message. The first use of `key` calls `make()`.
+
+        Each node has its own, although nodes may share a stage.
+        """
         try:
             found: T = self._run.memories[key]
         except KeyError:

@@ -25,7 +25,7 @@ class Step(NamedTuple):
 
 
 class Pipeline:
-    """Runs stages one at a time, as listed. The first `Drop` or `Fail` ends the run."""
+    """Runs `stages` one at a time, as listed. The first `Drop` or `Fail` ends the run."""
 
     def __init__(self, stages: Iterable[StageLike] = ()) -> None:
         self._use(_steps(stages))

@@ -22,7 +22,10 @@ class StageError(StagewireError):
 
 
 class InvalidMessage(StagewireError, ValueError):
-    """A message is unfit to send or to read, and trying again cannot help."""
+    """A message is unfit to send or to read, and trying again cannot help.
+
+    `reason` is a short name to count by, and `detail` says what is wrong.
+    """
 
     def __init__(self, reason: str, detail: str) -> None:
         super().__init__(f"{reason}: {detail}")
@@ -35,7 +38,10 @@ class Unreachable(StagewireError, ConnectionError):
 
 
 class Unavailable(Unreachable):
-    """A broker is down or a breaker is open. Waiting for it uses up no retry attempts."""
+    """A broker is down or a breaker is open. Waiting for it uses up no retry attempts.
+
+    `text` says what is away, and `retry_after` how many seconds to wait for the next try.
+    """
 
     def __init__(self, text: str, retry_after: float = 0.25) -> None:
         super().__init__(text)

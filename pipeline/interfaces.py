@@ -9,20 +9,24 @@ from stagewire.pipeline.message import Message, Packet, Route
 class Keys(Protocol):
     """This node's signing key and the keys of the peers it trusts."""
 
-    def sign(self, data: bytes) -> bytes | Awaitable[bytes]: ...
+    def sign(self, data: bytes) -> bytes | Awaitable[bytes]:
+        """The signature of `data`. Await the result if it is awaitable."""
 
-    def verify(self, key: bytes, data: bytes, signature: bytes) -> Awaitable[bool]: ...
+    def verify(self, key: bytes, data: bytes, signature: bytes) -> Awaitable[bool]:
+        """Whether `signature` is that of `data` by the public `key`."""
 
-    def key_of(self, peer_id: str) -> bytes | None: ...
+    def key_of(self, peer_id: str) -> bytes | None:
+        """The public key of a trusted peer, or None for any other."""
 
-    def name_of(self, peer_id: str) -> str: ...
+    def name_of(self, peer_id: str) -> str:
+        """The name under which a peer is trusted."""
 
     def pin(self, peer_id: str, key: bytes) -> str | None:
         """Trust a first key for good. Returns the reason if it is refused."""
 
 
 class Ledger(Protocol):
-    """The lasting record of messages."""
+    """The stored messages, as `context.ledger` shows them to a stage."""
 
     def has_id(self, kind: str, message_id: str) -> bool | Awaitable[bool]:
         """Whether that message was received and handled."""
@@ -37,18 +41,22 @@ class Ledger(Protocol):
 
 
 class Sender(Protocol):
-    """The way to the transports."""
+    """What `context.transport` is: the way to all of the app's transports."""
 
-    def send(self, route: Route, packet: Packet, context: Any) -> Awaitable[None]: ...
+    def send(self, route: Route, packet: Packet, context: Any) -> Awaitable[None]:
+        """Send a packet on the transport that `route` names."""
 
 
 class GossipQueue(Protocol):
-    """Messages that peers should hear of."""
+    """What `context.gossip` is: the messages that peers should hear of."""
 
-    def add(self, message: Message[Any], raw: bytes) -> None: ...
+    def add(self, message: Message[Any], raw: bytes) -> None:
+        """Queue a message, with its bytes, for the next gossip rounds."""
 
 
 class Entry(NamedTuple):
+    """What `State.get` finds: the `value`, and its `revision` for a later `put`."""
+
     value: bytes
     revision: int
 
@@ -56,7 +64,8 @@ class Entry(NamedTuple):
 class State(Protocol):
     """Keys and values that workers share. Any text is a valid key."""
 
-    async def get(self, key: str) -> Entry | None: ...
+    async def get(self, key: str) -> Entry | None:
+        """The key's value and revision, or None if it has none."""
 
     async def put(
         self, key: str, value: bytes, *, ttl: float | None = None, revision: int | None = None
@@ -67,4 +76,5 @@ class State(Protocol):
         and return None otherwise.
         """
 
-    async def delete(self, key: str, *, revision: int | None = None) -> None: ...
+    async def delete(self, key: str, *, revision: int | None = None) -> None:
+        """Remove a key. With `revision`, only if it still has that one."""

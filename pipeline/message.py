@@ -19,23 +19,23 @@ OUR_HEADERS = (RETAINED_HEADER, REPLY_HEADER, NESTED_HEADER, TAKEN_HEADER, FIRST
 class Message(msgspec.Struct, Generic[T], frozen=True, kw_only=True):
     """One message, whatever its wire format. It is frozen: `replace` makes a changed copy."""
 
-    id: str = ""
-    kind: str = ""
-    payload: T
-    version: int = 1
-    from_id: str = ""
-    from_name: str = ""
-    to_id: str = ""
-    to_name: str = ""
-    timestamp_ns: int = 0
-    timestamp: str = ""  # RFC 3339, as its sender spelled it
-    content_key: str = ""
-    in_reply_to: str = ""
-    headers: dict[str, str] = {}
+    id: str = ""  # the same in each duplicate, so it can key an effect that must happen once
+    kind: str = ""  # the name of its behavior
+    payload: T  # the content, as the behavior's type
+    version: int = 1  # which of the payload types it has
+    from_id: str = ""  # the sender's ID, in a wire format that has one
+    from_name: str = ""  # the name under which this node trusts the sender
+    to_id: str = ""  # the ID of the one node that it is for, if any
+    to_name: str = ""  # that node's name
+    timestamp_ns: int = 0  # when it was emitted, in Unix nanoseconds
+    timestamp: str = ""  # the same in RFC 3339, as its sender spelled it
+    content_key: str = ""  # names the fact that it states, if the behavior has a `content_key`
+    in_reply_to: str = ""  # in a reply, the ID of the request
+    headers: dict[str, str] = {}  # text that travels beside the payload
     subject: str = ""  # the subject or topic it came from, or is to go to
-    params: dict[str, str] = {}  # what that gives the route's parameters, once received
+    params: dict[str, str] = {}  # once received, the values of the route's `{parameters}`
     reply_to: str = ""  # where its sender waits for an answer
-    signature: bytes = b""
+    signature: bytes = b""  # the sender's, by Ed25519
     body: bytes = b""  # the encoded payload, which the ID and the signature cover
     raw: bytes = b""  # the whole message on the wire, once received or emitted
 
@@ -63,17 +63,17 @@ class Message(msgspec.Struct, Generic[T], frozen=True, kw_only=True):
 class Packet(msgspec.Struct, frozen=True, gc=False):
     """Bytes on their way, and what the transport carries beside them."""
 
-    data: bytes
+    data: bytes  # the encoded message
     address: str = ""  # a subject, a topic, or a peer's ID
-    headers: dict[str, str] = {}
-    reply_to: str = ""
+    headers: dict[str, str] = {}  # text that travels beside the bytes
+    reply_to: str = ""  # the address at which its sender waits for an answer
     sequence: str = ""  # the broker's own lasting name for the packet, if it has one
 
 
 class Route(msgspec.Struct, frozen=True):
     """Where a behavior is sent and received."""
 
-    transport: str
-    address: str = ""
+    transport: str  # the transport's name, such as `nats`
+    address: str = ""  # a subject or a topic, which may have wildcards
     queue: str = ""  # receivers that name the same queue share the messages
     options: Any = None  # hashable, and read by that transport alone

@@ -26,11 +26,12 @@ class Continue(msgspec.Struct, frozen=True):
 
 @dataclass(frozen=True, slots=True)
 class Drop:
-    """Reject the message on purpose. Two drops are equal when their reasons are.
+    """Reject the message on purpose. It is acked, and not retried.
 
-    `reason` is a short name to count by, and `detail` is free text. With `retry_after`
-    (seconds), a durable source brings the message again. `curable` says that a later change on
-    this node could let it through, so that it is parked. The pipeline fills in `stage`.
+    `reason` is a short, fixed name to count by, and two drops with the same one are equal. `detail`
+    is free text. With `retry_after` (seconds), a durable source brings the message again. `curable`
+    says that a later change on this node could let it through, so that it is parked. The pipeline
+    fills in `stage`.
     """
 
     reason: str
@@ -52,7 +53,7 @@ class Fail:
     The pipeline fills in `stage`, and `message` as that stage got it.
     """
 
-    error: Exception | str
+    error: Exception | str  # an exception, or a text
     stage: str = field(default="", compare=False, kw_only=True)
     message: Message[Any] | None = field(default=None, compare=False, kw_only=True, repr=False)
 
@@ -83,7 +84,7 @@ class Fail:
 
     @property
     def reason(self) -> str:
-        """A short name to count by."""
+        """A short name to count by: an `InvalidMessage`'s reason, or else the error's class."""
         cause = self.cause
         if isinstance(cause, InvalidMessage):
             return cause.reason
@@ -93,3 +94,4 @@ class Fail:
 
 
 StageResult: TypeAlias = Continue | Drop | Fail
+"""What a stage returns, and so what `emit` does: `Continue`, `Drop` or `Fail`."""

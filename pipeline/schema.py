@@ -16,8 +16,8 @@ from stagewire.pipeline.reading import is_protobuf as is_protobuf
 MESSAGE_SIZE = 1 << 20
 JSON_DEPTH = 128
 
-# Bad UTF-8 is a ValueError, and deep nesting a RecursionError.
 UNREADABLE = (msgspec.MsgspecError, ValueError, RecursionError)
+"""For an `except`: all that decoding can raise for bad JSON, bad UTF-8 or deep nesting."""
 
 _STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
 _NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
@@ -93,6 +93,7 @@ class Schema:
             raise InvalidMessage("invalid_payload", str(error)) from None
 
     def check_size(self, data: bytes) -> None:
+        """Raise `InvalidMessage` for bytes that are over the `message_size` limit."""
         check_size(data, self.max_size)
 
     def check_depth(self, data: bytes, envelope: int = 0) -> None:

@@ -33,28 +33,29 @@ class Stage(Protocol[_Taken]):
     """One step of a pipeline, plain or async. A function of the same shape will do."""
 
     def process(self, message: Message[_Taken], context: Context, /) -> Answer:
-        """Say whether the message goes on."""
+        """Return `Continue(message)` to pass it on, `Drop` to reject it, or `Fail`."""
 
 
 StageLike: TypeAlias = Stage[T] | Callable[[Message[T], Context], Answer]
+"""The type of a stage: a `Stage`, or a function of `(message, context)`."""
 
 
 class Role(Enum):
-    """The jobs that the order rules know, in their usual order."""
+    """A stage's job, given as its `role`. The order rules go by it. This is the usual order."""
 
-    TRANSFORM = "transform"
-    ID = "id"
-    VERIFY = "verify"
-    ENVELOPE = "envelope"
-    CONTENT_KEY = "content key"
-    SIGN = "sign"
-    DEDUPE = "dedupe"
-    RATE_LIMIT = "rate limit"
-    FILTER = "filter"
-    STORE = "store"
-    GOSSIP = "gossip"
-    TRANSPORT = "transport"
-    NOTIFY = "notify"
+    TRANSFORM = "transform"  # changes the payload
+    ID = "id"  # encodes the payload and names the message
+    VERIFY = "verify"  # checks who sent it
+    ENVELOPE = "envelope"  # checks its ID and its recipient
+    CONTENT_KEY = "content key"  # names the fact that it states
+    SIGN = "sign"  # adds this node's signature
+    DEDUPE = "dedupe"  # drops duplicates
+    RATE_LIMIT = "rate limit"  # drops what comes too fast
+    FILTER = "filter"  # drops what is not wanted
+    STORE = "store"  # commits it to the ledger
+    GOSSIP = "gossip"  # queues it for mesh peers
+    TRANSPORT = "transport"  # sends it
+    NOTIFY = "notify"  # calls the observers
 
 
 def name_of(stage: object) -> str:

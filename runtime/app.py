@@ -48,10 +48,12 @@ _LAST_CHANCE = 0.5  # what a step of the stop gets when those before it have use
 
 
 class Runtime(Declarations):
-    """Runs behaviors. Use it as `async with app:`, which may be entered again after it ends.
+    """An app: it sends and receives its `behaviors`, and runs their handlers.
 
-    The options are the fields of `Settings`. The usual ones are `data_dir`, the `nats` and
-    `mqtt` URLs, and `mesh`, the `host:port` to listen on.
+    Run it with `stagewire run`, or as `async with app:`, which may be entered again after it ends.
+    `name` is what logs and peers call it, and copies with one name share the work. `services` are
+    parts that start and stop with it. The `options` are its settings, such as `data_dir` and the
+    `nats` URL.
     """
 
     def __init__(
@@ -62,10 +64,10 @@ class Runtime(Declarations):
         services: Iterable[Service] = (),
         **options: Unpack[Options],
     ) -> None:
-        self.settings = _settings(Settings(name=name), options)
+        self.settings = _settings(Settings(name=name), options)  # its options, as attributes
         self._bindings: dict[str, Binding] = {}
         self._ticks: dict[str, Ticks] = {}
-        self.blocking = Blocking(self)
+        self.blocking = Blocking(self)  # a `Blocking`: emits and calls with no `await`
         self._outcomes = Outcomes()
         self._stamps = Stamps()
         self._node: Node | None = None
@@ -97,7 +99,7 @@ class Runtime(Declarations):
 
     @property
     def behaviors(self) -> list[Behavior[Any]]:
-        """All that it runs."""
+        """All the behaviors that it sends or receives."""
         return [binding.behavior for binding in self._bindings.values()]
 
     @cached_property
@@ -138,14 +140,17 @@ class Runtime(Declarations):
     def subscribe(
         self, behavior: Behavior[T], observer: Callable[[Message[T]], object]
     ) -> Callable[[], None]:
-        """Tell `observer` of each message emitted or received. Returns the way to stop that."""
+        """Call `observer(message)` for each one emitted or received. It cannot change the outcome.
+
+        Returns a function that ends the subscription.
+        """
         binding = self._binding(behavior)
         binding.observers.append(observer)
         self._changed(binding)
         return lambda: binding.observers.remove(observer)
 
     def watch(self, watcher: Watcher) -> Callable[[], None]:
-        """Tell `watcher` of each `Outcome`. Returns the way to stop that."""
+        """Call `watcher(outcome)` as each try ends. Returns a function that stops that."""
         self._outcomes.watchers.append(watcher)
         return lambda: self._outcomes.watchers.remove(watcher)
 
@@ -168,7 +173,9 @@ class Runtime(Declarations):
         params: Mapping[str, object] | None = None,
         delay: Duration | datetime | None = None,
     ) -> StageResult:
-        """Send a payload through the emit pipeline.
+        """Send a payload. Returns `Continue`, or the `Drop` or `Fail` that stopped it.
+
+        A `Fail` whose `kept` is true will be sent later, so do not emit it again.
 
         `to` is a peer's ID. `subject` fills in a route that has a wildcard, and `params` one
         that has parameters. With `delay`, it is kept in the ledger and sent after that many
@@ -342,7 +349,7 @@ class Runtime(Declarations):
         stage: str | None = None,
         reason: str | None = None,
     ) -> int:
-        """Give the dead letters that match a new start. Returns how many."""
+        """Run the dead letters and parked messages that match again. Returns how many."""
         node = self._running
         which = Filter(kind=kind, id=id, stage=stage, reason=reason)
         replayed = await node.ledger.work.replay(which)

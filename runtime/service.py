@@ -18,8 +18,8 @@ class Service:
     Services start in order, and the first error aborts the start. They stop in reverse.
     """
 
-    behaviors: Sequence[Behavior[Any]] = ()
-    app: "Runtime"
+    behaviors: Sequence[Behavior[Any]] = ()  # what it sends and receives
+    app: "Runtime"  # the runtime that it is part of, from `init` on
 
     @property
     def name(self) -> str:

@@ -27,20 +27,36 @@ Probe: TypeAlias = Callable[[Behavior[Any], Direction, Sequence[Step]], Sequence
 
 @dataclass(frozen=True, kw_only=True)
 class Limits:
-    """The bounds of every queue and store. None is no bound."""
+    """The most that each queue and store may hold. Give them as `Runtime(limits=Limits(...))`."""
 
     message_size: int = MESSAGE_SIZE
+    """Bytes in one message, 1 MiB. A larger one is refused as `too_large`. NATS's own limit counts
+    too. An MQTT broker does not tell its limit, so set this to match."""
     json_depth: int = JSON_DEPTH
+    """How deep JSON may nest. A deeper message is refused as `too_deep`."""
     gossip_body: int = 16 << 20
-    backlog: int = 1 << 18  # received messages that wait in memory, per behavior
+    """Bytes in one gossip or sync request, 16 MiB. A larger request is refused."""
+    backlog: int = 1 << 18
+    """Received messages that wait in memory, for each behavior. Past it the broker is slowed down
+    or, where it cannot be, messages are dropped as `overloaded`."""
     backlog_bytes: int = 64 << 20
-    waiting: int = 1_000_000  # messages kept for a retry or in the outbox
-    parked: int = 100_000  # dropped messages that are kept in case their cause is cured
+    """The same in bytes, 64 MiB."""
+    waiting: int = 1_000_000
+    """Messages that wait in the ledger for a retry, or to be sent. Past it an emit fails."""
+    parked: int = 100_000
+    """Dropped messages that are kept, in case you mend the cause. Past it some are lost as
+    `pushed_out`, first those from senders that are not trusted."""
     parked_bytes: int = 256 << 20
-    journal: int = 10_000  # recent drops, and as many recent failures
-    peers: int = 10_000  # keys pinned by SelfAttesting
+    """The same in bytes, 256 MiB."""
+    journal: int = 10_000
+    """How many recent drops `stagewire why` can tell of, and as many failures."""
+    peers: int = 10_000
+    """Keys that `SelfAttesting` may pin. A further sender is dropped as `too_many_peers`."""
     ledger_messages: int | None = None
+    """Stored messages. Past it the ledger prunes by priority, and a store fails if nothing can go.
+    None is no limit."""
     ledger_bytes: int | None = None
+    """The size of the ledger. Past it a store fails, as on a full disk. None is no limit."""
 
     def __post_init__(self) -> None:
         for limit in fields(self):
@@ -50,7 +66,7 @@ class Limits:
 
 
 class Options(TypedDict, total=False):
-    """The keyword arguments of `Runtime`. `Settings` says what each means."""
+    """The keyword arguments of `Runtime` and of `app.configure`. Times are in seconds."""
 
     data_dir: str | PathLike[str] | None
     nats: str | None
@@ -82,35 +98,68 @@ class Options(TypedDict, total=False):
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """A runtime's settings. Times are in seconds."""
+    """A runtime's name and `Options`, as `app.settings` holds them."""
 
     name: str
-    data_dir: str | PathLike[str] | None = None  # key, peers and ledger; else all is in memory
-    nats: str | None = field(default=None, repr=False)  # URLs, separated by commas
+    data_dir: str | PathLike[str] | None = None
+    """The folder for this node's key, its trusted peers and its ledger. Without it, they are in
+    memory and end with the process."""
+    nats: str | None = field(default=None, repr=False)
+    """The NATS server: a `nats://`, `tls://`, `ws://` or `wss://` URL, or several with commas."""
     mqtt: str | None = field(default=None, repr=False)
-    mesh: str | None = None  # the host:port to listen on
+    """The MQTT broker: an `mqtt://`, `mqtts://`, `ws://` or `wss://` URL."""
+    mesh: str | None = None
+    """The `host:port` on which this node listens for mesh peers."""
     nats_options: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    """Passed to nats-py, such as `tls` (an `SSLContext`) or `user_credentials` (a file, which needs
+    the `creds` extra)."""
     mqtt_options: Mapping[str, Any] = field(default_factory=dict, repr=False)
-    transports: Mapping[str, Any] = field(default_factory=dict)  # each a `Transport`, by name
-    lifespan: Callable[[Any], Any] | None = None  # `lifespan(app)` is open while handlers run
-    seed: bytes | None = field(default=None, repr=False)  # 32 bytes that give the key
+    """Any of `tls`, `user`, `password`, `keepalive`, `client_id`, `version` and `will`."""
+    transports: Mapping[str, Any] = field(default_factory=dict)
+    """Your own `Transport`s by name. One named `nats`, `mqtt` or `mesh` replaces ours."""
+    lifespan: Callable[[Any], Any] | None = None
+    """An async context manager, called as `lifespan(app)`. It is entered before any handler runs
+    and left after the last, so it can hold a database pool."""
+    seed: bytes | None = field(default=None, repr=False)
+    """32 secret bytes from which the key is made, so that several hosts can be one node. They are
+    not written to disk."""
     personality: Personality | None = None
+    """A `Personality`, which the `Casual` and `Normal` filters read."""
     limits: Limits = Limits()
+    """The most that each queue and store may hold."""
     synchronous: Literal["FULL", "NORMAL", "OFF"] = "FULL"
-    shared: Literal["ledger", "nats"] | None = None  # where workers keep claims and budgets
+    """SQLite's setting: "FULL", "NORMAL" or "OFF". With "NORMAL", a power cut can lose the last
+    commits."""
+    shared: Literal["ledger", "nats"] | None = None
+    """Where processes share what dedupe and rate limits remember: "ledger" on one host, or "nats"
+    across hosts."""
     connect_timeout: float = 5
-    connect_backoff: Sequence[float] = ()  # with any, the start waits for NATS without end
+    """How long the start waits for a broker. Once started, the app reconnects without end."""
+    connect_backoff: Sequence[float] = ()
+    """The waits between tries to reach NATS at the start. With any, the start never gives up."""
     drain_timeout: float = 10
+    """How long a stop waits for the messages in hand."""
     gossip_interval: float = 30
+    """The time between gossip rounds."""
     gossip_fanout: int = 3
+    """How many peers each gossip round talks to."""
     clock: Clock = field(default_factory=Clock)
+    """The source of time. A test can give its own `Clock`."""
     random: Random = RANDOM
-    outbox: Any = None  # an `OutboxStore`: where unsent emits wait, if not in the ledger
+    """The source of chance, as for the jitter of retries. A test can give a seeded one."""
+    outbox: Any = None
+    """For a protocol that keeps unsent emits in a store of its own, and not in the ledger."""
     probes: Sequence[Probe] = ()
-    threads: bool = True  # false keeps all work on the event loop, so that a test can repeat it
-    listen: bool = True  # false only emits and calls
-    worker: int | None = None  # this process's number under `stagewire run --workers`
-    scratch: bool = False  # `data_dir` is shared by workers, but ends with them
+    """For tracing and timing. Each is called as `probe(behavior, direction, steps)` when a pipeline
+    is built, and returns the steps to run."""
+    threads: bool = True
+    """False keeps all work on the event loop, so that a test runs the same way each time."""
+    listen: bool = True
+    """False makes an app that only emits and calls, and starts no services."""
+    worker: int | None = None
+    """This process's number. `stagewire run --workers` sets it."""
+    scratch: bool = False
+    """True says that `data_dir` is temporary, so nothing counts as safe for being there."""
 
     def __post_init__(self) -> None:
         name: object = self.name

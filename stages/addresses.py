@@ -80,6 +80,8 @@ class Syntax:
 
 
 SUBJECT = Syntax("subject", ".", "*", ">")
+"""NATS subjects. `check(subject)` and `token(text)` return what is valid, and raise
+`InvalidMessage` for the rest. `matches(pattern, subject)` applies wildcards."""
 TOPIC = Syntax("topic", "/", "+", "#")
 
 

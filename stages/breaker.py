@@ -23,13 +23,13 @@ class CircuitOpen(Unavailable):
 class BreakerPolicy:
     """When a breaker opens, and what closes it. Times are in seconds."""
 
-    failures: int = 5  # this many in a row open it
-    reset_after: float = 30  # then it is half open
-    probes: int = 1  # and admits this many calls at a time,
-    successes: int = 1  # of which this many close it
-    error_rate: float | None = None  # this share of failures opens it too,
-    rate_window: float = 60  # over this long,
-    rate_calls: int = 10  # given this many calls
+    failures: int = 5  # this many failures in a row open it
+    reset_after: float = 30  # after this long it is half open
+    probes: int = 1  # half open, it admits this many calls at a time
+    successes: int = 1  # this many good probes close it
+    error_rate: float | None = None  # this share of failures opens it too
+    rate_window: float = 60  # the time over which that share is measured
+    rate_calls: int = 10  # the fewest calls for that share to count
 
     def __post_init__(self) -> None:
         if min(self.failures, self.probes, self.successes) < 1 or self.reset_after <= 0:
@@ -37,7 +37,7 @@ class BreakerPolicy:
 
 
 class Breaker:
-    """One circuit. Follow each `admit` that returns true with one `record`."""
+    """A circuit breaker. Follow each `admit` that returns true with one `record`."""
 
     def __init__(self, policy: BreakerPolicy, clock: Clock) -> None:
         self.policy = policy
@@ -49,6 +49,7 @@ class Breaker:
 
     @property
     def state(self) -> Literal["closed", "open", "half_open"]:
+        """ "closed" admits all calls, "open" none, and "half_open" a few, as probes."""
         if self._open_until is None:
             return "closed"
         return "open" if self.retry_after else "half_open"
@@ -59,6 +60,7 @@ class Breaker:
         return max(0.0, self._open_until - self._clock.monotonic()) if self._open_until else 0.0
 
     def admit(self) -> bool:
+        """Whether a call may be made now."""
         state = self.state
         if state == "half_open" and self._probing < self.policy.probes:
             self._probing += 1

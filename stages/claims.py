@@ -26,7 +26,10 @@ _KEPT_FOR_GOOD = (inf, b"")
 
 
 class Claim:
-    """The right to do the work. Set `answer` for later copies, or `keep` to overrule the end."""
+    """The right to do a piece of work once. Success keeps it, and any other end releases it.
+
+    Set `answer` to the bytes that duplicates get, or `keep` to True or False to overrule the end.
+    """
 
     __slots__ = ("_context", "_key", "_lease", "_ttl", "_waiters", "_window", "answer", "keep")
 
@@ -41,6 +44,7 @@ class Claim:
         self._lease: _Lease | None = None
 
     async def wait(self) -> None:
+        """Return once the run that holds it has ended."""
         if self._waiters is None:
             self._waiters = asyncio.Event()
         await self._waiters.wait()
@@ -53,6 +57,7 @@ class Claim:
         self.keep = True
 
     def end(self, result: StageResult) -> Awaitable[None] | None:
+        """Keep or release it. The runtime calls this when the run ends."""
         keep = type(result) is Continue if self.keep is None else self.keep
         del self._window.held[self._key]
         if keep:
@@ -66,9 +71,9 @@ class Claim:
 
 
 class Claims:
-    """A bounded window of claims. Get one through `context.memory`.
+    """Does a thing once for each key, and remembers the last `size` keys.
 
-    `name` sets its keys apart from others in the shared state.
+    Keep one in `context.memory`. `name` sets its keys apart from others in the shared state.
     """
 
     def __init__(self, name: str, size: int = WINDOW) -> None:
@@ -126,6 +131,7 @@ class Claims:
         return answer
 
     def remember(self, key: str, expires: float, answer: bytes) -> None:
+        """Note that `key` is done, until `expires` on the monotonic clock."""
         kept = self._kept
         if answer or expires != inf:
             self._bytes += len(answer) - len(kept.pop(key, _KEPT_FOR_GOOD)[1])

@@ -106,7 +106,10 @@ class IDDedupeStage(_Dedupe):
 
 
 class ContentKeyDedupeStage(_Dedupe):
-    """Handle each content key of a kind once, whoever sends it. Drops `duplicate_content`."""
+    """Handle each content key of a kind once, whoever sends it. Drops `duplicate_content`.
+
+    The ledger remembers stored kinds. For the others, the last `window` keys are remembered.
+    """
 
     reason = "duplicate_content"
     follows: ClassVar = {Role.CONTENT_KEY: "the fact is handled twice"}

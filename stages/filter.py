@@ -17,7 +17,10 @@ Cares: TypeAlias = Callable[[Message[T], Personality], bool]
 
 
 class ImportanceFilterStage(Generic[T]):
-    """Drop what this node's personality does not care for. With no personality, all passes."""
+    """Drop what this node's personality does not care for. With no personality, all passes.
+
+    `importance` is 1 for `Casual`, which asks `cares`, 2 for `Normal` and 3 for `Critical`.
+    """
 
     role = Role.FILTER
 

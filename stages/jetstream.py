@@ -38,13 +38,20 @@ class StreamOptions(msgspec.Struct, frozen=True):
 class JetStreamStage(ViaStage):
     """Publish to a stream and wait for its ack, and receive through a durable consumer.
 
-    `stream` defaults to the one that holds the subject, else a new one. `durable` defaults to
-    the app's name and the kind, so that copies of one app share the work. `queue` makes the
-    consumer a push consumer in that group. `stream_config` holds NATS stream settings as the
-    server spells them, such as `{"num_replicas": 3}`. `stream_defaults` is the same, for
-    a new stream only: one that exists may differ. `start` is where a new consumer begins, and
-    `domain` the JetStream domain that holds the stream. `partitions` splits the messages by the
-    behavior's `ordering_key`, and one worker at a time works on each part.
+    subject          where messages are published
+    stream           by default the one that holds the subject, or else a new one
+    durable          the consumer's name; by default the app's name and the kind, so that
+                     copies of one app share the work
+    queue            makes the consumer a push consumer in that group
+    ack_wait         seconds until a dead worker's message comes again; 10 for a new consumer
+    max_deliver      the most deliveries; by default no limit, as `on_error` counts the tries
+    stream_config    stream settings as the server spells them, such as `{"num_replicas": 3}`
+    stream_defaults  the same, for a new stream only: one that exists may differ
+    start            where a new consumer begins: "all", "new", "last", "last_per_subject",
+                     a sequence number or a `datetime`
+    domain           the JetStream domain that holds the stream
+    partitions       splits the messages into so many parts by the behavior's `ordering_key`;
+                     one worker at a time works on each part
     """
 
     syntax = SUBJECT

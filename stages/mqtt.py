@@ -26,7 +26,7 @@ _USUAL = TopicOptions()
 
 
 class MQTTStage(ViaStage):
-    """Publish to a topic. Receivers that name the same `queue` share a subscription.
+    """Publish to `topic`. Receivers that name the same `queue` share a subscription.
 
     qos            0, 1 or 2, for sending and for subscribing
     retain         the broker keeps the last message sent, for those who subscribe later

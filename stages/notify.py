@@ -13,7 +13,7 @@ Observer: TypeAlias = Callable[[Message[Any]], object]
 
 
 class NotifyStage:
-    """Call each observer. They only watch: one that raises is logged and changes nothing."""
+    """Call each of the `observers`. One that raises is logged, and changes nothing."""
 
     role = Role.NOTIFY
     in_turn = True

@@ -24,8 +24,8 @@ _SHORTEST_WAIT = 0.001
 class RateLimitStage(Generic[T]):
     """Let `max` messages pass in any `window` of seconds, per `key(message)`.
 
-    The key is the sender by default. Drops `rate_limited`, and no drop spends any budget: a
-    later stage's drop is refunded, or copies of one filtered message could use it all up.
+    The key is the sender by default. Drops `rate_limited`. A message that a later stage drops does
+    not count, or its duplicates could use up the whole budget.
     """
 
     role = Role.RATE_LIMIT
@@ -82,7 +82,7 @@ class RateLimitStage(Generic[T]):
 
 
 class Budgets:
-    """What each key has spent. Both methods return 0 if they spent, else the seconds to wait."""
+    """Rate limits for a stage of your own. Keep one in `context.memory`."""
 
     def __init__(self) -> None:
         self._expiries: OrderedDict[Hashable, deque[float]] = OrderedDict()
@@ -90,7 +90,7 @@ class Budgets:
         self._locks = [asyncio.Lock() for _ in range(_LOCKS)]
 
     def spend_here(self, key: Hashable, window: float, limit: int, context: Context) -> float:
-        """Spend from this process's own budget."""
+        """Like `spend`, from this process's own budget."""
         now = context.clock.monotonic()
         keys = self._expiries
         while keys and (len(keys) > MAX_KEYS or next(iter(keys.values()))[-1] <= now):
@@ -119,12 +119,14 @@ class Budgets:
         return due - now
 
     def refund_here(self, key: Hashable) -> None:
+        """Undo the last `spend_here`."""
         if expiries := self._expiries.get(key):
             expiries.pop()
             if not expiries:
                 del self._expiries[key]
 
     async def refund(self, key: str, window: float, context: Context) -> None:
+        """Undo the last `spend` from a shared budget."""
         async with self._locks[hash(key) % _LOCKS]:
             while context.state and (entry := await context.state.get(f"rate/{key}")):
                 spent = msgspec.json.decode(entry.value, type=list[tuple[float, int]])
@@ -136,7 +138,10 @@ class Budgets:
                     return
 
     async def spend(self, key: str, window: float, limit: int, context: Context) -> float:
-        """Spend from the budget of all workers, where they share state."""
+        """Spend one of `limit` in `window` seconds. Returns 0, or else the seconds to wait.
+
+        Workers that share state share the budget.
+        """
         if not context._run.shared or context.state is None:
             return self.spend_here(key, window, limit, context)
         # In line, so that our own messages do not undo each other's compare-and-set.

@@ -10,7 +10,10 @@ from stagewire.pipeline.stage import Role
 
 
 class DefaultStoreStage:
-    """Commit the message. A full ledger prunes priority 4 first, and never priority 0."""
+    """Commit the message to the ledger, so that it outlives a crash.
+
+    `priority` is 0 to 4. A full ledger prunes 4 first, and never 0.
+    """
 
     role = Role.STORE
     on_retry = True  # The row is this worker's claim on the message, and a retry needs it back.
@@ -34,7 +37,10 @@ class DefaultStoreStage:
 
 
 class ContentKeyStoreStage(DefaultStoreStage):
-    """Commit the message, unless another has its content key. Drops `content_exists`."""
+    """Like `DefaultStore`, with its `priority`, but store each content key once.
+
+    Drops `content_exists`.
+    """
 
     follows: ClassVar = {Role.CONTENT_KEY: "the fact is stored twice"}
     unique_content = True

@@ -16,7 +16,10 @@ from stagewire.stages.addresses import SUBJECT, Syntax
 
 
 class ViaStage:
-    """Send by a transport of your own, given as `Runtime(transports={name: ...})`."""
+    """Send by a `transport` of your own, named as in `Runtime(transports={name: ...})`.
+
+    It gets `address`, `queue` and `options` in a `Route`.
+    """
 
     role = Role.TRANSPORT
     syntax: Syntax | None = None
@@ -132,7 +135,10 @@ class ViaStage:
 
 
 class NATSStage(ViaStage):
-    """Publish on core NATS. Receivers that name the same `queue` share the messages."""
+    """Publish to `subject` on core NATS, which keeps nothing for a receiver that is away.
+
+    Receivers that name the same `queue` share the messages.
+    """
 
     syntax = SUBJECT
     abilities = Ability.HEADERS | Ability.REPLIES | Ability.SHARES_WORK | Ability.FAILS_AS_ONE
@@ -142,7 +148,7 @@ class NATSStage(ViaStage):
 
 
 class MeshOnlyStage(ViaStage):
-    """POST the message to the one peer it is for."""
+    """Send the message over HTTP to the one mesh peer that `to` names."""
 
     abilities = Ability.ONE_PEER
     default_wire_only = True

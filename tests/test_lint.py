@@ -17,10 +17,32 @@ def edit(file, old, new):
     file.write_text(text.replace(old, new))
 
 
-def test_the_surface_check_names_each_break(tmp_path):
+def copy_source(to):
     for folder in ("api", "lint", *FOLDERS):
-        shutil.copytree(ROOT / folder, tmp_path / folder)
-    shutil.copy(ROOT / "pyproject.toml", tmp_path)
+        shutil.copytree(ROOT / folder, to / folder)
+    shutil.copy(ROOT / "pyproject.toml", to)
+
+
+def test_the_reference_check_names_what_is_unexplained_or_out_of_date(tmp_path):
+    copy_source(tmp_path)
+    edit(tmp_path / "api/__init__.py", "__all__ = [", 'def new(): "The new."\n__all__ = ["new",')
+    edit(tmp_path / "runtime/app.py", "    def revoke(", "    def ban(self): ...\n    def revoke(")
+    edit(tmp_path / "runtime/settings.py", "    json_depth:", "    width: int = 1\n    json_depth:")
+    edit(tmp_path / "stages/timeout.py", "self, limit: Duration", "self, limit: Duration, grace=0")
+    (tmp_path / "docs/reference").mkdir(parents=True)
+    (tmp_path / "docs/reference/settings.md").write_text("# Settings\n")
+
+    command = [sys.executable, "lint/reference.py"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 1
+    for what in ("stagewire.new", "stagewire.Runtime.ban", "the setting width"):
+        assert f"Nothing explains {what}" in done.stderr.splitlines(), done.stderr
+    assert "Nothing explains stagewire.behaviors.Timeout(grace)" in done.stderr
+    assert "settings.md" in done.stderr.partition("Out of date")[2]
+
+
+def test_the_surface_check_names_each_break(tmp_path):
+    copy_source(tmp_path)
     edit(tmp_path / "api/__init__.py", '    "Panic",\n', "")
     edit(tmp_path / "behaviors/__init__.py", "Via = ViaStage\n", "")
     edit(tmp_path / "runtime/app.py", "def revoke(", "def refuse(")

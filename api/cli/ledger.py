@@ -27,7 +27,9 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
-limit_option = click.option("--limit", type=click.IntRange(1), default=50, show_default=True)
+limit_option = click.option(
+    "--limit", type=click.IntRange(1), default=50, show_default=True, help="The most to list."
+)
 
 
 @overload
@@ -76,7 +78,7 @@ def ledger() -> None:
 @app_argument
 @json_option
 def stats(app: Runtime, as_json: bool) -> None:
-    """Count what it holds."""
+    """Count the stored messages of each kind, and those that wait, are parked or are dead."""
     totals, parked, kinds, due = in_ledger(
         app, lambda it: (it.totals(), it.parked(), it.messages.count_by_kind(), it.work.due())
     )
@@ -97,7 +99,7 @@ def stats(app: Runtime, as_json: bool) -> None:
 
 @ledger.command("list")
 @app_argument
-@click.option("--kind")
+@click.option("--kind", help="Only this kind.")
 @limit_option
 @json_option
 def list_messages(app: Runtime, kind: str | None, limit: int, as_json: bool) -> None:
@@ -130,7 +132,7 @@ def show(app: Runtime, message_id: str, as_json: bool) -> None:
 @app_argument
 @click.option("--keep", type=click.IntRange(0), required=True, help="How many messages stay.")
 def prune(app: Runtime, keep: int) -> None:
-    """Prune by priority. Priority 0 and unfinished messages always stay."""
+    """Delete stored messages, the least important first. Priority 0 and unfinished ones stay."""
     count = in_ledger(app, lambda it: and_shrink(it, it.messages.prune(keep)))
     click.echo(f"pruned {plural(count, 'message')}")
 

@@ -8,6 +8,8 @@ import click
 
 from stagewire.pipeline.errors import StagewireError, describe, how_to_install
 
+TRACEBACK = "STAGEWIRE_TRACEBACK"
+"""Set it to 1, and a command that fails prints a traceback in place of one line."""
 _INSTALL = how_to_install("all")
 _MODULES = {
     "demo": "demo",
@@ -67,6 +69,6 @@ def main() -> None:
     except ModuleNotFoundError as error:
         sys.exit(f"Error: {error}: {_INSTALL}")
     except (StagewireError, OSError) as error:
-        if os.environ.get("STAGEWIRE_TRACEBACK"):
+        if os.environ.get(TRACEBACK):
             raise
         sys.exit(f"Error: {describe(error)}")

@@ -71,9 +71,14 @@ _UNSEEN: dict[str, Any] = {"expose_value": False, "callback": _remember}
 
 def _observing(command: F, flag: str) -> F:
     for option in (
-        _setting("--otel", is_flag=True, help="Make OpenTelemetry spans.", **_UNSEEN),
+        _setting("--otel", is_flag=True, help="Trace with OpenTelemetry.", **_UNSEEN),
         _setting("--log-json", is_flag=True, help="Log one JSON object a line.", **_UNSEEN),
-        _setting("--http-token", metavar="TOKEN", help="Needed off loopback.", **_UNSEEN),
+        _setting(
+            "--http-token",
+            metavar="TOKEN",
+            help="The token that the inspector asks for. Needed off loopback.",
+            **_UNSEEN,
+        ),
         _setting(flag, metavar="HOST:PORT", help="Serve the inspector, health and metrics."),
     ):
         command = option(command)

@@ -44,11 +44,11 @@ def run(app: Runtime, workers: int, reload: bool, http: str | None) -> None:
         sys.exit(status)
 
 
-@click.command()
-@click.option("--host", default="127.0.0.1", show_default=True, help="It asks for no login.")
-@click.option("--port", type=click.IntRange(0, 65535), default=4222, show_default=True)
-@click.option("--mqtt-port", type=click.IntRange(0, 65535), default=1883, show_default=True)
-@click.option("--data-dir", envvar="STAGEWIRE_DATA_DIR", default="var", show_default=True)
+@click.command(context_settings={"show_default": True})
+@click.option("--host", default="127.0.0.1", help="Where to listen. It asks for no login.")
+@click.option("--port", type=click.IntRange(0, 65535), default=4222, help="For NATS clients.")
+@click.option("--mqtt-port", type=click.IntRange(0, 65535), default=1883, help="For MQTT clients.")
+@click.option("--data-dir", envvar="STAGEWIRE_DATA_DIR", default="var", help="For its streams.")
 @websocket_options
 def broker(host: str, port: int, mqtt_port: int, data_dir: str) -> None:
     """Run a NATS, JetStream and MQTT server for several apps to share. Port 0 is any free one."""

@@ -28,7 +28,10 @@ _MAX_TEXT = 500
 
 
 class Tally(NamedTuple):
-    """What outcomes are counted by. `stage` and `reason` are empty for "ok"."""
+    """The key by which `app.outcomes()` counts.
+
+    `kind`, `direction`, `status`, `stage` and `reason` are as in `Outcome`.
+    """
 
     kind: str
     direction: Direction
@@ -38,16 +41,16 @@ class Tally(NamedTuple):
 
 
 class Outcome(msgspec.Struct, frozen=True):
-    """The end of one try. `message` is None for bytes that could not be read."""
+    """How one try of one message ended. `app.watch` tells of each."""
 
-    kind: str
-    direction: Direction
-    status: Status
-    stage: str
-    reason: str
-    result: StageResult
-    message: Message[Any] | None
-    attempt: int
+    kind: str  # the name of its behavior, or `?` if none takes it
+    direction: Direction  # which pipeline it ran through
+    status: Status  # all but `retrying` are final
+    stage: str  # the stage that stopped it, or empty for `ok`
+    reason: str  # a drop's reason or an error's class, or empty for `ok`
+    result: StageResult  # what the pipeline returned
+    message: Message[Any] | None  # None for bytes that could not be read
+    attempt: int  # which try it was, from 1
 
 
 Watcher: TypeAlias = Callable[[Outcome], object]

@@ -37,22 +37,22 @@ class Work(msgspec.Struct, kw_only=True):
     number: int = 0  # its place in the store, once it has one
     saves: int = 0  # how often this object was written back
     marked: bool = False  # its source keeps it, and the shared state has a mark of it
-    direction: Direction
-    kind: str
-    id: str
-    packet: Packet
-    dead: bool = False
+    direction: Direction  # whether it was being sent or received
+    kind: str  # the name of its behavior
+    id: str  # the message's own
+    packet: Packet  # its bytes and headers
+    dead: bool = False  # it is a dead letter, or parked
     parked: int = 0  # with `dead`: it was dropped, and is kept in case that is cured
     sender: str = ""  # the one whose trust would cure it
     place: int = 0  # its rank in arrival order
     line: str = ""  # emits with the same line leave in order
-    at_ns: int = 0
-    due_ns: int = 0
-    attempts: int = 0
+    at_ns: int = 0  # when it was kept, in Unix nanoseconds
+    due_ns: int = 0  # when it is tried next
+    attempts: int = 0  # how many tries have failed
     crashes: int = 0  # how often a process died with it in hand
-    stage: str = ""
-    reason: str = ""
-    error: str = ""
+    stage: str = ""  # the stage that stopped it
+    reason: str = ""  # a drop's reason, or an error's class
+    error: str = ""  # what went wrong, in words
     resume: str = ""  # the stage at which the next try starts; empty for the first
     snapshot: bytes = b""  # what earlier stages had changed in it
 

@@ -13,7 +13,8 @@ import msgspec
 
 from stagewire.pipeline.clock import Clock, Timer
 
-UNORDERED = object()  # the key of a message that waits for a slot, and for no other message
+UNORDERED = object()
+"""Return it from an `ordering_key` for a message that need not wait for any other."""
 ONE_LINE = object()  # the key of all messages where handlers run one at a time
 
 

@@ -14,7 +14,10 @@ from stagewire.runtime.keys.peers import Peer, checked
 from stagewire.runtime.support.files import read_text
 from stagewire.runtime.support.logs import log, printable
 
-SEED, TRUST = "STAGEWIRE_SEED", "STAGEWIRE_TRUST"
+SEED = "STAGEWIRE_SEED"
+"""This node's key: the 64 hex digits from `stagewire keygen`, or a file that holds them."""
+TRUST = "STAGEWIRE_TRUST"
+"""A file, or a folder of files, with the cards from `stagewire id` of the nodes to trust."""
 _GAP = re.compile(r"[\s\ufeff\x1a,]*")  # Files that were joined keep their BOMs and end marks.
 
 

@@ -27,11 +27,11 @@ class Peer(msgspec.Struct, frozen=True, omit_defaults=True):
     `online_since_ns` is the start of its present run of good ones.
     """
 
-    id: str
-    public_key: bytes
+    id: str  # what its messages carry as `from_id`
+    public_key: bytes  # verifies its signatures
     url: str | None = None
-    name: str = ""
-    revoked: bool = False
+    name: str = ""  # what logs call it
+    revoked: bool = False  # true once it is refused
     online: bool | None = None
     online_since_ns: int | None = None
 

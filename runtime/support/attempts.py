@@ -21,7 +21,10 @@ class _Chance(Protocol):
 
 
 async def attempt(call: Callable[[], Awaitable[T]], retry: ErrorRetry, settings: _Chance) -> T:
-    """What `call` returns, or its last error once `retry` gives up."""
+    """Await `call()` until it succeeds, or raise its last error once `retry` gives up.
+
+    `settings` is `app.settings`.
+    """
     tries = count(1)
     while True:
         try:

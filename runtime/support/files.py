@@ -61,6 +61,7 @@ class Lock:
         return cls(path, descriptor)
 
     def release(self, *, remove: bool = False) -> None:
+        """Let others take it. With `remove`, delete its file too."""
         if self in self._held:
             self._held.discard(self)
             if remove:
@@ -95,7 +96,7 @@ def decode_text(data: bytes, source: str) -> str:
 
 
 def read_text(path: Path) -> str:
-    """A user's file as text. See `decode_text`."""
+    """A user's file as text, from UTF-8, UTF-16 or UTF-32. Raises `ConfigError`."""
     try:
         return decode_text(path.read_bytes(), str(path))
     except OSError as error:

@@ -43,12 +43,13 @@ class HttpServer:
 
     @property
     def url(self) -> str:
-        """Port 0 gives way to the real one once it listens."""
+        """Where it listens. Once it is started, this has the real port in place of 0."""
         host = f"[{self.host}]" if ":" in self.host else self.host
         return f"http://{host}:{self.port}"
 
     @property
     def listening(self) -> bool:
+        """Whether it is started and not yet stopped."""
         return self._runner is not None
 
     async def start(self, site: "web.Application", *, drain_timeout: float = 60) -> None:
@@ -68,6 +69,7 @@ class HttpServer:
         self.port = self._runner.addresses[0][1]
 
     async def stop(self) -> None:
+        """Finish the open requests, and close the port."""
         runner, self._runner = self._runner, None
         if runner is not None:
             await runner.cleanup()

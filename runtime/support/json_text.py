@@ -9,7 +9,10 @@ from stagewire.pipeline.errors import ConfigError
 
 
 def parse_json(text: str, source: object, *, fraction: Callable[[float], object] = float) -> Any:
-    """The data in `text`. `fraction` is given each number that has a point or an exponent."""
+    """Read JSON that a person wrote. A `ConfigError` names the `source` and the mistake.
+
+    `fraction` is given each number that has a point or an exponent.
+    """
 
     def number(spelled: str) -> object:
         if not isfinite(value := float(spelled)):

@@ -15,6 +15,7 @@ class JsonFormatter(logging.Formatter):
     """Writes each record as one line of JSON, with its `extra` fields and the current trace."""
 
     def format(self, record: logging.LogRecord) -> str:
+        """The record as one line of JSON."""
         time = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
         line: dict[str, object] = {
             "time": time.replace("+00:00", "Z"),

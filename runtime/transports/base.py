@@ -23,7 +23,7 @@ class Verdict(Enum):
 
 
 class Delivery:
-    """A received packet. Subclass it where the source wants to hear the verdict."""
+    """A received `packet`. Subclass it if your broker takes acks, and override `settle`."""
 
     __slots__ = ("packet",)
 
@@ -34,7 +34,7 @@ class Delivery:
     waited = False  # it lay in a queue, so its age says nothing
     abandoned = False  # the source has given up on it, after deliveries that nobody settled
     exclusive = False  # another host may take over its source, so it must not wait in our ledger
-    attempt = 1
+    attempt = 1  # how many times the source has brought it, this one included
     in_reply_to = ""  # the call it answers, where only its address says so
 
     def __init__(self, packet: Packet) -> None:
@@ -48,7 +48,10 @@ class Delivery:
         return True
 
     def waits_for(self, turn: "asyncio.Future[bool]") -> None:
-        """It waits for its turn. To take it back, make `is_current` false and `turn` False."""
+        """Called when it must wait for earlier messages.
+
+        To take it back meanwhile, make `is_current` false and set the result of `turn` to False.
+        """
 
     def set_aside(self) -> None:
         """It stays unsettled for a while, and later packets should not wait for that."""
@@ -65,7 +68,7 @@ Unsubscribe: TypeAlias = Callable[[], Awaitable[None]]
 class Transport(ABC):
     """Carries packets. Two methods are required, and the others have defaults."""
 
-    abilities = Ability.HEADERS
+    abilities = Ability.HEADERS  # what it can do, which decides such defaults as retries
 
     async def start(self) -> None:  # noqa: B027
         """Connect, or raise `Unavailable`. From then on, reconnect and resubscribe unasked."""
@@ -89,7 +92,7 @@ class Transport(ABC):
         """Raise `InvalidMessage` now, if `send` would."""
 
     async def answers_for(self, route: Route, packets: Sequence[Packet]) -> list[bool]:
-        """For packets that a dead process held: whether each comes again unless it is done."""
+        """After a crash, say whether the broker brings each packet that was in hand again."""
         return [False] * len(packets)
 
     async def caught_up(self, route: Route) -> None:  # noqa: B027

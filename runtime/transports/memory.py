@@ -32,10 +32,10 @@ class _Subscription:
 
 
 class MemoryTransport(Transport):
-    """Give one instance to several runtimes, as `transports={"nats": it}`, and they talk.
+    """A broker in memory. Give one to several runtimes, as `transports={"nats": it}`.
 
-    Like core NATS, it knows wildcards and queues, and keeps nothing for an absent receiver.
-    As `transports={"mesh": it}` it is a mesh, on which trusted peers need no address.
+    Like core NATS, it knows wildcards and queues, and keeps nothing for an absent receiver. As
+    `transports={"mesh": it}` it is a mesh, on which trusted peers need no address.
     """
 
     abilities = Ability.HEADERS | Ability.REPLIES | Ability.SHARES_WORK | Ability.FAILS_AS_ONE

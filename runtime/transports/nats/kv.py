@@ -23,7 +23,10 @@ _READS_AT_ONCE = 128
 
 
 class Bucket:
-    """Any NATS client can read it. Keys are letters, digits and `-/_=`, in parts joined by dots."""
+    """A JetStream key-value bucket, as `app.bucket(name)` gives it. Any NATS client can read it.
+
+    Keys are letters, digits and `-/_=`, in parts joined by dots.
+    """
 
     def __init__(self, nats: NATSTransport, name: str, domain: str | None = None) -> None:
         self.name = name
@@ -61,6 +64,7 @@ class Bucket:
         return bucket
 
     async def get(self, key: str) -> Entry | None:
+        """The key's value and revision, or None if it has none."""
         value, revision = await self._last(key)
         return None if value is None else Entry(value, revision)
 

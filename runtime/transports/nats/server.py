@@ -60,9 +60,13 @@ def _running(folder: Path) -> Addresses | None:
 
 
 class EmbeddedServer:
-    """Use as `with EmbeddedServer(data_dir) as server:`. Its data stays under `data_dir`."""
+    """Runs nats-server, with JetStream and MQTT: `with EmbeddedServer(data_dir) as server:`.
 
-    addresses: Addresses
+    It listens on `host`, at `port` for NATS and `mqtt_port` for MQTT, where 0 is any free one. Its
+    streams stay under `data_dir`.
+    """
+
+    addresses: Addresses  # once started, its URLs: `addresses.nats` and `addresses.mqtt`
 
     def __init__(
         self,
