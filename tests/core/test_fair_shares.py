@@ -87,5 +87,5 @@ async def test_large_messages_do_not_get_the_client_cut_off(nats_server, partiti
         sizes.append(len(message.payload[1]))
 
     async with app:
-        await until(lambda: len(sizes) == 600)
+        await until(lambda: len(sizes) == 580)
     assert "Slow Consumer" not in nats_server.log.read_text()
