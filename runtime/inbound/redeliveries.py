@@ -51,6 +51,8 @@ class Redeliveries:
             log.warning("could not read how far a redelivered message had come: %s", error)
             # Then deliveries are all there is to count by.
             work.attempts, entry = max(0, delivery.attempt - 2), None
+        if entry is None and delivery.exclusive and delivery.attempt == 2:
+            return work  # Its partition has moved, as they do, with thousands of others.
         if entry is None:
             work.crashes = int(delivery.attempt > 1)  # One may have died unmarked.
         else:
