@@ -75,7 +75,9 @@ class Planner(NamedTuple):
                 stays = key not in rewrite and _fits(field, self.values.get(key))
                 kept = old if stays and not _changes_secrecy(old, field) else None
                 if not kept or (key not in layout.fed_by and self._differs(node, kept, field, key)):
-                    initial[key] = node.state.get(field.name, field.default_for(me))
+                    value = node.state.get(field.name, field.default_for(me))
+                    is_int = field.type == "int" and value is not None
+                    initial[key] = int(value) if is_int else value
         return Plan(
             subgraph, placed, part.edges, layout, new_nodes, initial, unfed_inputs(part, placed)
         )

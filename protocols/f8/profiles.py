@@ -58,6 +58,8 @@ class Slot(Record, frozen=True, kw_only=True, dict=True):
 
     def check(self, value: Any, where: str) -> Any:
         """`value`, or a copy if it can be changed in place. Raises `invalid` unless it fits."""
+        if self.type == "int" and isinstance(value, float) and value.is_integer():
+            value = int(value)  # Some tools write 2 as 2.0.
         is_flag = isinstance(value, bool)
         if not isinstance(value, _CLASSES[self.type]) or is_flag != (self.type == "bool"):
             got = "null" if value is None else type(value).__name__
@@ -135,7 +137,7 @@ class Shape(Record, frozen=True, kw_only=True):
     """What a service and an operator have in common."""
 
     label: Text
-    description: str = ""
+    description: str | None = ""
     state: list[Field] = []
     in_ports: list[Port] = []
     out_ports: list[Port] = []

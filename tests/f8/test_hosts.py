@@ -215,3 +215,14 @@ async def test_an_engine_outlasts_a_restart_of_nats(rig, nats_server):
 
     await until(is_back)
     await rig.comes_to("b", "state/g/gain", 4)
+
+
+async def test_an_int_may_be_written_with_a_point(rig):
+    await rig.engines()
+    whole = profile(state=[field("n", "int", default=5.0)], description=None)
+    host = await rig.run(ServiceHost(whole, "s"))
+    assert repr(host.state["n"]) == "5"
+    await rig.set("s", "state/n", 6.0, "lamp")
+    assert repr(host.state["n"]) == "6"
+    with refused("invalid", "expected int"):
+        await rig.set("s", "state/n", 6.5, "lamp")
