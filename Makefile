@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 SOURCE := api behaviors pipeline protocols runtime stages
 
-.PHONY: demo test lint reference faults compat bench install-all install-dev install-bench
+.PHONY: demo test lint reference docs faults compat bench install-all install-dev install-bench
 
 demo: install-all
 	$(BIN)/stagewire demo $(FILE)
@@ -21,6 +21,9 @@ lint: install-dev
 
 reference: install-dev
 	$(BIN)/python lint/reference.py --write
+
+docs: install-dev
+	$(BIN)/python lint/manual.py
 
 faults: install-dev
 	STAGEWIRE_FAULTS=long $(BIN)/pytest tests/faults tests/life -s -q --timeout 1800 $(ARGS)

@@ -1,10 +1,13 @@
-"""The checks of `make lint` fail when they should. Each runs on a copy without git."""
+"""`make lint` and `make docs` fail when they should. Each check runs on a copy without git."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
 from pathlib import Path
+
+import pytest
 
 from support import ROOT
 
@@ -39,6 +42,44 @@ def test_the_reference_check_names_what_is_unexplained_or_out_of_date(tmp_path):
         assert f"Nothing explains {what}" in done.stderr.splitlines(), done.stderr
     assert "Nothing explains stagewire.behaviors.Timeout(grace)" in done.stderr
     assert "settings.md" in done.stderr.partition("Out of date")[2]
+
+
+def test_the_site_is_built_only_with_whole_links(tmp_path):
+    pytest.importorskip("zensical")
+    shutil.copytree(ROOT / "lint", tmp_path / "lint")
+    config = tmp_path / "lint/zensical.toml"
+    nav = 'nav = ["README.md", "docs/guide.md"]'
+    config.write_text(re.sub(r"(?ms)^nav = .*?^\]", nav, config.read_text()))
+    for name, text in {
+        "README.md": "# Home\n[a](docs/guide.md#a-b) [b](examples/app.py) [c](examples/)\n",
+        "docs/guide.md": "# Guide\n## `A` b?\n`[code](is/no/link)`\n",
+        "examples/app.py": "print('<b>')\n",
+    }.items():
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_text(text)
+
+    def build():
+        command = [sys.executable, "lint/manual.py"]
+        done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+        return done.returncode, done.stdout + done.stderr
+
+    assert (whole := build())[0] == 0, whole
+    site = tmp_path / "build/manual/site"
+    home = (site / "index.html").read_text()
+    for page in ("examples/app.py.html", "examples.html"):
+        assert f'{page}"' in home and "&lt;b&gt;" in (site / page).read_text()
+    assert not re.search(r'<(link|script|img) [^>]*="(https?:)?//', home)
+
+    edit(tmp_path / "README.md", "#a-b", "#gone")
+    status, printed = build()
+    assert status == 1 and "#gone" in printed
+
+    edit(tmp_path / "README.md", "guide.md#gone) [b](examples/app.py", "lost.md) [b](old.py")
+    (tmp_path / "docs/new.md").write_text("# New\n")
+    status, printed = build()
+    assert status == 1
+    for fault in ("links to docs/lost.md", "links to old.py", "docs/new.md is not in the nav"):
+        assert fault in printed
 
 
 def test_the_surface_check_names_each_break(tmp_path):

@@ -40,6 +40,9 @@ def explain(app: Runtime, as_json: bool, mermaid: bool) -> None:
     elif mermaid:
         click.echo("\n".join(_flowchart(behaviors)))
     else:
+        for behavior, it in zip(app.behaviors, behaviors, strict=True):
+            if not app.receives(behavior):
+                it.receive[-1] = "no handler"
         click.echo("\n\n".join(map(in_words, behaviors)))
 
 
