@@ -6,12 +6,14 @@ python                      runs it as a program
 sh                          types each line. Variables and `cd` last
 console                     types each `$ ` line, and expects the lines under it
 output                      expects these lines from the last program, or from one still running
+dockerfile                  builds no image, but checks its RUN lines and starts its CMD
 json                        parses it
 text, mermaid, or none      only looks at it
 
 Expected lines come in that order, perhaps among others. Spacing is free, and `...` is any text.
 A command may end in `# keeps running`, which gives it a terminal of its own, or in `# fails`.
-Ports 1883, 4222, 8000, 8080 and 9464 become free ones. `make` and `pip install` are only checked.
+Ports 1883, 4222, 8000, 8080 and 9464 become free ones, and 0.0.0.0 becomes loopback.
+`make` and `pip install` are only checked.
 
 A comment on a line of its own
 <!-- new folder -->             stops everything, and starts afresh
@@ -23,6 +25,7 @@ A comment on a line of its own
 import json
 import os
 import re
+import shlex
 import signal
 import subprocess
 import sys
@@ -89,7 +92,7 @@ def _steps(page, language, text, note):
         json.loads(text)
     if language in ("json", "text", "mermaid", ""):
         return []
-    assert language in ("python", "sh", "console", "output"), (
+    assert language in ("python", "sh", "console", "output", "dockerfile"), (
         f"{page.name}: no test runs this {language} block:\n{text}"
     )
     return [Step(language, text)]
@@ -146,6 +149,7 @@ class Reader:
         self.variables = {k: v for k, v in os.environ.items() if not k.startswith("STAGEWIRE_")}
         self.variables["PATH"] = f"{Path(sys.executable).parent}:{os.environ['PATH']}:/usr/sbin"
         self.variables |= {"PWD": str(folder), "PYTHONUNBUFFERED": "1", "COLUMNS": "200"}
+        self.variables.pop("PYTHONDONTWRITEBYTECODE", None)  # It would double the time.
         self.ports, self.running, self.last = {}, [], ""
 
     def follow(self, steps):
@@ -154,6 +158,7 @@ class Reader:
                 text = re.sub(r"stagewire broker(?!.*-port)", r"\g<0> --port 4222", text)
                 text = re.sub(r"stagewire broker(?!.*--mqtt)", r"\g<0> --mqtt-port 1883", text)
                 text = PORTS.sub(lambda it: self.ports.setdefault(it[0], str(free_port())), text)
+                text = text.replace("0.0.0.0", "127.0.0.1")
                 getattr(self, action)(*filter(None, (text, name)))
         finally:
             ends = [terminal.close() for terminal in reversed(self.running)]
@@ -178,6 +183,10 @@ class Reader:
         assert text.startswith("$ "), text
         for typed in re.split(r"(?m)^\$ ", text.replace("\\\n", ""))[1:]:
             self.type(*typed.split("\n", 1))
+
+    def dockerfile(self, text):
+        self.sh("\n".join(re.findall(r"(?m)^RUN (.*)", text)))
+        self.start(shlex.join(json.loads(re.search(r"(?m)^CMD (.*)", text)[1])), "")
 
     def output(self, text):
         def screens():
