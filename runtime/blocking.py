@@ -92,8 +92,8 @@ class Blocking:
                 self._end()
 
     def _run(self, work: Callable[[], Coroutine[Any, Any, Any]]) -> Any:
-        if (step := lockstep.current()) is not None:
-            return step.wait_for(work())
+        if (wait_for := lockstep.waiter()) is not None:
+            return wait_for(work())
         self._after_a_fork()
         if (loop := self._app._loop) is None:
             raise ConfigError(

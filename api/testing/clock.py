@@ -5,12 +5,15 @@ handler follow it too.
 """
 
 import asyncio
+import sys
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any
 
 from stagewire.pipeline.clock import Clock
 from stagewire.pipeline.errors import ConfigError
+from stagewire.runtime.support import lockstep
 
 EPOCH_NS = 1_767_225_600 * 10**9  # the start of 2026
 _PATIENCE = 24 * 3600.0
@@ -57,11 +60,13 @@ class VirtualClock(Clock):
         def select_or_skip(timeout: float | None) -> Any:
             if timeout == 0:
                 return []
-            events = select(None if self._threads else 0)
+            events = select(None if self._threads > 0 else 0)
             return events if events or self._skip(timeout) else select(None)
 
-        def run_and_count(*arguments: Any) -> Any:
-            running = run_in_executor(*arguments)
+        def run_and_count(executor: Any, *call: Any) -> Any:
+            if executor is None or isinstance(executor, ThreadPoolExecutor):
+                call = (self._on_a_thread, loop, *call)
+            running = run_in_executor(executor, *call)
             self._threads += 1
             running.add_done_callback(self._thread_ended)
             return running
@@ -70,10 +75,51 @@ class VirtualClock(Clock):
         parts.update(time=self.monotonic, run_in_executor=run_and_count)
         parts["_clock_resolution"], selector.select = _RESOLUTION, select_or_skip
         try:
-            yield
+            with self._waiting_for_aiosqlite(loop):
+                yield
         finally:
             del parts["time"], parts["run_in_executor"], selector.select
             parts["_clock_resolution"] = resolution
+
+    def _on_a_thread(self, loop: asyncio.AbstractEventLoop, function: Any, *arguments: Any) -> Any:
+        """While it waits in `app.blocking`, time must not wait for it in turn."""
+
+        async def uncounted(work: Any) -> Any:
+            self._threads -= 1
+            try:
+                return await work
+            finally:
+                self._threads += 1
+
+        lockstep.set_waiter(lambda w: asyncio.run_coroutine_threadsafe(uncounted(w), loop).result())
+        try:
+            return function(*arguments)
+        finally:
+            lockstep.set_waiter(None)
+
+    @contextmanager
+    def _waiting_for_aiosqlite(self, loop: asyncio.AbstractEventLoop) -> Iterator[None]:
+        """It has a thread of its own, which the loop does not know of."""
+        connection = sys.modules["aiosqlite"].Connection  # The ledger has imported it.
+        originals = {name: getattr(connection, name) for name in ("_connect", "_execute", "close")}
+
+        def counted(method: Any) -> Any:
+            async def count(*arguments: Any, **options: Any) -> Any:
+                self._threads += (ours := asyncio.get_running_loop() is loop)
+                try:
+                    return await method(*arguments, **options)
+                finally:
+                    self._threads -= ours
+
+            return count
+
+        for name, method in originals.items():
+            setattr(connection, name, counted(method))
+        try:
+            yield
+        finally:
+            for name, method in originals.items():
+                setattr(connection, name, method)
 
     def _skip(self, wait: float | None) -> bool:
         """The loop has nothing to do for `wait` seconds. Returns whether it now has."""

@@ -84,6 +84,9 @@ class Binding:
             return f"batch is a number from 1 to {_MAX_BATCH}, not {batch!r}"
         if batch and atomic:
             return "a handler takes a batch or is atomic, not both"
+        others = [h for v, h in self.handlers.get(name, {}).items() if v != version]
+        if any(bool(other.batch) != bool(batch) for other in others):
+            return "to keep their order, all versions of a handler take a batch, or none does"
         if {*batched, *([name] if batch else [])} - {names[-1]}:
             return "only the last of its handlers can take a batch"
         return ""

@@ -5,7 +5,7 @@ Each message waits in its own run. The first of a batch calls the handler for al
 
 import asyncio
 from collections import deque
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Mapping
 from typing import Any, TypeAlias
 
 from stagewire.pipeline.errors import Unavailable
@@ -19,10 +19,14 @@ _LEAD = object()  # in the place of a result: call the handler for the next batc
 
 class Batches:
     def __init__(
-        self, call: Callable[[list[Message[Any]]], Awaitable[object]], size: int, concurrency: int
+        self,
+        calls: Mapping[int, Callable[[list[Message[Any]]], Awaitable[object]]],
+        sizes: Mapping[int, int],
+        concurrency: int,
     ) -> None:
-        self._call = call
-        self._size = size
+        """Both are by version. All versions wait in one line, and a batch has only one."""
+        self._calls = calls
+        self._sizes = sizes
         self._free = concurrency
         self._waiting: deque[_Entry] = deque()
 
@@ -47,14 +51,15 @@ class Batches:
         return await self._lead([(message, loop.create_future())], run.turn)
 
     async def _lead(self, batch: list[_Entry], turn: Turn) -> object:
-        waiting = self._waiting
+        waiting, version = self._waiting, batch[0][0].version
+        size = self._sizes[version]
         try:
             # Those in the backlog are a turn of the event loop away. None is waited for longer.
             seen = idle = 0
-            while len(waiting) < self._size - 1 and idle < 2:
+            while len(waiting) < size - 1 and idle < 2:
                 await asyncio.sleep(0)
                 seen, idle = len(waiting), idle + 1 if len(waiting) == seen else 0
-            while waiting and len(batch) < self._size:
+            while waiting and len(batch) < size and waiting[0][0].version == version:
                 if not (entry := waiting.popleft())[1].done():
                     batch.append(entry)
             await self._try(batch)
@@ -65,7 +70,7 @@ class Batches:
 
     async def _try(self, batch: list[_Entry]) -> None:
         """A batch that fails is halved, and so on, until the guilty message stands alone."""
-        answer = await self._call([message for message, _ in batch])
+        answer = await self._calls[batch[0][0].version]([message for message, _ in batch])
         outage = isinstance(answer, Fail) and isinstance(answer.cause, Unavailable)
         if isinstance(answer, Fail) and len(batch) > 1 and not outage:
             await self._try(batch[: len(batch) // 2])

@@ -40,14 +40,9 @@ class HandlerStage:
         self._transactions = transactions
         self._handlers = handlers[name]
         self._functions = {v: _awaitable(h.function, threads) for v, h in self._handlers.items()}
-        behavior = binding.behavior
-        self._batches = {
-            version: Batches(
-                partial(_call, self._functions[version]), handler.batch, behavior.concurrency
-            )
-            for version, handler in self._handlers.items()
-            if handler.batch
-        }
+        sizes = {v: handler.batch for v, handler in self._handlers.items() if handler.batch}
+        calls = {v: partial(_call, self._functions[v]) for v in sizes}
+        self._batches = Batches(calls, sizes, binding.behavior.concurrency)
         self._special = {
             v for v, handler in self._handlers.items() if handler.atomic or handler.batch
         }
@@ -90,8 +85,8 @@ class HandlerStage:
     async def _in_batch_or_transaction(
         self, function: Callable[..., Any], message: Message[Any], context: Context
     ) -> object:
-        if (batches := self._batches.get(message.version)) is not None:
-            return await batches.take(message, context._run)
+        if self._handlers[message.version].batch:
+            return await self._batches.take(message, context._run)
         run = partial(_call, function, message)
         return await self._transactions.run(run, self.name, message, context, last=self._last)
 

@@ -61,6 +61,8 @@ class Ledger:
 
     async def close(self, *, flush: bool = True) -> None:
         try:
+            if flush and self._lock is not None:
+                self._time.skew_ns()  # The next run would take an unnoted step for downtime.
             await self.writer.close(flush=flush)
         finally:
             await self.database.close()

@@ -98,17 +98,22 @@ class Transactions:
         turn, record = (context._run.turn, context._run.record) if last else (None, 0)
         if turn is not None:
             turn.free_slot()
-        if transaction.delayed:
-            await asyncio.gather(*map(self._table.save, transaction.delayed))
+        if delayed := transaction.delayed:
+            saves = await asyncio.gather(*map(self._table.save, delayed), return_exceptions=True)
+            if refusal := next(filter(None, saves), None):
+                self._take_back(delayed)
+                raise refusal
             self._on_kept()
         emits, transaction.emits, transaction.committed = transaction.emits, [], True
         if transaction.sends_first:
             results = await _all(self._finish(emits, [0] * len(emits)))
-            return next((Fail(r.cause) for r in results if isinstance(r, Fail)), None)
+            if failure := next((Fail(r.cause) for r in results if isinstance(r, Fail)), None):
+                self._take_back(delayed)
+            return failure
         # Once committed the emits must leave, in order, even if a timeout cuts this handler short.
         sends: list[asyncio.Task[StageResult]] = []
         committed = self._messages.commit_together(record, [e.row for e in emits if e.row])
-        committed.add_done_callback(partial(self._after_commit, emits, sends))
+        committed.add_done_callback(partial(self._after_commit, emits, delayed, sends))
         await asyncio.shield(committed)
         if turn is not None:
             turn.leave()
@@ -116,10 +121,20 @@ class Transactions:
         return None
 
     def _after_commit(
-        self, emits: list[Held], sends: list[Any], committed: "asyncio.Future[list[int | str]]"
+        self,
+        emits: list[Held],
+        delayed: list[Work],
+        sends: list[Any],
+        committed: "asyncio.Future[list[int | str]]",
     ) -> None:
-        failed = committed.cancelled() or committed.exception()
+        if failed := committed.cancelled() or committed.exception():
+            self._take_back(delayed)
         sends += self._finish(emits, [ROLLED_BACK] * len(emits) if failed else committed.result())
+
+    def _take_back(self, delayed: list[Work]) -> None:
+        for work in delayed:
+            if work.number:
+                self._table.remove_later(work)
 
     def _finish(self, emits: list[Held], seqs: list[int | str]) -> list["asyncio.Task[Any]"]:
         return [self.tasks.spawn(held.finish(seq)) for held, seq in zip(emits, seqs, strict=True)]

@@ -7,6 +7,9 @@ from zoneinfo import ZoneInfo
 from stagewire.pipeline.clock import Duration, seconds
 from stagewire.pipeline.errors import ConfigError
 
+_SKEW_NS = 10**9
+_CORRECTION_NS = 3 * 3600 * 10**9  # Set back by less, cron repeats no time of day.
+
 
 class Schedule:
     def __init__(self, when: Duration | str, tz: str | None) -> None:
@@ -24,7 +27,19 @@ class Schedule:
             self._period_ns = min(round(seconds(when) * 1e9), 2**61)
         else:
             raise ConfigError(f"every takes seconds above 0, or a cron line, not {when!r}")
+        self._slack_ns = _CORRECTION_NS if self._cron else _SKEW_NS
         self.text = f"{self._cron} {self._zone}" if self._cron else str(self._period_ns)
+
+    def following(self, done_ns: int, now_ns: int) -> int:
+        """The tick after the one that has run. However many were missed, it stands for them all."""
+        if done_ns - now_ns > self._slack_ns:  # The clock was set back.
+            done_ns = now_ns
+        return self.after(max(now_ns, done_ns), done_ns)
+
+    def is_too_far(self, due_ns: int, now_ns: int) -> bool:
+        """Whether that can be the next tick only by a clock that has since been set back."""
+        soon_ns = now_ns + self._slack_ns
+        return due_ns > self.after(soon_ns, soon_ns)
 
     def after(self, now_ns: int, last_ns: int) -> int:
         """The first tick after `now_ns`. A period keeps in step with the tick at `last_ns`."""

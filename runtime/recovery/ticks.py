@@ -61,7 +61,7 @@ class Ticks(Binding):
         self, table: WorkTable, state: State, clock: Clock, wake: Callable[[], None]
     ) -> None:
         self._table, self._state, self._clock, self._wake = table, state, clock, wake
-        await self._keep(await self._next_due())
+        await self._keep(await self._next_due(starting=True))
 
     async def tick(self, message: Message[int], context: Context) -> StageResult:
         try:
@@ -78,18 +78,18 @@ class Ticks(Binding):
         context.on_end(lambda result: None if result is CANCELLED else self._move_on(due_ns))
         return Continue(message)
 
-    async def _next_due(self) -> int:
+    async def _next_due(self, *, starting: bool = False) -> int:
         while True:
             entry = await self._state.get(self.behavior.kind)
             known = msgspec.json.decode(entry.value, type=_Next) if entry else None
-            if known is not None and known.schedule == self._schedule.text:
+            now, schedule = self._clock.now_ns(), self._schedule
+            valid = known is not None and known.schedule == schedule.text
+            if known and valid and not (starting and schedule.is_too_far(known.due_ns, now)):
                 return known.due_ns
-            now = self._clock.now_ns()
-            await self._write(self._schedule.after(now, now), entry.revision if entry else 0)
+            await self._write(schedule.after(now, now), entry.revision if entry else 0)
 
     async def _move_on(self, done_ns: int) -> None:
-        """However many ticks were missed, the one that ran stands for them all."""
-        due_ns = self._schedule.after(max(self._clock.now_ns(), done_ns), done_ns)
+        due_ns = self._schedule.following(done_ns, self._clock.now_ns())
         while True:
             try:
                 await self._write(due_ns, None)

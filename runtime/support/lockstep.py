@@ -8,9 +8,11 @@ import threading
 from collections.abc import Callable, Coroutine
 from contextvars import copy_context
 from queue import SimpleQueue
-from typing import Any
+from typing import Any, TypeAlias
 
 from stagewire.runtime.support.threads import as_exception
+
+Waiter: TypeAlias = Callable[[Coroutine[Any, Any, Any]], Any]
 
 _here = threading.local()
 
@@ -44,7 +46,7 @@ class Lockstep:
         return result
 
     def _main(self, function: Callable[[], object], loop: asyncio.AbstractEventLoop) -> None:
-        _here.step = self
+        set_waiter(self.wait_for)
         asyncio._set_running_loop(loop)  # It stands still, so this thread may use it.
         try:
             self._to_loop.put((None, function(), None))
@@ -52,5 +54,10 @@ class Lockstep:
             self._to_loop.put((None, None, error))
 
 
-def current() -> Lockstep | None:
-    return getattr(_here, "step", None)
+def set_waiter(waiter: Waiter | None) -> None:
+    """How this thread has a test's event loop run a coroutine."""
+    _here.waiter = waiter
+
+
+def waiter() -> Waiter | None:
+    return getattr(_here, "waiter", None)

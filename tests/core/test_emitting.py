@@ -5,8 +5,8 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from stagewire import Behavior, ConfigError, Continue, Fail, Runtime
-from stagewire.behaviors import NATS, DefaultStore, JetStream, Nara, Plain
+from stagewire import Behavior, ConfigError, Continue, Fail, Limits, Runtime
+from stagewire.behaviors import NATS, DefaultStore, ErrorLog, JetStream, Nara, Plain
 from support import count, inbox
 
 
@@ -98,3 +98,22 @@ async def test_what_came_before_an_iterators_error_is_sent(network):
     assert count(app, "ok") == 3
     with pytest.raises(ConfigError, match="iterable of payloads"):
         await app.emit_many(job, {"a": 1})
+
+
+@pytest.mark.parametrize("limits", [Limits(waiting=2), Limits(ledger_messages=2)])
+async def test_an_atomic_handler_that_cannot_commit_leaves_no_delayed_emit(network, limits):
+    order = Behavior("order", int, emit=[NATS("o")], receive=[DefaultStore(0)], on_error=ErrorLog())
+    reminder = Behavior("reminder", int, emit=[DefaultStore(0), NATS("r")])
+    app = Runtime("app", [order, reminder], data_dir="var", limits=limits)
+
+    @app.on(order, atomic=True)
+    async def remind(message):
+        for number in range(3):
+            await app.emit(reminder, number, delay=60)
+            await app.emit(reminder, 10 + number)
+
+    await network.start(app)
+    await app.emit(order, 1)
+    await network.advance(120)
+    assert (count(app, "failed", kind="order"), network.emitted(reminder)) == (1, [])
+    assert app.ledger.totals().waiting == 0

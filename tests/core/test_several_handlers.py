@@ -152,3 +152,10 @@ async def test_a_plain_handler_runs_one_at_a_time_and_in_order_and_may_call_itse
         await app.emit_many(job, range(500))
         await until(lambda: len(got) == 500)
     assert (got, count(app, "failed", reason="ZeroDivisionError")) == (list(range(500)), 5)
+
+
+def test_all_versions_take_a_batch_or_none_does():
+    row = Behavior("row", int, emit=[NATS("rows")], version=2, versions={1: str})
+    (app := Runtime("app", [row])).on(row, version=1)(print)
+    with pytest.raises(ConfigError, match="all versions of a handler take a batch"):
+        app.on(row, batch=10)

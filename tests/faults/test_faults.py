@@ -1,6 +1,6 @@
 """Break real processes, then check that accepted = handled + dropped + dead-lettered.
 
-STAGEWIRE_FAULTS=long makes each run long, and STAGEWIRE_SEED picks the moments of the faults.
+STAGEWIRE_FAULTS=long makes each run long. STAGEWIRE_FAULTS_SEED picks the moments of the faults.
 """
 
 import asyncio
@@ -23,7 +23,7 @@ from support import free_port, until
 from support.servers import NatsServer, mqtt_broker
 
 LONG = os.environ.get("STAGEWIRE_FAULTS") == "long"
-SEED = int(os.environ.get("STAGEWIRE_SEED", 1))
+SEED = int(os.environ.get("STAGEWIRE_FAULTS_SEED", 1))
 COUNT, KILLS, PATIENCE = (10_000, 50, 600) if LONG else (300, 4, 90)
 STAGEWIRE = [sys.executable, "-m", "stagewire"]
 

@@ -5,12 +5,12 @@ An event is a method of `Life`, a rule of `Lives`, and an `on_` method of the mo
 
 import asyncio
 from contextlib import ExitStack
+from dataclasses import asdict
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, precondition, rule
-from life.members import script_for
 from life.model import Model
 from life.shape import MOST_ORDERS, scripts, shapes
 
@@ -50,11 +50,12 @@ class Life:
 
     def emit(self, *scripts):
         self.start("shop")
-        for script in scripts:
-            if "shop" in self.model.up and (number := len(self.model.orders)) < MOST_ORDERS:
-                script = script_for(self.shape, script)
+        numbers = range(len(self.model.orders), MOST_ORDERS if "shop" in self.model.up else 0)
+        orders = list(zip(numbers, map(asdict, scripts), strict=False))
+        for some in [orders] if self.shape.many and orders else [[order] for order in orders]:
+            for number, script in some:
                 self._note("emit", number=number, script=script)
-                self._run(self.world.ask("shop", "emit", number, script))
+            self._run(self.world.ask("shop", "emit", some))
 
     def wait(self, seconds):
         self._run(self.world.wait(seconds))

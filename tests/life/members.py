@@ -4,12 +4,11 @@ Each start builds a new `Member`, so that only a `data_dir` and the brokers carr
 """
 
 import asyncio
-from dataclasses import asdict
 
 import msgspec
-from life.shape import MOST_EMITS, MOST_ORDERS, Script
+from life.shape import MOST_EMITS, MOST_ORDERS, TICK, Script
 
-from stagewire import Behavior, Limits, Runtime
+from stagewire import Behavior, Continue, Limits, Router, Runtime
 from stagewire.behaviors import (
     MQTT,
     NATS,
@@ -87,12 +86,13 @@ class Member:
             name,
             {
                 "shop": [self.order, self.filler],
-                "office": [self.order, self.receipt, self.filler],
+                "office": [self.receipt, self.filler] + [self.order] * (not shape.routed),
                 "books": [self.receipt],
             }[name],
             seed=SEEDS[name],
             data_dir=folder / name if shape.data_dir or name == "books" else None,
             limits=Limits(ledger_messages=LEDGER_ROWS),
+            lifespan=self._lifespan if shape.lifespan and name == "office" else None,
             **options,
         )
         for peer in trusts:
@@ -100,14 +100,20 @@ class Member:
         self.app.watch(self._note)
         if name == "books":
             self.app.on(self.receipt)(self._book)
-        if name == "office":
-            handler = self._handle_plainly if shape.plain_handler else self._handle
-            for each in range(1, self.order.version + 1):
-                self.app.on(self.order, version=each, atomic=shape.atomic)(handler)
+        if name == "office" and shape.routed:
+            self._declare(router := Router())
+            self.app.include(router)
+        elif name == "office":
+            self._declare(self.app)
 
-    async def emit(self, number, script):
+    async def emit(self, scripts):
         kind, price = (OrderV2, "one") if self.version == 2 else (OrderV1, 1)
-        await self.app.emit(self.order, kind(number, Script(**script), price))
+        orders = [kind(number, Script(**script), price) for number, script in scripts]
+        if self.shape.many:
+            await self._send("emit_many", [order for order in orders if not order.script.delay])
+        for order in orders:
+            if order.script.delay or not self.shape.many:
+                await self._send("emit", order, delay=order.script.delay or None)
 
     async def trust(self, peer):
         self.app.trust(CARDS[peer].id, CARDS[peer].public_key)
@@ -123,30 +129,70 @@ class Member:
     async def healthy(self):
         return all((await self.app.health()).values())
 
-    async def _handle(self, message):
-        order, failing = message.payload, self._begin(message)
-        for line in range(order.script.emits):
-            await self.app.emit(self.receipt, (order.number, line))
-        if order.script.takes:
-            await asyncio.sleep(order.script.takes)
-        if failing and order.script.bad_emit and self.shape.atomic:
-            self.diary.write("failed", number=order.number)
-            await self.app.emit(self.receipt, "no receipt")
+    def _declare(self, on):
+        shape = self.shape
+        handler = self._handle_plainly if shape.plain_handler else self._handle
+        options = {"batch": shape.batch, "atomic": shape.atomic}
+        for version in range(1, self.order.version + 1):
+            if shape.named:
+                on.on(self.order, version=version, name="first")(self._first)
+            on.on(self.order, version=version, **options)(handler)
+        if shape.ticks:
+            on.every(TICK)(self._tick)
+
+    async def _send(self, method, what, **options):
+        if self.shape.blocking:
+            await asyncio.to_thread(getattr(self.app.blocking, method), self.order, what, **options)
         else:
-            self._end(order, failing)
+            await getattr(self.app, method)(self.order, what, **options)
 
-    def _handle_plainly(self, message):
-        self._end(message.payload, self._begin(message))
+    async def _lifespan(self, app):
+        await asyncio.sleep(0.05)
+        assert isinstance(await app.emit(self.filler, 0), Continue)
+        self.diary.write("opened")
+        yield
+        self.diary.write("closed")
+        assert isinstance(await app.emit(self.filler, 0), Continue)
+        self.diary.write("said_goodbye")
 
-    def _begin(self, message):
-        order = message.payload
-        self.diary.write("began", number=order.number, id=message.id)
+    async def _tick(self):
+        self.diary.write("tick")
+
+    async def _first(self, message):
+        self.diary.write("first", number=message.payload.number)
+
+    async def _handle(self, given):
+        for order, emits in self._play(given):
+            for receipt, delay in emits:
+                await self.app.emit(self.receipt, receipt, delay=delay)
+            if order.script.takes:
+                await asyncio.sleep(order.script.takes)
+
+    def _handle_plainly(self, given):
+        for _, emits in self._play(given):
+            for receipt, delay in emits:
+                self.app.blocking.emit(self.receipt, receipt, delay=delay)
+
+    def _play(self, given):
+        """Yields each order with its emits, and then ends it as its script says."""
+        messages = given if self.shape.batch else [given]
+        if self.shape.batch:
+            self.diary.write("batch", numbers=[message.payload.number for message in messages])
+        if len(messages) > 1 and any(self._fails(message.payload) for message in messages):
+            raise ConnectionError("one of the batch is to fail")
+        for message in messages:
+            order, script = message.payload, message.payload.script
+            self.diary.write("began", number=order.number, id=message.id)
+            failing, delay = self._fails(order), 1 if script.late_emits else None
+            yield order, [((order.number, line), delay) for line in range(script.emits)]
+            self.diary.write("failed" if failing else "done", number=order.number)
+            if failing and script.bad_emit and self.shape.atomic:
+                yield msgspec.structs.replace(order, script=Script()), [("no receipt", delay)]
+            elif failing:
+                raise ConnectionError("as the script says")
+
+    def _fails(self, order):
         return self.diary.count("failed", order.number) < order.script.fails
-
-    def _end(self, order, failing):
-        self.diary.write("failed" if failing else "done", number=order.number)
-        if failing:
-            raise ConnectionError("as the script says")
 
     async def _book(self, message):
         self.diary.write("receipt", number=message.payload[0], line=message.payload[1])
@@ -159,9 +205,3 @@ class Member:
                 status=outcome.status,
                 reason=outcome.reason,
             )
-
-
-def script_for(shape, script):
-    """The script as this shape's handler can play it. A plain one neither emits nor waits."""
-    idle = {"emits": 0, "takes": 0, "bad_emit": False}
-    return asdict(script) | (idle if shape.plain_handler else {})

@@ -8,7 +8,9 @@ from collections import Counter
 from dataclasses import dataclass, field
 from math import inf
 
-from life.shape import Script
+from life.shape import TICK, Script
+
+NOTICES_A_STEP = 61  # seconds, at most, for an idle app on the test network
 
 
 @dataclass
@@ -38,6 +40,8 @@ class Order:
     done: bool = False
     receipts: Counter = field(default_factory=Counter)
     receipts_owed: bool = True
+    due_at: float = 0  # 0 if it has no delay, or if nobody can know the time any more
+    had_first: bool = False  # Its first handler has succeeded.
 
     @property
     def ended(self):
@@ -54,6 +58,11 @@ class Model:
         self.versions = {}
         self.trusted = self.replaying = False
         self.began_at = 0  # the latest handler
+        self.open = False  # the office's lifespan
+        self.goodbyes_owed = 0
+        self.tick_due_at = None  # unknown before the first tick of a run
+        self.stepped_at = -inf  # the clock
+        self.ready_at = 0  # the office
         self._read = 0
 
     def follow(self, diary):
@@ -85,6 +94,8 @@ class Model:
 
     def on_ready(self, who):
         self.cut.discard(f"{who} is away")
+        if who == "office":
+            self.ready_at = self.now
 
     def on_ending(self, who):
         self.cut.add(f"{who} is away")
@@ -93,8 +104,13 @@ class Model:
 
     def on_end(self, who, crash):
         self.up.discard(who)
+        if who == "office":
+            assert crash or not (self.open or self.goodbyes_owed), "the lifespan is not left"
+            self.open, self.goodbyes_owed, self.tick_due_at = False, 0, None
         for order in self.orders:
             order.echo |= crash and not order.settled
+            if who == "shop" and crash and self.now < self.stepped_at + NOTICES_A_STEP:
+                order.due_at = 0
             if who == "office":
                 self._office_ends(order, crash)
             elif not (order.left or self.shape.data_dir):
@@ -126,12 +142,17 @@ class Model:
         """It must change nothing."""
 
     def on_clock_step(self, seconds):
-        """Nor must this."""
+        """Nor must this, but a shop that is away takes a step forward for time that passed."""
+        self.stepped_at = self.now
+        for order in self.orders if "shop" not in self.up else ():
+            order.due_at = 0
 
     def on_emit(self, number, script):
         order = Order(number, Script(**script), self.versions["shop"])
         order.disturbed = bool(self.cut)
         order.echo = bool(self.cut & {"shop", "office"})
+        if order.script.delay:
+            order.due_at, order.in_line = self.now + order.script.delay, False
         self.orders.append(order)
         self._park_if_unreadable(order)
 
@@ -142,6 +163,12 @@ class Model:
 
     def on_quiet(self, exact):
         """Whatever could run has run. If that is `exact`, nothing may wait without a cause."""
+        if exact and self.shape.ticks and "office" in self.up:
+            due_at = self.tick_due_at or self.ready_at + TICK
+            assert self.now < due_at + self.slack, "a tick is late"
+        for order in self.orders if exact else ():
+            late = order.due_at and self.now > order.due_at + self.slack
+            assert not late or order.left or order.disturbed, f"order {order.number} leaves late"
         for order in self._unsettled() if self._listening else ():
             order.on_disk |= order.arrived and self.shape.stored
             order.settled = order.state in ("done", "given up") and not self.cut
@@ -150,7 +177,36 @@ class Model:
 
     # What the apps do.
 
+    def on_opened(self):
+        self.open = True
+
+    def on_closed(self):
+        self.open = False
+        self.goodbyes_owed += 1
+
+    def on_said_goodbye(self):
+        self.goodbyes_owed -= 1
+
+    def on_tick(self):
+        self._check_lifespan()
+        # The first of a run may be a missed one, which the next follows sooner.
+        early = self.tick_due_at and self.tick_due_at - self.now > self.slack
+        assert not early or self.tick_due_at - TICK < self.ready_at + self.slack, "a tick is early"
+        self.tick_due_at = self.now + TICK
+
+    def on_first(self, order):
+        self._check_lifespan()
+        again = order.had_first and not (order.echo or order.recounted)
+        assert not again, f"the first handler of order {order.number} runs again"
+        order.had_first = order.left = order.arrived = True
+
+    def on_batch(self, numbers):
+        assert 0 < len(numbers) <= self.shape.batch, f"the batch {numbers} has the wrong size"
+        keys = {self.orders[number].script.key for number in numbers}
+        assert not self.shape.keyed or len(keys) == len(numbers), f"{numbers} share a key"
+
     def on_emit_outcome(self, status, reason, order):
+        assert self.now > order.due_at - 0.01, f"order {order.number} leaves before it is due"
         if status == "ok":
             if not (order.left or self.durable or self._listening):
                 order.owed = False
@@ -166,6 +222,8 @@ class Model:
 
     def on_began(self, order, id):
         name = f"order {order.number}"
+        self._check_lifespan()
+        assert order.had_first or not self.shape.named, f"{name} skips its first handler"
         assert self._readable(order), f"{name} is handled before its sender or version is known"
         running = [other for other in self.orders if other.state == "running"]
         assert len(running) < self.shape.concurrency, f"{name} is one handler too many"
@@ -194,10 +252,12 @@ class Model:
         self.began_at = self.now
 
     def on_failed(self, order):
+        self._check_lifespan()
         order.state, order.failed_at = "failed", self.now
         order.failures += 1
 
     def on_done(self, order):
+        self._check_lifespan()
         order.state, order.done = "done", True
         self.handled.append(order.number)
 
@@ -263,6 +323,9 @@ class Model:
             order.parked = True
             order.owed &= self.durable or self.shape.stored
 
+    def _check_lifespan(self):
+        assert self.open or not self.shape.lifespan, "a handler runs outside the lifespan"
+
     def _check_turn(self, order):
         for earlier in self.orders[: order.number]:
             if not (earlier.owed and earlier.in_line) or earlier.done:
@@ -270,8 +333,10 @@ class Model:
             overtakes = f"order {order.number} overtakes order {earlier.number}"
             assert not self._same_key(order, earlier), f"{overtakes} of its key"
             if not (self.shape.keyed or self.shape.rate_limited or earlier.disturbed):
-                # Threads that are started in order need not begin in order.
-                racing = self.shape.plain_handler and self.shape.concurrency > 1
+                # Threads or batches that are started in order need not begin in order.
+                racing = self.shape.concurrency > 1 and (
+                    self.shape.plain_handler or self.shape.batch
+                )
                 assert earlier.ids or racing, overtakes
 
     def _check_wait(self, order):

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 MOST_ORDERS = 30
 MOST_EMITS = 3
+TICK = 25  # seconds
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,13 @@ class Shape:
     plain_handler: bool = False
     data_dir: bool = True
     trusted: bool = True  # from the start
+    lifespan: bool = False
+    routed: bool = False  # The office is put together from routers.
+    named: bool = False  # Another handler runs first.
+    batch: int | None = None
+    ticks: bool = False
+    many: bool = False  # The shop uses emit_many.
+    blocking: bool = False  # The shop emits from a thread.
 
     @property
     def attempts(self):
@@ -45,6 +53,8 @@ class Script:
     bad_emit: bool = False  # an atomic handler fails by an invalid emit, and not by raising
     emits: int = 0
     takes: float = 0
+    delay: float = 0  # at the shop
+    late_emits: bool = False  # The handler's emits are delayed.
 
 
 @st.composite
@@ -54,6 +64,7 @@ def shapes(draw, backoffs):
 
     transport = one_of("jetstream", "jetstream", "nats", "mqtt")
     stored = draw(st.booleans())
+    atomic = stored and draw(st.booleans())
     return Shape(
         transport=transport,
         signed=one_of(True, True, False),
@@ -61,7 +72,7 @@ def shapes(draw, backoffs):
         stored=stored,
         keyed=one_of(True, True, False),
         concurrency=one_of(1, 4),
-        atomic=stored and draw(st.booleans()),
+        atomic=atomic,
         strategy=one_of("retry", "retry", "queue", "log"),
         backoff=one_of(*backoffs),
         # Where nothing would bring it again, a rate limit drops on purpose.
@@ -69,6 +80,13 @@ def shapes(draw, backoffs):
         plain_handler=one_of(False, False, True),
         data_dir=one_of(True, True, False),
         trusted=draw(st.booleans()),
+        lifespan=draw(st.booleans()),
+        routed=draw(st.booleans()),
+        named=draw(st.booleans()),
+        batch=None if atomic else one_of(None, 3),
+        ticks=draw(st.booleans()),
+        many=draw(st.booleans()),
+        blocking=one_of(False, False, True),
     )
 
 
@@ -79,4 +97,6 @@ scripts = st.builds(
     bad_emit=st.booleans(),
     emits=st.integers(0, MOST_EMITS),
     takes=st.sampled_from([0, 0.02]),
+    delay=st.sampled_from([0, 0, 0, 0, 2, 20]),
+    late_emits=st.sampled_from([False, False, True]),
 )

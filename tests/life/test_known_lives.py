@@ -112,3 +112,36 @@ async def test_a_wait_too_short_for_the_clock_does_not_spin():
         await app.emit(job, 1)
         await network.advance(1)
     assert [later - earlier > 1e-4 for earlier, later in pairwise(tries)] == [True, True]
+
+
+@pytest.mark.parametrize("restart", [False, True])
+def test_ticks_go_on_when_the_clock_is_set_back(restart):
+    with Life(OnTheNetwork, Shape(ticks=True)) as life:
+        life.step_clock(-3600)
+        if restart:
+            life.stop("office")
+            life.start("office")
+        life.wait(110)
+        assert [entry["event"] for entry in life.world.diary.read()].count("tick") == 4
+
+
+def test_a_delay_outlasts_a_step_of_the_clock_just_before_a_stop():
+    with Life(OnTheNetwork, Shape()) as life:
+        life.emit(Script(delay=20))
+        life.step_clock(3600)
+        life.stop("shop")
+        life.start("shop")
+        life.wait(3)
+        assert handled(life) == []
+    assert handled(life) == [0]
+
+
+def test_batches_of_two_versions_take_turns():
+    with Life(OnTheNetwork, Shape(batch=3)) as life:
+        life.upgrade("office")
+        life.stop("office")
+        life.emit(*[Script(takes=0.02)] * 4)
+        life.upgrade("shop")
+        life.emit(FINE, FINE)
+        life.start("office")
+    assert handled(life) == list(range(6))
