@@ -31,6 +31,7 @@ class Profile:
     seconds: float
     least_seconds: float  # also without the waits of other threads and processes
     threads_cpu: float = 0  # of other threads than the plain handlers'
+    handler_threads: float = 0
     broker: bool = False
     concurrency: int = 1
     hottest_key: float = 0  # the share of the messages that have it
@@ -44,7 +45,8 @@ class Profile:
 
 def find(profile: Profile) -> Bottleneck:
     """A process has one event loop and so many turns. If neither is full, messages wait."""
-    if profile.busy >= _FULL * profile.seconds:
+    on_threads = profile.handler_threads > profile.busy / 2
+    if profile.busy >= _FULL * (profile.least_seconds if on_threads else profile.seconds):
         return _the_loop(profile)
     if in_turn := [stage for stage in profile.stages if stage.in_turn and stage.calls]:
         slowest = max(in_turn, key=lambda stage: stage.wall)
@@ -78,7 +80,8 @@ def _the_loop(profile: Profile) -> Bottleneck:
         return Bottleneck(stage.name, "blocking", cause, advice)
     cause = f"It takes {each} of CPU a message, {of_all}."
     if share < _STANDS_OUT:
-        advice = f"No stage stands out, so {_WORKERS}."
+        cause = f"No stage stands out: this is the dearest, at {each} a message, or {of_all}."
+        advice = f"To go faster, {_WORKERS}."
     elif stage.role in (Role.SIGN, Role.VERIFY):
         advice = f"Signatures use up to two more cores by themselves. Beyond that, {_WORKERS}."
     else:

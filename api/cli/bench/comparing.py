@@ -1,19 +1,21 @@
 """Whether a rate has changed since a saved run, or only the machine has."""
 
 from collections.abc import Sequence
-from math import exp, hypot, log, sqrt
+from math import exp, hypot, inf, log, sqrt
 from pathlib import Path
-from statistics import median, median_low
+from statistics import median, pvariance
 from typing import NamedTuple
 
 import msgspec
 
-from stagewire.cli.bench.results import Measured, Round
+from stagewire.cli.bench.results import Measured
 from stagewire.pipeline.errors import ConfigError
 from stagewire.runtime.support.files import read_text
 
 _LEAST_SPREAD = 0.04  # Rounds of one run agree better than runs do.
 _UNKNOWN_SPREAD = 0.1  # for fewer than three rounds
+_SAME = 1.05  # Two runs can differ so much, however many rounds they have.
+_DEGREES = [tenths / 10 for tenths in range(16)]
 
 
 class Change(NamedTuple):
@@ -26,7 +28,9 @@ class Change(NamedTuple):
 
     @property
     def verdict(self) -> str:
-        return "slower" if self.high < 1 else "faster" if self.low > 1 else "within the noise"
+        if self.high < 1 / _SAME:
+            return "slower"
+        return "faster" if self.low > _SAME else "no clear change"
 
     def is_below(self, share: float) -> bool:
         return self.high < share
@@ -49,22 +53,18 @@ def read_saved(path: str) -> dict[str, Measured]:
 def change(before: Measured, now: Measured) -> Change:
     """The range covers each fair way to correct for the machine, and the spread of the rounds.
 
-    A slower core need not slow a stage that sleeps, and a helper's wait for a core need not hold
-    anyone up. So neither correction is trusted alone.
+    Another thread's wait for a core need not have held anyone up, so it is tried both ways.
     """
     measured = now.per_second / before.per_second
-    speed = 1.0
     if before.rounds:
-        speed = median(r.calibration_us for r in now.rounds)
-        speed /= median(r.calibration_us for r in before.rounds)
-    ranges = []
-    for view in ("quiet", "quietest") if before.rounds else ("quiet", "per_second"):
-        old, new = ([getattr(each, view) for each in run.rounds] for run in (before, now))
-        ratio = measured * _gain(new, now.rounds) / _gain(old, before.rounds)
-        noise = exp(2 * hypot(_error(old), _error(new)))
-        ranges.append((ratio, ratio * min(1, speed) / noise, ratio * max(1, speed) * noise))
-    likely, lows, highs = zip(*ranges, strict=True)
-    return Change(measured, likely[0], min(lows), max(highs))
+        guesses = [*_guesses(before, now, "quiet"), *_guesses(before, now, "quietest")]
+    else:  # The first release saved one bare rate.
+        noise = 2 * hypot(_UNKNOWN_SPREAD, _error([log(each.quiet) for each in now.rounds]))
+        quiet = median(each.quiet for each in now.rounds) / before.per_second
+        guesses = [(log(measured), noise), (log(quiet), noise)]
+    low = min(guess - noise for guess, noise in guesses)
+    high = max(guess + noise for guess, noise in guesses)
+    return Change(measured, exp(guesses[0][0]), exp(low), exp(high))
 
 
 def differences(before: Measured, now: Measured) -> list[str]:
@@ -77,15 +77,28 @@ def differences(before: Measured, now: Measured) -> list[str]:
     return found
 
 
-def _gain(rates: Sequence[float], rounds: Sequence[Round]) -> float:
-    """What the correction does to a run's rate."""
-    return median(rates) / median_low(each.per_second for each in rounds) if rounds else 1
+def _guesses(before: Measured, now: Measured, view: str) -> list[tuple[float, float]]:
+    """Logarithms of the change, each with its noise, and the likeliest first.
+
+    A core at half speed halves the rate of a stage that computes, and not of one that sleeps.
+    So each degree of that is tried, and kept if it makes the rounds of each run agree.
+    """
+    fits = []
+    for degree in _DEGREES:
+        old, new = (
+            [log(getattr(each, view)) + degree * log(each.calibration_us) for each in run.rounds]
+            for run in (before, now)
+        )
+        misfit = sum(pvariance(logs) * len(logs) for logs in (old, new))
+        fits.append((misfit, median(new) - median(old), 2 * hypot(_error(old), _error(new))))
+    fits.sort(key=lambda fit: fit[0])
+    best, free = fits[0][0], len(before.rounds) + len(now.rounds) - 3
+    slack = 4 * max(best / free, _LEAST_SPREAD**2) if free > 2 else inf
+    return [(guess, noise) for misfit, guess, noise in fits if misfit <= best + slack]
 
 
-def _error(rates: Sequence[float]) -> float:
-    """The standard error of the median's logarithm. One wild round does not widen it."""
-    if not (logs := [log(rate) for rate in rates]):
-        return _UNKNOWN_SPREAD
+def _error(logs: Sequence[float]) -> float:
+    """The standard error of their median. One wild round does not widen it."""
     spread = 1.48 * median(abs(each - median(logs)) for each in logs)
     least = _UNKNOWN_SPREAD if len(logs) < 3 else _LEAST_SPREAD
     return max(1.25 * spread, least) / sqrt(len(logs))

@@ -61,7 +61,7 @@ class Load:
     """A message is known by its bytes, as some wire formats carry no ID."""
 
     def __init__(self, app: Runtime, behavior: Behavior[Any]) -> None:
-        self._app, self._behavior, via = app, behavior, behavior.transport
+        self.app, self._behavior, via = app, behavior, behavior.transport
         self._to = app.id if via and Ability.ONE_PEER in via.abilities else None
         self._gossiped = assemble.find(behavior.emit, Role.GOSSIP) is not None
         self._comes_back = bool(via or behavior.local or self._gossiped)
@@ -76,7 +76,7 @@ class Load:
         """Send them as fast as they end, or else at `rate`. Returns when all have ended."""
         ends = self._ends = Ends()
         numbered, began = enumerate(messages), perf_counter()
-        stop_watching = self._app.watch(self._note)
+        stop_watching = self.app.watch(self._note)
         senders = [
             asyncio.create_task(self._send_each(numbered, began, rate))
             for _ in range(min(in_flight, len(messages)))
@@ -114,7 +114,7 @@ class Load:
                 ends.latencies.append(at - start)
 
     async def _send(self, message: Outgoing) -> tuple[End, float]:
-        app, behavior, (payload, subject, headers) = self._app, self._behavior, message
+        app, behavior, (payload, subject, headers) = self.app, self._behavior, message
         result = await app.emit(behavior, payload, self._to, subject=subject, headers=headers)
         if isinstance(result, Continue) and not self._comes_back:
             result = await app.receive(result.message.raw, behavior, headers=headers)

@@ -5,30 +5,17 @@ import threading
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
-from statistics import median
+from statistics import fmean
 from time import perf_counter, process_time, thread_time
 from typing import NamedTuple
 
 _OWN = "/proc/thread-self/schedstat"  # Linux: nanoseconds on a core, and in the queue for one
+_SAMPLE_EVERY = 0.01
 
 
-class Calibration(NamedTuple):
-    cpu: float  # the seconds of a fixed piece of work
-    crowding: float  # the seconds spent waiting for a core, for each second on one
-
-
-def calibrate() -> Calibration:
-    began, times = perf_counter(), []
-    for _ in range(15):
-        before = thread_time()
-        {str(number): [number] for number in range(5000)}
-        times.append(thread_time() - before)
-    return Calibration(median(times), max(0, (perf_counter() - began) / sum(times) - 1))
-
-
-def queued() -> float | None:
+def queued() -> float:
     """The seconds for which this thread has waited for a core, if the system says."""
-    return times[1] if (times := _scheduled(_OWN)) else None
+    return times[1] if (times := _scheduled(_OWN)) else 0
 
 
 class Usage(NamedTuple):
@@ -55,26 +42,40 @@ class Stopwatch:
     """Starts when it is made. Use it on the event loop's thread."""
 
     def __init__(self) -> None:
-        self._calibration = calibrate()
+        self._samples, self._sampled = [_fixed_work() for _ in range(3)], perf_counter()
         self._others = dict(_other_threads())
-        self._began = (perf_counter(), thread_time(), process_time())
-        self._queued = queued()
+        self._began = _times()
+
+    def sample(self, _: object) -> None:
+        """Call it often: a shared core can halve its speed from one moment to the next."""
+        if (now := perf_counter()) - self._sampled > _SAMPLE_EVERY:
+            self._samples.append(_fixed_work())
+            self._sampled = now
 
     def stop(self) -> Usage:
-        now, waited = (perf_counter(), thread_time(), process_time()), queued()
-        wall, loop_cpu, own_cpu = (end - start for start, end in zip(self._began, now, strict=True))
+        spans = (end - start for start, end in zip(self._began, _times(), strict=True))
+        wall, loop_cpu, own_cpu, loop_queued = spans
         all_cpu, others_queued = own_cpu, 0.0
         for (process, thread), (cpu, wait) in _other_threads():
             cpu_before, wait_before = self._others.get((process, thread), (0, 0))
             others_queued += wait - wait_before
             all_cpu += 0 if process == os.getpid() else cpu - cpu_before
-        before, after = self._calibration, calibrate()
-        if waited is None or self._queued is None:
-            loop_queued = loop_cpu * (before.crowding + after.crowding) / 2
-        else:
-            loop_queued = waited - self._queued
-        speed = (before.cpu + after.cpu) / 2
-        return Usage(wall, loop_cpu, own_cpu, all_cpu, loop_queued, others_queued, speed)
+        calibration = fmean([*self._samples, _fixed_work()])
+        return Usage(wall, loop_cpu, own_cpu, all_cpu, loop_queued, others_queued, calibration)
+
+
+def _times() -> tuple[float, float, float, float]:
+    return perf_counter(), thread_time(), process_time(), queued()
+
+
+def _fixed_work() -> float:
+    """Its CPU time, at the best of three, as the first meets cold caches."""
+    times = []
+    for _ in range(3):
+        before = thread_time()
+        {str(number): number for number in range(250)}
+        times.append(thread_time() - before)
+    return max(min(times), 1e-6)  # Some systems count CPU time coarsely.
 
 
 def _other_threads() -> Iterator[tuple[tuple[int, int], tuple[float, float]]]:

@@ -1,6 +1,7 @@
 """The steps of measuring one behavior: a warm-up, the rounds, and then its stages."""
 
 import gc
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from math import ceil
 from time import perf_counter
@@ -79,7 +80,8 @@ class Measuring:
             _blame_a_rate_limit(found, middle.ends)
             if curve:
                 sent_a_second = found.capacity * found.count / found.handled
-                found.curve = [await self._point(share * sent_a_second) for share in _LOADS]
+                most = count or _MOST_STEADY
+                found.curve = [await self._point(each * sent_a_second, most) for each in _LOADS]
         except _NoRate as error:
             ends, loss = error.ends, error.ends.usual_loss
             found.per_second, found.handled, found.rounds = 0, ends.handled, []
@@ -87,12 +89,11 @@ class Measuring:
             found.bottleneck = loss.stage if loss else ""
         return found
 
-    @property
-    def _in_flight(self) -> int:
-        """Enough to keep the handlers busy, and too few to overflow the backlog."""
+    def _in_flight(self, rate: float | None = None) -> int:
+        """Enough to keep the handlers busy or to keep to a rate, and no overflow of the backlog."""
         limits = self.rig.target.app.settings.limits
         room = min(limits.backlog, limits.backlog_bytes // (self._largest + 1024))
-        return max(1, min(room, WINDOW, max(_IN_FLIGHT, 2 * self.rig.width)))
+        return max(1, min(room, WINDOW, WINDOW if rate else max(_IN_FLIGHT, 2 * self.rig.width)))
 
     async def _warm_up(self, most: int) -> float:
         """Returns about how many messages end in a second."""
@@ -100,7 +101,7 @@ class Measuring:
             before = 0.0
             for number in sorted({min(most, step) for step in _WARM_UP}):
                 messages, began = self.workload.take(number), perf_counter()
-                ends = self._sound(await load.offer(messages, self._in_flight))
+                ends = self._sound(await load.offer(messages, self._in_flight()))
                 seconds = perf_counter() - began
                 self._largest = max(self._largest, ends.largest)
                 if before and seconds > max(0.5, 3 * before):  # More at once is no faster.
@@ -122,16 +123,18 @@ class Measuring:
         messages = self.workload.take(count)
         gc.collect()
         stopwatch = Stopwatch()
-        if clock is not None:
-            clock.start()
-        ends = await load.offer(messages, self._in_flight, rate)
-        if clock is not None:
-            clock.stop()
+        with ExitStack() as stack:
+            if clock is not None:
+                clock.start()
+                stack.callback(clock.stop)
+            elif not rate:  # A sample would add to some message's latency.
+                stack.callback(load.app.watch(stopwatch.sample))
+            ends = await load.offer(messages, self._in_flight(rate), rate)
         return _Run(self._sound(ends), stopwatch.stop(), count / rate if rate else 0)
 
-    async def _point(self, rate: float) -> Point:
+    async def _point(self, rate: float, most: int) -> Point:
         async with self.rig.running() as load:
-            run = await self._timed(load, min(max(3, ceil(rate)), _MOST_STEADY), rate)
+            run = await self._timed(load, min(max(3, ceil(rate)), most), rate)
         return Point(rate, run.per_second, Latency.of(run.ends.latencies))
 
     async def _lone_messages(self, found: Measured) -> Latency:
@@ -166,10 +169,11 @@ class Measuring:
             seconds,
             seconds - usage.others_queued,
             threads_cpu=threads_cpu,
+            handler_threads=clock.handler_threads,
             broker=self.rig.broker,
             concurrency=self.rig.behavior.concurrency,
             hottest_key=max(clock.keys.values(), default=0) / count,
-            in_flight=min(count, self._in_flight),
+            in_flight=min(count, self._in_flight()),
         )
         found.bottleneck, found.bound_by, found.cause, found.advice = bottleneck.find(profile)
         for each in stages:
@@ -197,8 +201,11 @@ class Measuring:
             hints.append("Some were at first, so a stage may remember them from round to round.")
         if loss is not None and self.workload.made_up:
             hints.append("The payloads were made up: give real ones with --samples FILE.")
-        if loss is not None and not self.rig.handlers and self.rig.target.app.settings.lifespan:
-            hints.append("The app's lifespan is entered only with --handlers.")
+        leans_on_the_app = self.rig.target.app.settings.lifespan or (
+            loss and loss.status != "dropped"
+        )
+        if leans_on_the_app and not (self.rig.handlers or self.rig.target.whole):
+            hints.append("The app's lifespan and other behaviors run only with --handlers.")
         return " ".join([why.removesuffix(".") + ".", *hints])
 
 

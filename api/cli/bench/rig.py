@@ -2,7 +2,7 @@
 
 import copy
 import tempfile
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,11 +11,14 @@ from typing import Any
 from stagewire.behaviors.behavior import Behavior
 from stagewire.cli.bench.load import Load
 from stagewire.cli.bench.stage_clock import StageClock
+from stagewire.pipeline.engine import Step
 from stagewire.pipeline.message import Message
 from stagewire.runtime.app import Runtime
 from stagewire.runtime.transports.memory import MemoryTransport
 from stagewire.runtime.transports.nats.server import Addresses, EmbeddedServer
 from stagewire.stages.gossip import GossipStage
+from stagewire.stages.jetstream import JetStreamStage
+from stagewire.stages.transport import NATSStage
 from stagewire.testing.target import Target
 
 
@@ -75,9 +78,21 @@ def _isolate(app: Runtime, data_dir: Path | None, broker: Addresses | None) -> N
         transports=dict.fromkeys(stand_ins, MemoryTransport()),
         shared=None,
         outbox=None,
-        probes=(),
+        probes=[_unconfirmed] if broker else [],
         drain_timeout=1,
     )
+
+
+def _unconfirmed(behavior: Behavior[Any], direction: str, steps: Sequence[Step]) -> Sequence[Step]:
+    """A stream with `no_ack` is written to as its clients do it, over core NATS."""
+    via = behavior.transport
+    if (
+        not isinstance(via, JetStreamStage)
+        or b'"no_ack":true' not in via.route.options.stream_config
+    ):
+        return steps
+    publish = NATSStage(via.route.address).process
+    return [step._replace(process=publish) if step.stage is via else step for step in steps]
 
 
 async def _do_nothing(message: Message[Any]) -> None:

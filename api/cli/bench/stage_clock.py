@@ -62,7 +62,7 @@ class StageClock:
     def attached(self, app: Runtime, behavior: Behavior[Any]) -> Iterator[None]:
         """For an app that is about to start."""
         self._app, self._behavior, binding = app, behavior, app._binding(behavior)
-        app.configure(probes=[self._probe])
+        app.configure(probes=[*app.settings.probes, self._probe])
         own, binding.handlers = binding.handlers, dict(binding.all_handlers())
         for name, versions in binding.handlers.items():
             handler = versions.get(behavior.version)
@@ -219,7 +219,7 @@ class StageClock:
         return ended
 
     def _sync(self) -> None:
-        self._queued, self._cpu = queued() or 0.0, thread_time()
+        self._queued, self._cpu = queued(), thread_time()
         self._last = self._synced = perf_counter()
 
     def _count_key(self, outcome: Outcome) -> None:
