@@ -51,6 +51,7 @@ class Run(msgspec.Struct, kw_only=True):
     tried: bool = False  # this is not its first run
     can_wait: bool = False  # after a drop with `retry_after`, it comes again
     exclusive: bool = False  # no other process takes from its source
+    is_lost: Callable[[], bool] = bool  # another process may have taken over that source
     source_keeps: bool = False  # only its source can keep it safe, so it is acked last of all
     arrived_ns: int = 0  # when it reached this node, if it was queued here
     place: int = 0  # its rank in arrival order, which holds across restarts

@@ -5,12 +5,14 @@ from collections.abc import Callable
 import msgspec
 
 from stagewire.pipeline.errors import Panic
+from stagewire.pipeline.results import Drop
 from stagewire.pipeline.run import Run
 from stagewire.runtime.core.records import Work
 from stagewire.runtime.inbound.turns import Ticket
 from stagewire.runtime.ledger.work import WorkTable
 from stagewire.runtime.transports.base import Delivery, Verdict
 
+TAKEN_OVER = Drop("taken_over", stage="turn")
 _SUSPECT_AFTER = 2  # crashes with it in hand; one is chance
 
 

@@ -12,8 +12,9 @@ from stagewire.pipeline.errors import Unavailable
 from stagewire.pipeline.message import Message
 from stagewire.pipeline.results import Drop, Fail
 from stagewire.pipeline.run import Run, Turn
+from stagewire.runtime.inbound.arrival import TAKEN_OVER
 
-_Entry: TypeAlias = "tuple[Message[Any], asyncio.Future[object]]"
+_Entry: TypeAlias = "tuple[Message[Any], asyncio.Future[object], Run]"
 _LEAD = object()  # in the place of a result: call the handler for the next batch
 
 
@@ -34,13 +35,13 @@ class Batches:
         """Returns the message's `Drop` or `Fail`, or None."""
         loop = asyncio.get_running_loop()
         if run.turn is None or run.turn.ahead:
-            await self._try([entry := (message, loop.create_future())])
+            await self._try([entry := (message, loop.create_future(), run)])
             return entry[1].result()
         run.turn.share_slot()  # A key stays held, so a batch has at most one message of each.
         if self._free:
             self._free -= 1
         else:
-            self._waiting.append((message, told := loop.create_future()))
+            self._waiting.append((message, told := loop.create_future(), run))
             try:
                 if (result := await told) is not _LEAD:
                     return result
@@ -48,7 +49,7 @@ class Batches:
                 if not told.cancelled() and told.result() is _LEAD:
                     self._pass_the_lead()
                 raise
-        return await self._lead([(message, loop.create_future())], run.turn)
+        return await self._lead([(message, loop.create_future(), run)], run.turn)
 
     async def _lead(self, batch: list[_Entry], turn: Turn) -> object:
         waiting, version = self._waiting, batch[0][0].version
@@ -70,13 +71,21 @@ class Batches:
 
     async def _try(self, batch: list[_Entry]) -> None:
         """A batch that fails is halved, and so on, until the guilty message stands alone."""
-        answer = await self._calls[batch[0][0].version]([message for message, _ in batch])
+        ours = []
+        for entry in batch:
+            if not (entry[2].exclusive and entry[2].is_lost()):
+                ours.append(entry)
+            elif not entry[1].done():
+                entry[1].set_result(TAKEN_OVER)
+        if not (batch := ours):
+            return
+        answer = await self._calls[batch[0][0].version]([entry[0] for entry in batch])
         outage = isinstance(answer, Fail) and isinstance(answer.cause, Unavailable)
         if isinstance(answer, Fail) and len(batch) > 1 and not outage:
             await self._try(batch[: len(batch) // 2])
             await self._try(batch[len(batch) // 2 :])
             return
-        for _, told in batch:
+        for _, told, _ in batch:
             if not told.done():
                 told.set_result(answer if isinstance(answer, Drop | Fail) else None)
 

@@ -15,6 +15,7 @@ from stagewire.pipeline.message import NESTED_HEADER, Message
 from stagewire.pipeline.results import Continue, Drop, Fail, StageResult
 from stagewire.pipeline.run import Run, current_run
 from stagewire.runtime.core.binding import Binding, Handler
+from stagewire.runtime.inbound.arrival import TAKEN_OVER
 from stagewire.runtime.inbound.batches import Batches
 from stagewire.runtime.outbound.atomic import Transactions
 from stagewire.runtime.support.lockstep import Lockstep
@@ -69,6 +70,8 @@ class HandlerStage:
             and not _passes(message, context._run)
         ):
             await context.clock.sleep(_QUEUE_POLL)
+        if context._run.exclusive and context._run.is_lost():
+            return TAKEN_OVER
         if (function := self._functions.get(message.version)) is None:
             missing = InvalidMessage("no_handler", f"none takes version {message.version}")
             answer = None if message.version in self._versions else Fail(missing)

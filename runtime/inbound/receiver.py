@@ -24,7 +24,7 @@ from stagewire.runtime.core.binding import Binding
 from stagewire.runtime.core.deadlocks import Waits
 from stagewire.runtime.core.failures import kept
 from stagewire.runtime.core.resume_point import restored
-from stagewire.runtime.inbound.arrival import Arrival, HandedIn, Resumed
+from stagewire.runtime.inbound.arrival import TAKEN_OVER, Arrival, HandedIn, Resumed
 from stagewire.runtime.inbound.backlog import Backlog
 from stagewire.runtime.inbound.plans import Plan, Plans, ending_in
 from stagewire.runtime.inbound.settling import Settling
@@ -131,6 +131,8 @@ class Receiver:
                     if delivery.exclusive and not delivery.is_current():
                         return await settling.let_go(arrival)
                     result = await plan.in_turn(result.message, context)
+                    if delivery.exclusive and result == TAKEN_OVER and delivery.is_lost():
+                        return await settling.let_go(arrival)
                 elif not delivery.is_current():
                     return await settling.let_go(arrival)
                 else:
@@ -150,8 +152,10 @@ class Receiver:
         if delivery.durable:
             run.waited = run.can_wait = True
             if delivery.can_retry and type(delivery) is not Resumed:
-                run.exclusive = delivery.exclusive
-                run.source_keeps = self._keeps_little or run.exclusive
+                run.source_keeps = self._keeps_little
+                if delivery.exclusive:
+                    run.exclusive = run.source_keeps = True
+                    run.is_lost = delivery.is_lost
         current_run.set(run)
         self.settling.in_hand.add(arrival)
         return context

@@ -5,6 +5,7 @@ A mark that still says "running" next time means that its worker died.
 """
 
 import logging
+import time
 
 import msgspec
 
@@ -13,6 +14,7 @@ from stagewire.pipeline.interfaces import State
 from stagewire.pipeline.message import ID_HEADER, Packet
 from stagewire.runtime.core.records import Work, digest
 from stagewire.runtime.ledger.work import WorkTable
+from stagewire.runtime.support.logs import Repeats
 from stagewire.runtime.transports.base import Delivery
 
 log = logging.getLogger("stagewire")
@@ -32,6 +34,7 @@ class Redeliveries:
     def __init__(self, state: State, table: WorkTable) -> None:
         self._state = state
         self._table = table
+        self._repeats = Repeats()
 
     def is_ours(self, kind: str, packet: Packet) -> bool:
         """Whether a crash left it in the ledger, so that the broker need not retry it too."""
@@ -48,7 +51,8 @@ class Redeliveries:
         try:
             entry = await self._state.get(_key(work))
         except StagewireError as error:
-            log.warning("could not read how far a redelivered message had come: %s", error)
+            what = "could not read how far a redelivered message had come"
+            self._repeats.warn(what, str(error), time.monotonic())
             # Then deliveries are all there is to count by.
             work.attempts, entry = max(0, delivery.attempt - 2), None
         if entry is None and delivery.exclusive and delivery.attempt == 2:

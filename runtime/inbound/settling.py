@@ -17,7 +17,7 @@ from stagewire.runtime.core.on_end import abandon, end_claims, run_endings
 from stagewire.runtime.core.outcomes import Outcomes, Tally
 from stagewire.runtime.core.records import Work
 from stagewire.runtime.core.status import Status
-from stagewire.runtime.inbound.arrival import Arrival, HandedIn, Resumed
+from stagewire.runtime.inbound.arrival import TAKEN_OVER, Arrival, HandedIn, Resumed
 from stagewire.runtime.inbound.turns import Ticket
 from stagewire.runtime.inbound.verdicts import NotYet, Ruling, Verdicts
 from stagewire.runtime.ledger.messages import Messages
@@ -164,7 +164,7 @@ class Settling:
         self._cut_short(arrival, 0)
         if arrival.work is not None and arrival.work.marked:
             await self._redeliveries.remember(arrival.work)
-        return Drop("taken_over", stage="turn")
+        return TAKEN_OVER
 
     def overloaded(self, delivery: Delivery) -> None:
         delivery.settle(Verdict.RETRY, _PUSH_BACK)

@@ -47,6 +47,10 @@ class Delivery:
         """False once it was taken back, or another host may have taken over its source."""
         return True
 
+    def is_lost(self) -> bool:
+        """Whether another host may be at work on it by now. Then no handler of it starts."""
+        return False
+
     def waits_for(self, turn: "asyncio.Future[bool]") -> None:
         """Called when it must wait for earlier messages.
 

@@ -12,7 +12,7 @@ from nats.js.api import ConsumerConfig
 from stagewire import Behavior, ConfigError, Continue, Fail, Limits, Runtime
 from stagewire.behaviors import ErrorLog, ErrorRetry, JetStream, Plain
 from stagewire.testing import Faults, Network
-from support import inbox, until
+from support import count, inbox, until
 
 STEPS = [(n % 8, n) for n in range(200)]
 
@@ -141,26 +141,35 @@ async def test_a_message_that_another_process_took_is_not_overtaken(nats_server,
     assert by_key(done) == by_key(STEPS)
 
 
-async def test_an_owner_with_no_claim_starts_no_handler(nats_server):
-    step, go, started = steps(1), asyncio.Event(), []
+@pytest.mark.parametrize("next_up", ["a message", "a batch", "a second handler"])
+async def test_an_owner_with_no_claim_starts_no_handler(nats_server, next_up):
+    step, go, started, ended = steps(1, concurrency=1), asyncio.Event(), [], []
     app = Runtime("svc", [step], nats=nats_server.url)
 
-    @app.on(step)
-    async def apply(message):
-        started.append(message.payload[1])
+    @app.on(step, batch=2 if next_up == "a batch" else None)
+    async def apply(given):
+        started.extend(each.payload[1] for each in (given if type(given) is list else [given]))
         await go.wait()
 
+    if next_up == "a second handler":
+        app.on(step, name="second")(ended.append)
+
     async with app:
-        await app.emit_many(step, [(0, n) for n in range(5)])
+        await app.emit(step, (0, 0))
         await until(lambda: started)
+        await app.emit_many(step, [(n % 2, n) for n in range(1, 5)])
+        await asyncio.sleep(0.1)
         nats_server.freeze()
         await asyncio.sleep(1)  # the lease
         go.set()
         await asyncio.sleep(0.1)
-        assert started == [0]
+        assert (started, ended) == ([0], [])
         nats_server.thaw()
-        await until(lambda: len(started) >= 5)
-    assert started == [0, 1, 2, 3, 4]
+        await until(lambda: count(app, "ok", direction="receive") == 5)
+    assert by_key((n % 2, n) for n in dict.fromkeys(started)) == by_key(
+        (n % 2, n) for n in range(5)
+    )
+    assert len(started) == 5 + bool(ended) and not count(app, "dropped")
 
 
 async def test_a_retry_holds_back_its_own_key_and_moves_with_its_partition(nats_server):

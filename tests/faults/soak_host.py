@@ -25,6 +25,7 @@ def step(name):
         wire=Plain(),
         emit=[via],
         ordering_key=lambda number: number % KEYS,
+        concurrency=16,
         on_error=ErrorRetry(1000, [0.05, 0.2]),
     )
 

@@ -66,9 +66,9 @@ class Share:
         return self._stalled_at == self._progress.ends
 
     async def _keep_up(self) -> None:
-        lease = self._lease
+        lease, failed = self._lease, False
         while self._terms or not self._stopping:
-            beat = lease.seconds / _BEATS / (4 if len(lease.owned) < lease.share else 1)
+            beat = lease.seconds / _BEATS / (4 if failed or len(lease.owned) < lease.share else 1)
             with suppress(TimeoutError):
                 async with asyncio.timeout(beat * random.uniform(0.8, 1)):
                     await self._wake.wait()
@@ -76,7 +76,9 @@ class Share:
             try:
                 async with asyncio.timeout(max(lease.seconds / 3, 1)):
                     await self._renew()
+                failed = False
             except (StagewireError, TimeoutError) as error:
+                failed = True
                 log.debug("%s: could not renew the claim on its partitions: %r", self._name, error)
             if now() > lease.until and not all(t.over.is_set() for t in self._terms.values()):
                 log.warning("%s: the claim on its partitions has run out", self._name)
@@ -124,4 +126,4 @@ class Share:
 
     def _end_all(self) -> None:
         for term in self._terms.values():
-            term.end()
+            term.lose()

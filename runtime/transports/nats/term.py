@@ -41,6 +41,9 @@ class _Exclusive(StreamDelivery):
     def is_current(self) -> bool:
         return self.consumer.lets_start(self)
 
+    def is_lost(self) -> bool:
+        return self.consumer.is_lost()
+
 
 class Term(Consumer):
     delivery_type = _Exclusive
@@ -52,7 +55,7 @@ class Term(Consumer):
         self.stream = stream
         # A frozen owner's pull must have run out by the time that another takes over.
         self.longest_pull = lease.seconds
-        self.begun = self._listening = self._finishing = False
+        self.begun = self._listening = self._finishing = self._lost = False
         self.over = asyncio.Event()
         self._lease = lease
         self._delivered = 0  # the consumer's sequence
@@ -82,7 +85,7 @@ class Term(Consumer):
             await self.stop_taking()
             await self._wind_up()
         finally:
-            self.end()
+            self.lose()
             await self.close()
 
     async def finish(self) -> None:
@@ -106,10 +109,18 @@ class Term(Consumer):
         for delivery in self._held.values():
             delivery.take_back()
 
+    def lose(self) -> None:
+        """End it, and let even a message that has had its turn start no further handler."""
+        self._lost = True
+        self.end()
+
+    def is_lost(self) -> bool:
+        if now() > self._lease.until and not self._lost:
+            self.lose()  # For good, or a later message of the key could pass this one.
+        return self._lost
+
     def lets_start(self, delivery: StreamDelivery) -> bool:
-        if now() > self._lease.until and not self.over.is_set():
-            self.end()  # For good, or a later message of the key could pass this one.
-        if self.over.is_set():
+        if self.is_lost() or self.over.is_set():
             delivery.taken_back = True
             return False
         self._started.add(delivery.packet.sequence)
