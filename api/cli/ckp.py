@@ -42,7 +42,9 @@ def ckp() -> None:
 @ckp.command()
 @_folder
 @click.option("--name", help="The kernel's class name. By default, the folder's name.")
-@click.option("--type", type=click.Choice(TYPES), default=TYPES[0], show_default=True)
+@click.option(
+    "--type", type=click.Choice(TYPES), default=TYPES[0], show_default=True, help="How it runs."
+)
 def new(folder: Path, name: str | None, type: str) -> None:
     """Create a working kernel in DIR."""
     name = name or folder.resolve().name
@@ -76,8 +78,16 @@ def serve(folder: Path, nats: str | None, serial: bool, http: str | None) -> Non
 @click.argument("json", required=False, metavar="[DATA]")
 @_nats
 @click.option("--data", metavar="JSON", help="The same as DATA.")
-@click.option("--token", metavar="JWT", envvar="CK_API_TOKEN", show_envvar=True)
-@click.option("--timeout", type=click.FloatRange(0, min_open=True), default=30, show_default=True)
+@click.option(
+    "--token", metavar="JWT", envvar="CK_API_TOKEN", show_envvar=True, help="The caller's token."
+)
+@click.option(
+    "--timeout",
+    type=click.FloatRange(0, min_open=True),
+    default=30,
+    show_default=True,
+    help="Seconds to wait for the result.",
+)
 @click.option("--stream", is_flag=True, help="Print stream events before the result.")
 @click.option("--pretty", is_flag=True, help="Indent the result.")
 def call(

@@ -118,14 +118,18 @@ def engine(
     found = [operator for file in operators for operator in _operators_in(file)]
     host = Engine(instance_id, found, profile=profile or PROFILE, join_key=join_key, http=http)
     services = [host, _StopWith(host.terminated)]
-    serve(
-        Runtime("f8-engine", services=services, nats=nats or _daemons_server(data_dir)),
-        http=inspect,
-    )
+    nats = nats or _daemons_server(data_dir)
+    serve(Runtime("f8-engine", services=services, nats=nats), http=inspect)
 
 
 @f8.command()
-@click.option("--http", metavar="HOST:PORT", default="127.0.0.1:8080", show_default=True)
+@click.option(
+    "--http",
+    metavar="HOST:PORT",
+    default="127.0.0.1:8080",
+    show_default=True,
+    help="Where to listen.",
+)
 @_inspect
 @_contract
 @_nats
@@ -135,16 +139,16 @@ def gateway(
 ) -> None:
     """Forward HTTP into NATS, with a Swagger page at /docs."""
     services = [Gateway(http, Contract(contract))]
-    serve(
-        Runtime("f8-gateway", services=services, nats=nats or _daemons_server(data_dir)),
-        http=inspect,
-    )
+    nats = nats or _daemons_server(data_dir)
+    serve(Runtime("f8-gateway", services=services, nats=nats), http=inspect)
 
 
 @f8.command()
 @click.argument("subject")
 @click.argument("payload", default="{}")
-@click.option("--client-id", default=DEFAULT_CLIENT, show_default=True)
+@click.option(
+    "--client-id", default=DEFAULT_CLIENT, show_default=True, help="Who asks, for the lease."
+)
 @click.option("--takeover", is_flag=True, help="Evict the client that holds the lease.")
 @click.option(
     "--wait",
@@ -260,14 +264,11 @@ async def _once_there(job: Callable[[], Awaitable[dict[str, Any]]], deadline: fl
 
 def _daemons_server(data_dir: str, patience: float = _PATIENCE) -> str:
     """The URL of the server that the daemon brought. It may be starting just now."""
-    deadline = time.monotonic() + patience
-    while (addresses := running_server(Path(data_dir).expanduser())) is None:
-        if time.monotonic() >= deadline:
-            raise ConfigError(
-                f"no daemon runs a server in {data_dir}: start `stagewire f8 daemon`, "
-                "or pass its --data-dir or --nats URL"
-            )
-        time.sleep(0.1)
+    if (addresses := running_server(Path(data_dir).expanduser(), patience)) is None:
+        raise ConfigError(
+            f"no daemon runs a server in {data_dir}: start `stagewire f8 daemon`, "
+            "or pass its --data-dir or --nats URL"
+        )
     return addresses.nats
 
 

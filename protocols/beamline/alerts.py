@@ -55,6 +55,7 @@ class Alerts(Service):
         return await self.app.emit(_ALERT, alert, subject=f"{subjects.ALERT}.{severity}")
 
     async def breaker_moved(self, before: str, after: str, **metadata: Any) -> None:
+        """Send an alert if a circuit breaker has opened, or closed again."""
         if after == "open" != before:
             await self.send("warning", "a circuit breaker has opened", **metadata)
         elif after == "closed" != before:

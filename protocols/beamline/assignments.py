@@ -57,7 +57,7 @@ class Assignments(Service):
         if first is not routing.decision:
             routing.decision = first or await _pinned(key, routing.decision, ttl, context)
             owner = self._owner(request, routing)
-        if first is None or not is_tagged(owner):
+        if first is None or (owner.assignment_id != assignment_id and not is_tagged(owner)):
             await note_apart(owner, context)
         await self.publish(owner, owner.assignment_id)
 

@@ -1,7 +1,7 @@
 """Decorators that make a function into a service for `Runtime(services=[...])`."""
 
 from collections.abc import Awaitable, Callable
-from inspect import iscoroutinefunction
+from inspect import isawaitable, iscoroutinefunction
 from typing import Any, TypeVar
 
 from stagewire import Behavior, Message, Service
@@ -22,7 +22,8 @@ async def run_function(function: Callable[[T], Any], argument: T) -> Any:
     """A plain `def` runs on a thread, as a handler does."""
     if iscoroutinefunction(function):
         return await function(argument)
-    return await on_thread(function, argument)
+    answer = await on_thread(function, argument)
+    return await answer if isawaitable(answer) else answer  # A decorator may hide `async def`.
 
 
 class _Listener(Service):

@@ -47,12 +47,14 @@ class Extensions(Alerts):
         self._health: dict[str, Health] = {}
 
     def find(self, extension_id: str, kind: ExtensionType) -> Extension:
+        """The enabled extension with this ID and type. Raises `RouterError` if there is none."""
         found = self.registry().get(extension_id)
         if found is None or not found.enabled or found.type != kind:
             raise _error("not_found", extension_id, f"is not an enabled {kind} extension")
         return found
 
     def snapshots(self) -> dict[str, Snapshot]:
+        """How the calls to each extension have gone in this process."""
         return {id: health.snapshot() for id, health in self._health.items()}
 
     def _health_of(self, extension_id: str) -> Health:

@@ -1,22 +1,17 @@
-"""Jobs that workers gave up. Each becomes a dead letter, whose replay assigns it again."""
+"""Jobs that workers gave up. Each becomes a dead letter, whose replay assigns it again.
+
+The job and the worker's cause go through a stream of ours, and fail there. So the engine keeps
+them as it keeps any dead letter, with or without a disk.
+"""
 
 import logging
-from contextvars import ContextVar
 from typing import Any
 
 import msgspec
 
-from stagewire import (
-    Behavior,
-    Context,
-    Continue,
-    Fail,
-    InvalidMessage,
-    Message,
-    Service,
-    StageResult,
-)
-from stagewire.behaviors import ErrorQueue, NoDedupe, NoTransport
+from stagewire import Context, Continue, Fail, InvalidMessage, Message, Packet, Service, StageResult
+from stagewire.behaviors import ErrorQueue
+from stagewire.extend import Schema
 from stagewire.protocols.beamline import subjects
 from stagewire.protocols.beamline.alerts import Alerts
 from stagewire.protocols.beamline.assignments import Assignments
@@ -27,20 +22,36 @@ from stagewire.protocols.beamline.messages import Result
 from stagewire.protocols.beamline.owners import Owner, find_job, note_apart
 from stagewire.protocols.beamline.selection import key_of, state_of
 from stagewire.protocols.beamline.validation import report_fields, with_headers
-from stagewire.protocols.beamline.wire import WIRE, behavior, encode, text_of
+from stagewire.protocols.beamline.wire import (
+    ID_HEADER,
+    BeamLine,
+    behavior,
+    id_in_body,
+    sent,
+    text_of,
+)
 
 log = logging.getLogger("stagewire.beamline")
 
 _ALERTED = ("assignment_id", "request_id", "tenant_id", "trace_id", "error_code", "error_message")
 _MARK_SECONDS = 7 * 24 * 3600
-
-_burying: ContextVar[str] = ContextVar("burying", default="")  # why the worker gave up
+_REPLAY = "beamline-replay"
 
 
 class _Letter(msgspec.Struct):
     msg_id: str  # the assignment's ID, by which `dlq` knows it
     report: str  # where in its stream the worker's report is, which makes this replay's own ID
+    cause: str
     assignment: Owner
+
+
+class _LetterWire(BeamLine):
+    def decode(self, packet: Packet, schema: Schema) -> Message[Any]:
+        return super().decode(packet, schema).replace(id=id_in_body(packet.data))
+
+    def redact(self, packet: Packet) -> Packet:
+        """Only a dead letter has this header, so that no redelivery passes for a replay."""
+        return msgspec.structs.replace(packet, headers={_REPLAY: "1"})
 
 
 async def was_given_up(assignment_id: str, request_id: str, context: Context) -> bool:
@@ -51,18 +62,13 @@ class GivenUp(Service):
     def __init__(self, config: Config, alerts: Alerts, assignments: Assignments) -> None:
         self._alerts = alerts
         self._assignments = assignments
-        self._letters: Behavior[Any] = Behavior(
-            "beamline:job",
-            Any,
-            wire=WIRE,
-            emit=[NoTransport()],
-            receive=[NoDedupe(), self.worker],
-            reply=False,
-            on_error=ErrorQueue(),
+        letters = stream(subjects.GIVEN_UP, config, durable="router-given-up")
+        self._letters = behavior(
+            "job", letters, self.worker, wire=_LetterWire(), on_error=ErrorQueue()
         )
         reports = stream(subjects.JOB_DLQ, config, durable="router-job-dlq")
         kept = behavior("job-dlq", reports, self.alert, self.keep, on_error=retries(config))
-        self.behaviors = (kept, self._letters)
+        self.behaviors = (self._letters, kept)
 
     async def alert(self, message: Message[bytes], context: Context) -> StageResult:
         try:
@@ -81,19 +87,17 @@ class GivenUp(Service):
         if (owner := await find_job(*ids, context)) is None:
             log.warning("the job %r cannot be replayed: no such assignment is known", ids)
             return Continue(message)
-        letter = _Letter(owner.assignment_id, context.packet(message).sequence, owner)
-        cause = _burying.set(facts.get("error_message") or facts.get("error_code") or "no cause")
-        try:
-            await self.app.receive(encode(letter), self._letters, subject=owner.subject)
-        finally:
-            _burying.reset(cause)
+        report = context.packet(message).sequence
+        cause = facts.get("error_message") or facts.get("error_code") or "no cause"
+        letter = _Letter(owner.assignment_id, report, cause, owner)
+        sent(await self.app.emit(self._letters, letter, headers={ID_HEADER: report}), "the job")
         return Continue(message)
 
     async def worker(self, message: Message[bytes], context: Context) -> StageResult:
         """It fails in the worker's place, and assigns the job again when it is replayed."""
-        if cause := _burying.get():
-            return Fail(JobRefused(cause))
         letter = msgspec.json.decode(message.body, type=_Letter)
+        if _REPLAY not in message.headers:
+            return Fail(JobRefused(letter.cause))
         await note_apart(letter.assignment, context)
         await self._assignments.publish(letter.assignment, f"replay:{letter.report}")
         return Continue(message)

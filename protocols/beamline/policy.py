@@ -1,7 +1,7 @@
 """A routing policy, as its file spells it."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 from random import Random
 from typing import Annotated, Any, Literal
@@ -161,6 +161,18 @@ class Policy(Struct, dict=True):
 
 def parse_policy(document: Any, source: object) -> Policy:
     policy = convert(document, Policy, source)
-    for complaint in unknown_keys(document, (*Policy.__struct_fields__, *_IGNORED)):
+    for complaint in _overlooked(document, policy, ""):
         log.warning("%s: %s", source, complaint)
     return policy
+
+
+def _overlooked(given: Any, read: Any, path: str) -> Iterator[str]:
+    """A misspelt key leaves its default in force, such as no limit."""
+    if isinstance(read, Struct):
+        names = read.__struct_fields__
+        yield from (path + fault for fault in unknown_keys(given, (*names, *_IGNORED)))
+        for name in filter(given.__contains__, names):
+            yield from _overlooked(given[name], getattr(read, name), f"{path}{name}.")
+    elif isinstance(read, list):
+        for pair in zip(given, read, strict=True):
+            yield from _overlooked(*pair, path)

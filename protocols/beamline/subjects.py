@@ -7,6 +7,7 @@ from stagewire.extend import safe_name
 DECIDE = "beamline.router.v1.decide"
 DECIDE_REPLY = f"{DECIDE}.reply"
 ADMIN = "beamline.router.v1.admin"
+GIVEN_UP = "beamline.router.v1.given-up"  # ours: the jobs that are to become dead letters
 INVOKE = "beamline.provider.v1.invoke"
 INGRESS = "beamline.ingress.v1.message"
 USAGE = "beamline.usage.v1.metered"
@@ -25,5 +26,6 @@ def stream_for(subject: str, replicas: int = 1) -> dict[str, Any]:
     name = (
         subject.upper().replace(".", "_") if "_" not in subject and subject.islower() else subject
     )
-    kept = {"retention": "workqueue"} if subject in (DECIDE, ACK, RESULT) else {"max_age": _WEEK_NS}
+    queued = subject in (DECIDE, ACK, RESULT, GIVEN_UP)
+    kept = {"retention": "workqueue"} if queued else {"max_age": _WEEK_NS}
     return {"name": safe_name(name), "num_replicas": replicas, **kept}

@@ -125,8 +125,9 @@ def _grant(entry: Field) -> Grant:
             action.refuse(f"{action.text()} cannot be granted: only the kernel writes")
         if "," in action.text():
             action.refuse(f"write several actions as a list: [{action.text()}]")
+    identity = entry.get("identity").text()
     return Grant(
-        entry.get("identity").text(),
+        identity.lower() if identity.lower() in LEVELS else identity,  # as `access` is read
         frozenset(action.text() for action in actions),
         _expiry(entry.get("expires")),
         entry.get("audit").flag(),

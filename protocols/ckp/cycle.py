@@ -8,7 +8,7 @@ import asyncio
 from collections.abc import Awaitable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Literal, TypeAlias
+from typing import Literal, TypeAlias, cast
 
 from stagewire import (
     Context,
@@ -71,12 +71,9 @@ class ReadHeaders(_Step):
     """1. Read the trace, kernel and user headers."""
 
     def process(self, message: Received, context: Context) -> StageResult | Awaitable[StageResult]:
-        if self._parts.ready.is_set():
-            return self._read(message, context)
-        return self._once_ready(message, context)
-
-    def _read(self, message: Received, context: Context) -> StageResult:
         parts, request, headers = self._parts, message.payload, message.headers
+        if not parts.ready.is_set():
+            return self._once_ready(message, context)
         if request.ignored:
             return Drop(request.ignored)
         trace_id = headers.get(TRACE_HEADER, "")
@@ -92,7 +89,7 @@ class ReadHeaders(_Step):
 
     async def _once_ready(self, message: Received, context: Context) -> StageResult:
         await self._parts.ready.wait()
-        return self._read(message, context)
+        return cast(StageResult, self.process(message, context))
 
     def _end(
         self, request: Request, context: Context, result: StageResult

@@ -2,8 +2,7 @@
 
 import os
 from collections import defaultdict
-from collections.abc import Iterator
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
 from hashlib import sha256
 from itertools import pairwise
 from pathlib import Path
@@ -49,7 +48,7 @@ def verify(folder: str | os.PathLike[str]) -> Verification:
     if not (storage / ".git").exists():
         faults = {name: ["it was never committed: the first start adopts it"] for name in names}
     for name, hashes in earlier.items():
-        faults[name] = list(_changes(storage / INSTANCES / name, hashes))
+        faults[name] = list(_faults(storage / INSTANCES / name, hashes, "adopted"))
     if head:
         try:
             git(storage, "fsck", "--no-dangling", "--no-progress")
@@ -80,42 +79,32 @@ def _excuse_unfinished(storage: Path, head: str, faults: dict[str, list[str]]) -
             faults[name] = list(_faults(storage / INSTANCES / name, committed[name]))
 
 
-def _faults(folder: Path, committed: dict[str, bytes]) -> Iterator[str]:
+def _faults(folder: Path, known: Mapping[str, object], how: str = "committed") -> Iterator[str]:
+    """`known` has the object ID of each file that was committed, or the hash of each adopted."""
     try:
         files = files_in(folder)
     except OSError as error:
         yield describe(error)
         return
-    if not committed:
+    ours = how == "committed"
+    now = {name: Pack().add(BLOB, files[name]) for name in files} if ours else hashes_of(files)
+    if ours and not known:
         yield "it was never committed"
-    for name in sorted(committed.keys() | files.keys()) if committed else ():
-        if name not in files:
-            yield f"{name} was committed and is missing"
-        elif committed.get(name) != Pack().add(BLOB, files[name]):
-            yield f"{name} is not what was committed"
+    else:
+        for name in sorted(known.keys() | now.keys()):
+            if name not in now:
+                yield f"{name} was {how} and is missing"
+            elif now[name] != known.get(name):
+                yield f"{name} is not what was {how}"
     try:
-        yield from _record_faults(folder.name, files) if files else ()
-    except (msgspec.MsgspecError, ValueError, LookupError, TypeError, RecursionError) as error:
-        yield f"its records cannot be read: {describe(error)}"
-
-
-def _changes(folder: Path, hashes: dict[str, str]) -> Iterator[str]:
-    """The faults of an adopted record."""
-    try:
-        files = files_in(folder)
-    except OSError as error:
-        yield describe(error)
-        return
-    now = hashes_of(files)
-    for name in sorted(hashes.keys() | now.keys()):
-        if name not in now:
-            yield f"{name} was adopted and is missing"
-        elif now[name] != hashes.get(name):
-            yield f"{name} is not what was adopted"
-    # Not the manifest's hash: conceptkernel writes a manifest again when two share a name.
-    with suppress(msgspec.MsgspecError, ValueError, LookupError, TypeError, RecursionError):
-        if msgspec.json.decode(files[PROOF])["data_hash"] != now.get(DATA):
+        if ours and files:
+            yield from _record_faults(folder.name, files)
+        # Not the manifest's hash: conceptkernel writes a manifest again when two share a name.
+        elif files and msgspec.json.decode(files[PROOF])["data_hash"] != now.get(DATA):
             yield f"{DATA} does not match the proof's data_hash"
+    except (msgspec.MsgspecError, ValueError, LookupError, TypeError, RecursionError) as error:
+        if ours:  # An adopted record may have any shape.
+            yield f"its records cannot be read: {describe(error)}"
 
 
 def _record_faults(name: str, files: dict[str, bytes]) -> Iterator[str]:

@@ -74,6 +74,7 @@ class Publisher:
         self.local = PendingReplies[bytes]()  # by trace, for callers in this process
         self._app = app
         self._kernel = kernel
+        self._has_tasks = kernel.has_tasks
         self._confirming = PendingReplies[str]()  # by event ID, why it was refused, if it was
         self._listens = any(edge.listens for edge in kernel.edges)
         outbound = [edge for edge in kernel.edges if edge.predicate == "TRIGGERS"]
@@ -82,28 +83,46 @@ class Publisher:
         self._triggers = triggers[0] if len(triggers) == 1 else triggers
 
     def bind(self) -> None:
-        if self._kernel.has_tasks:
+        if self._has_tasks:
             self._app.subscribe(self.events, lambda event: self._confirming.resolve(event.id, ""))
         for behavior in self.behaviors:
             self._app.on_dead_letter(behavior, self._refused)
 
     async def answer(self, message: Message[Request]) -> None:
-        request = message.payload
+        """The result goes first, and its event's round trip confirms both."""
+        request, emit = message.payload, self._app.emit
         result, headers = self._result(request, request.encoded), self._headers(request)
-        if request.event_sent:
-            await self._send_result(request, result, headers)
-        else:
-            await self._result_and_event(message, result, headers)
+        body, result_id = _encode(result), new_id(self._app.settings.random)
+        own = {**headers, ID_HEADER: result_id}
+        self.local.resolve(request.trace_id, body)
+        # Unconfirmed, it would overtake the queue.
+        if unconfirmed := not (request.event_sent or self.pending.busy):
+            self._sharing.ids.add(result_id)
+        try:
+            sent = await emit(self.results, body, headers=own)
+        finally:
+            self._sharing.ids.discard(result_id)
+        if type(sent) is not Continue:
+            unconfirmed = False
+            _check(sent)
+        if not request.event_sent:
+            named = headers | {ID_HEADER: _event_id(message)} if self._has_tasks else headers
+            sent = await emit(self.events, _encode(self._event(request, result)), headers=named)
+            if type(sent) is Fail:
+                if unconfirmed:
+                    _check(await emit(self.results, body, headers=own))
+                _check(sent)
         if request.session:
             await self._to_session(request, result, headers)
         if request.instance_id and not request.repeated:
             notice = {"action": "data.written", "data": {"instance_id": request.instance_id}}
-            _check(await self._app.emit(self.written, result | notice, headers=headers))
+            _check(await emit(self.written, result | notice, headers=headers))
 
     async def refuse(self, request: Request, error: KernelError) -> None:
         result, headers = self._result(request, b"{}"), self._headers(request)
         result |= {"status": "error", "code": error.code, "error": describe(error)[:_MAX_ERROR]}
-        await self._send_result(request, result, headers)
+        self.local.resolve(request.trace_id, body := _encode(result))
+        _check(await self._app.emit(self.results, body, headers=headers))
         if error.code >= 500:
             _check(await self._app.emit(self.events, self._event(request, result), headers=headers))
             if request.session:
@@ -140,34 +159,6 @@ class Publisher:
         request = Request(action="data.nats-degraded", trace_id=new_trace())
         headers = self._headers(request) | {ID_HEADER: notice_id}
         _check(await self._app.emit(self.degraded, self._result(request, b"{}"), headers=headers))
-
-    async def _result_and_event(
-        self, message: Message[Request], result: Body, headers: dict[str, str]
-    ) -> None:
-        """The result goes first and unconfirmed, unless it would so overtake the queue."""
-        request, result_id = message.payload, new_id(self._app.settings.random)
-        own = {**headers, ID_HEADER: result_id}
-        if unconfirmed := not self.pending.busy:
-            self._sharing.ids.add(result_id)
-        try:
-            unconfirmed &= await self._send_result(request, result, own)
-        finally:
-            self._sharing.ids.discard(result_id)
-        if self._kernel.has_tasks:
-            headers = {**headers, ID_HEADER: _event_id(message)}
-        event = _encode(self._event(request, result))
-        sent = await self._app.emit(self.events, event, headers=headers)
-        if type(sent) is Fail:
-            if unconfirmed:
-                await self._send_result(request, result, own)
-            _check(sent)
-
-    async def _send_result(self, request: Request, result: Body, headers: dict[str, str]) -> bool:
-        """Whether it has left, and is not waiting in the queue."""
-        body = _encode(result)
-        self.local.resolve(request.trace_id, body)
-        _check(sent := await self._app.emit(self.results, body, headers=headers))
-        return type(sent) is Continue
 
     async def _to_session(self, request: Request, result: Body, headers: dict[str, str]) -> None:
         subject = self._kernel.sessions + request.session

@@ -35,7 +35,7 @@ def git(folder: Path, *arguments: str, input: bytes = b"", check: bool = True) -
     done = subprocess.run(
         [program, "--git-dir=.git", "--work-tree=.", "--literal-pathspecs", *arguments],
         cwd=folder,
-        env=environment,
+        env=environment | {"GIT_DEFAULT_REF_FORMAT": "files"},
         input=input,
         capture_output=True,
         start_new_session=True,  # Ctrl-C is for the kernel, which then lets git finish.
@@ -69,6 +69,8 @@ def list_tree(folder: Path, *arguments: str) -> Iterator[tuple[bytes, str, bytes
 
 def create(folder: Path) -> None:
     """Make `folder` a repository, unless it is one."""
+    if (folder / ".git").is_file():
+        raise ConfigError(f"{folder} is a git submodule or worktree: make it a clone of its own")
     if not (folder / ".git/refs").is_dir() or not (folder / ".git/HEAD").is_file():
         git(folder, "init", "--quiet", "--template=", "--object-format=sha1", "-b", "main")
     (folder / ".git/info").mkdir(exist_ok=True)
@@ -159,7 +161,8 @@ class Repository:
         except FileExistsError:
             raise LedgerError(f"another git command holds {self._ref_lock}") from None
         try:
-            if self._spoiled or self._read_ref() != self._seen:  # Someone else has committed.
+            # Someone else may have committed. A ref that is packed does not tell.
+            if self._spoiled or not self._seen or self._read_ref() != self._seen:
                 self._load()
             self._spoiled = True
             pack = Pack()

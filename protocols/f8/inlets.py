@@ -1,6 +1,7 @@
 """The queue at the receiving end of a data edge, and the strategies that empty it."""
 
 from collections import deque
+from copy import deepcopy
 from typing import Any, NamedTuple
 
 from stagewire.protocols.f8.graph import Edge
@@ -38,7 +39,9 @@ class Inlet:
             (v0, t0), (v1, t1) = samples
             share = (now - t1) / (t1 - t0)
             return v1 if share >= 1 else self._number(v0 * (1 - share) + v1 * share)
-        return samples[-1].value
+        value = samples[-1].value
+        # A held value is given again, so its reader must not be able to change it.
+        return deepcopy(value) if source is self._last_two and self.port.type == "object" else value
 
     def _number(self, value: float) -> float:
         return round(value) if self.port.type == "int" else value

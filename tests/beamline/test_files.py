@@ -62,11 +62,14 @@ def test_a_missing_folder_a_repeated_id_and_an_unknown_key_are_named(tmp_path, c
     with pytest.raises(ConfigError, match="absent is no folder"):
         Router(tmp_path / "absent")
     shutil.copytree(EXAMPLE, tmp_path, dirs_exist_ok=True)
-    (tmp_path / POLICY).write_text(json.dumps(ONE | {"validator": []}))
+    slips = {"validator": [], "rate_limit": {"enable": True}, "pre": [{"id": "a", "mod": "x"}]}
+    (tmp_path / POLICY).write_text(json.dumps(ONE | slips))
     shutil.copy(tmp_path / "extensions/text.json", tmp_path / "extensions/twice.json")
     with pytest.raises(ConfigError, match=r"twice.json: id: 'normalize' is also in .*text.json"):
         Router(tmp_path)
     assert "validator: no such key; try validators" in caplog.text
+    assert "rate_limit.enable: no such key; try enabled" in caplog.text
+    assert "pre.mod: no such key; try mode" in caplog.text
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be"])

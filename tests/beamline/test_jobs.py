@@ -28,13 +28,13 @@ async def assign(site, **fields):
 async def billed(site, usage, **report):
     """The usage events that one more result gives."""
     before = len(usage)
-    await site.publish(RESULT, {"status": "success"} | report)
+    await site.js.publish(RESULT, json.dumps({"status": "success"} | report).encode())
     await site.settled(RESULT)
     return usage.bodies[before:]
 
 
-async def replay(site):
-    command = ["dlq", "replay", "stagewire.protocols.beamline", "--all", "--data-dir", "disk"]
+async def replay(site, *where):
+    command = ["dlq", "replay", "--all", *where]
     process = await asyncio.create_subprocess_exec(
         sys.executable, "-m", "stagewire", *command, cwd=site.folder
     )
@@ -118,7 +118,7 @@ async def test_a_job_is_replayed_until_it_succeeds(site):
         await assign(site)
         for done in (1, 2):
             await until(lambda n=done: count(router, "dead_lettered", kind="beamline:job") == n)
-            await replay(site)
+            await replay(site, "stagewire.protocols.beamline", "--data-dir", "disk")
         events = await usage.wait(3)
     assert runs == [runs[0]] * 3
     assert [(event["status"], event["cost"]) for event in events] == [
@@ -126,6 +126,20 @@ async def test_a_job_is_replayed_until_it_succeeds(site):
         ("error", 0),
         ("success", 0.5),
     ]
+
+
+async def test_a_router_with_no_disk_keeps_a_given_up_job_over_a_restart(site):
+    first, jobs = await site.start(), await site.hear(ASSIGN)
+    assignment_id = await assign(site)
+    await site.publish(GIVEN_UP, {"assignment_id": assignment_id, "status": "error"})
+    await until(lambda: count(first, "dead_lettered", kind="beamline:job"))
+    await first.__aexit__()
+    await site.start()
+    code = "from stagewire.protocols.beamline import Router\napp = Router()"
+    (site.folder / "mine.py").write_text(code)
+    assert len(jobs) == 1
+    await replay(site, "--nats", site.server.url, "mine:app", assignment_id)
+    assert await jobs.wait(2) == [jobs.bodies[0]] * 2
 
 
 async def test_what_the_first_release_stored_still_counts(site):
@@ -159,3 +173,14 @@ async def test_what_the_first_release_stored_still_counts(site):
     for assignment_id in ("a", old):
         assert (await billed(site, usage, assignment_id=assignment_id))[0]["tenant_id"] == "acme"
     assert not await billed(site, usage, assignment_id="b", tenant_id="acme")
+
+
+async def test_an_async_worker_behind_a_plain_wrapper_is_awaited(site):
+    async def work(assignment):
+        return 0.5
+
+    await site.start()
+    usage, wrapped = await site.hear(USAGE), beamline.worker()(lambda job: work(job))
+    async with Runtime("side", services=[wrapped], nats=site.server.url):
+        await assign(site)
+        assert (await usage.wait())[0]["cost"] == 0.5

@@ -85,6 +85,11 @@ async def test_a_missing_access_is_the_lowest_level_granting_it_or_else_auth(wor
     assert await world.code("echo") == 200
 
 
+async def test_a_level_in_capitals_limits_what_it_grants_all_the_same(world):
+    await world.start(world.folder(grants=[{"identity": "Auth", "actions": ["echo"]}]))
+    assert await codes(world, world.issuer.token()) == [200, 403, 403]
+
+
 async def test_a_grant_expires_while_the_kernel_runs(world, clock):
     expires = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(time.time() + 100))
     grants = [{"identity": "anon", "actions": ["echo"], "expires": expires}]

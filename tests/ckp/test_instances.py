@@ -77,10 +77,13 @@ async def test_packs_are_merged_when_it_is_quiet(world):
     assert verify(folder) == (36, {})
 
 
-async def test_a_persons_own_commits_and_gc_are_kept(world):
+@pytest.mark.parametrize("packed", [False, True])
+async def test_a_persons_own_commits_and_gc_are_kept(world, packed):
     folder = world.folder()
     async with world.loop(folder):
         await world.ask("note.create")
+    if packed:
+        git(folder, "pack-refs", "--all")
     async with world.loop(folder):
         (folder / "storage/NOTES").write_text("mine")
         git(folder, "add", "NOTES")
@@ -174,3 +177,11 @@ async def test_one_storage_has_one_kernel(world):
     with pytest.raises(ConfigError, match="in use by a running kernel"):
         await world.start(folder)
     assert await world.code("note.create") == 200
+
+
+async def test_a_storage_whose_repository_is_elsewhere_is_refused(world):
+    folder = world.folder()
+    (folder / "storage").mkdir()
+    git(folder, "init", "--quiet", "--separate-git-dir", folder / "elsewhere")
+    with pytest.raises(ConfigError, match="submodule or worktree"):
+        await world.start(folder)

@@ -2,12 +2,14 @@
 
 import subprocess
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import nats
 import pytest
 
-from stagewire import EmbeddedServer
+from stagewire import ConfigError, EmbeddedServer
+from stagewire.extend import Lock
 from support import until
 from support.servers import _listens
 
@@ -41,3 +43,12 @@ async def test_it_outlives_the_thread_that_started_it(tmp_path):
         await client.close()
     finally:
         server.__exit__()
+
+
+def test_it_waits_a_moment_for_an_owner_that_is_ending(tmp_path):
+    lock = Lock.take(tmp_path / "broker/lock")
+    with pytest.raises(ConfigError, match="running for"):
+        EmbeddedServer(tmp_path).__enter__()
+    threading.Timer(0.05, lock.release).start()
+    with EmbeddedServer(tmp_path) as server:
+        assert _listens(int(server.addresses.nats.rpartition(":")[2]))

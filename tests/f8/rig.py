@@ -1,6 +1,7 @@
 """What the f8 tests share: graphs in few words, and a daemon with engines on a real server."""
 
 import json
+import os
 from contextlib import AsyncExitStack, contextmanager
 from uuid import uuid4
 
@@ -11,6 +12,8 @@ import pytest
 from stagewire import Clock, Runtime
 from stagewire.protocols.f8 import Client, Daemon, Engine, F8Error
 from support import until
+
+LONG = os.environ.get("STAGEWIRE_FAULTS") == "long"  # as under `make faults`
 
 
 def node(name, instance="a", operator="demo.gain", **more):

@@ -224,6 +224,24 @@ def test_strategies(options, ticks):
     assert [inlet.take(now) for now in (3.5, 4, 9)] == ticks
 
 
+def test_an_operator_that_changes_a_held_object_gets_it_whole_again():
+    held = parse(edge("e", "x:o", "y:i", strategy="hold"), Edge, "")
+    inlet = Inlet(held, Port(name="i", type="object"))
+    inlet.put({"items": [1]}, 0)
+    inlet.take(1)["items"].pop()
+    assert inlet.take(2) == {"items": [1]}
+
+
+def test_yaml_keeps_words_such_as_on_and_refuses_a_repeated_key(tmp_path):
+    file = tmp_path / "lamps.yaml"
+    file.write_text("a: &a {on: {enum: [on, off, no, true]}, required: yes}\nb: {<<: *a, 200: x}")
+    a = {"on": {"enum": ["on", "off", "no", True]}, "required": True}
+    assert read_document(file) == {"a": a, "b": {**a, "200": "x"}}
+    file.write_text("paths:\n  /dim: {}\n  /dim: {}")
+    with pytest.raises(ConfigError, match=r"lamps.yaml, line 3: /dim is given twice"):
+        read_document(file)
+
+
 def test_the_upstream_profile_and_operators_load():
     files = [shared_file(f"vectors/f8/player.{name}.json") for name in ("service", "operators")]
     catalog = Catalog.read(*map(read_document, files))

@@ -6,6 +6,7 @@ import json
 import msgspec
 from f8.rig import (
     EDGES,
+    LONG,
     NODES,
     Rig,
     add,
@@ -77,7 +78,9 @@ async def test_any_diff_applies_whole_or_not_at_all(rig):
             for name in ["rw", "ro", "wo", *(f["name"] for f in each.get("addState", []))]
         }
 
-    await for_all(check, graphs("a"), st.lists(ops(), min_size=1, max_size=3), examples=40)
+    await for_all(
+        check, graphs("a"), st.lists(ops(), min_size=1, max_size=3), examples=200 if LONG else 20
+    )
     assert ends == {"ok", "invalid"}
 
 
@@ -145,7 +148,7 @@ async def test_patches_under_load_lose_no_sample(rig):
     assert sink.read() == {"x": (len(heard) + 1) / 2}
 
 
-async def test_a_thousand_patches_leak_no_subscription(tmp_path):
+async def test_many_patches_leak_no_subscription(tmp_path):
     port = free_port()
     with NatsServer(tmp_path, f'http: "127.0.0.1:{port}"') as server:
         async with Rig(server.url) as rig:
@@ -166,7 +169,7 @@ async def test_a_thousand_patches_leak_no_subscription(tmp_path):
 
             idle, behaviors = await subjects(), len(engine.app.behaviors)
             assert not any(subject.startswith(("f8.bus.", "state.")) for subject in idle)
-            for number in range(500):
+            for number in range(500 if LONG else 50):
                 edges = [{**EDGES[0], "edgeId": f"d{number}"}]
                 graph = msgspec.convert({"nodes": NODES, "edges": edges}, Graph)
                 await apply("replace", compile_graph(graph, CATALOGS)["b"])

@@ -5,7 +5,7 @@ import shutil
 from collections import Counter
 
 import pytest
-from f8.rig import EDGES, NODES
+from f8.rig import EDGES, LONG, NODES
 from hypothesis import given, settings
 
 from stagewire.protocols.f8 import Contract, Gateway
@@ -50,12 +50,14 @@ async def test_schemathesis_finds_no_500_and_no_reply_outside_the_contract(
         schema = schemathesis.openapi.from_url(f"{gateway.url}/openapi.json")
         operations = [result.ok() for result in schema.get_all_operations()]
         for operation in sorted(operations, key=lambda each: "terminate" in each.path):
-            for mode in schemathesis.GenerationMode:
+            # Building the strategies for bad requests takes most of the time.
+            bad_too = LONG or operation.path.endswith(("setState", "ping"))
+            for mode in list(schemathesis.GenerationMode)[: 1 + bad_too]:
                 cases = operation.as_strategy(generation_mode=mode)
-                settings(max_examples=4)(given(cases)(lambda case: send(case)))()
+                settings(max_examples=20 if LONG else 3)(given(cases)(lambda case: send(case)))()
 
     await asyncio.to_thread(fuzz)
-    assert statuses[200] > 20 and statuses[400] > 20
+    assert statuses[200] > 10 and statuses[400] > 3
 
 
 @pytest.mark.skipif(CHROMIUM is None, reason="Chromium is not on PATH")

@@ -10,7 +10,7 @@ import sys
 from uuid import uuid4
 
 import pytest
-from f8.rig import EDGES, NODES, Rig, envelope, field
+from f8.rig import EDGES, LONG, NODES, Rig, envelope, field
 
 from stagewire.protocols.f8 import Contract
 from support import ROOT, free_port, until
@@ -58,7 +58,7 @@ def shell(tmp_path):
         process.wait()
 
 
-@pytest.mark.parametrize("auth", [False, True], ids=["dev", "auth"])
+@pytest.mark.parametrize("auth", [False, True] if LONG else [True])
 async def test_the_worked_example(shell, rig, auth):
     shell.env |= {"STAGEWIRE_NATS": rig.url, **(KEYS if auth else {})}
     address, contract = f"127.0.0.1:{free_port()}", Contract()

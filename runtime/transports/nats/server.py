@@ -17,7 +17,7 @@ from stagewire.pipeline.errors import ConfigError, how_to_install
 from stagewire.runtime.support.files import Lock, make_folder, write_private
 
 _READY_SECONDS = 20
-_GLANCE_SECONDS = 0.5  # Whoever looks for a server holds its lock for a moment.
+_GLANCE_SECONDS = 0.5  # The lock's holder may be ending, or only looking for a server.
 _SET_PARENT_DEATH_SIGNAL = 1
 _ANY_PORT = -1
 
