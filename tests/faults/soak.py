@@ -136,9 +136,9 @@ class Soak:
         """It stays behind the faults, and not too far ahead of the hosts."""
         share = self.messages / (len(self.plan) + 1)
         while self.sent < self.messages:
-            allowed = (self.faults.total() + 1) * share + min(AHEAD, share * 10) / 2
-            if self.faults.total() < len(self.plan):
-                allowed = min(allowed, self.messages - share / 2)
+            allowed = self.messages
+            if (begun := self.faults.total()) < len(self.plan):
+                allowed = min((begun + 10) * share, self.messages - share / 2)
             upto = int(min(self.messages, self.sent + BATCH, self.booked + AHEAD, allowed + 1))
             if upto <= self.sent:
                 await asyncio.sleep(0.05)
