@@ -70,7 +70,7 @@ class Packet(msgspec.Struct, frozen=True, gc=False):
     sequence: str = ""  # the broker's own lasting name for the packet, if it has one
 
 
-class Route(msgspec.Struct, frozen=True):
+class Route(msgspec.Struct, frozen=True, cache_hash=True):
     """Where a behavior is sent and received."""
 
     transport: str  # the transport's name, such as `nats`

@@ -99,7 +99,7 @@ class Node:
         self._threads = Threads() if settings.threads else None
 
         self.status = status = Status(lambda: tasks.spawn(self._stop_intake()))
-        self.keys = Keyring(identity, peers, settings, lambda: status.emits_in_flight)
+        self.keys = Keyring(identity, peers, settings, self._emits_in_company)
         self.ledger = ledger = Ledger(settings)
         self.transports = transports = Transports(settings, identity, peers)
         self._state = transports.state if settings.shared == "nats" else ledger.state
@@ -359,6 +359,10 @@ class Node:
 
     def _handlers_running(self) -> int:
         return sum(receiver.turns.running for receiver in self.receivers.values())
+
+    def _emits_in_company(self) -> int:
+        """How many emits could be signed in a batch. An atomic handler's would hold its turn."""
+        return 0 if self.transactions.current() else self.status.emits_in_flight
 
     def _workers(self, receivers: Iterable[Receiver]) -> list[Tasks]:
         return [self.retries.tasks, self.transactions.tasks, *(r.backlog.tasks for r in receivers)]

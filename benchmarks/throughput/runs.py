@@ -25,17 +25,16 @@ _SUBJECTS = (f"bench{number}" for number in counter())
 
 
 @cache
-def _load(workload, payload, count):
+def _load(signs, payload, count):
     plain = bodies(payload, count)
-    return list(signed(plain) if workload in ("verify", "latency", "chain") else plain)
+    return list(signed(plain) if signs else plain)
 
 
 def run(brokers, workload, contender, payload, count, handler_seconds=0):
     """The contender's figures."""
     subject, wire = next(_SUBJECTS), NatsLoad(brokers["nats"])
-    load = (
-        _load(workload, payload, count) if workload != "scale" else signed(bodies(payload, count))
-    )
+    signs = workload in ("verify", "latency") or (workload, contender) == ("chain", "stagewire")
+    load = _load(signs, payload, count) if workload != "scale" else signed(bodies(payload, count))
     onward = [subject + "x" * n for n in range(1, HOPS.get(workload, 0) + 1)]
     for each in onward:
         _jetstream(brokers, lambda js, name=each: js.add_stream(name=name, subjects=[name]))
@@ -141,7 +140,7 @@ def engine(contender, count=200_000):
 
 def bare_verify(payload, count=5000):
     key = SigningKey(SEED)
-    data, verify = key.sign(_load("verify", payload, 1)[0]), key.verify_key.verify
+    data, verify = key.sign(_load(True, payload, 1)[0]), key.verify_key.verify
     began = time.perf_counter()
     for _ in range(count):
         verify(data)

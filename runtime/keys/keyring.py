@@ -36,6 +36,7 @@ class Keyring:
         self._tasks = Tasks()
         self._signers: list[Signer] = []
         self._load = 0
+        self._signing = 0  # A later emit must not overtake these.
         # Workers use the other cores themselves.
         alone = settings.threads and settings.worker is None and find_python()
         self._to_hire = min(_MAX_SIGNERS, usable_cores() - 1) if alone else 0
@@ -58,8 +59,11 @@ class Keyring:
         return self._peers.pin(peer_id, key)
 
     def sign(self, data: bytes) -> bytes | Awaitable[bytes]:
-        crowded = self._emitting() > _WORTH_SENDING and (self._signers or self._to_hire)
-        if crowded or self._open.jobs or self._closed:
+        crowd = self._emitting()
+        crowded = crowd > _WORTH_SENDING and (self._signers or self._to_hire)
+        if crowded or (crowd and self._signing):
+            self._signing += 1
+            self._open.signatures += 1
             return self._queue(self._identity.secret_key, data)
         return self._identity.sign(data)
 
@@ -107,6 +111,12 @@ class Keyring:
     def _announce(self) -> None:
         """First in, first out, so that later stages see messages in the order they came."""
         while self._closed and (results := self._closed[0].results) is not None:
-            for waiter, result in zip(self._closed.popleft().waiters, results, strict=True):
+            batch = self._closed.popleft()
+            for waiter, result in zip(batch.waiters, results, strict=True):
                 if not waiter.done():
                     waiter.set_result(result)
+            if batch.signatures:
+                self._loop.call_soon(self._signed, batch.signatures)
+
+    def _signed(self, count: int) -> None:
+        self._signing -= count

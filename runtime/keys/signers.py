@@ -60,6 +60,7 @@ class Batch:
     def __init__(self) -> None:
         self.jobs: list[Job] = []
         self.waiters: list[asyncio.Future[bytes | bool]] = []
+        self.signatures = 0  # The other jobs are checks.
         self.results: list[bytes | bool] | None = None
 
     def do_here(self) -> None:

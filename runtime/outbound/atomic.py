@@ -6,7 +6,6 @@ Where no ledger of ours can vouch for them, they are sent and confirmed before t
 import asyncio
 from collections.abc import Awaitable, Callable, Coroutine
 from contextvars import ContextVar
-from functools import partial
 from typing import Any, NamedTuple
 
 from stagewire.pipeline.context import Context
@@ -113,23 +112,27 @@ class Transactions:
         # Once committed the emits must leave, in order, even if a timeout cuts this handler short.
         sends: list[asyncio.Task[StageResult]] = []
         committed = self._messages.commit_together(record, [e.row for e in emits if e.row])
-        committed.add_done_callback(partial(self._after_commit, emits, delayed, sends))
-        await asyncio.shield(committed)
-        if turn is not None:
-            turn.leave()
+        ended: asyncio.Future[None] = committed.get_loop().create_future()
+
+        def after_commit(_: object) -> None:
+            if error := committed.exception():
+                self._take_back(delayed)
+            sends.extend(
+                self._finish(emits, [ROLLED_BACK] * len(emits) if error else committed.result())
+            )
+            if turn is not None and not (error or ended.done()):
+                turn.leave()
+            return sends[-1].add_done_callback(end) if sends else end(None)
+
+        def end(_: object) -> None:
+            if not ended.done():
+                ended.set_result(None)
+
+        committed.add_done_callback(after_commit)
+        await ended  # So that a slow broker holds back the input.
+        committed.result()
         await _all(sends)
         return None
-
-    def _after_commit(
-        self,
-        emits: list[Held],
-        delayed: list[Work],
-        sends: list[Any],
-        committed: "asyncio.Future[list[int | str]]",
-    ) -> None:
-        if failed := committed.cancelled() or committed.exception():
-            self._take_back(delayed)
-        sends += self._finish(emits, [ROLLED_BACK] * len(emits) if failed else committed.result())
 
     def _take_back(self, delayed: list[Work]) -> None:
         for work in delayed:

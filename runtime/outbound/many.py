@@ -16,7 +16,7 @@ from stagewire.runtime.outbound.emitter import Emitter
 
 _IN_FLIGHT = 1024
 _BYTES_IN_FLIGHT = 16 << 20
-_BETWEEN_YIELDS = 64
+_BETWEEN_YIELDS = 256
 _KEEP_ORDER = (Role.SIGN, Role.STORE, Role.GOSSIP, Role.TRANSPORT, Role.NOTIFY)
 
 

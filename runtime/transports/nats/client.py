@@ -1,30 +1,24 @@
 """The nats-py client, with a short way in and out.
 
 Its own path gives each subscription a queue and a task that run one callback at a time and
-drop messages in silence. Ours hands each message straight to the runtime's lanes.
+drop messages in silence. Ours hands each message straight to the runtime.
 """
 
 import asyncio
-from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, TypeAlias
+from typing import Any, cast
 
 from nats.aio.client import Client
 
-from stagewire.runtime.transports.base import STATUS_HEADER
-
-# Gets the subject, the reply subject, the data and the headers.
-OnMessage: TypeAlias = Callable[[str, str, bytes, dict[str, str]], None]
-
-DESCRIPTION_HEADER = "Description"
-_STATUS_AT = len("NATS/1.0 ")
+from stagewire.runtime.transports.nats.parser import DirectParser, OnMessage
 
 
 class DirectClient(Client):
     def __init__(self) -> None:
         super().__init__()
         self.lost = asyncio.Event()
-        self.direct: dict[int, OnMessage] = {}
+        self.direct: dict[str, OnMessage] = {}
+        self._ps = DirectParser(self, self.direct)
 
     @property
     def has_jetstream(self) -> bool:
@@ -32,14 +26,17 @@ class DirectClient(Client):
 
     def listen(self, subject: str, queue: str, on_message: OnMessage) -> int:
         self._sid += 1
-        self.direct[self._sid] = on_message
+        self.direct[str(self._sid)] = on_message
         self.write(f"SUB {subject} {queue} {self._sid}\r\n".encode())
         return self._sid
 
     def write(self, command: bytes) -> None:
         """Queue a command. All that is queued in one turn of the loop leaves in one write."""
-        self._pending.append(command)
         self._pending_data_size += len(command)
+        if self._pending:  # One buffer is written much faster than a thousand.
+            self._pending[-1] += command
+            return
+        self._pending.append(cast(bytes, bytearray(command)))
         if self._flush_queue is not None and self._flush_queue.empty():
             self._flush_queue.put_nowait(asyncio.Future())
 
@@ -62,24 +59,3 @@ class DirectClient(Client):
     def _notify_connection_lost(self) -> None:
         super()._notify_connection_lost()
         self.lost.set()
-
-    async def _process_msg(
-        self, sid: int, subject: bytes, reply: bytes, data: bytes, headers: bytes
-    ) -> None:
-        if (on_message := self.direct.get(sid)) is None:
-            await super()._process_msg(sid, subject, reply, data, headers)
-        else:
-            address, reply_to = subject.decode(errors="replace"), reply.decode(errors="replace")
-            on_message(address, reply_to, data, parse_headers(headers) if headers else {})
-
-
-def parse_headers(block: bytes) -> dict[str, str]:
-    status, *lines = block.decode(errors="replace").split("\r\n")
-    headers = {}
-    for line in lines:
-        name, colon, value = line.partition(":")
-        if colon:
-            headers[name] = value.strip()
-    if code := status[_STATUS_AT : _STATUS_AT + 3]:
-        headers[STATUS_HEADER], headers[DESCRIPTION_HEADER] = code, status[_STATUS_AT + 4 :]
-    return headers

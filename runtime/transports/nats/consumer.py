@@ -12,9 +12,9 @@ from stagewire.pipeline.message import Packet, Route
 from stagewire.runtime.support.tasks import Tasks
 from stagewire.runtime.transports.base import STATUS_HEADER, Deliver, Delivery, Verdict
 from stagewire.runtime.transports.nats.catch_up import CatchUp
-from stagewire.runtime.transports.nats.client import DESCRIPTION_HEADER
 from stagewire.runtime.transports.nats.core import NATSTransport
 from stagewire.runtime.transports.nats.jetstream_api import JetStreamAPI
+from stagewire.runtime.transports.nats.parser import DESCRIPTION_HEADER
 
 log = logging.getLogger("stagewire")
 

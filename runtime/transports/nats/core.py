@@ -9,8 +9,10 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import count
-from typing import Any, NamedTuple
+from math import inf
+from typing import Any
 
+import msgspec
 from nats.errors import NoServersError
 
 from stagewire.pipeline.errors import ConfigError, InvalidMessage, Unavailable, describe
@@ -24,8 +26,9 @@ from stagewire.runtime.transports.base import (
     Transport,
     Unsubscribe,
 )
-from stagewire.runtime.transports.nats.client import DirectClient, OnMessage
+from stagewire.runtime.transports.nats.client import DirectClient
 from stagewire.runtime.transports.nats.login import Login
+from stagewire.runtime.transports.nats.parser import OnMessage
 from stagewire.stages.addresses import SUBJECT
 from stagewire.stages.transport import NATSStage
 
@@ -53,10 +56,11 @@ class Denied(ConfigError):
         self.subject = subject
 
 
-class _Request(NamedTuple):
+class _Request(msgspec.Struct):
     subject: str
     answer: "asyncio.Future[Packet]"
     quiet: bool
+    deadline: float = inf
 
 
 @dataclass(eq=False)
@@ -92,16 +96,19 @@ class NATSTransport(Transport):
         self._answers: dict[str, _Request] = {}
         self._answer_prefix = ""
         self._numbers = count()
+        self._next_deadline = inf  # One timer serves all requests.
+        self._timer: asyncio.TimerHandle | None = None
 
     async def start(self) -> None:
-        deadline = asyncio.get_running_loop().time() + self.settings.connect_timeout
+        self._loop = asyncio.get_running_loop()
+        deadline = self._loop.time() + self.settings.connect_timeout
         waits = list(self.settings.connect_backoff)
         while not await self._connect():
             if isinstance(self._last_error, ConfigError):
                 raise self._last_error
             error = describe(self._last_error or "no answer")
             refused = re.search("authoriz|certificate", error, re.I)
-            if refused or (not waits and asyncio.get_running_loop().time() > deadline):
+            if refused or (not waits and self._loop.time() > deadline):
                 raise Unavailable(f"cannot connect to NATS at {self._brokers[0]}: {error}")
             wait = waits.pop(0) if len(waits) > 1 else waits[0] if waits else 0.1
             if waits:
@@ -142,7 +149,7 @@ class NATSTransport(Transport):
 
     async def may_publish(self, subject: str, data: bytes) -> bool:
         """Find out by publishing `data`, which must do no harm."""
-        key, answer = f"try {next(self._numbers)}", asyncio.get_running_loop().create_future()
+        key, answer = f"try {next(self._numbers)}", self._loop.create_future()
         self.publish(subject, data, {})
         self._answers[key] = _Request(subject, answer, True)
         try:
@@ -165,7 +172,7 @@ class NATSTransport(Transport):
                 client.write(b"UNSUB %d\r\n" % listener.sid)
                 with suppress(Unavailable):  # What is on its way here is still ours to take.
                     await self.flush()
-                client.direct.pop(listener.sid, None)
+                client.direct.pop(str(listener.sid), None)
 
         return unsubscribe
 
@@ -189,9 +196,10 @@ class NATSTransport(Transport):
     ) -> None:
         if (client := self.client) is None:
             raise self._away()
-        for name in (subject, reply) if reply else (subject,):
-            if not _PLAIN_SUBJECT.fullmatch(name):
-                SUBJECT.check(name, wildcards=wildcards)
+        if not _PLAIN_SUBJECT.fullmatch(subject):
+            SUBJECT.check(subject, wildcards=wildcards)
+        if reply and reply not in self._answers and not _PLAIN_SUBJECT.fullmatch(reply):
+            SUBJECT.check(reply, wildcards=wildcards)
         if self._denied and ("publish", subject.lower()) in self._denied:
             raise Denied(subject)
         block = _header_block(headers) if headers else b""
@@ -221,18 +229,19 @@ class NATSTransport(Transport):
         neither logged nor a sign of bad health.
         """
         if not self._answer_prefix:
-            self._answer_prefix = f"{self.new_inbox()}."
+            SUBJECT.check(prefix := self.new_inbox(), wildcards=False)
+            self._answer_prefix = f"{prefix}."
             self.listen(f"{self._answer_prefix}*", self._on_answer)
         inbox = f"{self._answer_prefix}{next(self._numbers)}"
-        self.publish(subject, data, headers, inbox, subject.startswith("$JS."))
-        loop = asyncio.get_running_loop()
+        loop = self._loop
         answer: asyncio.Future[Packet] = loop.create_future()
-        self._answers[inbox] = _Request(subject, answer, quiet)
-        timer = loop.call_later(timeout, _give_up, answer, f"NATS did not answer on {subject}")
+        self._answers[inbox] = _Request(subject, answer, quiet, deadline := loop.time() + timeout)
+        if deadline < self._next_deadline:
+            self._give_up_at(deadline)
         try:
+            self.publish(subject, data, headers, inbox, subject.startswith("$JS."))
             return await answer
         finally:
-            timer.cancel()
             del self._answers[inbox]
 
     async def flush(self) -> None:
@@ -267,10 +276,9 @@ class NATSTransport(Transport):
     def _round_trip(self) -> "asyncio.Future[None]":
         if self.client is None:
             raise self._away()
-        loop = asyncio.get_running_loop()
         if not self._flushing:
-            loop.call_soon(self._ping)
-        self._flushing.append(confirmed := loop.create_future())
+            self._loop.call_soon(self._ping)
+        self._flushing.append(confirmed := self._loop.create_future())
         return confirmed
 
     def _ping(self) -> None:
@@ -285,7 +293,7 @@ class NATSTransport(Transport):
                 elif not waiter.done():
                     waiter.set_result(None)
 
-        timer = asyncio.get_running_loop().call_later(ROUND_TRIP, end, "NATS does not answer")
+        timer = self._loop.call_later(ROUND_TRIP, end, "NATS does not answer")
         self._pings.add(end)
         if self.client is not None:
             self.client.ping().add_done_callback(lambda _: end(None))
@@ -293,6 +301,21 @@ class NATSTransport(Transport):
     def _on_answer(self, subject: str, reply: str, data: bytes, headers: dict[str, str]) -> None:
         if (request := self._answers.get(subject)) is not None and not request.answer.done():
             request.answer.set_result(Packet(data, subject, headers))
+
+    def _give_up_at(self, deadline: float) -> None:
+        if self._timer is not None:
+            self._timer.cancel()
+        self._next_deadline, self._timer = deadline, None
+        if deadline < inf:
+            self._timer = self._loop.call_at(deadline, self._give_up_late_requests)
+
+    def _give_up_late_requests(self) -> None:
+        now = max(self._next_deadline, self._loop.time())
+        for request in self._answers.values():
+            if request.deadline <= now:
+                _give_up(request.answer, f"NATS did not answer on {request.subject}")
+        deadlines = (request.deadline for request in self._answers.values())
+        self._give_up_at(min((each for each in deadlines if each > now), default=inf))
 
     def _away(self) -> Unavailable:
         return Unavailable(f"NATS at {self._brokers[0]} is not connected")
@@ -343,6 +366,7 @@ class NATSTransport(Transport):
 
     async def _disconnect(self) -> None:
         client, self.client = self.client, None
+        self._give_up_at(inf)
         for end in list(self._pings):
             end(_LOST)
         waiters: list[asyncio.Future[Any]] = [
@@ -366,7 +390,7 @@ class NATSTransport(Transport):
             log.error("%s", error)
             self._denied[what] = None
             if verb == "publish":
-                asyncio.get_running_loop().call_later(_DENIAL_LASTS, self._denied.pop, what, None)
+                self._loop.call_later(_DENIAL_LASTS, self._denied.pop, what, None)
 
     def _deny_request(self, subject: str) -> bool:
         """Fail the oldest request on that subject. Returns whether it was a quiet one."""

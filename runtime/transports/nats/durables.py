@@ -9,9 +9,9 @@ from stagewire.pipeline.errors import Unavailable
 from stagewire.pipeline.message import Route
 from stagewire.runtime.support.logs import log
 from stagewire.runtime.transports.base import STATUS_HEADER
-from stagewire.runtime.transports.nats.client import DESCRIPTION_HEADER
 from stagewire.runtime.transports.nats.core import Denied
 from stagewire.runtime.transports.nats.errors import TOO_MANY_PENDING, Refused
+from stagewire.runtime.transports.nats.parser import DESCRIPTION_HEADER
 from stagewire.runtime.transports.nats.requests import Requests, compare
 from stagewire.stages.jetstream import StreamOptions
 

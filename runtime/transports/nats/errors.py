@@ -53,6 +53,7 @@ NO_ROOM = (10002, 10047, 10122)
 TOO_MANY_PENDING = 10121
 _STORE_FAILED = 10077
 _OFF_FOR_ACCOUNT = 10039
+_decode = msgspec.json.Decoder(dict).decode
 
 
 class Refused(ConfigError):
@@ -78,7 +79,7 @@ def read_answer(answer: Packet, what: str) -> dict[str, Any]:
     if STATUS_HEADER in answer.headers:
         raise Unavailable(f"no JetStream answers {what}; is it enabled on the server?")
     try:
-        body: dict[str, Any] = msgspec.json.decode(answer.data, type=dict)
+        body: dict[str, Any] = _decode(answer.data)
     except msgspec.MsgspecError:
         raise Unavailable(f"something other than JetStream answers {what}") from None
     if body.get("duplicate") and not body.get("seq"):  # 2.10's way to say 10158.

@@ -10,9 +10,9 @@ from stagewire.pipeline.errors import ConfigError, InvalidMessage
 from stagewire.pipeline.interfaces import Entry
 from stagewire.runtime.support.logs import log
 from stagewire.runtime.transports.base import Transport
-from stagewire.runtime.transports.nats.client import parse_headers
 from stagewire.runtime.transports.nats.core import NATSTransport
 from stagewire.runtime.transports.nats.errors import WRONG_REVISION, Refused, read_answer
+from stagewire.runtime.transports.nats.parser import parse_headers
 from stagewire.runtime.transports.nats.requests import Requests, patiently
 
 _NAME = re.compile(r"[\w-]{1,200}", re.ASCII)

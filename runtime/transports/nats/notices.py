@@ -12,8 +12,8 @@ from stagewire.pipeline.message import Packet, Route
 from stagewire.runtime.support.logs import log
 from stagewire.runtime.support.tasks import Tasks
 from stagewire.runtime.transports.base import Deliver, Delivery, Unsubscribe, Verdict
-from stagewire.runtime.transports.nats.client import parse_headers
 from stagewire.runtime.transports.nats.core import Denied
+from stagewire.runtime.transports.nats.parser import parse_headers
 from stagewire.runtime.transports.nats.requests import Requests, patiently
 from stagewire.stages.addresses import safe_name
 from stagewire.stages.jetstream import StreamOptions

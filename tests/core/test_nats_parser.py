@@ -1,0 +1,44 @@
+"""What a server sends is read the same, wherever the network cuts it."""
+
+import asyncio
+from itertools import pairwise
+
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from stagewire.runtime.transports.nats.parser import DirectParser
+
+BODIES = st.lists(st.sampled_from([b"\r\n", b"MSG a 1 0", b"PING", b"x"]), max_size=4)
+MESSAGES = st.tuples(
+    st.sampled_from(["a.b", "\xe9\xa0"]),
+    st.sampled_from(["", "reply.to"]),
+    BODIES.map(b"".join),
+    st.sampled_from([{}, {"A": "b: c"}]),
+)
+
+
+def on_the_wire(subject, reply, data, headers):
+    block = b"NATS/1.0\r\nA: b: c\r\n\r\n" if headers else b""
+    words = ["HMSG" if block else "MSG", subject, "1", reply, len(block) or ""]
+    line = " ".join([*(str(word) for word in words if word), str(len(block + data))])
+    return line.encode() + b"\r\n" + block + data + b"\r\n"
+
+
+@settings(derandomize=True, deadline=None)
+@given(st.lists(MESSAGES | st.none(), max_size=5), st.sets(st.integers(0, 200)))
+def test_messages_and_pings_come_whole_and_in_order(sent, cuts):
+    heard = []
+
+    class Client:
+        async def _process_ping(self):
+            heard.append(None)
+
+    async def read():
+        parser = DirectParser(Client(), {"1": lambda *message: heard.append(message)})
+        data = b"".join(on_the_wire(*each) if each else b"PING\r\n" for each in sent)
+        ends = [0, *sorted(cuts), len(data) + 200]
+        for start, end in pairwise(ends):
+            await parser.parse(data[start:end])
+
+    asyncio.run(read())
+    assert heard == sent
