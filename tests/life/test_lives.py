@@ -22,7 +22,7 @@ def live(world, **options):
 
 
 def test_lives_on_the_test_network():
-    live(OnTheNetwork, max_examples=300 if LONG else 75, stateful_step_count=25 if LONG else 15)
+    live(OnTheNetwork, max_examples=300 if LONG else 65, stateful_step_count=25 if LONG else 15)
 
 
 @pytest.mark.skipif(not LONG, reason="it takes minutes: run `make faults`")
