@@ -98,10 +98,15 @@ def how_to_install(extra: str) -> str:
 
 def contained(error: BaseException) -> Exception:
     """What user code raised, as an error of its own message. What is meant for us is re-raised."""
-    if isinstance(error, Exception) and not isinstance(error, StopIteration):
-        return error
     if _is_for_us(error):
         raise error
+    return as_exception(error)
+
+
+def as_exception(error: BaseException) -> Exception:
+    """An error that a future can carry, and that will not end the process."""
+    if isinstance(error, Exception) and not isinstance(error, StopIteration):
+        return error
     escaped = Escaped(describe(error))
     escaped.__cause__ = error
     return escaped

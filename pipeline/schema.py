@@ -94,7 +94,9 @@ class Schema:
 
     def check_size(self, data: bytes) -> None:
         """Raise `InvalidMessage` for bytes that are over the `message_size` limit."""
-        check_size(data, self.max_size)
+        if len(data) > self.max_size:
+            detail = f"{len(data)} bytes, and the message_size limit is {self.max_size}"
+            raise InvalidMessage("too_large", detail)
 
     def check_depth(self, data: bytes, envelope: int = 0) -> None:
         """Refuse JSON that nests too deep, not counting `envelope` levels."""
@@ -108,12 +110,6 @@ class Schema:
         if any(depth > limit for depth in accumulate(1 if b in b"[{" else -1 for b in brackets)):
             detail = f"JSON nests deeper than the json_depth limit of {self.max_depth}"
             raise InvalidMessage("too_deep", detail)
-
-
-def check_size(data: bytes, limit: int) -> None:
-    if len(data) > limit:
-        detail = f"{len(data)} bytes, and the message_size limit is {limit}"
-        raise InvalidMessage("too_large", detail)
 
 
 def to_builtins(value: Any) -> Any:

@@ -43,8 +43,7 @@ class Claim:
         self._waiters: asyncio.Event | None = None
         self._lease: _Lease | None = None
 
-    async def wait(self) -> None:
-        """Return once the run that holds it has ended."""
+    async def _wait(self) -> None:
         if self._waiters is None:
             self._waiters = asyncio.Event()
         await self._waiters.wait()
@@ -56,13 +55,12 @@ class Claim:
             await lease.end(self.answer, self._ttl or SHARED_TTL)
         self.keep = True
 
-    def end(self, result: StageResult) -> Awaitable[None] | None:
-        """Keep or release it. The runtime calls this when the run ends."""
+    def _end(self, result: StageResult) -> Awaitable[None] | None:
         keep = type(result) is Continue if self.keep is None else self.keep
         del self._window.held[self._key]
         if keep:
             expires = inf if self._ttl is None else self._context.clock.monotonic() + self._ttl
-            self._window.remember(self._key, expires, self.answer)
+            self._window._remember(self._key, expires, self.answer)
         if self._waiters is not None:
             self._waiters.set()
         if self._lease is None:
@@ -92,7 +90,7 @@ class Claims:
         if (kept := self._kept.get(key)) and kept[0] > context.clock.monotonic():
             return kept[1]
         claim = self.held[key] = Claim(self, key, context, ttl)
-        context._run.claims += (claim.end,)
+        context._run.claims += (claim._end,)
         return claim
 
     async def take(
@@ -105,7 +103,7 @@ class Claims:
         """
         while (taken := self.try_take(key, context, ttl)) is None:
             context._run.step_aside()
-            await self.held[key].wait()
+            await self.held[key]._wait()
         if shared is None:
             shared = context._run.shared is not None
         if isinstance(taken, Claim) and shared and context.state is not None:
@@ -130,8 +128,7 @@ class Claims:
         await taken.commit()
         return answer
 
-    def remember(self, key: str, expires: float, answer: bytes) -> None:
-        """Note that `key` is done, until `expires` on the monotonic clock."""
+    def _remember(self, key: str, expires: float, answer: bytes) -> None:
         kept = self._kept
         if answer or expires != inf:
             self._bytes += len(answer) - len(kept.pop(key, _KEPT_FOR_GOOD)[1])

@@ -47,11 +47,11 @@ class RateLimitStage(Generic[T]):
             return self._process_shared(message, context)
         budgets, key = self._budgets(context), self.key(message)
         queues = context._run.can_wait and not context._run.tried
-        wait = (queues and budgets.queue_ahead(key, context)) or budgets.spend_here(
+        wait = (queues and budgets._queue_ahead(key, context)) or budgets.spend_here(
             key, self.window, self.max, context
         )
         if wait and queues:
-            wait = budgets.join_queue(key, wait, self.window / self.max, context)
+            wait = budgets._join_queue(key, wait, self.window / self.max, context)
         elif not wait:
             context.on_end(lambda end: budgets.refund_here(key) if isinstance(end, Drop) else None)
         return self._result(wait, message)
@@ -62,7 +62,7 @@ class RateLimitStage(Generic[T]):
         budgets = self._budgets(context)
         wait = await budgets.spend(key, self.window, self.max, context)
         if wait and context._run.can_wait and not context._run.tried:
-            wait = budgets.join_queue(key, wait, self.window / self.max, context)
+            wait = budgets._join_queue(key, wait, self.window / self.max, context)
         elif not wait:
             context.on_end(
                 lambda end: (
@@ -104,13 +104,13 @@ class Budgets:
         keys.move_to_end(key)
         return 0
 
-    def queue_ahead(self, key: Hashable, context: Context) -> float:
+    def _queue_ahead(self, key: Hashable, context: Context) -> float:
         """The seconds until the last of those that were told to wait is due."""
         return (
             max(0, self._last_due.get(key, 0) - context.clock.monotonic()) if self._last_due else 0
         )
 
-    def join_queue(self, key: Hashable, wait: float, spacing: float, context: Context) -> float:
+    def _join_queue(self, key: Hashable, wait: float, spacing: float, context: Context) -> float:
         """Give each a time of its own. If all came back at once, most would be sent away again."""
         now, dues = context.clock.monotonic(), self._last_due
         dues[key] = due = max(now + wait, dues.pop(key, -spacing) + spacing)

@@ -84,9 +84,8 @@ def stats(app: Runtime, as_json: bool) -> None:
     )
     rows = [(d.kind, d.direction, d.count, as_time(d.next_ns) if d.next_ns else "now") for d in due]
     if as_json:
-        listed = [
-            dict(zip(("kind", "direction", "count", "next"), row, strict=True)) for row in rows
-        ]
+        keys = ("kind", "direction", "count", "next")
+        listed = [dict(zip(keys, row, strict=True)) for row in rows]
         print_json({**totals._asdict(), "parked": parked, "kinds": kinds, "due": listed})
         return
     print_table(["KIND", "STORED"], kinds.items())

@@ -18,9 +18,8 @@ import click
 from stagewire.behaviors.strategies import ErrorQueue, last_resort
 from stagewire.pipeline.errors import ConfigError
 from stagewire.runtime.app import Runtime
+from stagewire.runtime.support.logs import log
 from stagewire.runtime.transports.nats.server import Addresses, EmbeddedServer, running_server
-
-log = logging.getLogger("stagewire")
 
 T = TypeVar("T")
 

@@ -1,7 +1,6 @@
 """Worker processes: started, restarted when they die or the code changes, and stopped."""
 
 import json
-import logging
 import os
 import signal
 import subprocess
@@ -12,8 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from stagewire.runtime.app import Runtime
-
-log = logging.getLogger("stagewire")
+from stagewire.runtime.support.logs import log
 
 HANDOVER = "STAGEWIRE_HANDOVER"  # the settings that a worker gets from its supervisor
 CANNOT_START = 78  # the exit status of a worker whose settings or broker are at fault

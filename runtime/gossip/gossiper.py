@@ -16,12 +16,11 @@ from stagewire.runtime.gossip.log import Log
 from stagewire.runtime.gossip.member import Member
 from stagewire.runtime.gossip.recent import Recent
 from stagewire.runtime.keys.peers import Peer
+from stagewire.runtime.support.logs import log
 from stagewire.runtime.support.tasks import Tasks
 from stagewire.runtime.transports.mesh.base import Answer, Mesh, Responder
 from stagewire.runtime.transports.registry import Transports
 from stagewire.stages.gossip import GossipStage
-
-log = logging.getLogger("stagewire")
 
 _GRACE = 0.5  # how long a stop waits for the other peers, once one has our news
 _HEARD_KEY = "gossip/heard"

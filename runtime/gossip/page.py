@@ -1,8 +1,6 @@
 """Filling a body without passing its limit."""
 
-import logging
-
-log = logging.getLogger("stagewire")
+from stagewire.runtime.support.logs import log
 
 _BRIEF_BYTES = 2 << 20
 

@@ -1,6 +1,5 @@
 """Gossip that the ledger does not serve. It is spread from memory, for five minutes."""
 
-import logging
 from collections import OrderedDict
 from itertools import takewhile
 from typing import Any, NamedTuple
@@ -8,8 +7,7 @@ from typing import Any, NamedTuple
 from stagewire.pipeline.clock import Clock
 from stagewire.pipeline.message import Message
 from stagewire.runtime.gossip.page import Page
-
-log = logging.getLogger("stagewire")
+from stagewire.runtime.support.logs import log
 
 FRESH_NS = 300 * 10**9
 _OVERHEAD = 256

@@ -19,7 +19,6 @@ from stagewire.pipeline.message import (
 )
 from stagewire.pipeline.results import Continue, Drop, Fail, StageResult
 from stagewire.pipeline.run import current_run
-from stagewire.pipeline.schema import check_size
 from stagewire.runtime.core.binding import Binding
 from stagewire.runtime.core.deadlocks import Waits
 from stagewire.runtime.core.failures import kept
@@ -164,7 +163,7 @@ class Receiver:
         run, delivery, work = context._run, arrival.delivery, arrival.work
         try:
             if len(delivery.packet.data) > self.max_size:
-                check_size(delivery.packet.data, self.max_size)
+                context.schema.check_size(delivery.packet.data)
             message = run.wire.decode(delivery.packet, context.schema)
         except BaseException as error:
             accepted = work is not None and (work.stage or work.crashes) and not work.parked

@@ -10,7 +10,7 @@ from contextvars import copy_context
 from queue import SimpleQueue
 from typing import Any, TypeAlias
 
-from stagewire.runtime.support.threads import as_exception
+from stagewire.pipeline.errors import as_exception
 
 Waiter: TypeAlias = Callable[[Coroutine[Any, Any, Any]], Any]
 

@@ -1,13 +1,11 @@
 """Doing a thing at intervals."""
 
-import logging
 from collections.abc import Awaitable, Callable
 from typing import NoReturn
 
 from stagewire.pipeline.clock import Clock
 from stagewire.pipeline.errors import StagewireError
-
-log = logging.getLogger("stagewire")
+from stagewire.runtime.support.logs import log
 
 
 async def every(period: float, job: Callable[[], Awaitable[object]], clock: Clock) -> NoReturn:

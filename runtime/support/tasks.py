@@ -1,12 +1,11 @@
 """Background tasks that are never forgotten: each is awaited, and each crash is logged."""
 
 import asyncio
-import logging
 from collections.abc import Awaitable, Coroutine, Sequence
 from contextvars import copy_context
 from typing import Any
 
-log = logging.getLogger("stagewire")
+from stagewire.runtime.support.logs import log
 
 _CANCELS = 3
 _CANCEL_WAIT = 0.3

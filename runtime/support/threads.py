@@ -14,7 +14,7 @@ from contextvars import copy_context
 from queue import Empty, SimpleQueue
 from typing import Any
 
-from stagewire.pipeline.errors import Escaped, describe
+from stagewire.pipeline.errors import as_exception
 
 MOST_THREADS = 1024
 _PATIENCE = 0.002
@@ -129,12 +129,3 @@ class Threads:
                 call.future.set_result(result)
             else:
                 call.future.set_exception(error)
-
-
-def as_exception(error: BaseException) -> Exception:
-    """An error that a future can carry, and that will not end the process."""
-    if isinstance(error, Exception) and not isinstance(error, StopIteration):
-        return error
-    escaped = Escaped(describe(error))
-    escaped.__cause__ = error
-    return escaped
