@@ -18,7 +18,6 @@ OWN_TESTS = {
     "docs/ckp.md": "tests/ckp/test_commands.py",
     "docs/f8.md": "tests/f8/test_docs.py",
     "docs/mesh.md": "tests/mesh/test_services.py",
-    "docs/performance.md": "tests/manual/test_pages.py",  # Not yet.
     "docs/testing.md": "tests/kit/test_docs.py",
 }
 FOLLOWED = [

@@ -150,6 +150,7 @@ class Reader:
         self.variables["PATH"] = f"{Path(sys.executable).parent}:{os.environ['PATH']}:/usr/sbin"
         self.variables |= {"PWD": str(folder), "PYTHONUNBUFFERED": "1", "COLUMNS": "200"}
         self.variables.pop("PYTHONDONTWRITEBYTECODE", None)  # It would double the time.
+        self.variables["OTEL_TRACES_EXPORTER"] = "console"  # Else spans go to a default port.
         self.ports, self.running, self.last = {}, [], ""
 
     def follow(self, steps):
