@@ -161,8 +161,13 @@ def test_if_nothing_is_handled_it_says_why_and_goes_on(tmp_path):
 def door(message, context): return Drop("closed", "come back on Monday")
 def leak(message, context): raise SystemExit(3)
 
+class Rare(msgspec.Struct):
+    code: str
+    def __post_init__(self): raise ValueError("no such code")
+
 unsent, broken = Behavior("unsent", Job, emit=[leak, NATS("unsent")]), on_nats("broken")
-app = Runtime("works", [on_nats("shut", door), unsent, broken, on_nats("fine")])
+shut, rare = on_nats("shut", door), Behavior("rare", Rare)
+app = Runtime("works", [shut, unsent, broken, rare, on_nats("fine")])
 app.on(broken)(lambda message: 1 / 0)
 """
     write(tmp_path, source)
@@ -173,9 +178,24 @@ app.on(broken)(lambda message: 1 / 0)
     )
     assert "unsent: no message was handled: 3 failed at leak (SystemExit)" in printed
     assert re.search(r"broken: no message was handled: 3 \w+ at handler \(ZeroDivision", printed)
+    assert re.search("rare: .*--samples", printed)
     assert re.findall(r"(\w+): \S+ messages a second", printed) == ["fine"]
     rows = json.loads((tmp_path / "run.json").read_text())
-    assert [row["per_second"] > 0 for row in rows] == [False, False, False, True]
+    assert [row["per_second"] > 0 for row in rows] == [False] * 4 + [True]
+
+
+def test_a_stage_that_never_returns_is_named(tmp_path):
+    source = """
+import stagewire.cli.bench.load
+stagewire.cli.bench.load.STALL = 1
+
+async def hangs(message, context): await asyncio.Event().wait()
+
+app = Runtime("works", [Behavior("job", Job, wire=Plain(), emit=[hangs, NATS("jobs")])])
+"""
+    write(tmp_path, source)
+    [row] = measure(tmp_path, status=1).values()
+    assert "as hangs does not return" in row["problem"]
 
 
 def test_it_names_the_stage_that_burns_and_not_the_one_that_sleeps(tmp_path):

@@ -14,6 +14,7 @@ from stagewire.runtime.support.files import read_text
 
 _LEAST_SPREAD = 0.04  # Rounds of one run agree better than runs do.
 _UNKNOWN_SPREAD = 0.1  # for fewer than three rounds
+_SURE = 1.65  # standard errors: chance passes each end of the range once in twenty
 _SAME = 1.05  # Two runs can differ so much, however many rounds they have.
 _DEGREES = [tenths / 10 for tenths in range(16)]
 
@@ -59,7 +60,7 @@ def change(before: Measured, now: Measured) -> Change:
     if before.rounds:
         guesses = [*_guesses(before, now, "quiet"), *_guesses(before, now, "quietest")]
     else:  # The first release saved one bare rate.
-        noise = 2 * hypot(_UNKNOWN_SPREAD, _error([log(each.quiet) for each in now.rounds]))
+        noise = _SURE * hypot(_UNKNOWN_SPREAD, _error([log(each.quiet) for each in now.rounds]))
         quiet = median(each.quiet for each in now.rounds) / before.per_second
         guesses = [(log(measured), noise), (log(quiet), noise)]
     low = min(guess - noise for guess, noise in guesses)
@@ -90,7 +91,7 @@ def _guesses(before: Measured, now: Measured, view: str) -> list[tuple[float, fl
             for run in (before, now)
         )
         misfit = sum(pvariance(logs) * len(logs) for logs in (old, new))
-        fits.append((misfit, median(new) - median(old), 2 * hypot(_error(old), _error(new))))
+        fits.append((misfit, median(new) - median(old), _SURE * hypot(_error(old), _error(new))))
     fits.sort(key=lambda fit: fit[0])
     best, free = fits[0][0], len(before.rounds) + len(now.rounds) - 3
     slack = 4 * max(best / free, _LEAST_SPREAD**2) if free > 2 else inf

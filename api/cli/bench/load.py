@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from stagewire.behaviors import assemble
 from stagewire.behaviors.behavior import Behavior
+from stagewire.cli.bench.stage_clock import StageClock
 from stagewire.pipeline.abilities import Ability
 from stagewire.pipeline.errors import describe
 from stagewire.pipeline.results import Continue, Drop, Fail
@@ -47,6 +48,7 @@ class Ends:
     latencies: list[float] = field(default_factory=list)  # of the handled ones
     largest: int = 0  # in bytes
     stalled: bool = False
+    held_by: str = ""  # the stage at which they stalled, if known
 
     @property
     def handled(self) -> int:
@@ -60,7 +62,8 @@ class Ends:
 class Load:
     """A message is known by its bytes, as some wire formats carry no ID."""
 
-    def __init__(self, app: Runtime, behavior: Behavior[Any]) -> None:
+    def __init__(self, app: Runtime, behavior: Behavior[Any], clock: StageClock | None) -> None:
+        self._clock = clock
         self.app, self._behavior, via = app, behavior, behavior.transport
         self._to = app.id if via and Ability.ONE_PEER in via.abilities else None
         self._gossiped = assemble.find(behavior.emit, Role.GOSSIP) is not None
@@ -89,6 +92,8 @@ class Load:
                 ends.stalled = not everyone.done() and ended == ends.counts.total()
             if not ends.stalled:
                 everyone.result()
+            elif self._clock is not None:
+                ends.held_by = self._clock.holder()
         finally:
             stop_watching()
             for sender in senders:

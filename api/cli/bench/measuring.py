@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 from stagewire.cli.bench import bottleneck
 from stagewire.cli.bench.load import STALL, Ends, Load
-from stagewire.cli.bench.machine import Stopwatch, Usage
+from stagewire.cli.bench.machine import Stopwatch, Usage, queued
 from stagewire.cli.bench.results import Latency, Measured, Point, Round, StageLoad
 from stagewire.cli.bench.rig import Rig
 from stagewire.cli.bench.stage_clock import StageClock
 from stagewire.cli.bench.workload import Workload
+from stagewire.pipeline.errors import StagewireError
 from stagewire.runtime.inbound.backlog import WINDOW
 
 _COUNT = 5000
@@ -86,7 +87,9 @@ class Measuring:
             ends, loss = error.ends, error.ends.usual_loss
             found.per_second, found.handled, found.rounds = 0, ends.handled, []
             found.outcomes, found.problem = _outcomes(ends), self._why(ends)
-            found.bottleneck = loss.stage if loss else ""
+            found.bottleneck = ends.held_by or (loss.stage if loss else "")
+        except StagewireError as error:  # The other behaviors can still be measured.
+            found.per_second, found.rounds, found.problem = 0, [], str(error)
         return found
 
     def _in_flight(self, rate: float | None = None) -> int:
@@ -97,12 +100,14 @@ class Measuring:
 
     async def _warm_up(self, most: int) -> float:
         """Returns about how many messages end in a second."""
-        async with self.rig.running() as load:
+        async with self.rig.running(StageClock(lone=True)) as load:
             before = 0.0
             for number in sorted({min(most, step) for step in _WARM_UP}):
-                messages, began = self.workload.take(number), perf_counter()
+                messages, began, waited = self.workload.take(number), perf_counter(), queued()
                 ends = self._sound(await load.offer(messages, self._in_flight()))
                 seconds = perf_counter() - began
+                # A busy machine gets longer rounds, as its hiccups would swamp short ones.
+                seconds = max(seconds / 3, seconds - (queued() - waited))
                 self._largest = max(self._largest, ends.largest)
                 if before and seconds > max(0.5, 3 * before):  # More at once is no faster.
                     break
@@ -194,7 +199,9 @@ class Measuring:
     def _why(self, ends: Ends) -> str:
         loss, hints = ends.usual_loss, []
         why = f"no message ended in {STALL:g} s" if ends.stalled else "no message was handled"
-        if loss is not None:
+        if ends.held_by:
+            why += f", as {ends.held_by} does not return"
+        elif loss is not None:
             detail = ends.details.get(loss)
             why += f": {ends.counts[loss]:,} {loss}" + (f": {detail}" if detail else "")
         if self._ever_handled and not ends.stalled:

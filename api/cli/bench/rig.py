@@ -49,7 +49,7 @@ class Rig:
             if clock is not None:
                 stack.enter_context(clock.attached(app, behavior))
             await stack.enter_async_context(app)
-            yield Load(app, behavior)
+            yield Load(app, behavior, clock)
 
     def _app(self, scratch: Path) -> tuple[Runtime, Behavior[Any]]:
         app = self.target.fresh(scratch, handlers=self.handlers)

@@ -38,6 +38,7 @@ class Account:
     is_handler: bool = False
     batch: int | None = None
     calls: int = 0
+    waiting: int = 0  # calls that have not returned
     stretches: int = 0
     cpu: float = 0
     blocked: float = 0
@@ -97,6 +98,10 @@ class StageClock:
         accounts = (*self.accounts.values(), self.outside)
         return sum(each.cpu + each.blocked for each in accounts) - self.handler_threads
 
+    def holder(self) -> str:
+        """The last stage in which a message waits now."""
+        return next((each.name for each in reversed(self.accounts.values()) if each.waiting), "")
+
     def stop(self) -> None:
         """Takes the cost of timing out of the accounts."""
         self._switch(self.outside)
@@ -135,9 +140,11 @@ class StageClock:
 
     def _timed(self, function: Callable[..., Any], account: Account) -> Callable[..., Any]:
         async def finish(answer: Awaitable[Any], began: float) -> Any:
+            account.waiting += 1
             try:
                 return await self._charging(answer, account)
             finally:
+                account.waiting -= 1
                 account.wall += perf_counter() - self._lost - began
 
         def timed(*arguments: Any) -> Any:

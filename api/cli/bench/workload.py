@@ -1,5 +1,7 @@
 """The messages that are sent."""
 
+from collections.abc import Iterator
+from functools import cached_property
 from itertools import count, islice
 from typing import Any
 
@@ -15,8 +17,11 @@ class Workload:
         self.made_up = not samples
         self.all_new = False  # for stages that drop what they have seen
         self._target, self._behavior = target, behavior
-        self._usual = target.messages(behavior, samples)
-        self._seeds = count(1)
+        self._samples, self._seeds = samples, count(1)
+
+    @cached_property
+    def _usual(self) -> Iterator[Outgoing]:
+        return self._target.messages(self._behavior, self._samples)
 
     def take(self, number: int) -> list[Outgoing]:
         target, behavior, messages = self._target, self._behavior, self._usual
