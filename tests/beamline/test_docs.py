@@ -1,6 +1,8 @@
 """The manual's own examples."""
 
 import re
+import subprocess
+import sys
 
 from stagewire.protocols.beamline.config import Config
 from support import ROOT, until
@@ -43,3 +45,6 @@ async def test_the_quickstart_runs_as_written(tmp_path):
         assert "(sticky): success, cost 0.003" in log.read_text()
         assert "the worker got 'hello world'" in log.read_text()
         assert "refused: validator_blocked: pii_guard" in log.read_text()
+        for line in blocks("sh")[1].splitlines():
+            command = [sys.executable, "-m", *line.split()]
+            assert b"dead letters" in subprocess.check_output(command, cwd=tmp_path)

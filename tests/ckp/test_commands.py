@@ -172,6 +172,14 @@ async def test_the_code_in_the_docs(world, new, capsys, monkeypatch):
     assert capsys.readouterr().out.split() == ["alice", "one", "two", "note.create"]
 
 
+def test_the_grants_and_the_edge_in_the_docs(new):
+    grants, _, edges = re.findall(r"```text\n(.*?)```", (ROOT / "docs/ckp.md").read_text(), re.S)
+    (new / "conceptkernel.yaml").write_text(f"kernel_class: K\n{grants}{edges}")
+    kernel = NatsKernelLoop(new).kernel
+    assert [(edge.peer, edge.listens) for edge in kernel.edges] == [("Acme.Notes", True)]
+    assert [grant["identity"] for grant in kernel.document["grants"]] == ["auth", "bob"]
+
+
 async def test_a_print_at_import_is_logged_though_stdout_is_unbuffered(world):
     folder = world.folder(code=COLD + "\n    Cold.run()\n")
     process = world.spawn(folder, PYTHONUNBUFFERED="1")
