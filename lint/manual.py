@@ -13,8 +13,10 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 CONFIG = Path(__file__).with_name("zensical.toml")
+STYLE = ROOT / "lint" / "manual.css"
 BUILD = ROOT / "build" / "manual"
 CODE_OR_LINK = re.compile(r"^ *```.*?^ *```|`[^`\n]*`|\]\((?!\w+:|#)([^)#\s]+)", re.M | re.S)
+PAGES = ("*.md", "docs/**/*.md", "examples/*/README.md")
 PICTURES = (".png", ".svg")
 
 
@@ -64,13 +66,14 @@ def add(page: Path) -> None:
 
 if __name__ == "__main__":
     shutil.rmtree(BUILD, ignore_errors=True)
-    pages = [*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")]
+    pages = [page for pattern in PAGES for page in ROOT.glob(pattern)]
     names = {str(page.relative_to(ROOT)) for page in pages}
     listed = set(re.findall(r'"([^"]+\.md)"', CONFIG.read_text()))
     faults = [f"{name} is not in the nav of lint/{CONFIG.name}" for name in sorted(names - listed)]
     faults += [f"{name} is in the nav, but is not there" for name in sorted(listed - names)]
     for page in pages:
         add(page)
+    put(STYLE, STYLE.read_text())
     shutil.copy(CONFIG, BUILD)
     command = [sys.executable, "-m", "zensical", "build", "--strict"]
     built = subprocess.run(command, cwd=BUILD, stderr=subprocess.PIPE, text=True)

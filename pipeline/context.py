@@ -20,7 +20,7 @@ class Personality(msgspec.Struct, frozen=True):
     """What this node cares to hear. Each trait runs from 0 to 100."""
 
     agreeableness: int = 50  # for your own `Casual(cares)` test to read
-    sociability: int = 50  # for the same use
+    sociability: int = 50  # for `Casual(cares)` too
     chill: int = 50  # above 85, the `Normal` filter drops messages
 
     def __post_init__(self) -> None:
@@ -39,12 +39,14 @@ class Context(msgspec.Struct, kw_only=True):
     node_name: str = ""  # this node's name
     emitting: bool = False  # true on the way out, false on the way in
     clock: Clock = Clock()  # use it for all time, so that a test can control that
-    random: Random = msgspec.field(default_factory=Random)  # likewise for chance
+    random: Random = msgspec.field(
+        default_factory=Random
+    )  # use it for all chance, so that a test can repeat a run
     personality: Personality | None = None  # what the importance filters read
     keys: Keys | None = None  # signs with this node's key, and verifies with its peers'
     ledger: Ledger | None = None  # the stored messages
     transport: Sender | None = None  # sends bytes on any of the app's transports
-    gossip: GossipQueue | None = None  # it needs a behavior with a Gossip stage
+    gossip: GossipQueue | None = None  # queues messages for peers, if any behavior gossips
     state: State | None = None  # keys and values that all workers share
     schema: Schema = Schema("", {1: Any})  # the behavior's kind and payload types
     _run: Run = msgspec.field(default_factory=Run)
