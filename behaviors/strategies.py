@@ -23,7 +23,10 @@ class ErrorLog:
 
 @dataclass(frozen=True)
 class ErrorPanic:
-    """Raise `Panic`: from `emit` or `receive`, or else out of the stopped runtime."""
+    """Treat a failure as fatal. `emit` and `receive` raise `Panic`.
+
+    For a message from a broker, the app stops, and `async with app:` raises it.
+    """
 
 
 class ErrorQueue:

@@ -122,6 +122,8 @@ class Reference:
             return expression or ""
         parts = list(expression.iterate(flat=True))
         for at, part in enumerate(parts):
+            if at and parts[at - 1] == ".":
+                continue
             if isinstance(part, griffe.ExprName) and part.canonical_path.startswith("stagewire."):
                 try:
                     it = resolve(self.objects[part.canonical_path])
@@ -131,7 +133,8 @@ class Reference:
                     getattr(it, "value", "")
                 )
                 if it.is_attribute and it.value and it.path not in self.public and not generic:
-                    parts[at] = text if len(text := self.spelled(it.value)) < 56 else part
+                    text = self.spelled(it.value)
+                    parts[at] = text if len(text) < 56 or text.startswith("Literal") else part
         return "".join(map(str, parts))
 
     def default(self, it: griffe.Attribute) -> str:
@@ -174,9 +177,11 @@ class Reference:
         yield table(["Attribute", "Type", "Default", "Meaning"], rows)
 
     def members(self, cls: griffe.Class) -> dict[str, griffe.Object]:
-        """What it adds to its public bases. A stage is used through its constructor alone."""
+        """What it adds to its public bases. What only the runtime uses of a stage is left out."""
         if "process" in cls.all_members and cls.name != "Stage":
-            return {}
+            sends = "route" in cls.all_members
+            methods = {} if sends else cls.functions
+            return {key: it for key, it in methods.items() if key[0] != "_" and it.docstring}
         bases = [base for base in cls.mro() if base.path in self.public]
         members = {key: resolve(it) for key, it in cls.all_members.items() if key[0] != "_"}
         return {

@@ -92,7 +92,10 @@ class Escaped(Exception):
 
 
 def how_to_install(extra: str) -> str:
-    """It goes by path: Stagewire is not on PyPI, where its name could fetch a stranger's code."""
+    """Words for an error that say how to install one of Stagewire's extras.
+
+    They give the path: Stagewire is not on PyPI, where its name could fetch a stranger's code.
+    """
     return f"run `pip install '.[{extra}]'` in Stagewire's source folder"
 
 

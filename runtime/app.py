@@ -296,7 +296,7 @@ class Runtime(Declarations):
     async def add(
         self, behavior: Behavior[T], handler: Callable[[Message[T]], object] | None = None
     ) -> None:
-        """Take on a behavior while running. Returns once its subscription is live."""
+        """Add a behavior while the app runs. Returns once its subscription is live."""
         node = self._running
         if behavior.kind in self._bindings:
             raise ConfigError(f"{self.name} already has the kind {behavior.kind}")

@@ -76,7 +76,7 @@ class Declarations:
         return register
 
     def include(self, router: "Router") -> None:
-        """Take on a router's behaviors, handlers and ticks, also those that it gets later."""
+        """Add a router's behaviors, handlers and repeating jobs, also those that it gets later."""
         if not isinstance(router, Router) or router is self:
             raise ConfigError(f"include takes another Router, not {router!r}")
         if self not in router._included_in:

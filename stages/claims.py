@@ -115,9 +115,10 @@ class Claims:
         return taken
 
     async def offer(self, key: str, answer: bytes, context: Context, ttl: float) -> bytes:
-        """For work that is harmless to do twice, and is done: the first answer given for `key`.
+        """For work that is harmless to do twice: offer its `answer` once it is done.
 
-        It costs one write to the shared state, where a claim costs two.
+        Returns the first answer that was given for `key`. It costs one write to the shared state,
+        where `take` costs two.
         """
         state, name = context.state if context._run.shared else None, f"claim/{self.name}/{key}"
         if state is not None and await state.put(name, _KEPT + answer, ttl=ttl, revision=0):

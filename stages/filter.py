@@ -42,15 +42,15 @@ class ImportanceFilterStage(Generic[T]):
 
 
 def Critical() -> ImportanceFilterStage:
-    """Importance 3: never filtered."""
+    """A filter that lets every message through, whatever the node's personality."""
     return ImportanceFilterStage(CRITICAL)
 
 
 def Normal() -> ImportanceFilterStage:
-    """Importance 2: a chill above 85 drops `filtered_by_chill`."""
+    """A filter that drops `filtered_by_chill` on a node whose personality has a chill above 85."""
     return ImportanceFilterStage(NORMAL)
 
 
 def Casual(cares: Cares[T] | None = None) -> ImportanceFilterStage[T]:
-    """Importance 1: a false `cares(message, personality)` drops `filtered_by_personality`."""
+    """A filter that drops `filtered_by_personality` if `cares(message, personality)` is false."""
     return ImportanceFilterStage(CASUAL, cares)

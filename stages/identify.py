@@ -11,7 +11,7 @@ from stagewire.pipeline.stage import Role, T
 
 
 class IDStage:
-    """Check and encode the payload, and give the message its ID. A preset ID is kept."""
+    """Check and encode the payload, and give the message its ID, unless it has one."""
 
     role = Role.ID
 

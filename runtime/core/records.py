@@ -39,11 +39,11 @@ class Work(msgspec.Struct, kw_only=True):
     marked: bool = False  # its source keeps it, and the shared state has a mark of it
     direction: Direction  # whether it was being sent or received
     kind: str  # the name of its behavior
-    id: str  # the message's own
+    id: str  # the ID of the message
     packet: Packet  # its bytes and headers
     dead: bool = False  # it is a dead letter, or parked
-    parked: int = 0  # with `dead`: it was dropped, and is kept in case that is cured
-    sender: str = ""  # the one whose trust would cure it
+    parked: int = 0  # above 0 if it is parked, and not a dead letter
+    sender: str = ""  # if parked, the node that you could trust to let it through
     place: int = 0  # its rank in arrival order
     line: str = ""  # emits with the same line leave in order
     at_ns: int = 0  # when it was kept, in Unix nanoseconds

@@ -33,11 +33,11 @@ class _Saved(msgspec.Struct, kw_only=True):
 
 
 class Identity:
-    """An Ed25519 key pair. The secret `seed` and the `name` are all it takes to remake it."""
+    """What `app.identity` is: an Ed25519 key pair, made from a secret seed and a name."""
 
     def __init__(self, name: str, seed: bytes | None = None) -> None:
         self.name = name
-        self.lasting = seed is not None  # Else the key ends with this process.
+        self.lasting = seed is not None  # false if the key ends with this process
         self.seed = os.urandom(_SEED_SIZE) if seed is None else seed
         if not isinstance(self.seed, bytes) or len(self.seed) != _SEED_SIZE:
             raise ConfigError(f"a seed is {_SEED_SIZE} bytes")

@@ -40,7 +40,7 @@ class Tasks:
             await asyncio.wait(self._running)
 
     async def cancel(self) -> None:
-        """Cancel them all. One that user code will not let go is left behind."""
+        """Cancel them all. A task that ignores this is logged and left behind."""
         await cancel_all([self])
 
     def __len__(self) -> int:

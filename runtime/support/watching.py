@@ -11,9 +11,10 @@ T = TypeVar("T")
 
 
 class WatchedFiles(Generic[T]):
-    """`found` has the last good reading of each file in `folder` that matches a glob `pattern`.
+    """Reads the files in `folder` that match a glob `pattern`, and again when they change.
 
-    `read(path)` raises `ConfigError` for a bad file. Hidden files are left out.
+    `read(path)` raises `ConfigError` for a bad file, and `found` has the last good reading of each.
+    Hidden files are left out.
     """
 
     def __init__(self, folder: Path | None, pattern: str, read: Callable[[Path], T]) -> None:

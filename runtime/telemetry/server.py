@@ -43,7 +43,7 @@ class Console:
 
     @property
     def url(self) -> str:
-        """Where it is served. Port 0 gives way to the real one once it listens."""
+        """Where it is served. Once it listens, this has the real port in place of 0."""
         return self._http.url
 
     async def __aenter__(self) -> Self:

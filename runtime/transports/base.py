@@ -58,7 +58,7 @@ class Delivery:
         """
 
     def set_aside(self) -> None:
-        """It stays unsettled for a while, and later packets should not wait for that."""
+        """Called when it will stay unsettled for a while. Later packets should not wait for it."""
 
     def precedes(self, packet: Packet) -> bool:
         """Whether its source had it before `packet`, which we took and kept earlier."""
@@ -90,7 +90,7 @@ class Transport(ABC):
         """
 
     async def expect(self, routes: Sequence[Route]) -> None:  # noqa: B027
-        """At the start, hear of all routes before any is subscribed to."""
+        """Called at the start with all routes, before any is subscribed to."""
 
     def check(self, route: Route, packet: Packet) -> None:  # noqa: B027
         """Raise `InvalidMessage` now, if `send` would."""

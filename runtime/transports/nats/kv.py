@@ -42,7 +42,7 @@ class Bucket:
     async def open(
         cls, nats: Transport, name: str, *, domain: str | None = None, **config: Any
     ) -> Self:
-        """`config` holds stream settings, as the server spells them, for a bucket that is new."""
+        """What `app.bucket` calls. `config` holds the stream settings for a bucket that is new."""
         if not isinstance(nats, NATSTransport):
             raise ConfigError("a key-value bucket needs a real NATS server")
         if not _NAME.fullmatch(name):
