@@ -2,6 +2,8 @@
 
 import asyncio
 import json
+import subprocess
+import sys
 from collections import Counter
 from contextlib import AsyncExitStack
 
@@ -10,11 +12,26 @@ import pytest
 from nats.js.api import ConsumerConfig
 
 from stagewire import Behavior, ConfigError, Continue, Fail, Limits, Runtime
-from stagewire.behaviors import ErrorLog, ErrorRetry, JetStream, Plain
+from stagewire.behaviors import DefaultStore, ErrorLog, ErrorRetry, JetStream, Plain
 from stagewire.testing import Faults, Network
 from support import count, inbox, until
+from support.servers import NatsServer
 
 STEPS = [(n % 8, n) for n in range(200)]
+DIES = """
+import asyncio, os, sys
+from stagewire import Behavior, Runtime
+from stagewire.behaviors import DefaultStore, JetStream, Plain
+via = JetStream("jobs", ack_wait=1, partitions=int(sys.argv[3]) or None)
+job = Behavior("job", int, wire=Plain(), emit=[via], receive=[DefaultStore()], ordering_key=abs)
+app = Runtime("svc", [job], nats=sys.argv[1], data_dir=sys.argv[2])
+app.on(job)(lambda message: os._exit(9))
+async def main():
+    async with app:
+        await app.emit(job, 1)
+        await asyncio.sleep(60)
+asyncio.run(main())
+"""
 
 
 @pytest.fixture
@@ -170,6 +187,57 @@ async def test_an_owner_with_no_claim_starts_no_handler(nats_server, next_up):
         (n % 2, n) for n in range(5)
     )
     assert len(started) == 5 + bool(ended) and not count(app, "dropped")
+
+
+@pytest.mark.parametrize("partitions", [0, 2])
+async def test_a_host_that_returns_does_not_redo_what_another_finished(
+    nats_server, tmp_path, partitions
+):
+    died = subprocess.run(
+        [sys.executable, "-c", DIES, nats_server.url, tmp_path / "a", str(partitions)]
+    )
+    assert died.returncode == 9
+    via = JetStream("jobs", ack_wait=1, partitions=partitions or None)
+    job = Behavior("job", int, wire=Plain(), emit=[via], receive=[DefaultStore()], ordering_key=abs)
+    other, back = (Runtime("svc", [job], nats=nats_server.url, data_dir=tmp_path / n) for n in "ba")
+    finished, redone = inbox(other, job), inbox(back, job)
+    async with other:
+        await until(lambda: finished)
+    async with back:
+        await back.emit(job, -1)  # It has the same key, so it would wait behind a repeat.
+        await until(lambda: redone)
+    assert (payloads(finished), payloads(redone)) == ([1], [-1])
+
+
+async def test_the_documented_rights_are_enough_and_a_missing_one_is_named(tmp_path):
+    bucket = "stagewire-owners-steps"
+    reads = ["$JS.API.STREAM.NAMES", "$JS.API.STREAM.INFO.steps", "$JS.ACK.steps.>"]
+    reads += [f"$JS.API.CONSUMER.{verb}.steps.*" for verb in ("INFO", "CREATE", "MSG.NEXT")]
+    claims = [f"$JS.API.STREAM.{verb}.KV_{bucket}" for verb in ("INFO", "CREATE", "MSG.GET")]
+    rights = {"admin": [">"], "sender": ["_PART.>"], "unfit": reads, "mute": reads + claims}
+    rights["fit"] = [*reads, *claims, f"$KV.{bucket}.>"]
+    users = [
+        {"user": name, "password": "p", "permissions": {"publish": subjects}}
+        for name, subjects in rights.items()
+    ]
+    step = steps(2)
+
+    def app(user):
+        return Runtime(
+            "svc", [step], nats=server.url.replace("://", f"://{user}:p@"), data_dir=tmp_path / user
+        )
+
+    with NatsServer(tmp_path / "nats", f"authorization {{ users: {json.dumps(users)} }}") as server:
+        async with app("admin") as admin, app("sender") as sender:
+            await admin.provision(step)
+            await sender.emit(step, (1, 1))
+        for user in ("unfit", "mute"):
+            inbox(refused := app(user), step)
+            with pytest.raises(ConfigError, match=bucket):
+                await refused.__aenter__()
+        handled = inbox(fit := app("fit"), step)
+        async with fit:
+            await until(lambda: handled)
 
 
 async def test_a_retry_holds_back_its_own_key_and_moves_with_its_partition(nats_server):

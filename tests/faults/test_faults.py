@@ -24,8 +24,9 @@ from support.servers import NatsServer, mqtt_broker
 
 LONG = os.environ.get("STAGEWIRE_FAULTS") == "long"
 SEED = int(os.environ.get("STAGEWIRE_FAULTS_SEED", 1))
-COUNT, KILLS, PATIENCE = (10_000, 50, 600) if LONG else (300, 4, 90)
+COUNT, KILLS, PATIENCE = (10_000, 50, 600) if LONG else (300, 2, 90)
 STAGEWIRE = [sys.executable, "-m", "stagewire"]
+long_only = pytest.mark.skipif(not LONG, reason="`make faults` runs it")
 
 
 class Chain:
@@ -156,6 +157,7 @@ async def test_broker_restarted_and_frozen(broker, tmp_path):
         await chain.audit(f"broker restarted and frozen, {setup['transport']}")
 
 
+@long_only
 async def test_cluster_leader_killed(tmp_path):
     ports = [free_port() for _ in range(3)]
     routes = ", ".join(f'"nats://127.0.0.1:{port}"' for port in ports)
@@ -203,6 +205,9 @@ async def test_full_disk(nats_server, tmp_path):
         await chain.audit("full disk")
 
 
+@pytest.mark.parametrize(
+    "broker", ["jetstream", pytest.param("mqtt", marks=long_only)], indirect=True
+)
 async def test_poison_and_replay(broker, tmp_path):
     with Chain(tmp_path, 10 if LONG else 0.5, fails=7, kills=COUNT // 2, **broker[1]) as chain:
         await chain.up("worker", "--workers=2")
