@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from stagewire.behaviors.behavior import Behavior
 from stagewire.behaviors.wires.go_json import encode_payload
 from stagewire.pipeline.context import Context
-from stagewire.pipeline.errors import describe, how_to_install
+from stagewire.pipeline.errors import describe
 from stagewire.pipeline.message import Message
 from stagewire.pipeline.results import Drop, StageResult
 from stagewire.pipeline.schema import UNREADABLE, Schema, to_builtins
@@ -56,7 +56,6 @@ __all__ = [
     "describe",
     "encode_payload",
     "every",
-    "how_to_install",
     "on_reply",
     "on_thread",
     "parse_json",

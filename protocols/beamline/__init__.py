@@ -3,10 +3,11 @@
 from importlib.util import find_spec
 
 from stagewire import ConfigError
-from stagewire.extend import how_to_install
 
 if not all(map(find_spec, ("prometheus_client", "google", "google.protobuf"))):
-    raise ConfigError(f"BeamLine needs its extra: {how_to_install('beamline')}")
+    raise ConfigError(
+        "BeamLine needs its extra: run `pip install '.[beamline]'` in Stagewire's source folder"
+    )
 
 from stagewire.protocols.beamline.alerts import Alerts
 from stagewire.protocols.beamline.caf_worker import worker

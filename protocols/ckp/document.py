@@ -7,12 +7,14 @@ from typing import Any, NoReturn
 import msgspec
 
 from stagewire import ConfigError, InvalidMessage
-from stagewire.extend import SUBJECT, how_to_install, read_text
+from stagewire.extend import SUBJECT, read_text
 
 try:
     import yaml
 except ImportError:
-    raise ConfigError(f"CKP needs PyYAML: {how_to_install('ckp')}") from None
+    raise ConfigError(
+        "CKP needs PyYAML: run `pip install '.[ckp]'` in Stagewire's source folder"
+    ) from None
 
 _NULL = "tag:yaml.org,2002:null"
 _FLAGS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}

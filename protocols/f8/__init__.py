@@ -3,10 +3,11 @@
 from importlib.util import find_spec
 
 from stagewire import ConfigError
-from stagewire.extend import how_to_install
 
 if not all(map(find_spec, ("yaml", "jsonschema_rs", "swagger_ui_bundle"))):
-    raise ConfigError(f"the f8 binding needs its extra: {how_to_install('f8')}")
+    raise ConfigError(
+        "the f8 binding needs its extra: run `pip install '.[f8]'` in Stagewire's source folder"
+    )
 
 from stagewire.protocols.f8.client import Client
 from stagewire.protocols.f8.compiler import compile_graph, join

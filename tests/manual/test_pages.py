@@ -14,10 +14,6 @@ PAGES = {
 }
 # Pages that a test of their own reads. With `run by` comments, a page needs no line here.
 OWN_TESTS = {
-    "docs/beamline.md": "tests/beamline/test_docs.py",
-    "docs/ckp.md": "tests/ckp/test_commands.py",
-    "docs/f8.md": "tests/f8/test_docs.py",
-    "docs/mesh.md": "tests/mesh/test_services.py",
     "docs/testing.md": "tests/kit/test_docs.py",
 }
 FOLLOWED = [
