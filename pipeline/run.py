@@ -59,6 +59,7 @@ class Run(msgspec.Struct, kw_only=True):
     deduped: bool = False
     content_key: str = ""  # the one that an earlier try gave it
     turn: Turn | None = None
+    timers: tuple[Callable[[bool], None], ...] = ()  # of `Timeout`s: start one anew, or stop it
     answer: Any = None  # what the handler returned
 
     # On emit.

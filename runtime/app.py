@@ -7,7 +7,7 @@ import os
 from collections.abc import AsyncIterable, Callable, Coroutine, Iterable, Iterator, Mapping
 from contextlib import AbstractAsyncContextManager
 from datetime import datetime
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import count
 from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar, Unpack
 
@@ -66,6 +66,7 @@ class Runtime(Declarations):
     ) -> None:
         self.settings = _settings(Settings(name=name), options)  # its options, as attributes
         self._bindings: dict[str, Binding] = {}
+        self._declared = []
         self._ticks: dict[str, Ticks] = {}
         self.blocking = Blocking(self)  # a `Blocking`: emits and calls with no `await`
         self._outcomes = Outcomes()
@@ -193,6 +194,9 @@ class Runtime(Declarations):
         transaction = node.transactions.current()
         if delay is not None:
             node.warn_of_delays_in_memory()
+        elif emitter.behavior.local and node.holds_handlers:
+            delay = 0
+        if delay is not None:
             return await deferred.delay(
                 emitter, message, due_ns(delay, self.settings.clock), transaction
             )
@@ -221,6 +225,9 @@ class Runtime(Declarations):
             node.emitters[self._binding(behavior).behavior.kind],
             node.transactions.current(),
         )
+        if emitter.behavior.local and node.holds_handlers:
+            emit = partial(self.emit, behavior, to=to, subject=subject, headers=headers)
+            return [await emit(payload, params=params) async for payload in many.each(payloads)]
         return await many.emit_many(
             emitter,
             payloads,

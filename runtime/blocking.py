@@ -4,8 +4,11 @@ import asyncio
 import atexit
 import os
 import threading
-from collections.abc import Callable, Coroutine, Iterable
+from collections import deque
+from collections.abc import AsyncIterable, AsyncIterator, Callable, Coroutine, Iterable
 from concurrent.futures import Future, wait
+from contextlib import suppress
+from functools import partial
 from typing import Any, Self, TypeVar
 
 from stagewire.behaviors.behavior import Behavior
@@ -19,7 +22,29 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _LOOK_EVERY = 0.5
-_PAYLOADS_AT_ONCE = 4096
+_ROOM_POLL = 0.002
+_PAYLOADS_AHEAD = 4096
+
+
+class _Pipe:
+    """Payloads on their way from the caller's thread to the event loop."""
+
+    def __init__(self) -> None:
+        self.waiting: deque[Any] = deque()
+        self.ended = False
+        self._news = asyncio.Event()
+
+    def wake(self, loop: asyncio.AbstractEventLoop) -> None:
+        with suppress(RuntimeError):  # It is closed, as the caller is about to learn.
+            loop.call_soon_threadsafe(self._news.set)
+
+    async def read(self) -> AsyncIterator[Any]:
+        while not self.ended or self.waiting:
+            if self.waiting:
+                yield self.waiting.popleft()
+            else:
+                await self._news.wait()
+                self._news.clear()
 
 
 class Blocking:
@@ -46,21 +71,28 @@ class Blocking:
         self, behavior: Behavior[T], payloads: Iterable[T], to: str | None = None, **options: Any
     ) -> list[StageResult]:
         """See `Runtime.emit_many`. The iterable is read on the caller's thread."""
-        results: list[StageResult] = []
-        some: list[T] = []
-
-        def send() -> None:
-            part, some[:] = some[:], []
-            results.extend(self._run(lambda: self._app.emit_many(behavior, part, to, **options)))
-
         check_iterable(payloads)
+        if isinstance(payloads, AsyncIterable):
+            raise ConfigError("app.blocking.emit_many takes a plain iterable, not an async one")
+        send = partial(self._app.emit_many, behavior, to=to, **options)
+        if (wait_for := lockstep.waiter()) is not None:
+            return list(wait_for(send(list(payloads))))
+        loop, pipe = self._loop(), _Pipe()
+        future = asyncio.run_coroutine_threadsafe(send(pipe.read()), loop)
         try:
             for payload in payloads:
-                some.append(payload)
-                if len(some) == _PAYLOADS_AT_ONCE:
-                    send()
+                pipe.waiting.append(payload)
+                if len(pipe.waiting) <= 1:
+                    pipe.wake(loop)
+                while len(pipe.waiting) >= _PAYLOADS_AHEAD and loop.is_running():
+                    if wait([future], _ROOM_POLL).done or future.done():
+                        break
+                if future.done() or not loop.is_running():
+                    break
         finally:
-            send()
+            pipe.ended = True
+            pipe.wake(loop)
+            results: list[StageResult] = self._result(future, loop)
         return results
 
     def call(
@@ -94,14 +126,21 @@ class Blocking:
     def _run(self, work: Callable[[], Coroutine[Any, Any, Any]]) -> Any:
         if (wait_for := lockstep.waiter()) is not None:
             return wait_for(work())
+        loop = self._loop()
+        return self._result(asyncio.run_coroutine_threadsafe(work(), loop), loop)
+
+    def _loop(self) -> asyncio.AbstractEventLoop:
         self._after_a_fork()
-        if (loop := self._app._loop) is None:
+        loop: asyncio.AbstractEventLoop | None = self._app._loop
+        if loop is None:
             raise ConfigError(
                 f"{self._app.name} is not running: use `with app.blocking as client:`"
             )
         if loop is asyncio._get_running_loop():
             raise ConfigError("app.blocking would block its own event loop: use `await app.emit`")
-        future = asyncio.run_coroutine_threadsafe(work(), loop)
+        return loop
+
+    def _result(self, future: Future[Any], loop: asyncio.AbstractEventLoop) -> Any:
         while not wait([future], _LOOK_EVERY).done and not future.cancelled():
             if not loop.is_running():
                 break

@@ -168,6 +168,8 @@ class Node:
             held, self._held = self._held or [], None
             for receiver in held:
                 receiver.backlog.go_on()
+            self.retries.runs_local = True
+            self.retries.wake()
             if self.gossip is not None:
                 await self.gossip.start()
         except BaseException:
@@ -212,6 +214,11 @@ class Node:
     def busy(self) -> bool:
         """Whether it has a message in hand."""
         return bool(self.status.emits_in_flight or any(self._workers(self.receivers.values())))
+
+    @property
+    def holds_handlers(self) -> bool:
+        """Whether the lifespans are being entered or left."""
+        return not self.retries.runs_local
 
     def add(self, binding: Binding) -> Receiver:
         """Build a behavior's way out and its way in."""
@@ -440,7 +447,7 @@ class Node:
             await self.gossip.last_round()
 
     async def _leave_lifespans(self) -> None:
-        self.status.cancelling = False
+        self.status.cancelling = self.retries.runs_local = False
         await self._lifespans.aclose()
 
     async def _cancel(self, receivers: list[Receiver], *more: Tasks) -> None:

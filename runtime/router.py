@@ -1,6 +1,7 @@
 """Handlers in a module that does not import the app."""
 
 from collections.abc import Callable, Iterable
+from datetime import tzinfo
 from typing import Any, TypeVar, overload
 
 from stagewire.behaviors.behavior import Behavior
@@ -17,6 +18,8 @@ Job = TypeVar("Job", bound=Callable[[], object])
 
 class Declarations:
     """The decorators that a `Runtime` and a `Router` share."""
+
+    _declared: list["_Declaration"]
 
     @overload
     def on(
@@ -60,7 +63,7 @@ class Declarations:
         return register
 
     def every(
-        self, when: Duration | str, *, tz: str | None = None, name: str | None = None
+        self, when: Duration | str, *, tz: str | tzinfo | None = None, name: str | None = None
     ) -> Callable[[Job], Job]:
         """Call the decorated function every so many seconds, or by a cron line in the zone `tz`.
 
@@ -68,6 +71,8 @@ class Declarations:
         `name`, by default the function's, is what its next tick is kept under.
         """
         schedule = Schedule(when, tz)
+        if not (name is None or (isinstance(name, str) and name.isprintable())):
+            raise ConfigError(f"a job's name is printable text, not {name!r}")
 
         def register(function: Job) -> Job:
             self._repeat(schedule, function, name)
@@ -79,10 +84,21 @@ class Declarations:
         """Add a router's behaviors, handlers and repeating jobs, also those that it gets later."""
         if not isinstance(router, Router) or router is self:
             raise ConfigError(f"include takes another Router, not {router!r}")
+        if isinstance(self, Router) and self._is_inside(router):
+            raise ConfigError("these routers would include each other")
         if self not in router._included_in:
             for declare in router._declared:
-                declare(self)
+                self._take(declare)
             router._included_in.append(self)
+
+    def _take(self, declare: "_Declaration") -> None:
+        """Once only, though it may come by way of several routers."""
+        if declare not in self._declared:
+            self._apply(declare)
+            self._declared.append(declare)
+
+    def _apply(self, declare: "_Declaration") -> None:
+        declare(self)
 
     def _binding(self, behavior: Behavior[Any]) -> Binding:
         raise NotImplementedError
@@ -99,14 +115,17 @@ class Declarations:
         raise NotImplementedError
 
 
+_Declaration = Callable[[Declarations], None]
+
+
 class Router(Declarations):
     """Collects handlers for `app.include(router)`. `behaviors` are those that it only emits."""
 
     def __init__(self, behaviors: Iterable[Behavior[Any]] = ()) -> None:
-        self._declared: list[Callable[[Declarations], None]] = []
+        self._declared = []
         self._included_in: list[Declarations] = []
-        for behavior in behaviors:
-            self._adopt(behavior)
+        for behavior in [behaviors] if isinstance(behaviors, Behavior) else behaviors:
+            self._adopt(self._binding(behavior).behavior)
 
     @property
     def app(self) -> Any:
@@ -122,19 +141,24 @@ class Router(Declarations):
         return Binding(behavior)
 
     def _adopt(self, behavior: Behavior[Any]) -> None:
-        self._declare(lambda outer: outer._adopt(behavior))
+        self._take(lambda outer: outer._adopt(behavior))
 
     def _handle(
         self, behavior: Behavior[Any], handler: Handler, name: str | None, version: int | None
     ) -> None:
         self._binding(behavior).check_handler(handler, name, version)
         self._adopt(behavior)
-        self._declare(lambda outer: outer._handle(behavior, handler, name, version))
+        self._take(lambda outer: outer._handle(behavior, handler, name, version))
 
     def _repeat(self, schedule: Schedule, function: Callable[[], object], name: str | None) -> None:
-        self._declare(lambda outer: outer._repeat(schedule, function, name))
+        self._take(lambda outer: outer._repeat(schedule, function, name))
 
-    def _declare(self, declare: Callable[[Declarations], None]) -> None:
+    def _apply(self, declare: _Declaration) -> None:
         for outer in self._included_in:
-            declare(outer)
-        self._declared.append(declare)
+            outer._take(declare)
+
+    def _is_inside(self, router: "Router") -> bool:
+        return any(
+            o is router or (isinstance(o, Router) and o._is_inside(router))
+            for o in self._included_in
+        )

@@ -1,10 +1,11 @@
 """A time limit on stages and handlers."""
 
+import asyncio
 from collections.abc import Awaitable
 from inspect import isawaitable
 from typing import Any
 
-from stagewire.pipeline.clock import Duration, seconds
+from stagewire.pipeline.clock import Duration, Timer, seconds
 from stagewire.pipeline.context import Context
 from stagewire.pipeline.errors import ConfigError
 from stagewire.pipeline.message import Message
@@ -34,8 +35,24 @@ class TimeoutStage:
         return limited
 
     async def _wait(self, answer: Awaitable[StageResult], context: Context) -> StageResult:
+        run, outer = context._run, context._run.timers
+        timer: Timer | None = None
+
+        def set_timer(running: bool) -> None:
+            nonlocal timer
+            if timer is not None:
+                timer.cancel()
+            if running and not limit.expired():
+                timer = context.clock.call_later(self.limit, lambda: limit.reschedule(0))
+
         try:
-            async with context.clock.timeout(self.limit):
-                return await answer
+            async with asyncio.timeout(None) as limit:
+                run.timers = (*outer, set_timer)
+                set_timer(True)
+                try:
+                    return await answer
+                finally:
+                    run.timers = outer
+                    set_timer(False)
         except TimeoutError as error:
             return Fail(error if error.args else TimeoutError(f"no result in {self.limit:g} s"))

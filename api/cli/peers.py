@@ -2,7 +2,6 @@
 
 import secrets
 import sys
-from pathlib import Path
 
 import click
 import msgspec
@@ -11,7 +10,7 @@ from stagewire.cli.options import app_argument, json_option
 from stagewire.cli.output import print_json, print_table, printable
 from stagewire.pipeline.errors import ConfigError
 from stagewire.runtime.app import Runtime
-from stagewire.runtime.keys.environment import read_cards
+from stagewire.runtime.keys.environment import card_path, read_cards
 from stagewire.runtime.keys.peers import Peer
 from stagewire.runtime.support.files import decode_text, read_text
 
@@ -69,9 +68,9 @@ def trust(
 def _read_cards(card: str | None) -> list[Peer]:
     if card is None or card == "-":
         return read_cards(decode_text(sys.stdin.buffer.read(), "standard input"), "standard input")
-    if card.lstrip().startswith("{"):
+    if card.lstrip().startswith(("{", "[")):
         return read_cards(card, "CARD")
-    return read_cards(read_text(Path(card)), card)
+    return read_cards(read_text(card_path(card, "CARD")), card)
 
 
 def _require_folder(app: Runtime) -> None:

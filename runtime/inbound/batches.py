@@ -32,12 +32,15 @@ class Batches:
         self._waiting: deque[_Entry] = deque()
 
     async def take(self, message: Message[Any], run: Run) -> object:
-        """Returns the message's `Drop` or `Fail`, or None."""
+        """Returns the message's `Drop`, `Fail` or reply, or None."""
         loop = asyncio.get_running_loop()
         if run.turn is None or run.turn.ahead:
-            await self._try([entry := (message, loop.create_future(), run)])
-            return entry[1].result()
+            alone = [(message, loop.create_future(), run)]
+            await self._try(alone, alone)
+            return alone[0][1].result()
         run.turn.share_slot()  # A key stays held, so a batch has at most one message of each.
+        for set_timer in run.timers:  # A timeout is for its own batch, not for those ahead.
+            set_timer(False)
         if self._free:
             self._free -= 1
         else:
@@ -63,13 +66,13 @@ class Batches:
             while waiting and len(batch) < size and waiting[0][0].version == version:
                 if not (entry := waiting.popleft())[1].done():
                     batch.append(entry)
-            await self._try(batch)
+            await self._try(batch, batch)
             return batch[0][1].result()
         finally:
             waiting.extendleft(entry for entry in reversed(batch[1:]) if not entry[1].done())
             turn.after_handler(self._pass_the_lead)
 
-    async def _try(self, batch: list[_Entry]) -> None:
+    async def _try(self, batch: list[_Entry], whole: list[_Entry]) -> None:
         """A batch that fails is halved, and so on, until the guilty message stands alone."""
         ours = []
         for entry in batch:
@@ -79,15 +82,20 @@ class Batches:
                 entry[1].set_result(TAKEN_OVER)
         if not (batch := ours):
             return
+        for _, _, run in whole if whole[0][2].timers else ():
+            for set_timer in run.timers:
+                set_timer(True)
         answer = await self._calls[batch[0][0].version]([entry[0] for entry in batch])
         outage = isinstance(answer, Fail) and isinstance(answer.cause, Unavailable)
         if isinstance(answer, Fail) and len(batch) > 1 and not outage:
-            await self._try(batch[: len(batch) // 2])
-            await self._try(batch[len(batch) // 2 :])
+            await self._try(batch[: len(batch) // 2], whole)
+            await self._try(batch[len(batch) // 2 :], whole)
             return
-        for _, told, _ in batch:
+        if not (isinstance(answer, list) and len(answer) == len(batch)):
+            answer = [answer if isinstance(answer, Drop | Fail) else None] * len(batch)
+        for (_, told, _), own in zip(batch, answer, strict=True):
             if not told.done():
-                told.set_result(answer if isinstance(answer, Drop | Fail) else None)
+                told.set_result(None if isinstance(own, Fail) and own.kept else own)
 
     def _pass_the_lead(self) -> None:
         while self._waiting:

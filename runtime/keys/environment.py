@@ -18,7 +18,7 @@ SEED = "STAGEWIRE_SEED"
 """This node's key: the 64 hex digits from `stagewire keygen`, or a file that holds them."""
 TRUST = "STAGEWIRE_TRUST"
 """A file, or a folder of files, with the cards from `stagewire id` of the nodes to trust."""
-_GAP = re.compile(r"[\s\ufeff\x1a,]*")  # Files that were joined keep their BOMs and end marks.
+_GAP = re.compile(r"([\s\ufeff\x1a,]|#.*)*+")  # Joined files keep their BOMs and end marks.
 
 
 def given_seed() -> bytes | None:
@@ -28,6 +28,8 @@ def given_seed() -> bytes | None:
     where = SEED
     if (seed := _seed(text)) is None and os.path.isfile(text):
         where, seed = f"{SEED} names {text}, which", _seed(read_text(Path(text)))
+    elif seed is None and "/" in text and text.islower() and not re.search("[0-9a-f]{16}", text):
+        raise ConfigError(printable(f"{SEED} names {text}, which is no file"))  # and is no seed
     if seed is None:
         raise ConfigError(
             f"{printable(where)} holds no seed: give the 64 hex digits from `stagewire keygen`, "
@@ -39,7 +41,9 @@ def given_seed() -> bytes | None:
 def given_cards() -> list[Peer]:
     if not (name := os.environ.get(TRUST)):
         return []
-    path = Path(name).expanduser()
+    if name.lstrip().startswith(("{", "[")):
+        return read_cards(name, TRUST)
+    path = card_path(name, TRUST)
     files = sorted(path.iterdir()) if path.is_dir() else [path]
     # A mounted folder has hidden entries of its own, and editors leave backups.
     files = [
@@ -55,14 +59,21 @@ def given_cards() -> list[Peer]:
     return list(cards.values())
 
 
+def card_path(text: str, source: str) -> Path:
+    """An error names the path, so it must not be a seed in the wrong place."""
+    if _seed(text) is not None and not os.path.exists(text):
+        raise ConfigError(f"{source} is a seed, which is secret: give a card from `stagewire id`")
+    return Path(text).expanduser()
+
+
 def read_cards(text: str, source: str) -> list[Peer]:
     """One card or many, in a row or in a JSON array."""
     cards, at, decoder = list[Peer](), 0, json.JSONDecoder()
     while (gap := _GAP.match(text, at)) and ((at := gap.end()) < len(text) or not cards):
         line = text.count("\n", 0, at) + 1
         try:
-            value, at = decoder.raw_decode(text, at)
-            found = msgspec.convert(value if isinstance(value, list) else [value], list[Peer])
+            value, end = decoder.raw_decode(text, at)
+            found = [_card(each) for each in (value if isinstance(value, list) else [value])]
             cards += [
                 checked(card.id, card.public_key, card.url, card.name)
                 for card in found
@@ -70,9 +81,18 @@ def read_cards(text: str, source: str) -> list[Peer]:
             ]
         except (ValueError, msgspec.MsgspecError, RecursionError) as error:
             why = error.msg if isinstance(error, json.JSONDecodeError) else str(error)
+            if text[at : at + 1] not in "{[" or not text[at:]:
+                why = "a card starts with {" if text[at:] else "it is empty"
             text = f"{source}, line {line}: that is no card from `stagewire id`: {why}"
             raise ConfigError(printable(text)) from None
+        at = end
     return cards
+
+
+def _card(value: object) -> Peer:
+    if isinstance(value, dict):  # Other tools write null for what is absent.
+        value = {name: field for name, field in value.items() if field is not None}
+    return msgspec.convert(value, Peer)
 
 
 def _seed(text: str) -> bytes | None:

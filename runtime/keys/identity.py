@@ -40,7 +40,9 @@ class Identity:
         self.lasting = seed is not None  # false if the key ends with this process
         self.seed = os.urandom(_SEED_SIZE) if seed is None else seed
         if not isinstance(self.seed, bytes) or len(self.seed) != _SEED_SIZE:
-            raise ConfigError(f"a seed is {_SEED_SIZE} bytes")
+            raise ConfigError(
+                f"a seed is {_SEED_SIZE} bytes; `bytes.fromhex` reads one from keygen"
+            )
         self.public_key, self.secret_key = bindings.crypto_sign_seed_keypair(self.seed)
         tag = hmac.digest(self.seed, f"nara:name:v2:{name}".encode(), sha256)[:8]
         self.soul = base58(self.seed + tag)

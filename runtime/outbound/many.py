@@ -17,6 +17,7 @@ from stagewire.runtime.outbound.emitter import Emitter
 _IN_FLIGHT = 1024
 _BYTES_IN_FLIGHT = 16 << 20
 _BETWEEN_YIELDS = 256
+_STOPPED = "the app stopped during emit_many, after %d results"
 _KEEP_ORDER = (Role.SIGN, Role.STORE, Role.GOSSIP, Role.TRANSPORT, Role.NOTIFY)
 
 
@@ -26,8 +27,7 @@ async def emit_many(
     transaction: Transaction | None,
     **addressing: Any,
 ) -> list[StageResult]:
-    check_iterable(payloads)
-    messages = (emitter.message(payload, **addressing) async for payload in _each(payloads))
+    messages = (emitter.message(payload, **addressing) async for payload in each(payloads))
     if transaction is not None:
         return [await deferred.hold(emitter, message, transaction) async for message in messages]
     if emitter.waits_for_handler:
@@ -38,6 +38,8 @@ async def emit_many(
     room = _BYTES_IN_FLIGHT
     try:
         async for message in messages:
+            if emitter.status.cancelling:
+                raise ConfigError(_STOPPED % len(results))
             context = fresh_copy(emitter.template)
             result = await emitter.stages(singly, message, context)
             if type(result) is Continue:
@@ -55,10 +57,17 @@ async def emit_many(
                 task, size = flying.popleft()
                 results.append(task.result() if task.done() else await asyncio.shield(task))
                 room += size
+        for task, _ in flying:
+            results.append(task.result() if task.done() else await asyncio.shield(task))
+        flying.clear()
+    except asyncio.CancelledError:
+        if (caller := asyncio.current_task()) is None or caller.cancelling():
+            raise
+        raise ConfigError(_STOPPED % len(results)) from None
     finally:
-        if flying:  # Also where the iterable has raised: what it gave before is sent.
+        if flying:  # Where the iterable has raised, what it gave before is sent.
             await asyncio.wait([task for task, _ in flying])
-    return results + [task.result() for task, _ in flying]
+    return results
 
 
 def _split(pipeline: Pipeline) -> tuple[Pipeline, Pipeline]:
@@ -69,7 +78,8 @@ def _split(pipeline: Pipeline) -> tuple[Pipeline, Pipeline]:
     return Pipeline.of_steps(steps[:at]), Pipeline.of_steps(steps[at:])
 
 
-async def _each(payloads: Iterable[Any] | AsyncIterable[Any]) -> AsyncIterator[Any]:
+async def each(payloads: Iterable[Any] | AsyncIterable[Any]) -> AsyncIterator[Any]:
+    check_iterable(payloads)
     if isinstance(payloads, AsyncIterable):
         async for payload in payloads:
             yield payload

@@ -26,6 +26,7 @@ class Retries:
     handled_here: Callable[[], list[Receiver]]
     clock: Clock
     shares_ledger: bool
+    runs_local: bool = False  # A local emit runs its handler, so it waits for the lifespans.
     tasks: Tasks = field(default_factory=Tasks)  # the emits
 
     def __post_init__(self) -> None:
@@ -55,7 +56,11 @@ class Retries:
             receivers = {receiver.behavior.kind: receiver for receiver in self.handled_here()}
             sides: list[Side] = [("receive", kind) for kind in receivers]
             if self._in_flight <= _EMITS_IN_FLIGHT // 2:
-                sides += [("emit", kind) for kind in self.emitters]
+                sides += [
+                    ("emit", kind)
+                    for kind, emitter in self.emitters.items()
+                    if self.runs_local or not emitter.behavior.local
+                ]
             soonest = _IDLE
             for side, wait in self.table.waits(sides).items():
                 receiver = receivers[side[1]] if side[0] == "receive" else None

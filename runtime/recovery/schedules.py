@@ -1,25 +1,32 @@
 """When a repeating job is next due."""
 
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime, timedelta, tzinfo
 from math import inf
 from zoneinfo import ZoneInfo
 
 from stagewire.pipeline.clock import Duration, seconds
 from stagewire.pipeline.errors import ConfigError
 
+_SHORTHANDS = {
+    "@hourly": "0 * * * *",
+    "@daily": "0 0 * * *",
+    "@weekly": "0 0 * * 0",
+    "@monthly": "0 0 1 * *",
+    "@yearly": "0 0 1 1 *",
+}
 _SKEW_NS = 10**9
 _CORRECTION_NS = 3 * 3600 * 10**9  # Set back by less, cron repeats no time of day.
 
 
 class Schedule:
-    def __init__(self, when: Duration | str, tz: str | None) -> None:
+    def __init__(self, when: Duration | str, tz: str | tzinfo | None) -> None:
         self._cron, self._period_ns = "", 0
         try:
-            self._zone = UTC if tz is None else ZoneInfo(tz)
+            self._zone = UTC if tz is None else tz if isinstance(tz, tzinfo) else ZoneInfo(tz)
         except (KeyError, ValueError, TypeError, OSError):
             raise ConfigError(f"tz takes a zone such as 'Europe/Oslo', not {tz!r}") from None
         if isinstance(when, str):
-            self._cron = " ".join(when.split())
+            self._cron = _SHORTHANDS.get(when) or " ".join(when.split())
             self.after(0, 0)
         elif tz is not None:
             raise ConfigError("tz goes with a cron line, not with seconds")

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import time
 from collections.abc import Callable
 from importlib.resources import files
 from typing import Any
@@ -12,6 +13,7 @@ from aiohttp.typedefs import Handler
 
 from stagewire.pipeline.errors import ConfigError, StagewireError, describe
 from stagewire.runtime.app import Runtime
+from stagewire.runtime.core.records import Due
 from stagewire.runtime.telemetry import metrics, views
 from stagewire.runtime.telemetry.access import HEADERS, Access
 from stagewire.runtime.telemetry.meter import Meter
@@ -36,6 +38,7 @@ _DEPTHS = {
 _PROMETHEUS_TEXT = "text/plain; version=0.0.4; charset=utf-8"
 _HEALTH_WAIT = 5.0
 _PAGE = 50
+_DUE_REST = 50
 _MAX_BODY = 1 << 16
 
 
@@ -56,6 +59,8 @@ class Routes:
         self._meter = meter
         self._access = access
         self._reports = reports
+        self._last_due: list[Due] = []
+        self._due_until = 0.0
 
     def application(self) -> web.Application:
         application = web.Application(middlewares=[self._guard], client_max_size=_MAX_BODY)
@@ -131,7 +136,10 @@ class Routes:
         return _json(views.story(self._app, query, successes))
 
     async def _due(self, _: web.Request) -> web.Response:
-        due = self._app.ledger.work.due()[:_PAGE]
+        if (began := time.monotonic()) >= self._due_until:
+            # Counting a million takes a while, and must not take much of the app's time.
+            self._last_due = self._app.ledger.work.due()[:_PAGE]
+            self._due_until = began + _DUE_REST * (time.monotonic() - began)
         return _json(
             [
                 {
@@ -140,7 +148,7 @@ class Routes:
                     "count": d.count,
                     "next_ms": d.next_ns // 10**6,
                 }
-                for d in due
+                for d in self._last_due
             ]
         )
 

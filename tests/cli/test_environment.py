@@ -56,3 +56,30 @@ def test_a_bad_card_is_refused_in_one_line_that_names_its_file(tmp_path, monkeyp
     with pytest.raises(ConfigError, match=r"^[^\n]*web\.json, line 1: [^\n]*$") as raised:
         assert Runtime("app").peers
     assert "abab" not in str(raised.value)
+
+
+def test_cards_may_have_comments_and_nulls_and_stand_in_the_variable(tmp_path, monkeypatch):
+    text = card_of("a").replace('"a"', "null") + "  # no name\n# the next one\n" + card_of("b")
+    (tmp_path / "cards").write_text(f"# staff\n{text}\n# the end")
+    for value in (text, str(tmp_path / "cards")):
+        monkeypatch.setenv("STAGEWIRE_TRUST", value)
+        assert [peer.name for peer in Runtime("app").peers] == ["", "b"]
+
+
+@pytest.mark.parametrize(
+    ("variable", "value", "text", "said"),
+    [
+        ("TRUST", "card", "\n", "card, line 2: .* it is empty"),
+        ("TRUST", "card", "```json\n{}", "card, line 1: .* a card starts with {"),
+        ("TRUST", "ab" * 32, "", "^STAGEWIRE_TRUST is a seed, which is secret"),
+        ("SEED", "secrets/seed", "", "names secrets/seed, which is no file"),
+        ("SEED", "secrets/" + "ab" * 32, "", "^STAGEWIRE_SEED holds no seed"),
+    ],
+)
+def test_a_refusal_names_its_cause(tmp_path, monkeypatch, variable, value, text, said):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "card").write_text(text)
+    monkeypatch.setenv(f"STAGEWIRE_{variable}", value)
+    with pytest.raises(ConfigError, match=said) as raised:
+        assert (app := Runtime("app")).id and app.peers
+    assert "abab" not in str(raised.value)

@@ -1,5 +1,7 @@
 """`app.blocking`."""
 
+import itertools
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -7,6 +9,7 @@ import pytest
 from stagewire import Behavior, ConfigError, Continue, MemoryTransport, Runtime, Unavailable
 from stagewire.behaviors import NATS, DefaultStore
 from support import count, inbox, until
+from support.command import wait_for
 
 ORDER = Behavior("order", int, emit=[NATS("orders")], receive=[DefaultStore()], reply=int)
 BILL = Behavior("bill", int, emit=[DefaultStore(), NATS("bills")])
@@ -55,3 +58,24 @@ async def test_it_is_part_of_a_plain_atomic_handler_and_refuses_the_loop(tmp_pat
         await app.emit_many(ORDER, [0, 1])
         await until(lambda: bills and count(app, "dropped", reason="rolled_back"))
     assert [message.payload for message in bills] == [1]
+
+
+def test_many_leave_as_a_slow_iterator_gives_them():
+    app, here = shop(), threading.current_thread()
+    got = inbox(app, BILL)
+
+    def bills():
+        for number in range(3):
+            yield number
+            wait_for(lambda number=number: len(got) > number, 20)
+            assert threading.current_thread() is here
+        yield from range(3, 5000)
+        raise EOFError
+
+    with app.blocking as client:
+        with pytest.raises(EOFError):
+            client.emit_many(BILL, bills())
+        wait_for(lambda: len(got) == 5000)
+        with pytest.raises(ConfigError, match="not among the behaviors"):
+            client.emit_many(Behavior("other", int), itertools.count())
+    assert [message.payload for message in got] == list(range(5000))

@@ -1,13 +1,14 @@
 """Delayed emits, and many at once."""
 
 import asyncio
+import itertools
 from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from stagewire import Behavior, ConfigError, Continue, Fail, Limits, Runtime
+from stagewire import Behavior, ConfigError, Continue, Fail, Limits, MemoryTransport, Runtime
 from stagewire.behaviors import NATS, DefaultStore, ErrorLog, JetStream, Nara, Plain
-from support import count, inbox
+from support import count, inbox, until
 
 
 def payloads(messages):
@@ -117,3 +118,14 @@ async def test_an_atomic_handler_that_cannot_commit_leaves_no_delayed_emit(netwo
     await network.advance(120)
     assert (count(app, "failed", kind="order"), network.emitted(reminder)) == (1, [])
     assert app.ledger.totals().waiting == 0
+
+
+async def test_a_stop_ends_an_endless_emit_many_with_an_error():
+    job = Behavior("job", int, wire=Plain(), emit=[NATS("jobs")])
+    async with Runtime(
+        "app", [job], transports={"nats": MemoryTransport()}, drain_timeout=0.2
+    ) as app:
+        sending = asyncio.create_task(app.emit_many(job, itertools.count()))
+        await until(lambda: count(app, "ok"))
+    with pytest.raises(ConfigError, match="stopped during emit_many"):
+        await sending

@@ -70,3 +70,26 @@ async def test_one_that_fails_or_hangs_runs_no_handler_and_holds_up_no_stop(netw
     await network.advance(2)
     await network.stop(app)
     assert len(got) == 1 and "did not end" in caplog.text
+
+
+async def test_local_messages_wait_for_it_too(network):
+    note, story = Behavior("note", str, local=True), []
+
+    async def lifespan(app):
+        await app.emit_many(note, ["hello"])
+        await asyncio.sleep(1)
+        story.append("open")
+        yield
+        story.append("closed")
+        await app.emit(note, "goodbye")
+
+    app = Runtime("app", [note], lifespan=lifespan, data_dir="var")
+    app.on(note)(lambda message: story.append(message.payload))
+    await network.start(app)
+    await network.settle()
+    await app.emit(note, "due", delay=5)
+    await network.stop(app)
+    await network.advance(10)
+    await network.start(app)
+    await network.settle()
+    assert story == ["open", "hello", "closed", "open", "due", "goodbye", "hello"]

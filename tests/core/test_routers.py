@@ -44,3 +44,19 @@ async def test_mistakes_are_named(network):
     await network.start(app := Runtime("app"))
     with pytest.raises(ConfigError, match="is running"):
         app.include(router)
+
+
+async def test_a_router_that_comes_by_two_ways_counts_once(network):
+    shared, left, right, app, ran = Router(BILL), Router(), Router(), Runtime("app"), []
+    shared.every(10)(lambda: ran.append("before"))
+    for outer in (left, right):
+        outer.include(shared)
+        app.include(outer)
+    shared.every(11)(lambda: ran.append("after"))
+    with pytest.raises(ConfigError, match="include each other"):
+        shared.include(left)
+    with pytest.raises(ConfigError, match="is no Behavior"):
+        Router(["bill"])
+    await network.start(app)
+    await network.advance(15)
+    assert (ran, app.behaviors) == (["before", "after"], [BILL])

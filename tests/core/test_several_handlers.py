@@ -5,7 +5,7 @@ import threading
 
 import pytest
 
-from stagewire import Behavior, ConfigError, Continue, MemoryTransport, Runtime
+from stagewire import Behavior, ConfigError, Continue, Drop, MemoryTransport, Runtime
 from stagewire.behaviors import NATS, DefaultStore, ErrorQueue, ErrorRetry, JetStream, Timeout
 from support import count, inbox, until
 
@@ -159,3 +159,35 @@ def test_all_versions_take_a_batch_or_none_does():
     (app := Runtime("app", [row])).on(row, version=1)(print)
     with pytest.raises(ConfigError, match="all versions of a handler take a batch"):
         app.on(row, batch=10)
+
+
+async def test_a_timeout_is_for_one_call_of_a_batch_handler(network):
+    row = Behavior("row", int, emit=[NATS("rows")], receive=[Timeout(1)])
+    app = Runtime("app", [row])
+
+    @app.on(row, batch=10)
+    async def insert(messages):
+        await asyncio.sleep(0.8)
+        assert 17 not in [message.payload for message in messages]
+
+    await network.start(app)
+    await app.emit_many(row, range(50))
+    await network.settle()
+    assert {message.payload for message in network.handled(row)} == set(range(50)) - {17}
+    assert count(app, "failed") == count(app, "failed", reason="AssertionError") == 1
+
+
+async def test_a_batch_handler_may_return_a_result_for_each_message(network):
+    half = Behavior("half", int, emit=[NATS("half")], reply=int)
+    app, sizes = Runtime("app", [half]), []
+
+    @app.on(half, batch=10)
+    async def halve(messages):
+        sizes.append(len(messages))
+        return [Drop("odd") if m.payload % 2 else m.payload // 2 for m in messages]
+
+    await network.start(app)
+    two, odd, four = await asyncio.gather(
+        *(app.call(half, n) for n in (4, 5, 8)), return_exceptions=True
+    )
+    assert (two.payload, four.payload, sizes) == (2, 4, [3]) and "odd" in str(odd)

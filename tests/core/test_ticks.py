@@ -104,3 +104,12 @@ async def test_cron_runs_once_on_the_days_when_clocks_change(tmp_path, day):
 def test_what_cannot_work_is_refused(when, tz, fault):
     with pytest.raises(ConfigError, match=fault):
         Runtime("app").every(when, tz=tz)(lambda message: None)
+
+
+async def test_a_shorthand_and_a_zone_object(network):
+    app, hours = Runtime("app"), []
+    daily = app.every("@daily", tz=ZoneInfo("Europe/Oslo"))
+    daily(lambda: hours.append(round(network.clock.monotonic() / 3600)))
+    await network.start(app)
+    await network.advance(48 * 3600)
+    assert hours == [23, 47]

@@ -165,3 +165,21 @@ async def test_another_page_can_neither_read_nor_replay(page, nats_server):
         assert app.ledger.totals().dead_letters == 1
         await page.goto(console.url)
         assert await page.evaluate(attempts, console.url) == [200, 415, 200]
+
+
+async def test_it_shows_what_is_due_and_which_handler_failed(page, nats_server, tmp_path):
+    app = Runtime("archive", [quake], nats=nats_server.url, data_dir=tmp_path)
+    app.on(quake, name="record")(lambda message: None)
+    app.on(quake, name="mail <b>")(lambda message: 1 / 0)
+    app.every("0 3 * * *", name=SCRIPT)(lambda: None)
+    async with Console(app, ":0") as console, app:
+        await app.emit(quake, Quake("Anza", 3))
+        for days in (400, 30):
+            await app.emit(quake, Quake("Anza", 4), delay=days * 86_400)
+        await page.goto(console.url)
+        await expect(page.locator(".stage", has_text="mail <b>")).to_contain_text("1 dead letter")
+        await expect(page.locator("#dead .work")).to_contain_text("mail <b>")
+        await expect(page.locator("#due")).to_contain_text(SCRIPT)
+        await expect(page.locator("#due")).to_contain_text("2 to send")
+        await photograph(page, "due")
+        assert await page.locator("main script, main img").count() == 0

@@ -83,8 +83,10 @@ function link(id, { find }) {
 
 /** The delayed emits, ticks or retries of one kind. */
 export function due(item) {
-  const next = item.next_ms ? ["next at ", new Date(item.next_ms).toLocaleString()] : "now";
-  return el("article.card", el("div.title", el("h3", item.kind), facts(`${number(item.count)} to ${item.direction}`, next)));
+  const next = item.next_ms ? ["next at ", time(item.next_ms)] : "now";
+  const job = item.kind.match(/^every:(.*)/s);
+  const what = job ? "repeating job" : `${number(item.count)} to ${item.direction === "emit" ? "send" : "retry"}`;
+  return el("article.card", el("div.title", el("h3", job ? job[1] : item.kind), facts(what, next)));
 }
 
 /** A dead letter, or a message that waits for its next try. */
