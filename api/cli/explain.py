@@ -35,6 +35,9 @@ class Explained(msgspec.Struct):
 def explain(app: Runtime, as_json: bool, mermaid: bool) -> None:
     """Show each behavior's pipelines, with the defaults filled in."""
     behaviors = [explained(behavior) for behavior in app.behaviors]
+    for behavior, it in zip(app.behaviors, behaviors, strict=True):
+        if (names := list(app._binding(behavior).all_handlers())) and not behavior.listen:
+            it.receive[-1:] = names
     if as_json:
         print_json(behaviors)
     elif mermaid:

@@ -29,6 +29,7 @@ class Batches:
         self._calls = calls
         self._sizes = sizes
         self._free = concurrency
+        self._gathering = False  # Those who come now join that batch, and start no other.
         self._waiting: deque[_Entry] = deque()
 
     async def take(self, message: Message[Any], run: Run) -> object:
@@ -41,8 +42,8 @@ class Batches:
         run.turn.share_slot()  # A key stays held, so a batch has at most one message of each.
         for set_timer in run.timers:  # A timeout is for its own batch, not for those ahead.
             set_timer(False)
-        if self._free:
-            self._free -= 1
+        if self._free and not self._gathering:
+            self._free, self._gathering = self._free - 1, True
         else:
             self._waiting.append((message, told := loop.create_future(), run))
             try:
@@ -50,6 +51,7 @@ class Batches:
                     return result
             except asyncio.CancelledError:
                 if not told.cancelled() and told.result() is _LEAD:
+                    self._gathering = False
                     self._pass_the_lead()
                 raise
         return await self._lead([(message, loop.create_future(), run)], run.turn)
@@ -60,12 +62,16 @@ class Batches:
         try:
             # Those in the backlog are a turn of the event loop away. None is waited for longer.
             seen = idle = 0
-            while len(waiting) < size - 1 and idle < 2:
-                await asyncio.sleep(0)
-                seen, idle = len(waiting), idle + 1 if len(waiting) == seen else 0
+            try:
+                while len(waiting) < size - 1 and idle < 2:
+                    await asyncio.sleep(0)
+                    seen, idle = len(waiting), idle + 1 if len(waiting) == seen else 0
+            finally:
+                self._gathering = False
             while waiting and len(batch) < size and waiting[0][0].version == version:
                 if not (entry := waiting.popleft())[1].done():
                     batch.append(entry)
+            self._find_a_lead()
             await self._try(batch, batch)
             return batch[0][1].result()
         finally:
@@ -98,8 +104,11 @@ class Batches:
                 told.set_result(None if isinstance(own, Fail) and own.kept else own)
 
     def _pass_the_lead(self) -> None:
-        while self._waiting:
-            if not (told := self._waiting.popleft()[1]).done():
-                told.set_result(_LEAD)
-                return
         self._free += 1
+        self._find_a_lead()
+
+    def _find_a_lead(self) -> None:
+        while self._waiting and self._free and not self._gathering:
+            if not (told := self._waiting.popleft()[1]).done():
+                self._free, self._gathering = self._free - 1, True
+                told.set_result(_LEAD)

@@ -15,6 +15,7 @@ from stagewire.pipeline.engine import Step
 from stagewire.pipeline.errors import describe
 from stagewire.pipeline.message import Message
 from stagewire.pipeline.results import Continue, Drop, Fail, StageResult
+from stagewire.runtime.core.binding import UNNAMED
 from stagewire.runtime.inbound.handler import HandlerStage
 from stagewire.runtime.settings import Direction
 
@@ -41,7 +42,8 @@ class Spans:
             own = isinstance(step.stage, HandlerStage)
             if own:
                 parent = trace.set_span_in_context(span)
-                span = self._tracer.start_span(f"handle {message.kind}", parent)
+                name = "" if step.name == UNNAMED else f" {step.name}"
+                span = self._tracer.start_span(f"handle {message.kind}{name}", parent)
             with trace.use_span(span, own, record_exception=False, set_status_on_exception=False):
                 answer = step.process(message, context)
                 result = await answer if isawaitable(answer) else answer

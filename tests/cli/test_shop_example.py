@@ -9,7 +9,7 @@ from urllib.request import Request, urlopen
 import pytest
 
 from support import ROOT, free_port
-from support.command import running, wait_for
+from support.command import running, stagewire, wait_for
 
 
 @pytest.mark.parametrize("workers", [1, 2])
@@ -40,3 +40,7 @@ def test_the_shop_serves_and_reminds(tmp_path, monkeypatch, workers):
             ask(view)
         wait_for(lambda: ask(popular) == {"tea": 20})
     assert "Traceback" not in output() and "WARNING" not in output()
+
+
+def test_explain_names_the_handlers():
+    assert "Notify -> record -> thank\n" in stagewire(ROOT / "examples", "explain", "shop.main:app")

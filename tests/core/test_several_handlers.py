@@ -191,3 +191,19 @@ async def test_a_batch_handler_may_return_a_result_for_each_message(network):
         *(app.call(half, n) for n in (4, 5, 8)), return_exceptions=True
     )
     assert (two.payload, four.payload, sizes) == (2, 4, [3]) and "odd" in str(odd)
+
+
+@pytest.mark.parametrize("options", [{"ordering_key": lambda n: n % 20}, {"concurrency": 64}])
+async def test_what_comes_together_is_one_batch_though_many_may_run(network, options):
+    row = Behavior("row", int, emit=[NATS("rows")], **options)
+    app, sizes = Runtime("app", [row]), []
+
+    @app.on(row, batch=10)
+    async def insert(messages):
+        sizes.append(len(messages))
+        await asyncio.sleep(1)
+
+    await network.start(app)
+    await app.emit_many(row, range(20))
+    await network.advance(0.5)
+    assert sizes == [10, 10]

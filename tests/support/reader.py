@@ -40,7 +40,7 @@ from support import ROOT, free_port
 
 PATIENCE = 60
 PORTS = re.compile(r"\b(1883|4222|8000|8080|9464)\b")
-READY = re.compile("is running|serving|Uvicorn running")
+READY = re.compile("is running|serving|Uvicorn running|Listening at")
 # These change nothing, so they are typed again until they show what is expected.
 LOOKS = re.compile(r"(stagewire (why|dlq (list|show)|ledger (list|show|stats))|cat|curl -s http)\b")
 PARTS = re.compile(

@@ -200,3 +200,19 @@ async def test_with_no_provider_spans_leave_by_otlp():
     assert {a.key: a.value.string_value for a in batch.resource.attributes}[
         "service.name"
     ] == "shop"
+
+
+async def test_a_trace_runs_through_named_handlers_a_delay_and_a_batch(spans, network):
+    order, due = (Behavior(kind, int, emit=[NATS(kind)]) for kind in ("order", "due"))
+    app = spans.app(order, due)
+    app.on(order, name="mail")(lambda message: None)
+    app.on(order, name="remind")(lambda message: app.blocking.emit(due, 1, delay=600))
+    app.on(due, batch=10)(lambda messages: None)
+    app.every(500, name="job")(lambda: app.blocking.emit_many(order, [1, 2]))
+    await network.start(app)
+    await network.advance(510)
+    assert len(spans.named("handle order mail")) == 2
+    await network.advance(600)
+    story = ["receive every:job", "handle every:job", "emit order", "receive order"]
+    story += ["handle order remind", "emit due", "receive due", "handle due"]
+    assert [spans.ancestry(span) for span in spans.named("handle due")] == [story] * 2
