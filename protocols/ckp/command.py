@@ -6,7 +6,7 @@ import gc
 import json
 import os
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout, suppress
 from typing import Any
 
@@ -24,6 +24,11 @@ from stagewire.protocols.ckp.processor import (
     instance_of,
     serial_flag,
 )
+
+try:
+    from uvloop import run as _run
+except ImportError:
+    from asyncio import run as _run  # type: ignore[assignment]
 
 _YOUNG_OBJECTS = 20_000
 
@@ -83,16 +88,6 @@ def parse_data(text: str | None) -> dict[str, Any]:
         return msgspec.json.decode(text or "{}", type=dict[str, Any])
     except UNREADABLE as error:
         raise ConfigError(f"--data takes a JSON object: {error}") from None
-
-
-def _run(work: Any) -> None:
-    new_loop: Callable[[], asyncio.AbstractEventLoop]
-    try:
-        from uvloop import new_event_loop as new_loop
-    except ImportError:
-        new_loop = asyncio.new_event_loop
-    with asyncio.Runner(loop_factory=new_loop) as runner:
-        runner.run(work)
 
 
 def _serve(folder: str, processor: type[KernelProcessor], port: int) -> None:

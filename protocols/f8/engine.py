@@ -128,7 +128,8 @@ class Engine(ServiceHost):
 
     def _switched(self) -> None:
         if self._graph.activated and self._ticking is None:
-            period = 1 / self.state[_RATE]
+            # A profile may declare the rate itself, with no default or minimum.
+            period = 1 / max(self.state.get(_RATE, _RATE_FIELD["default"]), 0.1)
             self._ticking = self._tasks.spawn(every(period, self._tick, self.app.settings.clock))
         elif not self._graph.activated and self._ticking is not None:
             self._ticking.cancel()

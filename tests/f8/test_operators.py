@@ -3,10 +3,11 @@
 import json
 
 import pytest
-from f8.rig import counter, edge, field, node, refused
+from f8.rig import counter, edge, field, node, profile, refused
 
 from stagewire import ConfigError
 from stagewire.protocols.f8 import Engine, operator
+from support import until
 
 COMMANDS = [
     {"name": "Add", "params": [{"name": "by", "type": "int", "default": 1}]},
@@ -80,3 +81,12 @@ async def test_a_node_with_no_function_is_reported_for_as_long_as_it_is_there(
     assert "node h: holder has no function, so it only holds state" in caplog.text
     await rig.patch("a", {"op": "removeNode", "id": "s"})
     assert (await rig.ask("a", "status"))["summary"]["lastError"] is None
+
+
+async def test_an_engine_ticks_though_its_profile_gives_the_rate_no_default(rig):
+    await rig.engines("b")
+    await rig.run(Engine("a", profile=profile("f8_engine", state=[field("tick.rateHz")])))
+    await rig.apply([counter("c"), node("g", "b")], [edge("e", "c:out", "g:in")])
+    samples = await rig.overhear("f8.bus.e")
+    await rig.ask("a", "cmd.activate")
+    await until(lambda: len(samples) > 1)
