@@ -1,21 +1,19 @@
 """`stagewire check`."""
 
-import secrets
-import tempfile
-from typing import Any, Literal
+from collections.abc import Sequence
+from typing import Literal
 
 import click
 import msgspec
 
-from stagewire import testing
-from stagewire.behaviors.behavior import Behavior
-from stagewire.cli.options import app_argument, behavior_named, json_option
-from stagewire.cli.output import plural, print_json, printable
+from stagewire.cli.output import plural, print_json
+from stagewire.cli.searching import Search, safe, search_options, silenced
 from stagewire.pipeline.errors import ConfigError
 from stagewire.pipeline.stage import name_of
-from stagewire.runtime.app import Runtime
+from stagewire.testing import checking, laws
+from stagewire.testing.subject import Subject
 
-_LAWS = {name_of(law): law for law in testing.laws.ALL}
+_EXAMPLES = 200
 _COLORS = {"ok": "green", "partial": "yellow", "unchecked": "red", "broken": "red"}
 
 
@@ -26,67 +24,63 @@ class Finding(msgspec.Struct, omit_defaults=True):
     seed: int
     law: str = ""
     stage: str = ""
+    order: Sequence[str] = []
+    unreached: Sequence[str] = []
+    unseen_drops: Sequence[str] = []
+    unsteady: Sequence[str] = []
 
 
 @click.command()
-@app_argument
-@json_option
-@click.option("--kind", "kinds", multiple=True, help="Check only this kind.")
-@click.option("--skip", multiple=True, type=click.Choice(list(_LAWS)), metavar="LAW",
-              help="Leave out a law, by the name that a failure gives.")  # fmt: skip
-@click.option("--handlers", is_flag=True, help="Run the app's own handlers and services too.")
-@click.option("--examples", type=click.IntRange(1), default=200, help="Trials per behavior.")
-@click.option("--seed", type=int, help="Repeat an earlier run.")
-def check(
-    app: Runtime,
-    as_json: bool,
-    kinds: tuple[str, ...],
-    skip: tuple[str, ...],
-    handlers: bool,
-    examples: int,
-    seed: int | None,
-) -> None:
-    """Search each behavior for bugs of order, with made-up traffic and no broker."""
-    from stagewire.testing.search import keep_files_in
-
-    behaviors = [behavior_named(app, kind) for kind in kinds] or app.behaviors
-    if not behaviors:
-        raise ConfigError(f"{app.name} has no behaviors to check")
-    laws = [law for name, law in _LAWS.items() if name not in skip]
-    seed = secrets.randbelow(1_000_000) if seed is None else seed
+@search_options
+@click.option("--skip", multiple=True, metavar="LAW", help="Leave out a law, by its name.")
+def check(search: Search, skip: tuple[str, ...]) -> None:
+    """Search each behavior for bugs, with made-up traffic and no broker."""
+    own = (law for subject in search.subjects for law in laws.own(subject.behavior))
+    known = dict.fromkeys(map(name_of, (*laws.ALL, *own)))
+    for name in set(skip) - set(known):
+        raise click.BadParameter(f"{name!r} is not one of {', '.join(known)}", param_hint="--skip")
     findings = []
-    with tempfile.TemporaryDirectory() as folder:
-        keep_files_in(folder)
-        for behavior in behaviors:
-            options = {"laws": laws, "app": app if handlers else None, "examples": examples}
-            findings.append(_examine(behavior, seed, options))
-            if not as_json:
-                _show(findings[-1])
+    for subject in search.subjects:
+        with silenced():
+            findings.append(_examine(subject, search, skip))
+        if not search.as_json:
+            _show(findings[-1])
     failed = [finding for finding in findings if finding.status in ("broken", "unchecked")]
-    if as_json:
+    if search.as_json:
         print_json(findings)
     else:
         passed = f"{len(findings) - len(failed)} of {plural(len(findings), 'behavior')} passed"
-        click.echo(f"{passed}. Repeat with --seed {seed}.")
+        click.echo(f"{passed}. Repeat with --seed {search.seed}.")
     if failed:
         raise SystemExit(1)
 
 
-def _examine(behavior: Behavior[Any], seed: int, options: dict[str, Any]) -> Finding:
+def _examine(subject: Subject, search: Search, skip: tuple[str, ...]) -> Finding:
+    kind, seed = subject.behavior.kind, search.seed
+    due = [law for law in (*laws.ALL, *laws.own(subject.behavior)) if name_of(law) not in skip]
     try:
-        report = testing.check(behavior, seed=seed, **options)
-    except testing.LawBroken as broken:
-        return Finding(behavior.kind, "broken", str(broken), seed, broken.law, broken.stage)
+        payloads, examples = search.payloads(subject), search.examples(subject, _EXAMPLES)
+        report = checking.search(subject, payloads, due, examples, seed)
+    except checking.LawBroken as broken:
+        return Finding(kind, "broken", str(broken), seed, broken.law, broken.guilty, broken.order)
     except ConfigError as error:
-        return Finding(behavior.kind, "unchecked", str(error), seed)
+        return Finding(kind, "unchecked", str(error), seed)
     text = f"{plural(len(report.laws), 'law')} held in {plural(report.trials, 'trial')}"
-    if report.handled:
-        return Finding(behavior.kind, "ok", text, seed)
-    text += f", but no message reached the handler: most were {report.usual_end}"
-    return Finding(behavior.kind, "partial", text, seed)
+    if not report.handled:
+        text += f", but no message reached the handler: most were {report.usual_end}"
+    gaps = (report.unreached, report.unseen_drops, report.unsteady)
+    return Finding(kind, "ok" if report.handled else "partial", text, seed, "", "", [], *gaps)
 
 
 def _show(finding: Finding) -> None:
     status = click.style(f"{finding.status:<9}", fg=_COLORS[finding.status])
-    text = "\n".join(map(printable, finding.text.split("\n")))
-    click.echo(f"{status} {text}\n" if finding.law else f"{status} {finding.kind}: {text}")
+    text = f"{finding.text}\n" if finding.law else f"{finding.kind}: {finding.text}"
+    for title, names in (
+        ("Stages never reached", finding.unreached),
+        ("Drop reasons never seen", finding.unseen_drops),
+        ("Not compared, as they do otherwise each time", finding.unsteady),
+    ):
+        text += f"\n{'':<10}{title}: {', '.join(names)}" if names else ""
+    if finding.unreached or finding.unseen_drops:
+        text += f"\n{'':<10}Real payloads may reach more: give some with --samples FILE."
+    click.echo(f"{status} {safe(text)}")

@@ -24,6 +24,7 @@ _MODULES = {
     "why": "ledger",
     "dlq": "dlq",
     "check": "check",
+    "orders": "orders",
     "bench": "bench",
     "asyncapi": "asyncapi",
     "ckp": "ckp",

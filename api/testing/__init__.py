@@ -1,13 +1,22 @@
-"""Test your behaviors: a network in memory, and laws that are checked against made-up traffic.
-
-Hypothesis is loaded only by `check`, `commute` and the `strategies` module.
-"""
+"""Test your behaviors: a network in memory, and laws that are checked against made-up traffic."""
 
 from stagewire.testing import laws
-from stagewire.testing.checking import LawBroken, check, commute
+from stagewire.testing.checking import LawBroken, check
 from stagewire.testing.faults import Faults
 from stagewire.testing.network import Network
+from stagewire.testing.swaps import commute, orders
 from stagewire.testing.traffic import Send, Traffic
 from stagewire.testing.trial import Trial
 
-__all__ = ["Faults", "LawBroken", "Network", "Send", "Traffic", "Trial", "check", "commute", "laws"]
+__all__ = [
+    "Faults",
+    "LawBroken",
+    "Network",
+    "Send",
+    "Traffic",
+    "Trial",
+    "check",
+    "commute",
+    "laws",
+    "orders",
+]

@@ -1,42 +1,68 @@
-"""Searching for traffic that breaks a law, or that tells two orders of stages apart."""
+"""Searching for traffic that breaks a law."""
 
 import inspect
-from collections import Counter
 from collections.abc import Iterable, Sequence
-from copy import copy
 from dataclasses import dataclass
-from textwrap import indent
 from typing import TYPE_CHECKING, Any
 
 from stagewire.behaviors.behavior import Behavior
 from stagewire.pipeline.errors import ConfigError
-from stagewire.pipeline.stage import StageLike, name_of
+from stagewire.pipeline.stage import name_of
 from stagewire.runtime.app import Runtime
-from stagewire.testing import story
-from stagewire.testing.laws import ALL, Blame, Law, applies
+from stagewire.testing import comparisons, story
+from stagewire.testing.blame import Blame
+from stagewire.testing.coverage import Coverage
+from stagewire.testing.laws import ALL, Law, applies, own
+from stagewire.testing.mending import Mend, mend
+from stagewire.testing.payloads import Payloads
+from stagewire.testing.search import shrunk, trials
+from stagewire.testing.stand_ins import StandIns, check_stand_ins
+from stagewire.testing.subject import SIDES, Subject, waivers
+from stagewire.testing.target import Target
 from stagewire.testing.traffic import Traffic
 from stagewire.testing.trial import Trial
 
 if TYPE_CHECKING:
     from hypothesis.strategies import SearchStrategy
 
+_DRAWN = 300  # payloads, from a strategy
+_AFTER_A_MOVE = 30  # trials
+
 
 class LawBroken(AssertionError):
-    """Its text is the story. `stage` is empty where a law of your own names none."""
+    """Its text is the story."""
 
     def __init__(self, law: Law, error: AssertionError, trial: Trial, seed: int) -> None:
-        self.law = name_of(law)
-        self.stage = error.stage if isinstance(error, Blame) else ""
-        self.traffic = trial.traffic
-        self.seed = seed
-        statement = (inspect.getdoc(law) or "").partition("\n")[0]
+        self.law = name_of(law)  # the law's name
+        self.stage = error.stage if isinstance(error, Blame) else ""  # where it broke, if known
+        self.guilty = self.stage  # the stage of yours to mend or to move
+        self.order: list[str] = []  # an order of the stages in which the laws held, if one does
+        self.traffic = trial.traffic  # the shortest found that breaks it
+        self.seed = seed  # repeats the search
+        self._law, self._error, self._trial = law, error, trial
+        super().__init__(self._told(None))
+
+    def _mended_by(self, move: Mend) -> None:
+        subject = self._trial._subject
+        if self.stage not in (step.name for side in SIDES for step in subject.own(side)):
+            self.guilty = move.stage
+        self.order = [step.name for step in move.subject.steps(move.side)]
+        self.args = (self._told(move),)
+
+    def _told(self, move: Mend | None) -> str:
+        trial, error = self._trial, self._error
+        statement = (inspect.getdoc(self._law) or "").partition("\n")[0]
         parts = [
             f"{trial.behavior.kind} breaks the law {self.law}.\n{statement}".strip(),
-            _block(story.pipelines(trial)),
-            _block(story.events(trial)),
-            f"{str(error) or 'An assert in the law failed'}.\nTo repeat this, use seed {seed}.",
+            story.block(story.pipelines(trial)),
+            story.block(story.events(trial)),
         ]
-        super().__init__("\n\n".join(parts))
+        verdict = [f"{str(error) or 'An assert in the law failed'}."]
+        if isinstance(error, Blame) and error.other is not None:
+            parts += [f"{error.other[0]}:", story.block(story.other_events(error.other[1]))]
+            verdict.append(f'If that is meant, give {self.stage} `waives = ["{self.law}"]`.')
+        parts += ["\n".join(verdict), *([str(move)] if move else [])]
+        return "\n\n".join([*parts, f"To repeat this, use seed {self.seed}."])
 
 
 @dataclass(frozen=True)
@@ -47,45 +73,76 @@ class Report:
     trials: int
     handled: int  # With none, the stages after the usual end were never tried.
     usual_end: str  # what most often became of an honest message
+    unreached: Sequence[str] = ()  # your stages that no message came to
+    unseen_drops: Sequence[str] = ()  # the reasons in their code for which none was dropped
+    unsteady: Sequence[str] = ()  # those left out of comparisons, as they do not repeat
 
 
 def check(
     behavior: Behavior[Any],
-    laws: Iterable[Law] = ALL,
+    laws: Iterable[Law] | None = None,
     *,
     payloads: "SearchStrategy[Any] | None" = None,
+    samples: Iterable[Any] = (),
+    replace: StandIns | None = None,
     app: Runtime | None = None,
     examples: int = 200,
     seed: int = 0,
 ) -> Report:
-    """Try the laws that apply on `examples` lots of traffic, or raise `LawBroken`.
+    """Try the laws on about `examples` lots of traffic, or raise `LawBroken`.
 
-    No handler of yours runs, unless you give the `app` that has it.
+    laws      by default ours, and those that `laws.of` has given the behavior
+    samples   real payloads to vary, in the place of those made from the type
+    payloads  a Hypothesis strategy, whose values are used as they are
+    replace   {stage or its name: a stage to run in its place}, for those that do I/O
+    app       the app whose handler is to run; without it, none of yours does
     """
     __tracebackhide__ = True
-    from stagewire.testing.traffic_patterns import explore
+    subject, made = prepared(behavior, app, replace, samples, payloads, examples, seed)
+    return search(subject, made, (*ALL, *own(behavior)) if laws is None else laws, examples, seed)
 
+
+def prepared(
+    behavior: Behavior[Any],
+    app: Runtime | Target | None,
+    stand_ins: StandIns | None,
+    samples: Iterable[Any],
+    payloads: "SearchStrategy[Any] | None",
+    examples: int,
+    seed: int,
+) -> tuple[Subject, Payloads]:
     if not isinstance(behavior, Behavior) or examples < 1:
-        raise ConfigError("check takes a Behavior, and examples= of 1 or more")
-    due = [law for law in laws if applies(law, behavior)]
-    sought = list(due)
-    handled: list[int] = []
-    ends: Counter[str] = Counter()
+        raise ConfigError("this takes a Behavior, and examples= of 1 or more")
+    check_stand_ins(stand_ins or {}, [behavior])
+    subject = Subject(behavior, app, stand_ins=stand_ins)
+    if payloads is None:
+        return subject, subject.target.payloads(behavior, samples)
+    from stagewire.testing.strategies import drawn
 
-    def examine(lot: Traffic) -> LawBroken | None:
-        trial = Trial(behavior, lot, app)
-        handled.append(len(trial.successes))
-        honest = [run for run in trial.runs if lot.sends[run.line].how == "honest"]
-        ends.update(map(story.fate, honest or trial.emits))
-        if broken := judge(trial, sought, seed):
-            # The graver laws come first, and shrinking must not trade one for a lesser.
-            del sought[[name_of(law) for law in sought].index(broken.law) + 1 :]
-        return broken
+    return subject, Payloads(behavior, [*samples, *drawn(payloads, _DRAWN, seed)], closed=True)
 
-    if broken := explore(behavior, payloads, examine, examples=examples, seed=seed):
-        raise broken
+
+def search(
+    subject: Subject, payloads: Payloads, laws: Iterable[Law], examples: int, seed: int
+) -> Report:
+    __tracebackhide__ = True
+    _check_waivers(subject.behavior)
+    due = [law for law in laws if applies(law, subject.behavior)]
+    coverage = Coverage(subject)
+    for trial in trials(subject, payloads, examples, seed):
+        coverage.add(trial)
+        if coverage.trials == 2:  # The first long one, in which a stage's luck is sure to show.
+            comparisons.find_unsteady(trial)
+        if (broken := judge(trial, due, seed)) and (told := _explained(broken, due, payloads)):
+            raise told
     return Report(
-        [name_of(law) for law in due], len(handled), sum(handled), ends.most_common(1)[0][0]
+        [name_of(law) for law in due],
+        coverage.trials,
+        coverage.handled,
+        coverage.usual_end,
+        coverage.unreached,
+        coverage.unseen_drops,
+        sorted(subject.unsteady),
     )
 
 
@@ -100,79 +157,39 @@ def judge(trial: Trial, laws: Iterable[Law], seed: int = 0) -> LawBroken | None:
     return None
 
 
-@dataclass(frozen=True)
-class Commutation:
-    """True if no difference was found. Otherwise `traffic` shows one, and `str` tells it."""
+def _explained(broken: LawBroken, laws: list[Law], payloads: Payloads) -> LawBroken | None:
+    """With a short story, and a move that mends it. None if it was only a stage's luck."""
+    subject, seed = broken._trial._subject, broken.seed
+    # The graver laws come first, and shrinking must not trade one for a lesser.
+    sought = [law for law in laws[: laws.index(broken._law)] if not _compares(law)]
+    sought.append(broken._law)
 
-    text: str
-    traffic: Traffic | None = None
+    def examine(lot: Traffic) -> LawBroken | None:
+        if found := judge(Trial(subject, lot), sought, seed):
+            del sought[sought.index(found._law) + 1 :]
+        return found
 
-    def __bool__(self) -> bool:
-        return self.traffic is None
+    broken = shrunk(broken.traffic, broken, examine, payloads)
+    if _compares(broken._law) and not all(examine(broken.traffic) for _ in range(3)):
+        return None
 
-    def __repr__(self) -> str:
-        return self.text
+    def mends_the_story(moved: Subject) -> bool:
+        return not judge(Trial(moved, broken.traffic), laws)
 
+    def survives_a_search(moved: Subject) -> bool:
+        return not any(judge(each, laws) for each in trials(moved, payloads, _AFTER_A_MOVE, seed))
 
-def commute(
-    first: StageLike,
-    second: StageLike,
-    within: Behavior[Any] | Any = Any,
-    *,
-    payloads: "SearchStrategy[Any] | None" = None,
-    examples: int = 200,
-    seed: int = 0,
-) -> Commutation:
-    """Whether two stages can change places with no change in what is handled, kept or sent.
-
-    `within` is a behavior that lists both, or a payload type, to receive through the two alone.
-    """
-    from stagewire.testing.traffic_patterns import explore
-
-    if isinstance(within, Behavior):
-        behavior = within
-    else:
-        behavior = Behavior("commute", within)
-        behavior.receive = (first, second)
-    swapped = copy(behavior)
-    swapped.emit = _swap(behavior.emit, first, second)
-    swapped.receive = _swap(behavior.receive, first, second)
-    names = f"{name_of(first)} and {name_of(second)}"
-    if (swapped.emit, swapped.receive) == (behavior.emit, behavior.receive):
-        raise ConfigError(f"{names} are not two stages in one list of {behavior.kind}")
-
-    def examine(lot: Traffic) -> Commutation | None:
-        trials = Trial(behavior, lot), Trial(swapped, lot)
-        if _visible(trials[0]) == _visible(trials[1]):
-            return None
-        told = [_block([*story.pipelines(t), *story.events(t), _taken(t)]) for t in trials]
-        return Commutation("\n\n".join([f"{names} do not commute (seed {seed}).", *told]), lot)
-
-    found = explore(behavior, payloads, examine, examples=examples, seed=seed)
-    return Commutation(f"{names} commute, as far as was tried.") if found is None else found
+    if move := mend(subject, broken.stage, mends_the_story, survives_a_search):
+        broken._mended_by(move)
+    return broken
 
 
-def _swap(stages: Sequence[StageLike], one: StageLike, other: StageLike) -> tuple[StageLike, ...]:
-    if one not in stages or other not in stages:
-        return tuple(stages)
-    return tuple(other if s is one else one if s is other else s for s in stages)
+def _compares(law: Law) -> bool:
+    return getattr(law, "__module__", "") == comparisons.__name__
 
 
-def _visible(trial: Trial) -> object:
-    """All that the world outside a pipeline can tell. Which stage drops a message is not."""
-    handled = [(run.line, run.handled) for run in trial.successes]
-    done = {(r.line, e.deed, e.packet.data) for r in (*trial.emits, *trial.runs) for e in r.effects}
-    failed = {
-        r.line
-        for r in (*trial.emits, *trial.runs)
-        if r.outcome and r.outcome.status not in ("ok", "dropped")
-    }
-    return handled, done, failed
-
-
-def _taken(trial: Trial) -> str:
-    return f"The handler got {[message.payload for message in trial.handled]!r:.300}."
-
-
-def _block(lines: Iterable[str]) -> str:
-    return indent("\n".join(lines), "  ")
+def _check_waivers(behavior: Behavior[Any]) -> None:
+    known = [name_of(law) for law in ALL if _compares(law)]
+    for stage in (*behavior.emit, *behavior.receive):
+        for name in set(waivers(stage)) - set(known):
+            raise ConfigError(f"{name_of(stage)} cannot waive {name!r}, only {', '.join(known)}")

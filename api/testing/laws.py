@@ -7,7 +7,7 @@ line of its docstring states it.
 import dataclasses
 from collections.abc import Callable, Iterable, Sequence
 from itertools import dropwhile
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 from stagewire.behaviors.assemble import find
 from stagewire.behaviors.behavior import Behavior
@@ -23,9 +23,19 @@ from stagewire.stages.dedupe import ContentKeyDedupeStage
 from stagewire.stages.filter import CRITICAL
 from stagewire.stages.sign import DefaultSignStage
 from stagewire.stages.store import ContentKeyStoreStage
+from stagewire.testing.blame import Blame
+from stagewire.testing.comparisons import (
+    drops_change_nothing,
+    failures_change_nothing,
+    nothing_leaks,
+    overlap_changes_nothing,
+    senders_are_independent,
+    spellings_change_nothing,
+)
 from stagewire.testing.recorder import Effect, Run
+from stagewire.testing.subject import PlannedFailure
 from stagewire.testing.traffic import Arrival
-from stagewire.testing.trial import PlannedFailure, Trial
+from stagewire.testing.trial import Trial
 from stagewire.testing.trial_nodes import IDENTITIES, read
 
 __all__ = [
@@ -33,27 +43,42 @@ __all__ = [
     "Law",
     "copies_are_handled_once",
     "critical_is_never_filtered",
+    "drops_change_nothing",
     "emits_arrive_intact",
     "every_message_has_one_outcome",
     "facts_count_once",
+    "failures_change_nothing",
     "forgeries_change_nothing",
     "forgeries_go_nowhere",
     "no_stage_raises",
+    "nothing_leaks",
+    "of",
+    "overlap_changes_nothing",
     "rejects_leave_no_trace",
     "retries_are_not_copies",
+    "senders_are_independent",
     "sends_are_recorded",
+    "spellings_change_nothing",
     "stopping_ends_the_run",
 ]
 
 Law: TypeAlias = Callable[[Trial], object]
+"""A function that raises `AssertionError`, or returns False, for a trial that breaks it."""
+L = TypeVar("L", bound=Law)
 
 
-class Blame(AssertionError):
-    """A broken law that is down to one stage."""
+def of(behavior: Behavior[Any]) -> Callable[[L], L]:
+    """Make the decorated function a law of this behavior, which `check` then finds by itself."""
 
-    def __init__(self, stage: str, did: str) -> None:
-        super().__init__(f"{stage} {did}")
-        self.stage = stage
+    def add(law: L) -> L:
+        vars(behavior)["_laws"] = (*own(behavior), law)
+        return law
+
+    return add
+
+
+def own(behavior: Behavior[Any]) -> Sequence[Law]:
+    return tuple(vars(behavior).get("_laws", ()))
 
 
 def no_stage_raises(trial: Trial) -> None:
@@ -72,11 +97,12 @@ def no_stage_raises(trial: Trial) -> None:
 def every_message_has_one_outcome(trial: Trial) -> None:
     """Every message has exactly one outcome."""
     for run in (*trial.emits, *trial.runs):
-        if len(run.outcomes) != 1:
+        if len(run.outcomes) > 1 or not (run.outcomes or trial.unfinished):
             stage = run.stages[-1] if run.stages else "decode"
-            raise Blame(stage, f"left {_name(run)} with {len(run.outcomes)} outcomes")
+            did = f"left {_name(run)} with {len(run.outcomes)} outcomes"
+            raise Blame(stage, did if run.outcomes else f"kept {_name(run)} waiting for ever")
     for run in {_arrival(run).packet.data: run for run in trial.runs}.values():
-        if run.outcomes[0].status == "retrying" and not trial.unfinished:
+        if not trial.unfinished and run.outcomes[0].status == "retrying":
             copies = (r for r in trial.runs if _arrival(r).packet == _arrival(run).packet)
             if all(copy.outcomes[0].status == "retrying" for copy in copies):
                 raise Blame(run.outcomes[0].stage, f"put off {_name(run)}, which never came back")
@@ -201,7 +227,14 @@ ALL: Sequence[Law] = (
     retries_are_not_copies,
     facts_count_once,
     critical_is_never_filtered,
+    failures_change_nothing,
+    overlap_changes_nothing,
+    drops_change_nothing,
+    senders_are_independent,
+    nothing_leaks,
+    spellings_change_nothing,
 )
+"""The laws that come with Stagewire, the gravest first."""
 
 
 def applies(law: Law, behavior: Behavior[Any]) -> bool:
@@ -290,7 +323,7 @@ def _compare(trial: Trial, fewer: list[Arrival], extra: str) -> None:
     _miss_nothing(trial, calm, extra)
     # A message that has had to wait for another's outcome has rightly lost its place.
     untroubled = all(run.handled is not None for run in calm.runs)
-    if trial.behavior.concurrency == 1 and untroubled:
+    if trial.behavior.concurrency == 1 and untroubled and not trial.unfinished:
         order = [_arrival(run).message for run in trial.successes]
         for one, other in zip(calm.successes, calm.successes[1:], strict=False):
             if order.index(_arrival(one).message) > order.index(_arrival(other).message):
@@ -300,7 +333,7 @@ def _compare(trial: Trial, fewer: list[Arrival], extra: str) -> None:
 
 def _miss_nothing(trial: Trial, calm: Trial, extra: str) -> None:
     handled = {_arrival(run).message for run in trial.successes}
-    for run in calm.successes:
+    for run in () if trial.unfinished else calm.successes:
         if (message := _arrival(run).message) not in handled:
             last = [other for other in trial.runs if _arrival(other).message == message][-1]
             stage = last.outcome.stage if last.outcome else last.stages[-1]

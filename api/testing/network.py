@@ -4,6 +4,7 @@ import dataclasses
 from collections import defaultdict
 from collections.abc import Callable
 from contextlib import AsyncExitStack
+from functools import partial
 from hashlib import sha256
 from pathlib import Path
 from random import Random
@@ -15,6 +16,8 @@ from stagewire.pipeline.abilities import STREAM, Ability
 from stagewire.pipeline.clock import Duration, seconds
 from stagewire.pipeline.errors import ConfigError
 from stagewire.pipeline.message import Message
+from stagewire.pipeline.results import Fail
+from stagewire.pipeline.stage import StageLike
 from stagewire.runtime.app import Runtime
 from stagewire.runtime.core.outcomes import Outcome
 from stagewire.runtime.transports.base import Transport
@@ -22,6 +25,7 @@ from stagewire.testing.clock import VirtualClock
 from stagewire.testing.faults import Courier, Faults
 from stagewire.testing.hosted_app import HostedApp
 from stagewire.testing.links import Broker, Cable, FaultyMesh, Link, built_in_abilities
+from stagewire.testing.stand_ins import check_stand_ins, replaced
 from stagewire.testing.streams import StreamLink, Streams
 
 T = TypeVar("T")
@@ -45,11 +49,17 @@ class _Transports(dict[str, Transport]):
 class Network:
     """Use as `async with Network(app, other) as network:`. The same `seed` gives the same run.
 
-    Inside, time jumps ahead whenever all tasks wait for it.
+    Inside, time jumps ahead whenever all tasks wait for it. With `strict`, an `assert` that fails
+    in a handler or a stage is raised again by the next `settle` or `advance`, or at the end.
     """
 
-    def __init__(self, *apps: Runtime, seed: int = 0, faults: Faults | None = None) -> None:
+    def __init__(
+        self, *apps: Runtime, seed: int = 0, faults: Faults | None = None, strict: bool = False
+    ) -> None:
         self.seed = seed
+        self.strict = strict  # It can be set at any time.
+        self._failed_asserts: list[AssertionError] = []
+        self._stand_ins: dict[object, StageLike] = {}
         self.clock = VirtualClock()
         self._first_apps = apps
         self._hosted: dict[Runtime, HostedApp] = {}
@@ -71,11 +81,19 @@ class Network:
 
     async def start(self, *apps: Runtime, trusted: bool = True) -> None:
         """Start apps, new or stopped. All that are `trusted` trust each other."""
+        if apps and not self._hosted:
+            check_stand_ins(self._stand_ins, [each for app in apps for each in app.behaviors])
         for app in apps:
             if app not in self._hosted:
                 self._admit(app, trusted)
         for app in apps:
             await self._boot(self._hosted[app])
+
+    def replace(self, stage: StageLike | str, stand_in: StageLike) -> None:
+        """Run `stand_in` in the place of a stage, or of those of a name, in apps started later."""
+        if self._hosted:
+            raise ConfigError("replace a stage before the first app is started")
+        self._stand_ins[stage] = stand_in
 
     async def stop(self, app: Runtime) -> None:
         """Stop an app cleanly."""
@@ -111,10 +129,12 @@ class Network:
             if (waited := self.clock.monotonic() - began) >= seconds(at_most):
                 raise TimeoutError(f"the network is still busy after {seconds(at_most):g} s")
             await self.clock.advance(max(_LEAST_STEP, waited / 8))
+        self._raise_failed_assert()
 
     async def advance(self, duration: Duration) -> None:
         """Let time pass, with all the retries, timeouts and gossip that fall due in it."""
         await self.clock.advance(seconds(duration))
+        self._raise_failed_assert()
 
     def outcomes(
         self, behavior: Behavior[Any] | None = None, at: Runtime | None = None
@@ -152,6 +172,19 @@ class Network:
         if self._exits is not None:
             exits, self._exits = self._exits, None
             await exits.aclose()
+            self._raise_failed_assert()
+
+    def _note_failed_assert(self, outcome: Outcome) -> None:
+        cause = outcome.result.cause if isinstance(outcome.result, Fail) else None
+        if self.strict and isinstance(cause, AssertionError):
+            cause.add_note(f"in {outcome.stage}, with {outcome.message!r}")
+            self._failed_asserts.append(cause)
+
+    def _raise_failed_assert(self) -> None:
+        __tracebackhide__ = True
+        failed, self._failed_asserts = self._failed_asserts, []
+        if failed:
+            raise failed[0]
 
     def _admit(self, app: Runtime, trusted: bool) -> None:
         if self._exits is None:
@@ -165,12 +198,14 @@ class Network:
         who = number if folder is None else f"folder {list(self._folders).index(folder)}"
         hosted = HostedApp(app, sha256(f"{self.seed}/{who}".encode()).digest(), trusted)
         self._exits.callback(hosted.leave)
+        self._exits.callback(app.watch(self._note_failed_assert))
         self._exits.push_async_callback(app.__aexit__)
         app.settings = dataclasses.replace(
             settings,
             data_dir=folder and self._folders[folder],
             clock=self.clock,
             random=Random(f"{self.seed}/{number}"),
+            probes=[partial(replaced, self._stand_ins), *settings.probes],
             threads=False,
             synchronous="OFF",
             shared=settings.shared and "ledger",

@@ -16,6 +16,7 @@ from typing import Any, get_args
 
 _MOST_OBJECTS = 3000
 _MOST_ITEMS = 50  # of one container
+_HOLDERS = ("stagewire.stages.", "stagewire.testing.stand_ins")  # They may hold the user's code.
 _LIBRARIES = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
 
 
@@ -91,7 +92,7 @@ class OwnCode:
                 yield list(vars(thing).get("__annotations__", {}).values())
         elif isinstance(thing, ModuleType):
             return
-        elif self.owns(thing) or module_of(thing).startswith("stagewire.stages."):
+        elif self.owns(thing) or module_of(thing).startswith(_HOLDERS):
             yield type(thing)
             yield from attributes(thing).values()
         else:  # Such as a classmethod, a cached function, `list[X]` or a Pydantic validator.

@@ -8,6 +8,7 @@ import linecache
 import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
+from functools import partial
 from itertools import cycle, islice
 from random import Random
 from traceback import walk_tb
@@ -16,8 +17,11 @@ from typing import Any
 import msgspec
 
 from stagewire.behaviors.behavior import Behavior
+from stagewire.behaviors.wires.nara import Nara
 from stagewire.behaviors.wires.plain import codec_of
+from stagewire.pipeline.context import Context
 from stagewire.pipeline.errors import ConfigError, InvalidMessage, describe
+from stagewire.pipeline.message import Message
 from stagewire.pipeline.schema import Schema, is_protobuf
 from stagewire.testing import shapes, values
 from stagewire.testing.addressing import addressed
@@ -51,6 +55,11 @@ class Payloads:
         if self._declared is Any and self._codec:
             self._declared = {"text": str, "bytes": bytes}.get(self._codec.name, Any)
         self._schema = Schema("payloads", {1: self._declared})
+        self._is_ours_to_write = (
+            behavior is not None
+            and shape is None
+            and (self._codec.name == "json" if self._codec else type(behavior.wire) is Nara)
+        )
         self._build = _builder(self._schema)
         self._documents: dict[int, tuple[Any, Any]] = {}  # It keeps each payload, and so its id.
         self._closed = closed
@@ -104,19 +113,25 @@ class Payloads:
 
     def put(self, payload: Any, place: Place, value: Any) -> Any:
         """The payload with another value in one place, or itself if that is not valid."""
-        other = self._valid(changed(self._document(payload), place.path, value))
+        try:
+            other = self._valid(changed(self._document(payload), place.path, value))
+        except (LookupError, TypeError, AttributeError):  # The place is another payload's.
+            return payload
         return payload if other is _NONE else other
 
-    def simpler(self, payload: Any) -> Iterator[Any]:
-        """Payloads that a story would be easier to read with."""
+    def simplifications(self, payload: Any) -> Iterator[Callable[[Any], Any]]:
+        """Ways to make it easier to read. Each does the same to a payload that shares the value."""
         if self._closed:
             ranked = sorted({repr(p): p for p in self._samples}.items(), key=_by_length)
-            yield from (
-                p for text, p in ranked if _by_length((text, p)) < _by_length((repr(payload), p))
-            )
+            for text, other in ranked:
+                if _by_length((text, other)) < _by_length((repr(payload), payload)):
+                    yield partial(_swapped, payload, other)
         for place in self.places(payload):
-            others = (self.put(payload, place, value) for value in values.simpler(place))
-            yield from (other for other in others if other is not payload)
+            yield from (partial(self._put_if_same, place, v) for v in values.simpler(place))
+
+    def _put_if_same(self, place: Place, value: Any, payload: Any) -> Any:
+        same = any(each[:2] == place[:2] for each in self.places(payload))
+        return self.put(payload, place, value) if same else payload
 
     def examples(self, count: int, seed: int = 0, odd: float = 0.3) -> list[Any]:
         """The samples, and then different ones. They repeat if there are too few."""
@@ -154,6 +169,8 @@ class Payloads:
             carried = codec.read(codec.write(payload, self._schema), self._schema)
             if carried != payload:
                 raise InvalidMessage("invalid_payload", f"as {codec.name}, it changes on the way")
+        elif behavior and self._is_ours_to_write:
+            behavior.wire.identify(Message(payload=payload), Context(schema=self._schema))
         self._documents[id(payload)] = (payload, document)
         return payload
 
@@ -240,3 +257,7 @@ def _builder(schema: Schema) -> Callable[[Any], Any]:
 
 def _by_length(entry: tuple[str, object]) -> tuple[int, str]:
     return len(entry[0]), entry[0]
+
+
+def _swapped(old: Any, new: Any, payload: Any) -> Any:
+    return new if repr(payload) == repr(old) else payload

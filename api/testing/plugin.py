@@ -17,6 +17,8 @@ except ImportError:  # Then another plugin, such as AnyIO's, must run it.
 def pytest_addoption(parser: pytest.Parser) -> None:
     text = "The seed of Stagewire's `network` and `stagewire_seed` fixtures."
     parser.addoption("--stagewire-seed", type=int, default=0, metavar="N", help=text)
+    text = "An assert that fails in a handler on the `network` fixture fails the test."
+    parser.addini("stagewire_strict", text, type="bool", default=False)
 
 
 @pytest.fixture
@@ -26,7 +28,8 @@ def stagewire_seed(request: pytest.FixtureRequest) -> int:
 
 
 @_async_fixture  # type: ignore[untyped-decorator]
-async def network(stagewire_seed: int) -> AsyncIterator[Network]:
+async def network(stagewire_seed: int, pytestconfig: pytest.Config) -> AsyncIterator[Network]:
     """A running test network with no apps yet: `await network.start(app)`."""
-    async with Network(seed=stagewire_seed) as running:
+    strict = bool(pytestconfig.getini("stagewire_strict"))
+    async with Network(seed=stagewire_seed, strict=strict) as running:
         yield running

@@ -3,9 +3,13 @@
 import asyncio
 from collections.abc import Awaitable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from inspect import isawaitable
+from math import inf
 from random import Random
 from typing import Any, Literal, NamedTuple, TypeAlias
+
+from msgspec.structs import force_setattr
 
 from stagewire.behaviors.behavior import Behavior
 from stagewire.pipeline.abilities import Ability
@@ -13,12 +17,15 @@ from stagewire.pipeline.context import Context
 from stagewire.pipeline.engine import Step
 from stagewire.pipeline.interfaces import Ledger
 from stagewire.pipeline.message import Message, Packet, Route
-from stagewire.pipeline.results import Continue, StageResult
+from stagewire.pipeline.results import Continue, Fail, StageResult
 from stagewire.pipeline.stage import Answer
 from stagewire.runtime.core.outcomes import Outcome
 from stagewire.runtime.settings import Direction
 from stagewire.runtime.transports.registry import BUILT_IN_ABILITIES
-from stagewire.testing.traffic import Arrival
+from stagewire.testing.meddling import RunClock, slowed
+from stagewire.testing.payloads import as_json
+from stagewire.testing.subject import PlannedFailure, Subject
+from stagewire.testing.traffic import Arrival, Key, Traffic
 
 ARRIVAL_HEADER = "Stagewire-Arrival"  # It goes into the ledger, so a retry can be traced by it.
 
@@ -47,6 +54,12 @@ class Run:
     outcomes: list[Outcome] = field(default_factory=list)
     handled: Message[Any] | None = None  # as the handler got it, if that succeeded
     context: Context | None = field(default=None, repr=False)
+    key: Key = (-1, 0)
+    began: float = 0
+    ended: float = inf
+    payloads: dict[str, Any] = field(default_factory=dict)  # as JSON, after each stage of yours
+    timed: set[str] = field(default_factory=set)  # your stages from the first to read the clock
+    inside: str = ""  # the stage of yours that it is in
 
     @property
     def outcome(self) -> Outcome | None:
@@ -59,24 +72,54 @@ class Run:
 
 
 class Recorder:
-    """Give `probe` and `watch` to the runtimes of one side of a trial."""
+    """Give `probe` and `watch` to the runtimes of one play.
 
-    def __init__(self, kind: str, direction: Direction, arrivals: Sequence[Arrival] = ()) -> None:
+    With `on_time`, each run reads the clock as if it had begun when its message was due.
+    """
+
+    def __init__(
+        self,
+        subject: Subject,
+        side: Direction,
+        traffic: Traffic,
+        arrivals: Sequence[Arrival],
+        *,
+        on_time: bool,
+    ) -> None:
         self.runs: list[Run] = []
-        self._side = (kind, direction)
+        self.successes: list[Run] = []
+        self._side = (subject.behavior.kind, side)
+        self._own = {step.name for step in subject.own(side)}
+
+        self._notes_payloads = subject.compares_payloads
+        self._sends = traffic.sends
         self._arrivals = arrivals
+        self._on_time = on_time
+        self._failed: set[Key] = set()
         self._by_context: dict[int, Run] = {}
         self._by_task: dict[object, Run] = {}
 
-    def begin(self, line: int, arrival: Arrival | None = None) -> Run:
+    def begin(self, arrival: Arrival) -> Run:
         """The next run of the present task is this one."""
-        run = self._by_task[asyncio.current_task()] = Run(line, arrival)
+        received = arrival if self._side[1] == "receive" else None
+        run = Run(arrival.line, received, key=arrival.message, began=_now())
+        self._by_task[asyncio.current_task()] = run
         self.runs.append(run)
         return run
 
     @property
     def current(self) -> Run:
         return self._by_task[asyncio.current_task()]
+
+    def is_to_fail(self, run: Run, stage: str) -> bool:
+        """Whether the traffic has this run fail here."""
+        if run.arrival is None or not run.arrival.fails:
+            return False
+        send = self._sends[run.key[0]]
+        if send.fails_in != stage or (run.key in self._failed and not send.for_good):
+            return False
+        self._failed.add(run.key)
+        return True
 
     def probe(
         self, behavior: Behavior[Any], direction: Direction, steps: Sequence[Step]
@@ -89,41 +132,80 @@ class Recorder:
         run = self._by_task.get(asyncio.current_task())
         if run is not None and (outcome.kind, outcome.direction) == self._side:
             run.outcomes.append(outcome)
+            run.ended = _now()
+            if outcome.status == "ok" and run.arrival and "handler" not in run.stages:
+                run.handled = outcome.message  # Its stages do all the work.
+                self.successes.append(run)
 
     def _watched(self, step: Step) -> Step:
+        name, own = step.name, step.name in self._own
+
         def process(message: Message[Any], context: Context) -> Answer:
-            run = self._by_context.get(id(context)) or self._enter(context)
-            run.stages.append(step.name)
+            run = self._by_context.get(id(context)) or self._enter(message, context)
+            run.stages.append(name)
             before = repr(message.payload) if context.emitting else None
+            if own and self._notes_payloads and not run.payloads:
+                run.payloads[""] = snapshot(message.payload)
 
             def note(result: StageResult) -> StageResult:
+                run.inside = ""
                 if not isinstance(result, Continue):
-                    run.stopped_by = run.stopped_by or step.name
-                elif before not in (None, repr(getattr(result.message, "payload", None))):
-                    run.changed_by = step.name
+                    run.stopped_by = run.stopped_by or name
+                    return result
+                payload = getattr(result.message, "payload", None)
+                if before is not None and before != repr(payload):
+                    run.changed_by = name
+                if own and self._notes_payloads:
+                    run.payloads[name] = snapshot(payload)
+                    run.timed |= {name} if run.timed else set()
                 return result
 
             async def note_later(pending: Awaitable[StageResult]) -> StageResult:
-                return note(await pending)
+                lag = self._sends[run.line].lag if own else 0
+                return note(await (slowed(pending, lag) if lag else pending))
 
+            if name != "handler" and self.is_to_fail(run, name):
+                return note(Fail(PlannedFailure()))
+            run.inside = name if own else ""
             answer = step.process(message, context)
             return note_later(answer) if isawaitable(answer) else note(answer)
 
         return step._replace(process=process)
 
-    def _enter(self, context: Context) -> Run:
+    def _enter(self, message: Message[Any], context: Context) -> Run:
         run = self._by_task.get(asyncio.current_task())
         if run is None or run.context is not None:  # a retry
             tag = context._run.received and context._run.received.headers.get(ARRIVAL_HEADER)
-            arrival = self._arrivals[int(tag)] if tag else None
-            run = self.begin(arrival.line if arrival else -1, arrival)
+            run = self.begin(self._arrivals[int(tag)]) if tag else Run(-1)
         run.context = context
         self._by_context[id(context)] = run
         context.gossip = context.transport = _Outlet(run)
         context.ledger = context.ledger and _WatchedLedger(run, context.ledger)
-        if run.arrival is not None:  # So that one message's luck does not hang on the others.
-            context.random = Random(repr(run.arrival.message))
+        if self._own:
+            due = next(a.at for a in self._arrivals if a.message == run.key) if self._on_time else 0
+            behind = run.began - due if self._on_time else 0
+            context.clock = RunClock(context.clock, behind, partial(_note_reading, run))
+        if run.arrival is not None or self._own:
+            context.random = Random(repr(run.key))  # So that its luck does not hang on others.
+        if context._run.fresh_id:
+            force_setattr(message, "id", context.random.randbytes(12).hex())
         return run
+
+
+def _now() -> float:
+    return asyncio.get_running_loop().time()
+
+
+def _note_reading(run: Run) -> None:
+    if run.inside:
+        run.timed.add(run.inside)
+
+
+def snapshot(payload: Any) -> Any:
+    try:
+        return as_json(payload)
+    except Exception:
+        return None
 
 
 class _Outlet:

@@ -1,36 +1,61 @@
 """A trial in plain words."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from textwrap import indent
+from typing import Any
 
+from stagewire.behaviors.behavior import Behavior
 from stagewire.pipeline.engine import Pipeline
 from stagewire.pipeline.errors import describe
 from stagewire.pipeline.results import Drop, Fail
+from stagewire.runtime.settings import Direction
+from stagewire.testing.play import Play
 from stagewire.testing.recorder import Run
+from stagewire.testing.subject import SIDES, PlannedFailure
 from stagewire.testing.traffic import Send
-from stagewire.testing.trial import PlannedFailure, Trial
+from stagewire.testing.trial import Trial
 
 _LONGEST = 300
+_ENDS = 5  # Of a long story, so many lines are told at each end.
+
+
+def block(lines: Iterable[str]) -> str:
+    return indent("\n".join(lines), "  ")
+
+
+def pipeline(behavior: Behavior[Any], side: Direction, last: Sequence[str] = ()) -> str:
+    return f"{side + ':':<8} {' -> '.join([*Pipeline(getattr(behavior, side)).names, *last])}"
 
 
 def pipelines(trial: Trial) -> list[str]:
-    return [
-        f"emit:    {' -> '.join(Pipeline(trial.behavior.emit).names)}",
-        f"receive: {' -> '.join([*Pipeline(trial.behavior.receive).names, 'handler'])}",
-    ]
+    handler = [] if trial._subject.target.whole else ["handler"]
+    return [pipeline(trial.behavior, s, handler if s == "receive" else []) for s in SIDES]
 
 
 def events(trial: Trial) -> list[str]:
     """Each line of the traffic, with what became of it."""
-    lines = []
-    if trial.traffic.personality is not None:
-        lines.append(f"Each node has {trial.traffic.personality!r}.")
+    told = []
     for line, send in enumerate(trial.traffic.sends):
-        lines.append(f"{line + 1}. {_sent(send, first=line == 0)}")
         unsent = [run for run in trial.emits if run.line == line and not _ended_well(run)]
-        lines += _fates(unsent, "on emit, ")
-        lines += _fates([run for run in trial.runs if run.line == line], "")
-    return lines
+        received = [run for run in trial.runs if run.line == line]
+        sent = f"{line + 1}. {_sent(send, first=line == 0)}"
+        told.append([sent, *_fates(unsent, "     on emit, "), *_fates(received, "     ")])
+    personality = trial.traffic.personality
+    return [*([f"Each node has {personality!r}."] if personality else []), *_abridged(told)]
+
+
+def other_events(play: Play) -> list[str]:
+    """What became of the same lines in the run that a law compared with."""
+    lines = dict.fromkeys(run.line for run in play.runs)
+    runs = ([run for run in play.runs if run.line == line] for line in lines)
+    return _abridged([[f"{each[0].line + 1}. {'; '.join(_fates(each, ''))}"] for each in runs])
+
+
+def _abridged(told: list[list[str]]) -> list[str]:
+    if len(told) > 2 * _ENDS + 2:
+        told = [*told[:_ENDS], [f"... {len(told) - 2 * _ENDS} more ..."], *told[-_ENDS:]]
+    return [text for each in told for text in each]
 
 
 def fate(run: Run) -> str:
@@ -60,12 +85,14 @@ def _sent(send: Send, *, first: bool) -> str:
         "stranger": f"a stranger sends {payload}",
     }[send.how]
     when = "" if first else f"{send.pause:g} s later, " if send.pause else "at once, "
-    return when + text + (f", {send.times} times" if send.times > 1 else "")
+    if send.times > 1:
+        text += f", {send.times} times" + (f", {send.apart:g} s apart" if send.apart else "")
+    return when + text + (f", and each of its waits takes {send.lag:g} s more" if send.lag else "")
 
 
 def _fates(runs: Sequence[Run], prefix: str) -> list[str]:
     counts = Counter(map(fate, runs))
-    return [f"     {prefix}{text}{f', {n} times' if n > 1 else ''}" for text, n in counts.items()]
+    return [f"{prefix}{text}{f', {n} times' if n > 1 else ''}" for text, n in counts.items()]
 
 
 def _ended_well(run: Run) -> bool:

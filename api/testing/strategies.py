@@ -4,25 +4,41 @@ from collections.abc import Sequence
 from random import Random
 from typing import Any
 
-from stagewire.testing.search import search as search  # First: it explains a missing Hypothesis.
-
-# isort: split
-from hypothesis import strategies as st
-
 from stagewire.behaviors.behavior import Behavior
-from stagewire.pipeline.errors import OrderError
+from stagewire.pipeline.errors import ConfigError, OrderError, how_to_install
 from stagewire.pipeline.order import harm_of
 from stagewire.pipeline.stage import StageLike, name_of
 from stagewire.testing.payloads import Payloads
-from stagewire.testing.traffic_patterns import traffic
+from stagewire.testing.subject import Subject
+from stagewire.testing.traffic import Traffic
+from stagewire.testing.traffic_patterns import Patterns
+
+try:
+    import hypothesis
+    from hypothesis import strategies as st
+except ImportError:
+    raise ConfigError(f"this needs Hypothesis: {how_to_install('testing')}") from None
 
 __all__ = ["examples", "orders", "payloads", "traffic"]
+
+_SEEDS = st.integers(0, 2**32).map(Random)
 
 
 def payloads(source: Behavior[Any] | Any) -> st.SearchStrategy[Any]:
     """Valid payloads of a behavior, or of a type. msgspec's and Pydantic's checks hold."""
-    made = Payloads(source)
-    return st.integers(0, 2**32).map(lambda seed: made.draw(Random(seed)))
+    return _SEEDS.map(Payloads(source).draw)
+
+
+def traffic(
+    behavior: Behavior[Any], carrying: st.SearchStrategy[Any] | None = None
+) -> st.SearchStrategy[Traffic]:
+    """Honest and copied messages, in bursts too, and fakes where the behavior verifies."""
+
+    def lot(carried: list[Any], random: Random) -> Traffic:
+        return Patterns(subject, Payloads(behavior, carried, closed=True), random).attack()
+
+    subject, each = Subject(behavior), payloads(behavior) if carrying is None else carrying
+    return st.builds(lot, st.lists(each, min_size=1, max_size=6), _SEEDS)
 
 
 def examples(source: Behavior[Any] | Any, count: int, seed: int = 0) -> list[Any]:
@@ -46,3 +62,28 @@ def orders(
             raise OrderError(f"no order of {', '.join(map(name_of, left))} is accepted")
         order.append(left.pop(draw(st.sampled_from(free))))
     return order
+
+
+def drawn(strategy: st.SearchStrategy[Any], count: int, seed: int) -> list[Any]:
+    """Up to `count` values of a strategy, the same for the same seed."""
+    found: list[Any] = []
+    settings = hypothesis.settings(
+        max_examples=count,
+        database=None,
+        deadline=None,
+        phases=[hypothesis.Phase.generate],
+        suppress_health_check=list(hypothesis.HealthCheck),
+        verbosity=hypothesis.Verbosity.quiet,
+    )
+
+    @hypothesis.seed(seed)
+    @settings
+    @hypothesis.given(strategy)
+    def draw(value: Any) -> None:
+        found.append(value)
+
+    try:
+        draw()
+    except (hypothesis.errors.Unsatisfiable, hypothesis.errors.InvalidArgument) as error:
+        raise ConfigError(f"the payloads= strategy gives no payload: {error}") from None
+    return found

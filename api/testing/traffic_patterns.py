@@ -1,129 +1,362 @@
 """Making up traffic.
 
-Lines drawn one by one seldom meet in the ways that hurt. So traffic is a few short patterns,
-each with its own payloads, sender, pace and size of burst.
+Messages drawn one by one seldom meet in the ways that hurt. So each lot follows a pattern, and
+its payloads come from those that earlier lots have shown to pass, or to be dropped.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from itertools import chain, cycle, islice, zip_longest
+from math import ceil, inf
 from random import Random
-from typing import Any, TypeAlias, TypeVar
-
-from stagewire.testing.search import search  # First: it explains a missing Hypothesis.
-
-# isort: split
-from hypothesis import strategies as st
+from typing import Any, TypeAlias
 
 from stagewire.behaviors.assemble import find
-from stagewire.behaviors.behavior import Behavior
+from stagewire.behaviors.strategies import ErrorRetry
 from stagewire.pipeline.context import Personality
-from stagewire.pipeline.stage import Role
+from stagewire.pipeline.stage import Role, role_of
 from stagewire.stages.rate_limit import RateLimitStage
 from stagewire.stages.verify import DefaultVerifyStage
+from stagewire.testing.comparisons import is_serial
+from stagewire.testing.fates import fates
 from stagewire.testing.laws import is_verified
+from stagewire.testing.own_code import Constants
 from stagewire.testing.payloads import Payloads
+from stagewire.testing.subject import SIDES, Subject
+from stagewire.testing.texts import AWKWARD
 from stagewire.testing.traffic import Send, Sender, Traffic
+from stagewire.testing.trial import Trial
+from stagewire.testing.values import Place
 
-R = TypeVar("R")
-Values: TypeAlias = st.SearchStrategy[Any]
-
-
-def payloads(behavior: Behavior[Any]) -> Values:
-    made = Payloads(behavior)
-    return st.integers(0, 2**32).map(lambda seed: made.draw(Random(seed), odd=0.9))
-
-
-_Pattern: TypeAlias = tuple[Send, ...]
+Lines: TypeAlias = list[Send]
 
 _HONEST, _BURST = Send("honest"), 2
-_PATTERNS: list[_Pattern] = [
-    (_HONEST,),
-    (Send("tampered", about=1), _HONEST),
-    (Send("forged", times=_BURST), _HONEST),
-    (Send("stranger", times=_BURST), _HONEST),
-    (Send("tampered", about=1, times=_BURST), _HONEST, _HONEST),
-    (_HONEST, Send("copied")),
-    (_HONEST, Send("copied", times=_BURST), _HONEST),
-    (Send("honest", fails=True), Send("copied", times=_BURST)),
-    (Send("honest", fails=True), _HONEST),
-    (Send("honest", times=_BURST),),
+_ATTACKS: list[Lines] = [
+    [Send("tampered", about=1), _HONEST],
+    [Send("forged", times=_BURST), _HONEST],
+    [Send("stranger", times=_BURST), _HONEST],
+    [Send("tampered", about=1, times=_BURST), _HONEST, _HONEST],
+    [_HONEST, Send("copied")],
+    [_HONEST, Send("copied", times=_BURST), _HONEST],
+    [Send("honest", fails=True), Send("copied", times=_BURST)],
+    [Send("honest", fails=True), _HONEST],
+    [Send("honest", times=_BURST), _HONEST],
 ]
-_MOST_PATTERNS = 3
-_BURSTS = (1, 2, 3, 5, 12, 30)
-_LARGEST_BURST = 200
-_SELDOM = st.sampled_from([False, False, True])
-_SENDERS: st.SearchStrategy[Sender] = st.sampled_from(["alice", "bob"])
-_PAUSES = st.sampled_from([0, 1, 0, 30])
-_TRAIT = st.sampled_from([50, 0, 100]) | st.integers(0, 100)
-_PERSONALITIES = st.none() | st.builds(Personality, _TRAIT, _TRAIT, _TRAIT)
+_SENDERS: tuple[Sender, ...] = ("alice", "bob")
+_ROUND = [digit * 10.0**power for power in range(-3, 5) for digit in (1, 2, 5)]
+_LONGEST_RUN = 1100
+_MOST_LINES = 130  # in one run of payloads that differ
+_POOL = 300
 
 
-def traffic(behavior: Behavior[Any], carrying: Values | None = None) -> st.SearchStrategy[Traffic]:
-    """Honest and copied messages, in bursts too, and fakes where the behavior verifies."""
-    patterns = st.lists(st.sampled_from(_patterns(behavior)), min_size=1, max_size=_MOST_PATTERNS)
-    return _traffic(
-        patterns, _bursts(behavior), payloads(behavior) if carrying is None else carrying
-    )
+class Patterns:
+    """Makes lots of traffic for one behavior. Show it each trial, and it aims better."""
 
-
-def explore(
-    behavior: Behavior[Any],
-    carrying: Values | None,
-    examine: Callable[[Traffic], R | None],
-    *,
-    examples: int,
-    seed: int,
-) -> R | None:
-    """Search each pattern alone, so that luck leaves none out, and then their mixtures."""
-    patterns, bursts = _patterns(behavior), _bursts(behavior)
-    carrying = payloads(behavior) if carrying is None else carrying
-    each = examples // 2 // len(patterns)
-    rounds = [
-        (_traffic(st.just([pattern]), bursts, carrying), each) for pattern in patterns if each
-    ]
-    rounds.append((traffic(behavior, carrying), examples - each * len(patterns)))
-    for number, (lots, count) in enumerate(rounds):
-        if (found := search(lots, examine, examples=count, seed=seed * 100 + number)) is not None:
-            return found
-    return None
-
-
-def _patterns(behavior: Behavior[Any]) -> list[_Pattern]:
-    hows = {"honest", "copied"}
-    if is_verified(behavior):
-        hows |= {"tampered", "forged"}
+    def __init__(self, subject: Subject, payloads: Payloads, random: Random) -> None:
+        self._subject, self._payloads, self._random = subject, payloads, random
+        behavior = subject.behavior
+        self._passing: list[Any] = []
+        self._dropped: dict[tuple[str, str], list[Any]] = {}
+        self._takes = 0.001  # the longest that a lone message has taken
+        own = [step.stage for side in SIDES for step in subject.own(side)]
+        self._constants = Constants.of(own)
+        self._edges, self._spent = self._sweep(), 0
+        self._numbers = [n for n in self._constants.numbers if n > 0]
+        self._limits = [n for n in self._numbers if type(n) is int and 1 < n <= _LONGEST_RUN]
+        stages = (*behavior.emit, *behavior.receive)
+        self._rates = [s.max + 1 for s in stages if isinstance(s, RateLimitStage) and s.max < 200]
+        stores = [s.name for s in subject.steps("receive") if role_of(s.stage) is Role.STORE]
+        self._fallible = [*(step.name for step in subject.own("receive")), *stores]
+        self._last = "handler" if not subject.target.whole else self._fallible[-1]
+        retry = behavior.strategy(emitting=False)
+        self._backoff = retry.backoff[0] * (1 + retry.jitter) if type(retry) is ErrorRetry else 0
+        hows = {"honest", "copied", *(("tampered", "forged") if is_verified(behavior) else ())}
         # Other verifiers may be meant to take a newcomer's word.
-        if isinstance(find(behavior.receive, Role.VERIFY), DefaultVerifyStage):
+        if "forged" in hows and type(find(behavior.receive, Role.VERIFY)) is DefaultVerifyStage:
             hows.add("stranger")
-    return [pattern for pattern in _PATTERNS if {line.how for line in pattern} <= hows]
+        self._attacks = [lines for lines in _ATTACKS if {line.how for line in lines} <= hows]
 
+    def __iter__(self) -> Iterator[Traffic]:
+        """Lots without end. Each pattern has its turn, so that luck leaves none out."""
+        yield _lot([Send("honest", self._payloads.draw(self._random, odd=0))])
+        attacks = cycle(self._attacks)
+        turns: list[Callable[[], Lines]] = [
+            self._unrelated,
+            self._family,
+            self._failures,
+            self._overlap,
+            self._leak,
+            self._spending,
+            self._respellings,
+            self._overlap,
+            self._unrelated,
+            self._family,
+            self._spending,
+            self._rush,
+        ]
+        for number, pattern in enumerate(cycle(turns)):
+            yield _lot(pattern())
+            if number < len(self._attacks) or number % 3 == 0:
+                yield self.attack(next(attacks), mixed=number > 2 * len(turns))
 
-def _bursts(behavior: Behavior[Any]) -> st.SearchStrategy[int]:
-    limits = [s.max for s in (*behavior.emit, *behavior.receive) if isinstance(s, RateLimitStage)]
-    return st.sampled_from(sorted({*_BURSTS, *(n + 1 for n in limits if n < _LARGEST_BURST)}))
+    def learn(self, trial: Trial) -> None:
+        sends = trial.traffic.sends
+        for play in (trial._sending, trial._receiving):
+            if not any(send.lag or send.fails or send.times > 1 for send in sends):
+                lone = play.runs if is_serial(play) or len(sends) > 20 else play.runs[:1]
+                times = [run.ended - run.began for run in lone if run.outcome]
+                self._takes = min(max([self._takes, *times]), 300)
+            for (line, place), fate in fates(play).items():
+                if place or sends[line].how != "honest" or sends[line].fails:
+                    continue
+                if fate.stop is not None:
+                    pool = self._dropped.setdefault((fate.stop.stage, fate.stop.reason), [])
+                    self._keep(pool, sends[line].payload)
+                elif fate.passed and play.side == "receive":
+                    self._keep(self._passing, sends[line].payload)
 
+    def attack(self, first: Lines | None = None, *, mixed: bool = True) -> Traffic:
+        """Copies and bursts, and fakes where the behavior verifies."""
+        random, sends, base = self._random, list[Send](), self._good()
+        more = random.choices(self._attacks, k=random.randint(0, 2) if mixed else 0)
+        for lines in (first or random.choice(self._attacks), *more):
+            start, sender, pause = len(sends), random.choice(_SENDERS), random.choice((0, 0, 1, 30))
+            for line in lines:
+                if line.how != "copied":
+                    payload = random.choice((base, self._like(base), self._good(), self._any()))
+                    line = replace(line, payload=self._light() if line.fails else payload)
+                if line.how in ("honest", "forged"):
+                    line = replace(line, sender=sender)
+                else:
+                    line = replace(line, about=start + line.about)
+                sizes = [3, 12, 30, *self._rates, *(n + 1 for n in self._limits if n < 200)]
+                times = random.choice(sizes) if line.times > 1 else 1
+                fails_in = self._last if line.fails else line.fails_in
+                sends.append(replace(line, times=times, pause=pause, fails_in=fails_in))
+        traits = (random.choice((0, 100, random.randint(0, 100))) for _ in range(3))
+        return _lot(sends, Personality(*traits) if random.random() < 0.6 else None)
 
-@st.composite
-def _traffic(
-    draw: st.DrawFn,
-    patterns: st.SearchStrategy[list[_Pattern]],
-    bursts: st.SearchStrategy[int],
-    carrying: Values,
-) -> Traffic:
-    sends: list[Send] = []
-    used: list[Any] = []
-    for pattern in draw(patterns):
-        start, sender, pause = len(sends), draw(_SENDERS), draw(_PAUSES)
-        for line in pattern:
-            # What a line does not use stays as it is, so that lots which act alike are equal.
-            if line.how != "copied":
-                again = bool(used) and draw(_SELDOM)
-                used.append(draw(st.sampled_from(used) if again else carrying))
-                line = replace(line, payload=used[-1])
-            if line.how in ("honest", "forged"):
-                line = replace(line, sender=sender)
+    def _unrelated(self) -> Lines:
+        """Payloads that have nothing to do with each other, and many of them awkward."""
+        payloads = [*(self._any() for _ in range(15)), *islice(self._edges, 30)]
+        return self._in_turn(payloads, self._senders())
+
+    def _sweep(self) -> Iterator[Any]:
+        """Each field in turn at each value where a stage may change its mind, and then by luck."""
+        payloads, random = self._payloads, self._random
+        numbers = [
+            n + step for n in dict.fromkeys([0, *self._constants.numbers]) for step in (0, 1, -1)
+        ]
+        texts = [each for text in self._constants.texts for each in (text, text.swapcase())]
+        places = {p.path: p for _ in range(5) for p in payloads.places(self._good())}.values()
+        by_type: dict[type, Sequence[Any]] = {int: numbers, float: numbers, list: [[]]}
+        by_type[str] = list(dict.fromkeys([*texts[:60], *AWKWARD]))
+        rows = (
+            [(place, value) for value in by_type.get(type(place.value), ())]
+            for place in places
+            if "enum" not in place.shape
+        )
+        for place, value in filter(None, chain.from_iterable(zip_longest(*rows))):
+            base = random.choice((self._good(), payloads.draw(random, odd=0)))
+            if (payload := payloads.put(base, place, value)) is not base:
+                yield payload
+        while True:
+            yield self._like(self._good())
+
+    def _family(self) -> Lines:
+        """Payloads that agree in some fields and differ in others."""
+        return self._in_turn(self._relatives(self._random.randint(6, 20)), self._senders())
+
+    def _respellings(self) -> Lines:
+        base, random = self._good(), self._random
+        for pool in random.sample(list(self._dropped.values()), min(2, len(self._dropped))):
+            base = random.choice((base, random.choice(pool)))
+        bases = [base, *random.sample(self._passing, min(2, len(self._passing)))]
+        near = [self._payloads.vary(b, random, near=1) for b in bases for _ in range(6)]
+        return self._in_turn([*bases, *near], _SENDERS[:1])
+
+    def _failures(self) -> Lines:
+        random, lines = self._random, self._in_turn(self._relatives(10), _SENDERS[:1])
+        return self._spaced([self._failing(s) if random.random() < 0.5 else s for s in lines])
+
+    def _overlap(self) -> Lines:
+        """A few that are under way together, and more after them to show what that left behind."""
+        random, gap = self._random, self._gap(4)
+        lines = self._in_turn(self._relatives(12, repeats=0.4), self._senders(), gap)
+        start, size = random.choice((0, 0, 1, 3)), random.choice((2, 2, 3))
+        if random.random() < 0.3:
+            lines[start] = replace(lines[start], times=self._count())
+            lines[start + 1] = replace(lines[start + 1], pause=self._gap(lines[start].times))
+            return lines
+        for at in range(start, start + size):
+            lag = random.choice((0, 0, 0.001, _rounded(self._takes / 2)))
+            pause = round(self._takes * random.choice((0, 0, 0, random.random())), 4)
+            lines[at] = replace(lines[at], lag=lag, pause=pause if at > start else gap)
+        lines[start + size] = replace(lines[start + size], pause=self._gap(12))
+        return lines
+
+    def _rush(self) -> Lines:
+        """Many at once, some failing. No order can be compared with that, but none may stick."""
+        random, lines = self._random, self._in_turn(self._relatives(16), _SENDERS, 0)
+        lines = [replace(line, lag=random.choice((0, 0.001, 0.005))) for line in lines]
+        return [self._failing(line) if random.random() < 0.2 else line for line in lines]
+
+    def _spending(self) -> Lines:
+        """Enough to use up a budget, after trouble that should have cost nothing."""
+        random, base, size = self._random, self._heavy(), self._count()
+        self._spent += 1
+        troubles = ["sender", *["failure"] * bool(self._backoff), *["drop"] * bool(self._dropped)]
+        trouble = troubles[self._spent % len(troubles)]
+        few = trouble != "sender" and random.random() < 0.5
+        before, after = (2, size) if few else (size, 3)
+        first = self._run(self._bad(base) if trouble == "drop" else base, before)
+        if trouble == "sender":
+            first = [replace(line, sender="bob") for line in first]
+        elif trouble == "failure":
+            stage = self._failing(_HONEST).fails_in
+            first = [replace(line, fails=True, fails_in=stage) for line in first]
+        return self._spaced([*first, *self._run(base, after, start=before)])
+
+    def _leak(self) -> Lines:
+        """A long run of failures or drops, a rest, and then messages that should pass."""
+        random, base, first = self._random, self._heavy(), list[Send]()
+        size = max([6, *(n + 2 for n in self._limits if n <= random.choice((20, 70, 260)))])
+        stages = list(dict.fromkeys([self._last, *self._fallible]))
+        if self._dropped and random.random() < 0.4:
+            first, stages = self._run(self._bad(base), size), []
+        for number, stage in enumerate(random.sample(stages, min(len(stages), 1 + 60 // size))):
+            run = self._run(base, size, start=number * size)
+            first += [replace(s, fails=True, fails_in=stage, for_good=True) for s in run]
+        later = self._in_turn([base, self._good(), self._good()], _SENDERS[:1])
+        return [*first, replace(later[0], pause=self._subject.rest), *later[1:]]
+
+    def _run(self, base: Any, size: int, start: int = 0) -> Lines:
+        """So many, one at a time: all equal, alike but for one field, or unrelated."""
+        random, gap, payloads = self._random, self._gap(), self._payloads
+        places = [p for p in payloads.places(base) if type(p.value) in (str, int)]
+        places = [place for place in places if "enum" not in place.shape]
+        if size > _MOST_LINES or not places or random.random() < 0.3:
+            return [Send("honest", base, times=size, pause=gap, apart=gap)]
+        chosen = random.choice(
+            ([random.choice(places)], [p for p in places if type(p.value) is str])
+        )
+
+        def numbered(number: int) -> Any:
+            payload = base
+            for place in chosen:
+                step = str(number) if type(place.value) is str else number
+                payload = payloads.put(payload, place, place.value + step) if number else payload
+            return payload
+
+        return self._in_turn(list(map(numbered, range(start, start + size))), _SENDERS[:1], gap)
+
+    def _in_turn(
+        self, payloads: list[Any], senders: tuple[Sender, ...], gap: float | None = None
+    ) -> Lines:
+        random = self._random
+        if gap is None:
+            waits = [_rounded(n * random.choice((0.3, 1.1))) for n in self._numbers if n <= 600]
+            gap = max(self._gap(), random.choice([0, 0, 1, random.choice(waits or [0])]))
+        return [Send("honest", each, random.choice(senders), pause=gap) for each in payloads]
+
+    def _spaced(self, lines: Lines) -> Lines:
+        """With time for each retry before the next message."""
+        wait = _rounded(self._backoff + 2 * self._gap()) if self._backoff else 0
+        spaced = [replace(s, apart=max(s.apart, wait)) if s.fails and s.apart else s for s in lines]
+        for at, line in enumerate(spaced[1:], 1):
+            spaced[at] = replace(line, pause=max(line.pause, wait * lines[at - 1].fails))
+        return spaced
+
+    def _relatives(self, size: int, repeats: float = 0.2) -> list[Any]:
+        random, family = self._random, [self._heavy()]
+        while len(family) < size:
+            parent, luck = (
+                random.choice((family[0], family[-1], random.choice(family))),
+                random.random(),
+            )
+            if luck < repeats:
+                family.append(parent)
+            elif luck < repeats + 0.15:
+                family.append(self._bad(parent))
             else:
-                line = replace(line, about=start + line.about)
-            times = draw(bursts) if line.times > 1 else 1
-            sends.append(replace(line, times=times, pause=pause if sends else 0))
-    return Traffic(tuple(sends), draw(_PERSONALITIES))
+                family.append(
+                    self._crossed(parent, self._good()) if luck > 0.8 else self._like(parent)
+                )
+        return family if random.random() < 0.6 else random.sample(family, size)
+
+    def _failing(self, line: Send) -> Send:
+        where = self._random.choice(
+            (self._last, self._random.choice(self._fallible or [self._last]))
+        )
+        return replace(line, fails=True, fails_in=where)
+
+    def _any(self) -> Any:
+        return self._payloads.draw(self._random, odd=self._random.choice((0.2, 0.5, 0.9)))
+
+    def _good(self) -> Any:
+        return self._random.choice(self._passing) if self._passing else self._any()
+
+    def _heavy(self) -> Any:
+        """A good one, often with a number that would take much of a budget in the stages."""
+        random, base = self._random, self._good()
+        places, budgets = self._numeric(base), [n for n in self._numbers if n > 3]
+        if not places or not budgets or random.random() < 0.4:
+            return base
+        place, budget = random.choice(places), random.choice((max(budgets), random.choice(budgets)))
+        share = ceil(budget * random.choice((0.15, 0.3, 0.4)))
+        return self._payloads.put(base, place, min(share, place.shape.get("maximum", inf)))
+
+    def _light(self) -> Any:
+        """A good one that any budget can pay for twice, as it must when a failed one is resent."""
+        some = (self._good() for _ in range(12))
+        return min(some, key=lambda each: sum(abs(place.value) for place in self._numeric(each)))
+
+    def _numeric(self, payload: Any) -> list[Place]:
+        return [
+            place for place in self._payloads.places(payload) if type(place.value) in (int, float)
+        ]
+
+    def _bad(self, base: Any) -> Any:
+        """One that is likely to be dropped, maybe with a field of `base`."""
+        if not self._dropped:
+            return self._like(base)
+        bad = self._random.choice(self._random.choice(list(self._dropped.values())))
+        return self._random.choice((bad, self._crossed(bad, base), self._crossed(base, bad)))
+
+    def _like(self, base: Any) -> Any:
+        return self._payloads.vary(base, self._random, odd=0.5)
+
+    def _crossed(self, base: Any, other: Any) -> Any:
+        """`base`, with one value from the other."""
+        own = {place.path: place for place in self._payloads.places(base)}
+        shared = [p for p in self._payloads.places(other) if p.path in own and p.value is not None]
+        if not shared:
+            return other
+        place = self._random.choice(shared)
+        return self._payloads.put(base, own[place.path], place.value)
+
+    def _senders(self) -> tuple[Sender, ...]:
+        return _SENDERS[: self._random.choice((1, 2))]
+
+    def _count(self) -> int:
+        """A few, or else just over the limits in the stages. The highest take long to reach."""
+        most = self._random.choices((0, _MOST_LINES - 2, _LONGEST_RUN), (10, 10, 1))[0]
+        return int(max([self._random.choice((3, 12)), *(n for n in self._limits if n <= most)])) + 2
+
+    def _gap(self, messages: int = 1) -> float:
+        """Long enough for so many messages to end."""
+        return _rounded(max(0.01, self._takes * 1.5 * messages))
+
+    def _keep(self, pool: list[Any], payload: Any) -> None:
+        if not any(payload is each for each in pool):
+            pool.append(payload)
+        if len(pool) > _POOL:
+            del pool[self._random.randrange(_POOL)]
+
+
+def _lot(lines: Lines, personality: Personality | None = None) -> Traffic:
+    return Traffic((replace(lines[0], pause=0), *lines[1:]), personality)
+
+
+def _rounded(seconds: float) -> float:
+    return round(next((each for each in _ROUND if each >= seconds), seconds), 3)

@@ -1,9 +1,7 @@
 """The nodes of a trial, and the packets that each line of traffic stands for."""
 
 from collections.abc import Iterator, Mapping
-from copy import copy, deepcopy
 from hashlib import sha256
-from itertools import accumulate
 from typing import Any
 
 from stagewire.behaviors.behavior import Behavior
@@ -12,42 +10,14 @@ from stagewire.pipeline.context import Context
 from stagewire.pipeline.errors import InvalidMessage
 from stagewire.pipeline.message import Message, Packet
 from stagewire.pipeline.schema import Schema
-from stagewire.pipeline.stage import StageLike
-from stagewire.runtime.app import Runtime
 from stagewire.runtime.keys.identity import Identity
 from stagewire.testing.clock import EPOCH_NS
-from stagewire.testing.traffic import Arrival, Send, Traffic
+from stagewire.testing.traffic import Arrival, Key, Send, Traffic
 
 IDENTITIES = {
     name: Identity(name, sha256(name.encode()).digest())
     for name in ("alice", "bob", "mallory", "receiver")
 }
-
-
-def isolated_copy(behavior: Behavior[Any], app: Runtime | None, *, emitting: bool) -> Behavior[Any]:
-    """The behavior with no handlers, and with stages that remember nothing of other trials."""
-    double = copy(behavior)
-    double.handlers, double.reply = {}, False
-    if emitting:
-        double.emit, double.receive = _fresh(behavior.emit, app), ()
-    else:
-        double.receive = _fresh(behavior.receive, app)
-    return double
-
-
-def _fresh(stages: tuple[StageLike, ...], app: Runtime | None) -> tuple[StageLike, ...]:
-    copied: dict[int, Any] = {id(app): app}
-
-    def fresh(stage: StageLike) -> StageLike:
-        before = dict(copied)
-        try:
-            return deepcopy(stage, copied)
-        except Exception:  # It holds a lock or a connection, so it is used as it is.
-            copied.clear()
-            copied.update(before)
-            return stage
-
-    return tuple(map(fresh, stages))
 
 
 def addressing(behavior: Behavior[Any]) -> dict[str, str]:
@@ -62,29 +32,28 @@ def read(behavior: Behavior[Any], packet: Packet) -> Message[Any]:
 
 
 def arrivals_of(
-    behavior: Behavior[Any], traffic: Traffic, emitted: Mapping[tuple[int, int], Packet]
+    behavior: Behavior[Any], traffic: Traffic, emitted: Mapping[Key, Packet]
 ) -> Iterator[Arrival]:
     """`emitted` holds what left the honest senders, by line and place in the burst."""
     sends = traffic.sends
-    times = accumulate(send.pause for send in sends)
-    for line, (send, at) in enumerate(zip(sends, times, strict=True)):
-        for place in range(send.times):
-            key = (send.about, 0) if send.how == "copied" else (line, place)
-            try:
-                if send.hostile:
-                    packet = _counterfeit(behavior, send, key, emitted.get((send.about, 0)))
-                else:
-                    packet = emitted.get(key)
-                # With no ID on the wire, a copy is a new message to any receiver.
-                if packet is None or (send.how == "copied" and not read(behavior, packet).id):
-                    continue
-            except InvalidMessage:  # The laws of emitting say why.
+    for line, place, send, at in traffic._timed():
+        key = (send.about, 0) if send.how == "copied" else (line, place)
+        try:
+            if send.hostile:
+                packet = _counterfeit(behavior, send, key, emitted.get((send.about, 0)))
+            else:
+                packet = emitted.get(key)
+            # With no ID on the wire, a copy is a new message to any receiver.
+            if packet is None or (send.how == "copied" and not read(behavior, packet).id):
                 continue
-            yield Arrival(line, send, at, packet, key, sends[key[0]].fails and key[1] == 0)
+        except InvalidMessage:  # The laws of emitting say why.
+            continue
+        fails = sends[key[0]].fails and (key[1] == 0 or send.apart > 0)
+        yield Arrival(line, send, at, packet, key, fails)
 
 
 def _counterfeit(
-    behavior: Behavior[Any], send: Send, key: tuple[int, int], real: Packet | None
+    behavior: Behavior[Any], send: Send, key: Key, real: Packet | None
 ) -> Packet | None:
     wire, mallory, where = behavior.wire, IDENTITIES["mallory"], addressing(behavior)
     if send.how != "tampered":

@@ -1,0 +1,44 @@
+"""`stagewire orders`."""
+
+from itertools import groupby
+
+import click
+
+from stagewire.cli.output import print_json
+from stagewire.cli.searching import Search, safe, search_options, silenced
+from stagewire.testing.swaps import Swap, swaps
+
+_EXAMPLES = 60
+_COLORS = {"free": "green", "matters": "yellow", "refused": "red"}
+
+
+@click.command()
+@search_options
+def orders(search: Search) -> None:
+    """Show which neighbouring stages may be swapped, and why the others may not."""
+    rows: list[Swap] = []
+    for subject in search.subjects:
+        with silenced():
+            examples = search.examples(subject, _EXAMPLES)
+            found = swaps(subject, search.payloads(subject), examples, search.seed)
+        rows += found
+        if not search.as_json:
+            _show(found)
+    if search.as_json:
+        print_json(rows)
+    else:
+        click.echo(f"Repeat with --seed {search.seed}.")
+
+
+def _show(rows: list[Swap]) -> None:
+    """First the map, and then the stories."""
+    width = max((len(" -> ".join(row.stages)) for row in rows), default=0)
+    for (kind, direction), pairs in groupby(rows, lambda row: (row.kind, row.direction)):
+        click.secho(safe(f"{kind}, {direction}"), bold=True)
+        for row in pairs:
+            verdict = click.style(f"{row.verdict:<7}", fg=_COLORS[row.verdict])
+            click.echo(f"  {verdict}  " + safe(f"{' -> '.join(row.stages):<{width}}  {row.reason}"))
+    for row in (row for row in rows if row.story):
+        title = f"{' and '.join(row.stages)}, as they are and swapped:"
+        click.echo(safe(f"\n{title}\n\n{row.story}"))
+    click.echo()

@@ -1,0 +1,260 @@
+"""The laws that play the same messages twice, and so need to know nothing of what they mean.
+
+Each says nothing of traffic in which something else could explain a difference.
+"""
+
+import re
+import unicodedata
+from collections.abc import Callable, Iterable, Iterator
+from copy import deepcopy
+from dataclasses import replace
+from itertools import chain, pairwise, permutations, product
+from math import factorial, prod
+from typing import Any
+
+from stagewire.pipeline.results import Drop, Fail
+from stagewire.testing.blame import Blame
+from stagewire.testing.fates import Difference, difference, fates, is_repeatable
+from stagewire.testing.play import Play
+from stagewire.testing.recorder import Run
+from stagewire.testing.subject import PlannedFailure
+from stagewire.testing.traffic import Arrival
+from stagewire.testing.trial import Trial
+from stagewire.testing.trial_nodes import read
+
+_MOST_ORDERS = 24
+
+
+def failures_change_nothing(trial: Trial) -> None:
+    """A failure that passes on a retry changes nothing."""
+    for play in _plays(trial, is_serial):
+        failed = {run.key for run in play.runs if _is_planned(run)}
+        retried = {run.key for run in play.runs if run.outcome and run.outcome.attempt > 1}
+        retried &= {key for key in failed if not trial.traffic.sends[key[0]].for_good}
+        if retried:
+            excused = play.subject.excused(play.side, "failures_change_nothing")
+            calm = play.of(_succeeding(play.arrivals, retried))
+            # A retry is later than the first try, and a stage may rightly care about that.
+            if (found := difference(play, calm, excused)) and difference(
+                play.of(play.arrivals, on_time=True), calm, excused
+            ):
+                _accuse(found, play, calm, "without the failures")
+
+
+def overlap_changes_nothing(trial: Trial) -> None:
+    """Messages that overlap fare as they would in some order, one at a time."""
+    for play in _plays(trial, lambda play: not is_serial(play) and _is_untroubled(play)):
+        excused = play.subject.excused(play.side, "overlap_changes_nothing")
+        first: tuple[Difference, Play] | None = None
+        for order in _serial_orders(play):
+            serial = play.of(order, in_line=True, on_time=True)
+            found = difference(play, serial, excused)
+            if (
+                not found
+                or _was_crowded_out(found, play)
+                or _is_a_permutation(play, serial, excused)
+            ):
+                break
+            first = first or (found, serial)
+        else:
+            if first is not None:
+                _accuse(first[0], play, first[1], "one at a time", "; no other order explains it")
+
+
+def drops_change_nothing(trial: Trial) -> None:
+    """A dropped message costs the others nothing."""
+    for play in _plays(trial, is_serial):
+        dropped = [key for key, fate in fates(play).items() if _is_a_stage_drop(fate.stop)]
+        # The later drops may be the very harm, so at first those stay.
+        for count in sorted({(len(dropped) + 1) // 2, len(dropped)} - {0}):
+            gone = set(dropped[:count])
+            kept = [arrival for arrival in play.arrivals if arrival.message not in gone]
+            if kept and dropped[0] < kept[-1].message:
+                _compare(play, kept, "drops_change_nothing", "without the earlier drops")
+
+
+def senders_are_independent(trial: Trial) -> None:
+    """What one sender sends changes nothing for another."""
+    for play in _plays(trial, lambda play: play.side == "receive" and is_serial(play)):
+        firsts = {arrival.send.sender: arrival for arrival in play.arrivals}
+        # Where the wire does not say who sent it, the receiver cannot tell them apart.
+        if len({read(trial.behavior, each.packet).from_id for each in firsts.values()}) > 1:
+            for sender in firsts:
+                own = [arrival for arrival in play.arrivals if arrival.send.sender == sender]
+                if own != play.arrivals[: len(own)]:
+                    _compare(play, own, "senders_are_independent", f"with only {sender} sending")
+
+
+def nothing_leaks(trial: Trial) -> None:
+    """After a run of failures and drops, and a long rest, messages fare as at the start."""
+    for play in _plays(trial, lambda play: True):
+        pairs = pairwise(play.arrivals)
+        rested = next((b.at for a, b in pairs if b.at - a.at >= play.subject.rest - 1e-3), None)
+        if rested is None or not is_serial(play, since=rested):
+            continue
+        ends = fates(play)
+        later = [each.message for each in play.arrivals if each.at >= rested]
+        lost = {key for key, fate in ends.items() if not fate.passed and key not in later}
+        if lost and any(not ends[key].passed for key in later if key in ends):
+            excused = play.subject.excused(play.side, "nothing_leaks")
+            fresh = play.of(each for each in play.arrivals if each.message not in lost)
+            if (found := difference(play, fresh, excused, later)) and found.there.passed:
+                # What a failure takes is no leak if a success takes it too.
+                failed = {key for key in lost if isinstance(ends[key].stop, Fail)}
+                kept = (each for each in play.arrivals if each.message not in lost - failed)
+                lucky = fates(play.of(_succeeding(kept, failed))).get(found.key)
+                if lucky and lucky.passed:
+                    _accuse(found, play, fresh, "without the earlier failures and drops")
+
+
+def spellings_change_nothing(trial: Trial) -> None:
+    """A payload that a stage respells is judged as if it had been sent that way."""
+    if not any(_plays(trial, is_serial)) or not is_serial(trial._receiving):
+        return
+    sends, changers = list(trial.traffic.sends), {}
+    emitted, received = fates(trial._sending), fates(trial._receiving)
+    for run in trial.successes:
+        views = [*emitted[run.key].payloads.items(), *received[run.key].payloads.items()]
+        views = [(name, view) for name, view in views if view is not None]
+        same_type = run.handled and type(run.handled.payload) is type(sends[run.line].payload)
+        if run.handled and same_type and views and _is_respelled(views[0][1], views[-1][1]):
+            changers[run.key] = next(name for name, view in views if view != views[0][1])
+            sends[run.line] = replace(sends[run.line], payload=deepcopy(run.handled.payload))
+    if not changers:
+        return
+    plain = Trial(trial._subject, replace(trial.traffic, sends=tuple(sends)))
+    # If nothing passes as it is, one spelling is for senders and the other for the handler.
+    if not any(r.handled and r.handled.payload == sends[r.line].payload for r in plain.successes):
+        return
+    waived = trial._subject.waived("spellings_change_nothing")
+    for play, other in ((trial._sending, plain._sending), (trial._receiving, plain._receiving)):
+        ends = fates(play)
+        for key, fate in fates(other).items():
+            if key not in ends or fate.passed == ends[key].passed:
+                continue
+            judged = key in changers and _is_a_stage_drop(fate.stop)
+            if judged and not waived & {fate.stage, changers[key]} and is_repeatable(play, other):
+                did = f"respelled message {key[0] + 1} only after {fate.stage} had passed it"
+                raise Blame(changers[key], did, ("Sent as the handler got it", other))
+            return
+
+
+def find_unsteady(trial: Trial) -> None:
+    """Note the stages that do otherwise each time, as those that use `random` or real time."""
+    for play in _plays(trial, lambda play: True):
+        for _ in play.subject.own(play.side):
+            if is_repeatable(play):
+                break
+
+
+def _plays(trial: Trial, fits: Callable[[Play], bool]) -> Iterator[Play]:
+    """The sides on which the user has stages, if all the traffic is honest."""
+    if all(send.how == "honest" for send in trial.traffic.sends):
+        for play in (trial._sending, trial._receiving):
+            if len(play.runs) > 1 and play.subject.own(play.side) and fits(play):
+                yield play
+
+
+def _compare(play: Play, arrivals: list[Arrival], law: str, how: str) -> None:
+    other = play.of(arrivals)
+    if found := difference(play, other, play.subject.excused(play.side, law)):
+        _accuse(found, play, other, how)
+
+
+def _accuse(found: Difference, play: Play, other: Play, how: str, more: str = "") -> None:
+    if not is_repeatable(play, other):
+        return
+    name = next(each.name for each in play.arrivals if each.message == found.key)
+    if found.here.passed and found.there.passed:
+        did = (
+            f"left {name} as {found.here.payload!r:.200}, but {how} as {found.there.payload!r:.200}"
+        )
+    elif found.here.passed:
+        did = f"let {name} through, which is stopped {how}"
+    else:
+        did = f"stopped {name}, which gets through {how}"
+    raise Blame(found.stage, did + more, (how.capitalize(), other))
+
+
+def _succeeding(arrivals: Iterable[Arrival], keys: set[Any]) -> list[Arrival]:
+    return [replace(each, fails=False) if each.message in keys else each for each in arrivals]
+
+
+def _is_planned(run: Run) -> bool:
+    result = run.outcome and run.outcome.result
+    return isinstance(result, Fail) and isinstance(result.cause, PlannedFailure)
+
+
+def _is_a_stage_drop(stop: Drop | Fail | None) -> bool:
+    return isinstance(stop, Drop) and stop.stage not in ("handler", "decode")
+
+
+def _is_untroubled(play: Play) -> bool:
+    return all(run.outcome and run.outcome.status in ("ok", "dropped") for run in play.runs)
+
+
+def _crowds(play: Play) -> list[list[Arrival]]:
+    """The arrivals, in groups of those that were under way together."""
+    crowds: list[list[Arrival]] = []
+    ends, busy_until = fates(play), -1.0
+    for arrival in play.arrivals:
+        if arrival.at > busy_until:
+            crowds.append([])
+        crowds[-1].append(arrival)
+        runs = ends[arrival.message].runs if arrival.message in ends else []
+        busy_until = max([busy_until, *(run.ended + 1e-6 for run in runs)])
+    return crowds
+
+
+def is_serial(play: Play, since: float = 0) -> bool:
+    """Whether each message had ended, retries and all, before the next one came."""
+    return all(len(crowd) == 1 for crowd in _crowds(play) if crowd[-1].at >= since)
+
+
+def _serial_orders(play: Play) -> Iterator[list[Arrival]]:
+    """Each way to line up those that overlapped, or none if there are too many to try."""
+    crowds = _crowds(play)
+    mixed = [crowd for crowd in crowds if crowd[0].line != crowd[-1].line]
+    if prod(factorial(len(crowd)) for crowd in mixed) <= _MOST_ORDERS:
+        for way in product(*(permutations(each) if each in mixed else [each] for each in crowds)):
+            lined_up = zip(chain.from_iterable(way), play.arrivals, strict=True)
+            yield [replace(arrival, at=slot.at) for arrival, slot in lined_up]
+
+
+def _is_a_permutation(play: Play, serial: Play, excused: set[str]) -> bool:
+    """Those of one burst are alike, so it does not matter which of them got through."""
+
+    def passed(play: Play) -> list[str]:
+        ends = [(key[0], fate) for key, fate in fates(play).items() if fate.passed]
+        return sorted(repr((line, fate.changed(excused) or fate.payload)) for line, fate in ends)
+
+    return passed(play) == passed(serial)
+
+
+def _was_crowded_out(found: Difference, play: Play) -> bool:
+    """Whether it was told to come back, ran out of time, or met what another had only reserved."""
+    stop, run = found.here.stop, found.here.runs[-1]
+    if not isinstance(stop, Drop):
+        return False
+    reserved = any(
+        stop.stage in other.stages[:-1] and other.stopped_by
+        for other in play.runs
+        if other.began <= run.ended and run.began <= other.ended
+    )
+    return stop.retry_after is not None or stop.stage in run.timed or reserved
+
+
+def _is_respelled(before: Any, after: Any) -> bool:
+    return bool(before != after and _folded(before) == _folded(after))
+
+
+def _folded(value: Any) -> Any:
+    """Without what a person overlooks: case, accents, spaces, marks, and an address's +tag."""
+    if isinstance(value, dict):
+        return {name: _folded(each) for name, each in value.items()}
+    if isinstance(value, list):
+        return list(map(_folded, value))
+    if isinstance(value, str):
+        text = unicodedata.normalize("NFKD", re.sub(r"\+[^@]*@", "@", value)).casefold()
+        return "".join(filter(str.isalnum, text))
+    return value

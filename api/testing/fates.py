@@ -1,0 +1,129 @@
+"""What became of each message in a play, and where two plays first differ."""
+
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+from stagewire.pipeline.results import Drop, Fail
+from stagewire.testing.play import Play
+from stagewire.testing.recorder import Run
+from stagewire.testing.traffic import Key
+from stagewire.testing.values import Path
+
+
+@dataclass
+class Fate:
+    """All the tries of one message."""
+
+    runs: list[Run] = field(default_factory=list)
+
+    @property
+    def passed(self) -> bool:
+        return any(run.outcome and run.outcome.status == "ok" for run in self.runs)
+
+    @property
+    def stop(self) -> Drop | Fail | None:
+        """What ended its last try, unless it passed or is stuck."""
+        result = self.runs[-1].outcome and self.runs[-1].outcome.result
+        return result if isinstance(result, Drop | Fail) else None
+
+    @property
+    def stage(self) -> str:
+        """Where it ended, or nothing if it passed."""
+        if self.passed:
+            return ""
+        return self.stop.stage if self.stop else (self.runs[-1].stages or ["decode"])[-1]
+
+    @property
+    def payloads(self) -> dict[str, Any]:
+        """As it came, under "", and after each of the user's stages."""
+        merged = {name: each for run in self.runs for name, each in run.payloads.items()}
+        return merged | {"": next((run.payloads[""] for run in self.runs if run.payloads), None)}
+
+    @property
+    def payload(self) -> Any:
+        """As the last of the user's stages left it."""
+        latest = next((run.payloads for run in reversed(self.runs) if run.payloads), {"": None})
+        return list(latest.values())[-1]
+
+    def changed(self, excused: Collection[str]) -> set[Path]:
+        """The parts of its payload that came from these stages, or maybe from the clock."""
+        found: set[Path] = set()
+        for run in self.runs:
+            for (_, before), (name, after) in pairwise(run.payloads.items()):
+                if name in run.timed or name in excused:
+                    found.update(differing(before, after))
+        return found
+
+
+class Difference(NamedTuple):
+    key: Key
+    stage: str  # the first that took the message differently
+    here: Fate
+    there: Fate
+
+
+def fates(play: Play) -> dict[Key, Fate]:
+    found: dict[Key, Fate] = {}
+    for run in play.runs:
+        found.setdefault(run.key, Fate()).runs.append(run)
+    return found
+
+
+def difference(
+    one: Play, other: Play, excused: Collection[str], keys: Iterable[Key] | None = None
+) -> Difference | None:
+    """The first message that fares differently, unless that may be an excused stage's doing."""
+    if one.unfinished or other.unfinished:
+        return None
+    here, there = fates(one), fates(other)
+    names = [*(step.name for step in one.subject.steps(one.side)), "handler", ""]
+    for key in (key for key in (here if keys is None else keys) if key in here and key in there):
+        pair = here[key], there[key]
+        stage = ""
+        if pair[0].stage != pair[1].stage:
+            stops = (fate.stage for fate in pair)
+            stage = min(stops, key=lambda name: names.index(name) if name in names else -1)
+            if stage in excused or stage not in names:
+                return None
+        changer = _changer(*pair, names, excused)
+        if pair[0].passed != pair[1].passed or (pair[0].passed and changer):
+            return Difference(key, changer or stage, *pair)
+    return None
+
+
+def is_repeatable(*plays: Play) -> bool:
+    """Play each again. A stage that now does otherwise is left out of all later comparisons."""
+    for play in plays:
+        if found := difference(play, play.again(), play.subject.unsteady):
+            play.subject.unsteady.add(found.stage)
+            return False
+    return True
+
+
+def _changer(one: Fate, other: Fate, names: list[str], excused: Collection[str]) -> str:
+    """The first stage that left the payloads apart, in a part that no clock or excuse explains."""
+    if one.passed and other.passed and one.payload == other.payload:
+        return ""
+    views = one.payloads, other.payloads
+    both = [name for name in names if name and name in views[0] and name in views[1]]
+    explained = {*differing(views[0].get(""), views[1].get(""))}
+    explained.update(one.changed(excused), other.changed(excused))
+
+    def unexplained(first: Any, second: Any) -> set[Path]:
+        paths = differing(first, second)
+        return {p for p in paths if not any(p[: len(each)] == each for each in explained)}
+
+    if one.passed and other.passed and not unexplained(one.payload, other.payload):
+        return ""
+    return next((name for name in both if unexplained(views[0][name], views[1][name])), "")
+
+
+def differing(one: Any, other: Any, path: Path = ()) -> Iterator[Path]:
+    """The places in which two JSON values differ."""
+    if isinstance(one, dict) and isinstance(other, dict):
+        for name in {**one, **other}:
+            yield from differing(one.get(name), other.get(name), (*path, name))
+    elif one != other:
+        yield path

@@ -1,0 +1,73 @@
+"""All that the world outside a pipeline can tell of a trial. Which stage drops a message is not."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from stagewire.testing.fates import differing
+from stagewire.testing.recorder import ARRIVAL_HEADER, Run, snapshot
+from stagewire.testing.trial import Trial
+from stagewire.testing.values import Path
+
+_TOLD = {
+    "handled": "what is handled",
+    "failed": "what fails",
+    "stuck": "what gets stuck",
+    "stored": "what is stored",
+    "spread": "what is spread",
+    "sent": "what is sent",
+    "noticed": "what observers hear of",
+    "order": "the order in which messages are handled",
+}
+
+
+def first_difference(trial: Trial, other: Trial) -> str:
+    """In words, or nothing. What differs between two runs of one order does not count."""
+    seen = _sights(trial)
+    if not (paths := list(differing(seen, _sights(other)))):
+        return ""
+    unsteady: set[Path] = set()
+    for each, sights in ((trial, seen), (other, _sights(other))):
+        unsteady.update(differing(sights, _sights(Trial(each._subject, each.traffic))))
+    if any(len(path) <= 2 for path in unsteady if path[0] == "handled"):
+        return ""  # A stage drops by luck.
+    for path in paths:
+        if not any(path[: len(each)] == each for each in unsteady):
+            if path[0] == "handled" and len(path) > 2:
+                return f"it changes the {path[2]} that the handler gets"
+            return f"it changes {_TOLD[str(path[0])]}"
+    return ""
+
+
+def _sights(trial: Trial) -> dict[str, Any]:
+    seen: dict[str, Any] = {name: {} for name in _TOLD}
+    for run in (*trial.emits, *trial.runs):
+        for name, what in _of_run(run, trial):
+            seen[name][f"{run.key} {run.arrival is None}"] = what
+    if trial.behavior.concurrency == 1:
+        seen["order"] = [run.key for run in trial.successes]
+    for key in {run.key for run in trial.successes}:
+        seen["handled"][f"{key} False"]["count"] = sum(r.key == key for r in trial.successes)
+    return seen
+
+
+def _of_run(run: Run, trial: Trial) -> Iterator[tuple[str, Any]]:
+    if run.outcome is None:
+        yield "stuck", True
+    elif run.outcome.status not in ("ok", "dropped", "retrying"):
+        yield "failed", True
+    if (message := run.handled) is not None:
+        headers = {name: text for name, text in message.headers.items() if name != ARRIVAL_HEADER}
+        payload = snapshot(message.payload) if trial._subject.compares_payloads else None
+        sender = (message.from_id, message.from_name, message.content_key)
+        yield "handled", {"payload": payload, "headers": headers, "envelope": sender}
+    if (
+        "Notify" in run.stages
+        and run.stopped_by != "Notify"
+        and not trial.traffic.sends[run.line].fails
+    ):
+        yield "noticed", True
+    for effect in run.effects:
+        yield (
+            effect.deed,
+            effect.packet.data if run.arrival else (effect.packet.data, effect.packet.headers),
+        )

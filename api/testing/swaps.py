@@ -1,0 +1,156 @@
+"""Whether stages can change places with no change in what is handled, kept or sent."""
+
+from collections.abc import Iterable, Sequence
+from copy import copy
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any, Literal
+
+from stagewire.behaviors.behavior import Behavior
+from stagewire.pipeline.errors import ConfigError
+from stagewire.pipeline.order import harm_of
+from stagewire.pipeline.stage import StageLike, name_of
+from stagewire.runtime.app import Runtime
+from stagewire.runtime.settings import Direction
+from stagewire.testing import story
+from stagewire.testing.checking import prepared
+from stagewire.testing.payloads import Payloads
+from stagewire.testing.search import shrunk, trials
+from stagewire.testing.sights import first_difference
+from stagewire.testing.stand_ins import StandIns
+from stagewire.testing.subject import SIDES, Subject
+from stagewire.testing.traffic import Traffic
+from stagewire.testing.trial import Trial
+
+if TYPE_CHECKING:
+    from hypothesis.strategies import SearchStrategy
+
+_SHRINKING = 30  # trials
+
+
+@dataclass(frozen=True)
+class Commutation:
+    """True if no difference was found. Otherwise `traffic` shows one, and `str` tells it."""
+
+    text: str
+    traffic: Traffic | None = None
+
+    def __bool__(self) -> bool:
+        return self.traffic is None
+
+    def __repr__(self) -> str:
+        return self.text
+
+
+@dataclass(frozen=True)
+class Swap:
+    """Two neighbouring stages, and what comes of swapping them."""
+
+    kind: str
+    direction: Direction
+    stages: tuple[str, str]  # their names, in the present order
+    verdict: Literal["refused", "matters", "free"]
+    reason: str  # the rule, the difference, or how much was tried
+    story: str = ""  # where it matters, the shortest traffic that shows it, under both orders
+
+
+def orders(
+    behavior: Behavior[Any],
+    *,
+    payloads: "SearchStrategy[Any] | None" = None,
+    samples: Iterable[Any] = (),
+    replace: StandIns | None = None,
+    app: Runtime | None = None,
+    examples: int = 60,
+    seed: int = 0,
+) -> list[Swap]:
+    """Try each pair of neighbouring stages the other way round. The options are `check`'s."""
+    subject, made = prepared(behavior, app, replace, samples, payloads, examples, seed)
+    return swaps(subject, made, examples, seed)
+
+
+def swaps(subject: Subject, payloads: Payloads, examples: int, seed: int) -> list[Swap]:
+    rows, reached = [], set[tuple[str, str]]()
+    tried = list(trials(subject, payloads, examples, seed))
+    for trial in tried:
+        reached.update(("emit", name) for run in trial.emits for name in run.stages)
+        reached.update(("receive", name) for run in trial.runs for name in run.stages)
+    for side in SIDES:
+        for at, (first, second) in enumerate(pairwise(subject.steps(side))):
+            pair = (subject.behavior.kind, side, (first.name, second.name))
+            if harm := harm_of(second.stage, first.stage, emitting=side == "emit"):
+                rows.append(Swap(*pair, "refused", f"or else {harm}"))
+            elif found := _told_apart(tried, subject.moved(side, at, at + 1), side, payloads):
+                rows.append(Swap(*pair, "matters", *found[:2]))
+            elif (side, second.name) in reached:
+                rows.append(Swap(*pair, "free", f"nothing changed in {len(tried)} trials"))
+            else:
+                rows.append(Swap(*pair, "free", f"untried: no message reached {second.name}"))
+    return rows
+
+
+def commute(
+    first: StageLike,
+    second: StageLike,
+    within: Behavior[Any] | Any = Any,
+    *,
+    payloads: "SearchStrategy[Any] | None" = None,
+    examples: int = 200,
+    seed: int = 0,
+) -> Commutation:
+    """Whether two stages can change places with no change in what is handled, kept or sent.
+
+    `within` is a behavior that lists both, or a payload type, to receive through the two alone.
+    """
+    if isinstance(within, Behavior):
+        behavior = within
+    else:
+        behavior = Behavior("commute", within)
+        behavior.receive = (first, second)
+    swapped = copy(behavior)
+    swapped.emit = _swap(behavior.emit, first, second)
+    swapped.receive = _swap(behavior.receive, first, second)
+    names = f"{name_of(first)} and {name_of(second)}"
+    if (swapped.emit, swapped.receive) == (behavior.emit, behavior.receive):
+        raise ConfigError(f"{names} are not two stages in one list of {behavior.kind}")
+    subject, made = prepared(behavior, None, None, (), payloads, examples, seed)
+    other, side = Subject(swapped), SIDES[swapped.emit == behavior.emit]
+    if found := _told_apart(trials(subject, made, examples, seed), other, side, made):
+        return Commutation(f"{names} do not commute (seed {seed}).\n\n{found[1]}", found[2])
+    return Commutation(f"{names} commute, as far as was tried.")
+
+
+def _told_apart(
+    tried: Iterable[Trial], other: Subject, side: Direction, payloads: Payloads
+) -> tuple[str, str, Traffic] | None:
+    """The difference, its story and its traffic."""
+
+    def examine(trial: Trial) -> tuple[str, Trial, Trial] | None:
+        twin = Trial(other, trial.traffic) if side == "emit" else trial._received_by(other)
+        difference = first_difference(trial, twin)
+        return (difference, trial, twin) if difference else None
+
+    for trial in tried:
+        if found := examine(trial):
+            subject = trial._subject
+            difference, *both = shrunk(
+                trial.traffic,
+                found,
+                lambda lot, subject=subject: examine(Trial(subject, lot)),  # type: ignore[misc]
+                payloads,
+                _SHRINKING,
+            )
+            told = (story.block([story.pipeline(t.behavior, side), *_told(t)]) for t in both)
+            return difference, "\n\n".join(told), both[0].traffic
+    return None
+
+
+def _told(trial: Trial) -> list[str]:
+    got = f"The handler got {[message.payload for message in trial.handled]!r:.300}."
+    return [*story.events(trial), *([got] if trial._subject.compares_payloads else [])]
+
+
+def _swap(stages: Sequence[StageLike], one: StageLike, other: StageLike) -> tuple[StageLike, ...]:
+    if one not in stages or other not in stages:
+        return tuple(stages)
+    return tuple(other if s is one else one if s is other else s for s in stages)
