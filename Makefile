@@ -26,7 +26,7 @@ docs: install-dev
 	$(BIN)/python lint/manual.py
 
 faults: install-dev
-	STAGEWIRE_FAULTS=long $(BIN)/pytest tests/faults tests/life tests/f8 -s -q --timeout 1800 $(ARGS)
+	STAGEWIRE_FAULTS=long $(BIN)/pytest tests/faults tests/kit tests/life tests/f8 -s -q --timeout 1800 $(ARGS)
 
 # The transport and JetStream tests on each nats-server that we support.
 SERVERS ?= 2.10 2.11 2.12 newest

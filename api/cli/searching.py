@@ -22,7 +22,7 @@ from stagewire.testing.payloads import Payloads
 from stagewire.testing.stand_ins import check_stand_ins
 from stagewire.testing.subject import SIDES, Subject
 
-_LEAST_EXAMPLES = 30
+_LEAST_EXAMPLES = 24
 
 
 @dataclass

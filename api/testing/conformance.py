@@ -20,6 +20,7 @@ from stagewire.testing.rig import Bench, Feature, Rig, expect, refused
 __all__ = ["Feature", "Rig", "Scenario", "scenarios"]
 
 Scenario: TypeAlias = Callable[[Rig], Awaitable[None]]
+"""One test of a transport. Await it with a `Rig`."""
 _Script: TypeAlias = Callable[[Bench], Awaitable[None]]
 
 _SCENARIOS: list[tuple[Feature, Scenario]] = []

@@ -85,6 +85,8 @@ def no_stage_raises(trial: Trial) -> None:
     """No stage raises on a valid payload."""
     for run in (*trial.emits, *trial.runs):
         if run.outcome is not None and isinstance(fail := run.outcome.result, Fail):
+            if isinstance(fail.cause, InvalidMessage) and fail.stage in _own(trial):
+                continue  # That is a stage's way to refuse a message for good.
             if isinstance(error := fail.error, StageError):
                 raise Blame(fail.stage, str(error).removeprefix(f"{fail.stage} "))
             # What these two raise comes without our wrapper.
@@ -338,6 +340,10 @@ def _miss_nothing(trial: Trial, calm: Trial, extra: str) -> None:
             last = [other for other in trial.runs if _arrival(other).message == message][-1]
             stage = last.outcome.stage if last.outcome else last.stages[-1]
             raise Blame(stage, f"stopped {_name(run)}, which is handled without {extra}")
+
+
+def _own(trial: Trial) -> list[str]:
+    return [step.name for step in trial._subject.own("receive")]
 
 
 def _arrival(run: Run) -> Arrival:

@@ -4,6 +4,7 @@ Messages drawn one by one seldom meet in the ways that hurt. So each lot follows
 its payloads come from those that earlier lots have shown to pass, or to be dropped.
 """
 
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import chain, cycle, islice, zip_longest
@@ -32,14 +33,14 @@ Lines: TypeAlias = list[Send]
 
 _HONEST, _BURST = Send("honest"), 2
 _ATTACKS: list[Lines] = [
+    [_HONEST, Send("copied", times=_BURST), _HONEST, _HONEST],
     [Send("tampered", about=1), _HONEST],
     [Send("forged", times=_BURST), _HONEST],
     [Send("stranger", times=_BURST), _HONEST],
     [Send("tampered", about=1, times=_BURST), _HONEST, _HONEST],
-    [_HONEST, Send("copied")],
-    [_HONEST, Send("copied", times=_BURST), _HONEST],
     [Send("honest", fails=True), Send("copied", times=_BURST)],
     [Send("honest", fails=True), _HONEST],
+    [_HONEST, Send("copied")],
     [Send("honest", times=_BURST), _HONEST],
 ]
 _SENDERS: tuple[Sender, ...] = ("alice", "bob")
@@ -117,13 +118,13 @@ class Patterns:
 
     def attack(self, first: Lines | None = None, *, mixed: bool = True) -> Traffic:
         """Copies and bursts, and fakes where the behavior verifies."""
-        random, sends, base = self._random, list[Send](), self._good()
+        random, sends, base = self._random, list[Send](), self._heavy()
         more = random.choices(self._attacks, k=random.randint(0, 2) if mixed else 0)
         for lines in (first or random.choice(self._attacks), *more):
             start, sender, pause = len(sends), random.choice(_SENDERS), random.choice((0, 0, 1, 30))
             for line in lines:
                 if line.how != "copied":
-                    payload = random.choice((base, self._like(base), self._good(), self._any()))
+                    payload = random.choice((base, base, self._like(base), self._good(), self._any()))
                     line = replace(line, payload=self._light() if line.fails else payload)
                 if line.how in ("honest", "forged"):
                     line = replace(line, sender=sender)
@@ -317,11 +318,19 @@ class Patterns:
         ]
 
     def _bad(self, base: Any) -> Any:
-        """One that is likely to be dropped, maybe with a field of `base`."""
+        """One that is likely to be dropped. Mostly it is `base`, but for the field that does it."""
         if not self._dropped:
             return self._like(base)
-        bad = self._random.choice(self._random.choice(list(self._dropped.values())))
-        return self._random.choice((bad, self._crossed(bad, base), self._crossed(base, bad)))
+        random, places = self._random, self._payloads.places
+        pool = random.choice(list(self._dropped.values()))
+        bad = random.choice(pool)
+        harmless = {repr(place[:2]) for each in self._passing[:40] for place in places(each)}
+        seen = Counter(repr(place[:2]) for each in pool[:20] for place in places(each))
+        suspects = [p for p in places(bad) if repr(p[:2]) not in harmless and p.value is not None]
+        if not suspects or random.random() < 0.3:
+            return random.choice((bad, self._crossed(bad, base)))
+        place = max(suspects, key=lambda p: (seen[repr(p[:2])], random.random()))
+        return self._payloads.put(base, place, place.value)
 
     def _like(self, base: Any) -> Any:
         return self._payloads.vary(base, self._random, odd=0.5)

@@ -23,6 +23,11 @@ class Trial:
     `handled` is what the handler took. That is a stand-in, unless `app` is given.
     """
 
+    arrivals: list[Arrival]  # the packets that reached the receiver
+    runs: list[Run]  # their passes through its pipeline
+    successes: list[Run]  # the runs whose handler succeeded, in that order
+    unfinished: bool  # retries were still due when the trial ended
+
     def __init__(
         self, behavior: Behavior[Any] | Subject, traffic: Traffic, app: Runtime | None = None
     ) -> None:
@@ -62,10 +67,8 @@ class Trial:
     def _receive(self, subject: Subject, arrivals: Iterable[Arrival]) -> None:
         self._subject = subject
         self._receiving = play = Play(subject, "receive", self.traffic, arrivals)
-        self.arrivals: list[Arrival] = play.arrivals  # the packets that reached the receiver
-        self.runs: list[Run] = play.runs  # their passes through its pipeline
-        self.successes: list[Run] = play.successes  # those whose handler succeeded, in that order
-        self.unfinished: bool = play.unfinished  # retries were still due when the trial ended
+        self.arrivals, self.runs, self.successes = play.arrivals, play.runs, play.successes
+        self.unfinished = play.unfinished
 
 
 def _what_left(run: Run) -> Packet | None:

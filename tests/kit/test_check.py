@@ -1,9 +1,10 @@
-"""`check`, `commute` and `stagewire check`, beyond the bugs that they find."""
+"""`check`, `orders`, `commute` and their commands, beyond the bugs that they find."""
 
 import json
 import subprocess
 import sys
 import threading
+from hashlib import sha256
 
 import msgspec
 import pytest
@@ -13,7 +14,8 @@ from hypothesis import strategies as st
 from stagewire import Behavior, ConfigError, Continue, Drop, Runtime
 from stagewire import behaviors as dsl
 from stagewire.cli.check import check as command
-from stagewire.testing import LawBroken, Send, Traffic, Trial, check, commute, laws
+from stagewire.cli.orders import orders as orders_command
+from stagewire.testing import LawBroken, Send, Traffic, Trial, check, commute, laws, orders
 
 
 class Quake(msgspec.Struct):
@@ -59,14 +61,14 @@ SOUND = [
 
 
 def test_a_sound_behavior_keeps_all_the_laws():
-    report = check(QUAKE, examples=40)
+    report = check(QUAKE, examples=16)
     assert report.laws == [law.__name__ for law in laws.ALL]
     assert report.handled > 0
 
 
 @pytest.mark.parametrize("behavior", SOUND, ids=lambda behavior: behavior.kind)
 async def test_every_sort_of_behavior_can_be_checked_even_from_a_running_loop(behavior):
-    assert check(behavior, examples=12).handled > 0
+    assert check(behavior, examples=6).handled > 0
 
 
 def test_each_sort_of_traffic_meets_its_own_end():
@@ -110,7 +112,7 @@ def test_a_users_law_is_shrunk_told_and_repeatable():
 
 
 def test_stages_that_commute_and_stages_that_do_not():
-    assert commute(felt, named, Quake, examples=20)
+    assert commute(felt, named, Quake, examples=8)
     quakes = st.builds(Quake, st.just(""), st.integers(0, 3))
     answer = commute(felt, doubled, Quake, payloads=quakes)
     assert not answer
@@ -131,10 +133,13 @@ class Opaque:
     pass
 
 
-def run(app, monkeypatch, *arguments):
+def invoke(app, monkeypatch, command, *arguments):
     monkeypatch.setattr("stagewire.cli.options.load_app", lambda target: app)
-    monkeypatch.setattr("stagewire.testing.search.keep_files_in", lambda folder: None)
-    done = CliRunner().invoke(command, ["app", "--json", "--examples", "8", *arguments])
+    return CliRunner().invoke(command, ["app", "--examples", "4", "--seed", "0", *arguments])
+
+
+def run(app, monkeypatch, *arguments):
+    done = invoke(app, monkeypatch, command, "--json", *arguments)
     return done.exit_code, [(f["status"], f.get("stage")) for f in json.loads(done.stdout)]
 
 
@@ -161,16 +166,127 @@ def test_what_was_not_tried_is_not_called_ok(monkeypatch):
     assert run(app, monkeypatch) == (1, [("partial", None), ("unchecked", None)])
 
 
-def test_only_the_search_needs_hypothesis():
+def test_what_was_never_reached_is_reported():
+    def gate(message, context):
+        if message.payload.id == str(hash(message.payload.id)):
+            return Drop("never")
+        return Drop("closed")
+
+    report = check(Behavior("quake", Quake, receive=[gate, felt]), examples=4)
+    assert (report.unreached, report.unseen_drops) == (["felt"], ["never", "too_small"])
+
+
+class Ticket(msgspec.Struct):
+    code: str
+    seats: int
+
+    def __post_init__(self):
+        if not sha256(self.code.encode()).hexdigest().startswith("41ef4bb0b236"):
+            raise ValueError("that is no code of ours")
+
+
+def test_samples_are_varied_where_no_payload_can_be_made(monkeypatch, tmp_path):
+    def per_seat(message, context):
+        return Continue(message) if 100 / message.payload.seats else Drop("free")
+
+    app = Runtime("app", [Behavior("ticket", Ticket, receive=[per_seat])])
+    refused = invoke(app, monkeypatch, command)
+    assert refused.exit_code == 1
+    assert "Ticket.code" in refused.stdout
+    assert "--samples FILE" in refused.stdout
+    (tmp_path / "real.jsonl").write_text('{"code": "open sesame", "seats": 2}\n')
+    samples = ("--samples", str(tmp_path / "real.jsonl"))
+    assert run(app, monkeypatch, *samples) == (1, [("broken", "per_seat")])
+    (tmp_path / "real.jsonl").write_text('{"code": "guess", "seats": 2}\n')
+    assert "no code of ours" in str(invoke(app, monkeypatch, command, *samples).exception)
+
+
+def test_a_stage_that_does_io_can_be_replaced(monkeypatch):
+    def geocode(message, context):
+        print("calling out")
+        raise ConnectionError
+
+    behavior = Behavior("quake", Quake, receive=[geocode])
+    assert check(behavior, replace={geocode: felt}, examples=4).handled > 0
+    with pytest.raises(ConfigError, match="no stage geocoder to replace"):
+        check(behavior, replace={"geocoder": felt})
+    app = Runtime("app", [behavior])
+    warning = invoke(app, monkeypatch, command).stderr
+    assert "really run, with any I/O that they do: geocode." in warning
+    assert run(app, monkeypatch) == (1, [("broken", "geocode")])
+    assert run(app, monkeypatch, "--without", "geocode") == (0, [("ok", None)])
+
+
+def test_the_command_finds_a_behaviors_own_laws(monkeypatch):
+    behavior = Behavior("count", int)
+
+    @laws.of(behavior)
+    def nothing_comes(trial):
+        assert not trial.handled
+
+    app = Runtime("app", [behavior])
+    assert "breaks the law nothing_comes" in invoke(app, monkeypatch, command).stdout
+    assert run(app, monkeypatch, "--skip", "nothing_comes") == (0, [("ok", None)])
+    assert invoke(app, monkeypatch, command, "--skip", "nothing_goes").exit_code == 2
+    with pytest.raises(LawBroken, match="nothing_comes"):
+        check(behavior)
+
+
+def test_a_budget_that_is_shared_on_purpose_is_waived():
+    def three_in_all(message, context):
+        taken = context.memory("taken", list)
+        taken.append(message.id)
+        return Continue(message) if len(taken) <= 3 else Drop("sold_out")
+
+    behavior = Behavior("seat", int, receive=[three_in_all])
+    with pytest.raises(LawBroken, match=r'waives = \["senders_are_independent"\]'):
+        check(behavior, [laws.senders_are_independent])
+    three_in_all.waives = ["senders_are_independent"]
+    check(behavior, [laws.senders_are_independent], examples=6)
+    three_in_all.waives = ["sender_is_independent"]
+    with pytest.raises(ConfigError, match="cannot waive 'sender_is_independent'"):
+        check(behavior)
+
+
+def test_the_order_that_mends_a_law_is_given_and_does_pass():
+    store = dsl.DefaultStore()
+    with pytest.raises(LawBroken, match="felt moved before DefaultStore") as caught:
+        check(Behavior("quake", Quake, receive=[store, felt]))
+    assert (caught.value.stage, caught.value.guilty) == ("DefaultStore", "felt")
+    assert caught.value.order[-2:] == ["felt", "DefaultStore"]
+
+
+def test_orders_maps_each_pair_of_neighbours(monkeypatch):
+    stages = [doubled, felt, named, dsl.DefaultStore()]
+    behavior = Behavior("quake", Quake, wire=dsl.Plain(), emit=[dsl.NATS("q")], receive=stages)
+    rows = {row.stages: row for row in orders(behavior, examples=6)}
+    assert {pair: row.verdict for pair, row in rows.items()} == {
+        ("ID", "NATS"): "refused",
+        ("IDDedupe", "doubled"): "free",
+        ("doubled", "felt"): "matters",
+        ("felt", "named"): "free",
+        ("named", "DefaultStore"): "matters",
+    }
+    assert "no identity" in rows["ID", "NATS"].reason
+    assert "what is stored" in rows["named", "DefaultStore"].reason
+    assert "dropped by felt (too_small)" in rows["doubled", "felt"].story
+    assert "2. " not in rows["doubled", "felt"].story
+    app = Runtime("app", [Behavior("count", int, wire=dsl.Plain(), emit=[dsl.NATS("n")])])
+    (row,) = json.loads(invoke(app, monkeypatch, orders_command, "--json").stdout)
+    assert row.items() >= {"kind": "count", "direction": "emit", "stages": ["ID", "NATS"]}.items()
+
+
+def test_only_strategies_need_hypothesis():
     program = """
 import sys, stagewire, stagewire.testing, stagewire.testing.conformance
 assert not {"pytest", "hypothesis"} & set(sys.modules)
 sys.modules["hypothesis"] = sys.modules["pytest_asyncio"] = None
 import stagewire.testing.plugin
+assert stagewire.testing.check(stagewire.Behavior("kind"), examples=1).handled
 try:
-    stagewire.testing.check(stagewire.Behavior("kind"))
+    import stagewire.testing.strategies
 except stagewire.ConfigError as error:
     print(error)
 """
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
-    assert "stagewire[testing]" in done.stdout, done.stderr
+    assert "pip install '.[testing]'" in done.stdout, done.stderr

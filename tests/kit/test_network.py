@@ -6,7 +6,7 @@ from datetime import timedelta
 
 import pytest
 
-from stagewire import Ability, Behavior, ConfigError, Drop, MemoryTransport, Runtime
+from stagewire import Ability, Behavior, ConfigError, Continue, Drop, MemoryTransport, Runtime
 from stagewire.behaviors import (
     MQTT,
     NATS,
@@ -225,3 +225,48 @@ async def test_the_stand_in_for_a_users_transport_carries_headers_as_declared(ab
         await network.settle()
         [message] = network.handled(note)
     assert ("Colour" in message.headers) == bool(abilities)
+
+
+@pytest.mark.parametrize("wait", ["settle", "advance", "end"])
+async def test_a_strict_network_raises_a_handlers_failed_assert(wait):
+    count = Behavior("count", int, emit=[NATS("counts")])
+    app = Runtime("app", [count])
+
+    @app.on(count)
+    def never_odd(message):
+        assert message.payload % 2 == 0, "an odd one"
+
+    async def play(strict):
+        async with Network(app, strict=strict) as network:
+            await app.emit(count, 1)
+            waits = {"settle": network.settle, "advance": network.advance, "end": asyncio.sleep}
+            await waits[wait](1)
+            assert not strict or wait == "end"
+
+    await play(strict=False)
+    with pytest.raises(AssertionError, match="an odd one"):
+        await play(strict=True)
+
+
+async def test_a_stage_is_replaced_on_the_network_alone():
+    def look_up(message, context):
+        raise ConnectionError
+
+    count = Behavior("count", int, emit=[NATS("counts")], receive=[look_up])
+    app = Runtime("app", [count])
+    app.on(count)(lambda message: None)
+    for stand_ins, handled in (
+        ({look_up: lambda m, _: Continue(m.replace(payload=2))}, [2]),
+        ({}, []),
+    ):
+        async with Network() as network:
+            for stage, stand_in in stand_ins.items():
+                network.replace(stage, stand_in)
+            await network.start(app)
+            await app.emit(count, 1)
+            await network.settle()
+            assert [message.payload for message in network.handled(count)] == handled
+    async with Network() as network:
+        network.replace("lookup", look_up)
+        with pytest.raises(ConfigError, match="no stage lookup"):
+            await network.start(app)

@@ -1,7 +1,7 @@
 """The order rules are enough, and each of them is needed."""
 
+import os
 from contextlib import suppress
-from functools import partial
 from itertools import product
 
 import msgspec
@@ -15,7 +15,11 @@ from stagewire.pipeline import order
 from stagewire.pipeline.stage import name_of
 from stagewire.testing import Send, Traffic, Trial, laws, strategies
 from stagewire.testing.checking import judge
-from stagewire.testing.traffic_patterns import explore
+from stagewire.testing.payloads import Payloads
+from stagewire.testing.search import trials
+from stagewire.testing.subject import Subject
+
+LONG = os.environ.get("STAGEWIRE_FAULTS") == "long"
 
 
 class Fact(msgspec.Struct):
@@ -116,7 +120,7 @@ def accepted_orders(stages, emitting):
 )
 def test_every_accepted_order_keeps_every_law(stages, emitting, count):
     accepted = list(accepted_orders(stages, emitting))
-    for listed in accepted:
+    for listed in accepted if LONG else accepted[:: 1 + count // 40]:
         if broken := broken_law(declare(listed, emitting), EMITTED if emitting else RECEIVED):
             raise broken
     assert len(accepted) == count
@@ -139,16 +143,13 @@ def test_any_accepted_choice_of_stages_keeps_every_law_under_any_traffic(data, e
 
 
 def find_broken_law(behavior):
-    found = []
-
-    def examine(traffic):
-        # One finding is proof enough, so nothing is played for the shrinking.
-        if not found and (broken := broken_law(behavior, traffic)):
-            found.append(broken)
-        return found[0] if found else None
-
-    quick, thorough = (partial(explore, examples=count, seed=0) for count in (40, 600))
-    return quick(behavior, FACTS, examine) or thorough(behavior, FACTS, examine)
+    """One finding is proof enough, so it is not shrunk."""
+    facts = Payloads(
+        behavior, [Fact(*each) for each in product("aAbc", (False, True))], closed=True
+    )
+    due = [law for law in laws.ALL if laws.applies(law, behavior)]
+    found = (judge(trial, due) for trial in trials(Subject(behavior), facts, 600, seed=0))
+    return next(filter(None, found), None)
 
 
 PAIRS = [(rule, *pair) for rule in order.RULES for pair in product(rule.first, rule.then)]

@@ -1,12 +1,20 @@
 """A kernel, the router and an f8 service load as apps, and take the messages made for them."""
 
+import json
+import os
 from itertools import islice
+from pathlib import Path
 
 import pytest
+from click.testing import CliRunner
 
+from stagewire.cli.check import check
+from stagewire.cli.orders import orders
 from stagewire.cli.targets import load_target
 from stagewire.testing import Network
 from support import ROOT
+
+LONG = os.environ.get("STAGEWIRE_FAULTS") == "long"
 
 
 @pytest.mark.parametrize(
@@ -26,3 +34,30 @@ async def test_made_up_messages_get_through(folder, name, kinds, tmp_path, monke
             await network.advance(5)
             ends = [(o.status, o.stage, o.reason) for o in network.outcomes(behavior)]
             assert len(network.handled(behavior)) == 5, (behavior, ends)
+
+
+@pytest.mark.parametrize(
+    ("folder", "app", "kind"),
+    [
+        ("ckp", "Quake.Intake", "ckp.input"),
+        ("beamline", "config", "beamline:decide"),
+        ("f8", "service:app", "f8:f8.f8_engine.a.setState"),
+    ],
+)
+def test_check_and_orders_run_on_our_protocols(folder, app, kind, monkeypatch):
+    monkeypatch.chdir(ROOT / "examples" / folder)
+    monkeypatch.syspath_prepend(".")
+    before = sorted(Path().rglob("*"))
+
+    def run(command, *brief):
+        done = CliRunner().invoke(command, [app, "--json", "--seed", "0", *(() if LONG else brief)])
+        assert done.exit_code == 0, done.output
+        return json.loads(done.stdout)
+
+    found = [*run(check, "--examples", "1"), *run(check, "--kind", kind, "--examples", "12")]
+    assert {finding["status"] for finding in found} == {"ok"}
+    rows = run(orders, "--kind", kind, "--examples", "1")
+    assert "matters" in {row["verdict"] for row in rows if row["direction"] == "receive"}
+    assert [path for path in sorted(Path().rglob("*")) if "__pycache__" not in path.parts] == [
+        path for path in before if "__pycache__" not in path.parts
+    ]

@@ -12,29 +12,18 @@ PAGES = {
     str(page.relative_to(ROOT)): page
     for page in sorted([*ROOT.glob("*.md"), *(ROOT / "docs").rglob("*.md")])
 }
-# Pages that a test of their own reads. With `run by` comments, a page needs no line here.
-OWN_TESTS = {
-    "docs/testing.md": "tests/kit/test_docs.py",
-}
-FOLLOWED = [
-    name
-    for name, page in PAGES.items()
-    if name not in OWN_TESTS or "<!-- run by" in page.read_text()
-]
 
 
 def all_sessions():
-    for name in FOLLOWED:
+    for name in PAGES:
         with suppress(AssertionError, ValueError, OSError):  # The next test tells of it.
             for number, steps in enumerate(sessions(PAGES[name]), 1):
                 yield pytest.param(steps, id=f"{PAGES[name].stem}-{number}")
 
 
 def test_no_block_is_left_out():
-    for name in FOLLOWED:
+    for name in PAGES:
         sessions(PAGES[name])
-    for name, test in OWN_TESTS.items():
-        assert PAGES[name].name in (ROOT / test).read_text()
 
 
 @pytest.mark.timeout(600)
