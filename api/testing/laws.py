@@ -166,7 +166,10 @@ def rejects_leave_no_trace(trial: Trial) -> None:
         if isinstance(drop, Drop) and drop.stage != "handler":
             # A retry stores nothing new, and may find that a copy has been handled meanwhile.
             for effect in run.effects if run.outcomes[0].attempt <= 1 else ():
-                raise Blame(effect.stage, f"{effect.deed} {_name(run)}, which {drop.stage} drops")
+                itself = run.arrival is None or effect.packet.data == run.arrival.packet.data
+                if itself or effect.stage != drop.stage:  # Else it tells someone of the refusal.
+                    did = f"{effect.deed} {_name(run)}, which {drop.stage} drops"
+                    raise Blame(effect.stage, did)
 
 
 def copies_are_handled_once(trial: Trial) -> None:

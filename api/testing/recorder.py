@@ -91,7 +91,7 @@ class Recorder:
         self._side = (subject.behavior.kind, side)
         self._own = {step.name for step in subject.own(side)}
 
-        self._notes_payloads = subject.compares_payloads
+        self._notes_payloads = subject.is_plain
         self._sends = traffic.sends
         self._arrivals = arrivals
         self._on_time = on_time

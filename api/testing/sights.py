@@ -57,7 +57,7 @@ def _of_run(run: Run, trial: Trial) -> Iterator[tuple[str, Any]]:
         yield "failed", True
     if (message := run.handled) is not None:
         headers = {name: text for name, text in message.headers.items() if name != ARRIVAL_HEADER}
-        payload = snapshot(message.payload) if trial._subject.compares_payloads else None
+        payload = snapshot(message.payload) if trial._subject.is_plain else None
         sender = (message.from_id, message.from_name, message.content_key)
         yield "handled", {"payload": payload, "headers": headers, "envelope": sender}
     if (

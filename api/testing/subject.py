@@ -42,8 +42,8 @@ class Subject:
         if type(self.target) is not Target:
             behavior = self.target.named([behavior.kind])[0]
         self.unsteady: set[str] = set()  # stages that gave two answers for the same traffic
-        # A protocol's payload is its stages' scratch space.
-        self.compares_payloads = self.target.shape(behavior) is None
+        # A protocol's payload is its stages' scratch space, and its handler's failure an answer.
+        self.is_plain = self.target.shape(behavior) is None
         self._stand_ins = stand_ins or {}
         self._order = {side: tuple(range(len(getattr(behavior, side)))) for side in SIDES}
         self._declared, self.behavior = behavior, copy(behavior)

@@ -68,7 +68,7 @@ class Patterns:
         self._rates = [s.max + 1 for s in stages if isinstance(s, RateLimitStage) and s.max < 200]
         stores = [s.name for s in subject.steps("receive") if role_of(s.stage) is Role.STORE]
         self._fallible = [*(step.name for step in subject.own("receive")), *stores]
-        self._last = "handler" if not subject.target.whole else self._fallible[-1]
+        self._last = "handler" if subject.is_plain else self._fallible[-1]
         retry = behavior.strategy(emitting=False)
         self._backoff = retry.backoff[0] * (1 + retry.jitter) if type(retry) is ErrorRetry else 0
         hows = {"honest", "copied", *(("tampered", "forged") if is_verified(behavior) else ())}
@@ -124,7 +124,9 @@ class Patterns:
             start, sender, pause = len(sends), random.choice(_SENDERS), random.choice((0, 0, 1, 30))
             for line in lines:
                 if line.how != "copied":
-                    payload = random.choice((base, base, self._like(base), self._good(), self._any()))
+                    payload = random.choice(
+                        (base, base, self._like(base), self._good(), self._any())
+                    )
                     line = replace(line, payload=self._light() if line.fails else payload)
                 if line.how in ("honest", "forged"):
                     line = replace(line, sender=sender)
