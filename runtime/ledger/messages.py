@@ -1,10 +1,10 @@
 """The messages table: what was stored, and whether it is handled or sent yet."""
 
 import asyncio
-from collections.abc import Awaitable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from functools import lru_cache
 from sqlite3 import Connection
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 from stagewire.pipeline.context import Context
 from stagewire.pipeline.errors import LimitExceeded
@@ -13,6 +13,8 @@ from stagewire.runtime.core.records import Stored, beside
 from stagewire.runtime.ledger.database import Database, as_list
 from stagewire.runtime.ledger.lookups import Lookups
 from stagewire.runtime.ledger.writer import Writer
+
+_Write: TypeAlias = Callable[[Connection], Exception | None]
 
 _POLL = 0.05
 _HELD = "held_by_another_worker"
@@ -114,9 +116,11 @@ class Messages:
             context._run.deduped,
         )
 
-    def commit_together(self, handled: int, rows: list[Row]) -> "asyncio.Future[list[int | str]]":
+    def commit_together(
+        self, handled: int, rows: list[Row], also: _Write | None = None
+    ) -> "asyncio.Future[list[int | str]]":
         """Mark one message handled and store what its handler emitted, all or nothing."""
-        return self._together.commit((handled, rows))
+        return self._together.commit((handled, rows, also))
 
     def find(
         self, *, kind: str | None = None, message_id: str | None = None, limit: int = 100
@@ -139,17 +143,18 @@ class Messages:
         return await self._writer.run(lambda c: _prune(c, _count(c) - keep, keep))
 
     def _insert_together(
-        self, connection: Connection, groups: list[tuple[int, list[Row]]]
+        self, connection: Connection, groups: list[tuple[int, list[Row], _Write | None]]
     ) -> list[Any]:
-        if self._cap is None:  # Then no row can fail alone.
-            answers = iter(self._insert(connection, [row for _, rows in groups for row in rows]))
-            _mark_handled(connection, [handled for handled, _ in groups])
-            return [[next(answers) for _ in rows] for _, rows in groups]
+        if self._cap is None and not any(also for _, _, also in groups):  # None can fail alone.
+            answers = iter(self._insert(connection, [row for _, rows, _ in groups for row in rows]))
+            _mark_handled(connection, [handled for handled, _, _ in groups])
+            return [[next(answers) for _ in rows] for _, rows, _ in groups]
         results: list[Any] = []
-        for handled, rows in groups:
+        for handled, rows, also in groups:
             connection.execute("SAVEPOINT together")
             seqs = self._insert(connection, rows)
-            if error := next((seq for seq in seqs if isinstance(seq, Exception)), None):
+            error = next((seq for seq in seqs if isinstance(seq, Exception)), None)
+            if error := error or (also(connection) if also else None):
                 connection.execute("ROLLBACK TO together")
             else:
                 _mark_handled(connection, [handled])

@@ -16,6 +16,7 @@ from stagewire.runtime.ledger.writer import Writer
 from stagewire.runtime.settings import Direction, Limits
 
 Side: TypeAlias = tuple[Direction, str]  # one direction of one kind
+_Save: TypeAlias = tuple[list[Any], bool, int]  # a row, whether it is new, and the time
 
 _NOT_PLAIN = ("number", "saves", "marked", "packet")
 _PLAIN = [name for name in Work.__struct_fields__ if name not in _NOT_PLAIN]
@@ -63,6 +64,19 @@ class WorkTable:
         work.saves += 1
         for kind, count in pushed_out:
             self.on_pushed_out(kind, count)
+
+    def saving(self, works: Sequence[Work]) -> Callable[[Connection], Exception | None]:
+        """The write of new work, for another's commit. That is to be undone on an error."""
+        saves = [(_row(w, None, self._time.skew_ns()), True, self._time.now_ns()) for w in works]
+
+        def write(connection: Connection) -> Exception | None:
+            for work, answer in zip(works, self._insert(connection, saves), strict=True):
+                if isinstance(answer, Exception):
+                    return answer
+                work.number = answer[0]
+            return None
+
+        return write
 
     async def remove(self, works: Sequence[Work]) -> None:
         await asyncio.gather(*(self._removed.commit(work.number) for work in works))
@@ -237,7 +251,13 @@ class WorkTable:
         rows = self._database.read(f"{_SELECT} WHERE {where}", parameters)
         return [_work(row, skew_ns) for row in rows]
 
-    def _write(self, connection: Connection, saves: list[tuple[list[Any], bool, int]]) -> list[Any]:
+    def _write(self, connection: Connection, saves: list[_Save]) -> list[Any]:
+        answers = self._insert(connection, saves)
+        if teller := next((answer for answer in answers if isinstance(answer, list)), None):
+            teller[1] = self._push_out(connection).items()
+        return answers
+
+    def _insert(self, connection: Connection, saves: list[_Save]) -> list[Any]:
         execute = connection.execute
         seen = "UPDATE totals SET seen_ns = max(seen_ns, ?) RETURNING waiting"
         [(waiting,)] = execute(seen, (saves[-1][2],))
@@ -249,8 +269,6 @@ class WorkTable:
             else:
                 waiting += is_new
                 answers.append([execute(_SAVE, row).fetchall()[0][0], ()])
-        if teller := next((answer for answer in answers if isinstance(answer, list)), None):
-            teller[1] = self._push_out(connection).items()
         return answers
 
     def _push_out(self, connection: Connection) -> Counter[str]:

@@ -97,30 +97,22 @@ class Transactions:
         turn, record = (context._run.turn, context._run.record) if last else (None, 0)
         if turn is not None:
             turn.free_slot()
-        if delayed := transaction.delayed:
-            saves = await asyncio.gather(*map(self._table.save, delayed), return_exceptions=True)
-            if refusal := next(filter(None, saves), None):
-                self._take_back(delayed)
-                raise refusal
-            self._on_kept()
-        emits, transaction.emits, transaction.committed = transaction.emits, [], True
         if transaction.sends_first:
-            results = await _all(self._finish(emits, [0] * len(emits)))
-            if failure := next((Fail(r.cause) for r in results if isinstance(r, Fail)), None):
-                self._take_back(delayed)
-            return failure
+            return await self._send_first(transaction)
+        emits, transaction.emits, transaction.committed = transaction.emits, [], True
         # Once committed the emits must leave, in order, even if a timeout cuts this handler short.
         sends: list[asyncio.Task[StageResult]] = []
-        committed = self._messages.commit_together(record, [e.row for e in emits if e.row])
+        delays = self._table.saving(transaction.delayed) if transaction.delayed else None
+        committed = self._messages.commit_together(record, [e.row for e in emits if e.row], delays)
         ended: asyncio.Future[None] = committed.get_loop().create_future()
 
         def after_commit(_: object) -> None:
-            if error := committed.exception():
-                self._take_back(delayed)
-            sends.extend(
-                self._finish(emits, [ROLLED_BACK] * len(emits) if error else committed.result())
-            )
-            if turn is not None and not (error or ended.done()):
+            failed = committed.exception()
+            seqs: list[int | str] = [ROLLED_BACK] * len(emits) if failed else committed.result()
+            sends.extend(self._finish(emits, seqs))
+            if delays is not None:
+                self._on_kept()
+            if turn is not None and not (failed or ended.done()):
                 turn.leave()
             return sends[-1].add_done_callback(end) if sends else end(None)
 
@@ -134,10 +126,16 @@ class Transactions:
         await _all(sends)
         return None
 
-    def _take_back(self, delayed: list[Work]) -> None:
-        for work in delayed:
-            if work.number:
+    async def _send_first(self, transaction: Transaction) -> Fail | None:
+        if delayed := transaction.delayed:
+            await self._messages.commit_together(0, [], self._table.saving(delayed))
+            self._on_kept()
+        emits, transaction.emits, transaction.committed = transaction.emits, [], True
+        results = await _all(self._finish(emits, [0] * len(emits)))
+        if failure := next((Fail(r.cause) for r in results if isinstance(r, Fail)), None):
+            for work in delayed:
                 self._table.remove_later(work)
+        return failure
 
     def _finish(self, emits: list[Held], seqs: list[int | str]) -> list["asyncio.Task[Any]"]:
         return [self.tasks.spawn(held.finish(seq)) for held, seq in zip(emits, seqs, strict=True)]

@@ -2,6 +2,8 @@
 
 import asyncio
 import itertools
+import sqlite3
+from contextlib import closing
 from datetime import UTC, datetime, timedelta
 
 import pytest
@@ -118,6 +120,29 @@ async def test_an_atomic_handler_that_cannot_commit_leaves_no_delayed_emit(netwo
     await network.advance(120)
     assert (count(app, "failed", kind="order"), network.emitted(reminder)) == (1, [])
     assert app.ledger.totals().waiting == 0
+
+
+async def test_a_delayed_emit_is_not_on_disk_before_its_handlers_mark(network, tmp_path):
+    order = Behavior("order", int, emit=[NATS("o")], receive=[DefaultStore(0)], on_error=ErrorLog())
+    reminder = Behavior("reminder", int, emit=[DefaultStore(0), NATS("r")])
+    app = Runtime("app", [order, reminder], data_dir=tmp_path)
+
+    @app.on(order, atomic=True)
+    async def remind(message):
+        await app.emit(reminder, 1, delay=60)
+
+    await network.start(app)
+    with closing(sqlite3.connect(app.ledger.database.path)) as ledger:
+        ledger.executescript("""
+            CREATE TABLE ever (kind);
+            CREATE TRIGGER seen AFTER INSERT ON work BEGIN INSERT INTO ever VALUES (new.kind); END;
+            CREATE TRIGGER no BEFORE UPDATE OF handled ON messages
+                BEGIN SELECT raise(FAIL, 'no mark'); END;
+        """)
+        await app.emit(order, 1)
+        await network.advance(1)
+        assert count(app, "failed", kind="order") == 1
+        assert ledger.execute("SELECT * FROM ever").fetchall() == []
 
 
 async def test_a_stop_ends_an_endless_emit_many_with_an_error():

@@ -53,7 +53,8 @@ class DirectClient(Client):
         self.write(b"PING\r\n")
 
     async def _close(self, status: int, do_cbs: bool = True) -> None:
-        with suppress(OSError):  # It writes to the socket, even one that is known to be dead.
+        # It writes to the socket, even a dead one, for which uvloop raises RuntimeError.
+        with suppress(OSError, RuntimeError):
             await super()._close(status, do_cbs)
 
     def _notify_connection_lost(self) -> None:
