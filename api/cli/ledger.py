@@ -202,7 +202,8 @@ def _in_words(story: Story) -> list[str]:
         text += event.outcome.replace("_", " ")
         if event.stage:
             text += f" at {event.stage}: {event.reason}"
-        lines.append(f"{text} ({event.detail})" if event.detail else text)
+        detail = event.detail.removeprefix(f"{event.reason}: ")
+        lines.append(f"{text} ({detail})" if detail else text)
     for work in story.work:
         if work.dead and work.parked:
             lines.append(f"Now: parked, as {work.reason} at {work.stage}: {work.error}")

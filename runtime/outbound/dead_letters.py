@@ -61,7 +61,7 @@ class DeadLetters:
 
     async def announce(self, binding: Binding, work: Work, fail: Fail) -> None:
         log.warning(
-            "%s %r is a dead letter after %d attempts, at %s: %s%s",
+            "%s %r is a dead letter after attempt %d, at %s: %s%s",
             *(work.kind, work.id, work.attempts, work.stage, work.error, emitted_by(work)),
             exc_info=fail.users_error,
         )
