@@ -95,6 +95,7 @@ class Node:
         self._waits: dict[str, Waits] = {}
         self._lifespans = AsyncExitStack()
         self._in_lifespan = self._warned_of_delays = False
+        self.holds_handlers = True  # while the lifespans are entered or left
         self._held: list[Receiver] | None = []  # until handlers may run
         self._threads = Threads() if settings.threads else None
 
@@ -168,7 +169,9 @@ class Node:
             held, self._held = self._held or [], None
             for receiver in held:
                 receiver.backlog.go_on()
-            self.retries.runs_local = True
+            self.holds_handlers = False
+            # A process that only emits leaves the handlers to those that share its ledger.
+            self.retries.runs_local = settings.listen or not settings.folder
             self.retries.wake()
             if self.gossip is not None:
                 await self.gossip.start()
@@ -214,11 +217,6 @@ class Node:
     def busy(self) -> bool:
         """Whether it has a message in hand."""
         return bool(self.status.emits_in_flight or any(self._workers(self.receivers.values())))
-
-    @property
-    def holds_handlers(self) -> bool:
-        """Whether the lifespans are being entered or left."""
-        return not self.retries.runs_local
 
     def add(self, binding: Binding) -> Receiver:
         """Build a behavior's way out and its way in."""
@@ -448,6 +446,7 @@ class Node:
 
     async def _leave_lifespans(self) -> None:
         self.status.cancelling = self.retries.runs_local = False
+        self.holds_handlers = True
         await self._lifespans.aclose()
 
     async def _cancel(self, receivers: list[Receiver], *more: Tasks) -> None:

@@ -93,3 +93,15 @@ async def test_local_messages_wait_for_it_too(network):
     await network.start(app)
     await network.settle()
     assert story == ["open", "hello", "closed", "open", "due", "goodbye", "hello"]
+
+
+async def test_a_process_that_only_emits_runs_no_delayed_local_message(network):
+    note = Behavior("note", str, local=True)
+    script, service = (Runtime("app", [note], data_dir="var", listen=on) for on in (False, True))
+    got = [inbox(app, note) for app in (script, service)]
+    await network.start(script)
+    await script.emit(note, "due", delay=1)
+    await network.advance(5)
+    await network.start(service)
+    await network.settle()
+    assert list(map(len, got)) == [0, 1]

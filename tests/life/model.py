@@ -60,6 +60,7 @@ class Model:
         self.began_at = 0  # the latest handler
         self.open = False  # the office's lifespan
         self.goodbyes_owed = 0
+        self.ticks = 0  # in this run of the office
         self.tick_due_at = None  # unknown before the first tick of a run
         self.stepped_at = -inf  # the clock
         self.ready_at = 0  # the office
@@ -106,7 +107,7 @@ class Model:
         self.up.discard(who)
         if who == "office":
             assert crash or not (self.open or self.goodbyes_owed), "the lifespan is not left"
-            self.open, self.goodbyes_owed, self.tick_due_at = False, 0, None
+            self.open, self.goodbyes_owed, self.ticks, self.tick_due_at = False, 0, 0, None
         for order in self.orders:
             order.echo |= crash and not order.settled
             if who == "shop" and crash and self.now < self.stepped_at + NOTICES_A_STEP:
@@ -190,9 +191,8 @@ class Model:
     def on_tick(self):
         self._check_lifespan()
         # The first of a run may be a missed one, which the next follows sooner.
-        early = self.tick_due_at and self.tick_due_at - self.now > self.slack
-        assert not early or self.tick_due_at - TICK < self.ready_at + self.slack, "a tick is early"
-        self.tick_due_at = self.now + TICK
+        assert self.ticks < 2 or self.now > self.tick_due_at - self.slack, "a tick is early"
+        self.ticks, self.tick_due_at = self.ticks + 1, self.now + TICK
 
     def on_first(self, order):
         self._check_lifespan()
