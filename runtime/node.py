@@ -306,7 +306,7 @@ class Node:
         return emitter
 
     def _receive_pipeline(self, binding: Binding) -> Pipeline:
-        handlers = HandlerStage.all_of(binding, self._threads, self.transactions)
+        handlers = HandlerStage.all_of(binding, self._threads, self.transactions, self._memories)
         last = [ReplyStage(self.calls, handlers)] if binding.answers_calls else handlers
         return binding.pipeline("receive", self.settings.probes, last)
 

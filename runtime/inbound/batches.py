@@ -5,7 +5,7 @@ Each message waits in its own run. The first of a batch calls the handler for al
 
 import asyncio
 from collections import deque
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable
 from typing import Any, TypeAlias
 
 from stagewire.pipeline.errors import Unavailable
@@ -19,15 +19,10 @@ _LEAD = object()  # in the place of a result: call the handler for the next batc
 
 
 class Batches:
-    def __init__(
-        self,
-        calls: Mapping[int, Callable[[list[Message[Any]]], Awaitable[object]]],
-        sizes: Mapping[int, int],
-        concurrency: int,
-    ) -> None:
-        """Both are by version. All versions wait in one line, and a batch has only one."""
-        self._calls = calls
-        self._sizes = sizes
+    def __init__(self, concurrency: int) -> None:
+        # Both are by version. All versions wait in one line, and a batch has only one.
+        self.calls: dict[int, Callable[[list[Message[Any]]], Awaitable[object]]] = {}
+        self.sizes: dict[int, int] = {}
         self._free = concurrency
         self._gathering = False  # Those who come now join that batch, and start no other.
         self._waiting: deque[_Entry] = deque()
@@ -58,7 +53,7 @@ class Batches:
 
     async def _lead(self, batch: list[_Entry], turn: Turn) -> object:
         waiting, version = self._waiting, batch[0][0].version
-        size = self._sizes[version]
+        size = self.sizes[version]
         try:
             # Those in the backlog are a turn of the event loop away. None is waited for longer.
             seen = idle = 0
@@ -91,7 +86,7 @@ class Batches:
         for _, _, run in whole if whole[0][2].timers else ():
             for set_timer in run.timers:
                 set_timer(True)
-        answer = await self._calls[batch[0][0].version]([entry[0] for entry in batch])
+        answer = await self.calls[batch[0][0].version]([entry[0] for entry in batch])
         outage = isinstance(answer, Fail) and isinstance(answer.cause, Unavailable)
         if isinstance(answer, Fail) and len(batch) > 1 and not outage:
             await self._try(batch[: len(batch) // 2], whole)

@@ -32,8 +32,15 @@ class HandlerStage:
     in_turn = True
 
     def __init__(
-        self, binding: Binding, name: str, threads: Threads | None, transactions: Transactions
+        self,
+        binding: Binding,
+        name: str,
+        threads: Threads | None,
+        transactions: Transactions,
+        queues: dict[Any, Any],
     ) -> None:
+        """`queues` outlast this stage, as messages wait in them while a pipeline is rebuilt."""
+        kind = binding.behavior.kind
         self.name = name
         handlers = binding.all_handlers()
         self._last = name == list(handlers)[-1]
@@ -43,20 +50,29 @@ class HandlerStage:
         self._functions = {v: _awaitable(h.function, threads) for v, h in self._handlers.items()}
         sizes = {v: handler.batch for v, handler in self._handlers.items() if handler.batch}
         calls = {v: partial(_call, self._functions[v]) for v in sizes}
-        self._batches = Batches(calls, sizes, binding.behavior.concurrency)
+        fresh = Batches(binding.behavior.concurrency)
+        self._batches: Batches = queues.setdefault((kind, (Batches, name)), fresh)
+        self._batches.calls |= calls
+        self._batches.sizes |= sizes
         self._special = {
             v for v, handler in self._handlers.items() if handler.atomic or handler.batch
         }
         self._returns_at_once: bool | None = None  # and not something to await, in its turn
-        self._own_thread = (
-            Threads(most=1) if threads and _may_queue(binding, self._handlers) else None
-        )
+        self._own_thread: Threads | None = None
+        if threads and _may_queue(binding, self._handlers):
+            self._own_thread = queues.setdefault((kind, (Threads, name)), Threads(most=1))
 
     @classmethod
     def all_of(
-        cls, binding: Binding, threads: Threads | None, transactions: Transactions
+        cls,
+        binding: Binding,
+        threads: Threads | None,
+        transactions: Transactions,
+        queues: dict[Any, Any],
     ) -> list["HandlerStage"]:
-        return [cls(binding, name, threads, transactions) for name in binding.all_handlers()]
+        return [
+            cls(binding, name, threads, transactions, queues) for name in binding.all_handlers()
+        ]
 
     def alone(self) -> Callable[[Message[Any], Context], Awaitable[StageResult]]:
         """What to run where no other stage takes a turn, and none wraps this one."""

@@ -55,11 +55,11 @@ class WorkTable:
         self._released = writer.batch(_release)
         self._saved = writer.batch(self._write)
 
-    async def save(self, work: Work, *, hold: bool = False) -> None:
+    async def save(self, work: Work, *, hold: bool = False, counts: bool = True) -> None:
         """Commit new or changed work. If held, or in a line, it stays this process's to do."""
         owner = self._owner if (hold or work.line) and not work.dead else None
         row = _row(work, owner, self._time.skew_ns())
-        is_new = not (work.number or work.dead)
+        is_new = counts and not (work.number or work.dead)  # Only then does the limit apply.
         work.number, pushed_out = await self._saved.commit((row, is_new, self._time.now_ns()))
         work.saves += 1
         for kind, count in pushed_out:

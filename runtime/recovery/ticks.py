@@ -105,5 +105,5 @@ class Ticks(Binding):
         packet, kind = Packet(b"%d" % due_ns), self.behavior.kind
         work = Work(direction="receive", kind=kind, id=f"{kind}@{due_ns}", packet=packet)
         work.at_ns, work.due_ns = self._clock.now_ns(), due_ns
-        await self._table.save(work)
+        await self._table.save(work, counts=False)  # A full ledger must not end the job.
         self._wake()

@@ -207,3 +207,28 @@ async def test_what_comes_together_is_one_batch_though_many_may_run(network, opt
     await app.emit_many(row, range(20))
     await network.advance(0.5)
     assert sizes == [10, 10]
+
+
+@pytest.mark.parametrize("batch", [5, None])
+async def test_an_observer_that_comes_later_lets_nothing_overtake(batch):
+    row, got, go_on = Behavior("row", int, emit=[NATS("rows")]), [], threading.Event()
+    app = Runtime("app", [row], transports={"nats": MemoryTransport()})
+
+    @app.on(row, batch=batch)
+    def insert(given):
+        numbers = [message.payload for message in (given if batch else [given])]
+        if 1 in numbers:
+            go_on.wait(20)
+        got.extend(numbers)
+
+    async with app:
+        await app.emit(row, 0)
+        await until(lambda: count(app, "ok", direction="receive"))
+        await app.emit_many(row, range(1, 10))
+        await until(lambda: not app.backlog()["row"])
+        app.subscribe(row, lambda message: None)
+        await app.emit_many(row, range(10, 20))
+        await asyncio.sleep(0.1)  # the time that overtaking would need
+        go_on.set()
+        await until(lambda: len(got) == 20)
+    assert got == list(range(20))

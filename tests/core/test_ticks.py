@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
-from stagewire import Clock, ConfigError, Runtime
+from stagewire import Behavior, Clock, ConfigError, Limits, Router, Runtime
 from support import count, until
 
 
@@ -113,3 +113,15 @@ async def test_a_shorthand_and_a_zone_object(network):
     await network.start(app)
     await network.advance(48 * 3600)
     assert hours == [23, 47]
+
+
+async def test_ticks_and_a_start_go_on_at_the_waiting_limit(network, tmp_path):
+    app = ticking(network, 10, times := [], data_dir=tmp_path, limits=Limits(waiting=2))
+    app.include(Router([note := Behavior("note", int, local=True)]))
+    await network.start(app)
+    await app.emit(note, 1, delay=100)
+    assert (await app.emit(note, 2, delay=100)).reason == "LimitExceeded"
+    await network.advance(25)
+    await network.restart(app)
+    await network.advance(10)
+    assert times == [10, 20, 30]
