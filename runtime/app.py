@@ -470,8 +470,13 @@ class Runtime(Declarations):
     def _binding(self, behavior: Behavior[Any]) -> Binding:
         try:
             return self._bindings[behavior.kind]
-        except (KeyError, AttributeError):
-            raise ConfigError(f"{behavior!r} is not among the behaviors of {self.name}") from None
+        except AttributeError:
+            raise ConfigError(f"{self.name} needs a Behavior here, and got {behavior!r}") from None
+        except KeyError:
+            raise ConfigError(
+                f"{behavior!r} is not among the behaviors of {self.name}: "
+                "list it in Runtime(name, [...]) or Router([...])"
+            ) from None
 
     def _adopt(self, behavior: Behavior[Any]) -> None:
         if self._node is not None and behavior.kind not in self._bindings:

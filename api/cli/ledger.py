@@ -216,7 +216,9 @@ def _in_words(story: Story) -> list[str]:
         else:
             lines.append(f"Now: waiting for another try, due {as_time(work.due_ns or work.at_ns)}")
     if not story.work:
+        emits = [event.outcome for event in story.events if event.direction == "emit"]
+        ending = "failed, and is not tried again" if emits[-1:] == ["failed"] else "sent"
         for stored in story.stored:
-            state = "sent" if stored.emitted and stored.state == "stored" else stored.state
+            state = ending if stored.emitted and stored.state == "stored" else stored.state
             lines.append(f"Now: {state}" + (", and pruned" if stored.data is None else ""))
     return lines

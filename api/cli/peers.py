@@ -27,7 +27,7 @@ def keygen() -> None:
 def show_id(app: Runtime, as_json: bool) -> None:
     """Print this node's public card, for `stagewire trust` on another."""
     if not app.identity.lasting:
-        _require_folder(app)
+        _require_folder(app, "give a seed from `stagewire keygen` in STAGEWIRE_SEED")
     url = f"http://{app.settings.mesh}" if app.settings.mesh else None
     click.echo(msgspec.json.encode(Peer(app.id, app.public_key, url, app.name)))
 
@@ -51,7 +51,7 @@ def trust(
 
     A running app takes it up within a second.
     """
-    _require_folder(app)
+    _require_folder(app, "give the cards to trust in STAGEWIRE_TRUST")
     if revoke:
         app.revoke(revoke)
         click.echo(f"{app.name} now refuses {revoke}")
@@ -73,8 +73,8 @@ def _read_cards(card: str | None) -> list[Peer]:
     return read_cards(read_text(card_path(card, "CARD")), card)
 
 
-def _require_folder(app: Runtime) -> None:
+def _require_folder(app: Runtime, instead: str) -> None:
     if app.settings.folder is None:
         raise ConfigError(
-            f"{app.name} has no data_dir to keep keys in: set one, or pass --data-dir"
+            f"{app.name} has no data_dir to keep keys in: set one, pass --data-dir, or {instead}"
         )

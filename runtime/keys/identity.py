@@ -70,7 +70,10 @@ class Identity:
                 f"the key file {path} is damaged, and left as it is: {error}"
             ) from None
         if seed is None and saved.seed is None:
-            raise ConfigError(f"{path} belongs to a key that was given as a seed: give it again")
+            raise ConfigError(
+                f"{path} belongs to a key that was given as a seed: "
+                "give it again, in STAGEWIRE_SEED or seed="
+            )
         if seed not in (None, kept.seed) or saved.public_key not in (None, kept.public_key):
             raise ConfigError(f"{path} holds another key than seed= or STAGEWIRE_SEED gives")
         return kept
