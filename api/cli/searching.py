@@ -2,6 +2,7 @@
 
 import os
 import secrets
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stdout
 from dataclasses import dataclass
@@ -49,13 +50,14 @@ def search_options(command: Callable[..., Any]) -> Callable[..., Any]:
     @wraps(command)
     def loaded(app: str, kinds: tuple[str, ...], without: tuple[str, ...], **rest: Any) -> Any:
         target, handlers, file = load_target(app), rest.pop("handlers"), rest.pop("samples")
-        behaviors, stand_ins = target.named(kinds), dict.fromkeys(without, _let_through)
+        behaviors, stand_ins = target.named(kinds), dict.fromkeys(without, _LetThrough())
         check_stand_ins(stand_ins, behaviors)
         subjects = [Subject(b, target, handlers=handlers, stand_ins=stand_ins) for b in behaviors]
         samples = read_samples(file, target, _only(behaviors)) if file else []
         if file and not samples:
             raise ConfigError(f"{file} holds no payloads")
-        _warn(subjects, without, handlers)
+        if not rest["as_json"] or sys.stderr.isatty():
+            _warn(subjects, without, handlers)
         for unused in ("nats", "mqtt", "data_dir"):  # No broker and no real folder is used.
             del rest[unused]
         seed = secrets.randbelow(1_000_000) if (seed := rest.pop("seed")) is None else seed
@@ -90,8 +92,11 @@ def safe(text: str) -> str:
     return "\n".join(map(printable, text.split("\n")))
 
 
-def _let_through(message: Message[Any], context: Context) -> Continue:
-    return Continue(message)
+class _LetThrough:
+    role = None  # So that no law expects the work of the stage that it stands in for.
+
+    def process(self, message: Message[Any], context: Context) -> Continue:
+        return Continue(message)
 
 
 def _only(behaviors: list[Behavior[Any]]) -> Behavior[Any]:

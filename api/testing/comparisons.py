@@ -3,8 +3,6 @@
 Each says nothing of traffic in which something else could explain a difference.
 """
 
-import re
-import unicodedata
 from collections.abc import Callable, Iterable, Iterator
 from copy import deepcopy
 from dataclasses import replace
@@ -13,10 +11,12 @@ from math import factorial, prod
 from typing import Any
 
 from stagewire.pipeline.results import Drop, Fail
+from stagewire.pipeline.stage import Role, role_of
 from stagewire.testing.blame import Blame
-from stagewire.testing.fates import Difference, difference, fates, is_repeatable
+from stagewire.testing.fates import Difference, Fate, difference, fates, is_repeatable
 from stagewire.testing.play import Play
 from stagewire.testing.recorder import Run
+from stagewire.testing.spellings import respellings
 from stagewire.testing.subject import PlannedFailure
 from stagewire.testing.traffic import Arrival
 from stagewire.testing.trial import Trial
@@ -98,9 +98,11 @@ def nothing_leaks(trial: Trial) -> None:
         if lost and any(not ends[key].passed for key in later if key in ends):
             excused = play.subject.excused(play.side, "nothing_leaks")
             fresh = play.of(each for each in play.arrivals if each.message not in lost)
-            if (found := difference(play, fresh, excused, later)) and found.there.passed:
+            if (found := difference(play, fresh, excused, later)) and not found.here.passed:
+                if play.subject.tells_time(play.side, found.stage):
+                    continue  # The real clock has not seen the rest.
                 # What a failure takes is no leak if a success takes it too.
-                failed = {key for key in lost if isinstance(ends[key].stop, Fail)}
+                failed = {key for key in lost if _failed_past(found.stage, ends[key])}
                 kept = (each for each in play.arrivals if each.message not in lost - failed)
                 lucky = fates(play.of(_succeeding(kept, failed))).get(found.key)
                 if lucky and lucky.passed:
@@ -111,31 +113,28 @@ def spellings_change_nothing(trial: Trial) -> None:
     """A payload that a stage respells is judged as if it had been sent that way."""
     if not any(_plays(trial, is_serial)) or not is_serial(trial._receiving):
         return
-    sends, changers = list(trial.traffic.sends), {}
-    emitted, received = fates(trial._sending), fates(trial._receiving)
-    for run in trial.successes:
-        views = [*emitted[run.key].payloads.items(), *received[run.key].payloads.items()]
-        views = [(name, view) for name, view in views if view is not None]
-        same_type = run.handled and type(run.handled.payload) is type(sends[run.line].payload)
-        if run.handled and same_type and views and _is_respelled(views[0][1], views[-1][1]):
-            changers[run.key] = next(name for name, view in views if view != views[0][1])
-            sends[run.line] = replace(sends[run.line], payload=deepcopy(run.handled.payload))
-    if not changers:
+    sends, changes = list(trial.traffic.sends), respellings(trial)
+    for key, change in changes.items():
+        sends[key[0]] = replace(sends[key[0]], payload=deepcopy(change.payload))
+    if not changes:
         return
-    plain = Trial(trial._subject, replace(trial.traffic, sends=tuple(sends)))
+    subject = trial._subject
+    plain = Trial(subject, replace(trial.traffic, sends=tuple(sends)))
     # If nothing passes as it is, one spelling is for senders and the other for the handler.
     if not any(r.handled and r.handled.payload == sends[r.line].payload for r in plain.successes):
         return
-    waived = trial._subject.waived("spellings_change_nothing")
     for play, other in ((trial._sending, plain._sending), (trial._receiving, plain._receiving)):
-        ends = fates(play)
+        ends, steps = fates(play), subject.steps(play.side)
+        by_key = [step.name for step in steps if role_of(step.stage) in (Role.DEDUPE, Role.STORE)]
         for key, fate in fates(other).items():
             if key not in ends or fate.passed == ends[key].passed:
                 continue
-            judged = key in changers and _is_a_stage_drop(fate.stop)
-            if judged and not waived & {fate.stage, changers[key]} and is_repeatable(play, other):
-                did = f"respelled message {key[0] + 1} only after {fate.stage} had passed it"
-                raise Blame(changers[key], did, ("Sent as the handler got it", other))
+            if key in changes and _is_a_stage_drop(fate.stop):
+                stage, _, slight = changes[key]
+                waived = subject.waived("spellings_change_nothing") & {fate.stage, stage}
+                if (slight or fate.stage in by_key) and not waived and is_repeatable(play, other):
+                    did = f"respelled message {key[0] + 1} only after {fate.stage} had passed it"
+                    raise Blame(stage, did, ("Sent as the handler got it", other))
             return
 
 
@@ -183,6 +182,10 @@ def _succeeding(arrivals: Iterable[Arrival], keys: set[Any]) -> list[Arrival]:
 def _is_planned(run: Run) -> bool:
     result = run.outcome and run.outcome.result
     return isinstance(result, Fail) and isinstance(result.cause, PlannedFailure)
+
+
+def _failed_past(stage: str, fate: Fate) -> bool:
+    return isinstance(fate.stop, Fail) and any(stage in run.stages[:-1] for run in fate.runs)
 
 
 def _is_a_stage_drop(stop: Drop | Fail | None) -> bool:
@@ -241,20 +244,5 @@ def _was_crowded_out(found: Difference, play: Play) -> bool:
         for other in play.runs
         if other.began <= run.ended and run.began <= other.ended
     )
-    return stop.retry_after is not None or stop.stage in run.timed or reserved
-
-
-def _is_respelled(before: Any, after: Any) -> bool:
-    return bool(before != after and _folded(before) == _folded(after))
-
-
-def _folded(value: Any) -> Any:
-    """Without what a person overlooks: case, accents, spaces, marks, and an address's +tag."""
-    if isinstance(value, dict):
-        return {name: _folded(each) for name, each in value.items()}
-    if isinstance(value, list):
-        return list(map(_folded, value))
-    if isinstance(value, str):
-        text = unicodedata.normalize("NFKD", re.sub(r"\+[^@]*@", "@", value)).casefold()
-        return "".join(filter(str.isalnum, text))
-    return value
+    timed = stop.stage in run.timed or play.subject.tells_time(play.side, stop.stage)
+    return stop.retry_after is not None or timed or reserved

@@ -12,8 +12,13 @@ T = TypeVar("T")
 
 
 @types.coroutine
-def slowed(pending: Awaitable[T], lag: float) -> Generator[Any, None, T]:
-    """Each time that it waits, it waits for `lag` seconds more, so others can overtake it there."""
+def slowed(
+    pending: Awaitable[T], lag: float, is_stuck: Callable[[], bool]
+) -> Generator[Any, None, T]:
+    """Each time that it waits, it waits for `lag` seconds more, so others can overtake it there.
+
+    One that polls for what never comes is put to sleep for good, which takes no work.
+    """
     inner: Generator[Any, None, T] = pending.__await__()
     thrown: BaseException | None = None
     while True:
@@ -25,7 +30,10 @@ def slowed(pending: Awaitable[T], lag: float) -> Generator[Any, None, T]:
         try:
             thrown = None
             yield waited_for
-            yield from asyncio.sleep(lag).__await__()
+            if is_stuck():
+                yield from asyncio.Event().wait().__await__()
+            elif lag:
+                yield from asyncio.sleep(lag).__await__()
         except BaseException as error:
             thrown = error
 

@@ -44,7 +44,7 @@ def _moves(subject: Subject, blamed: str) -> Iterator[tuple[tuple[bool, bool, in
         for start, step in enumerate(steps):
             for end in () if is_built_in(step.stage) else range(len(steps)):
                 passed = steps[end:start] if end < start else steps[start + 1 : end + 1]
-                if not passed or passed[-1].name == "Notify":
+                if not passed:
                     continue
                 moved = subject.moved(side, start, end)
                 try:

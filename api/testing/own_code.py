@@ -1,5 +1,6 @@
 """Reading the user's code: the functions that a stage can reach, and the constants in them."""
 
+import asyncio
 import re
 import sys
 import sysconfig
@@ -74,6 +75,8 @@ class OwnCode:
             yield from sorted(thing, key=repr)[:_MOST_ITEMS]
         elif isinstance(thing, list | tuple):
             yield from thing[:_MOST_ITEMS]
+        elif isinstance(thing, asyncio.Semaphore | asyncio.Queue | deque):
+            yield from (getattr(thing, size, None) for size in ("_value", "maxsize", "maxlen"))
         elif isinstance(thing, range):
             yield from (thing.start, thing.stop)
         elif isinstance(thing, MethodType):

@@ -73,9 +73,9 @@ class Play:
         }
         to = addressing(behavior)["to"]
 
-        async def emit(number: int, arrival: Arrival) -> None:
+        async def emit(_: int, arrival: Arrival) -> None:
             send, (line, place) = arrival.send, arrival.message
-            app, number = senders[send.sender], line * 1000 + place
+            app, number = senders[send.sender], line * 10_000 + place
             payload, subject, headers = target.outgoing(
                 behavior, deepcopy(send.payload), number, send.sender
             )

@@ -1,6 +1,7 @@
 """Watching a real pipeline: what each stage said, and what it kept or let out."""
 
 import asyncio
+from collections import Counter
 from collections.abc import Awaitable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -28,6 +29,7 @@ from stagewire.testing.subject import PlannedFailure, Subject
 from stagewire.testing.traffic import Arrival, Key, Traffic
 
 ARRIVAL_HEADER = "Stagewire-Arrival"  # It goes into the ledger, so a retry can be traced by it.
+_MOST_WAITS, _LONGEST_POLL = 1000, 10.0
 
 Deed: TypeAlias = Literal["stored", "spread", "sent"]
 
@@ -95,6 +97,8 @@ class Recorder:
         self._sends = traffic.sends
         self._arrivals = arrivals
         self._on_time = on_time
+        self._waits: Counter[Run] = Counter()  # since any run last ended
+        self._last_end, self._has_stuck = 0.0, False
         self._failed: set[Key] = set()
         self._by_context: dict[int, Run] = {}
         self._by_task: dict[object, Run] = {}
@@ -132,7 +136,8 @@ class Recorder:
         run = self._by_task.get(asyncio.current_task())
         if run is not None and (outcome.kind, outcome.direction) == self._side:
             run.outcomes.append(outcome)
-            run.ended = _now()
+            run.ended = self._last_end = _now()
+            self._waits.clear()
             if outcome.status == "ok" and run.arrival and "handler" not in run.stages:
                 run.handled = outcome.message  # Its stages do all the work.
                 self.successes.append(run)
@@ -161,8 +166,9 @@ class Recorder:
                 return result
 
             async def note_later(pending: Awaitable[StageResult]) -> StageResult:
-                lag = self._sends[run.line].lag if own else 0
-                return note(await (slowed(pending, lag) if lag else pending))
+                if own:
+                    pending = slowed(pending, self._sends[run.line].lag, partial(self._polls, run))
+                return note(await pending)
 
             if name != "handler" and self.is_to_fail(run, name):
                 return note(Fail(PlannedFailure()))
@@ -171,6 +177,14 @@ class Recorder:
             return note_later(answer) if isawaitable(answer) else note(answer)
 
         return step._replace(process=process)
+
+    def _polls(self, run: Run) -> bool:
+        """Whether it has woken so often, with no run ending, that it must be waiting in vain."""
+        self._waits[run] += 1
+        if self._waits[run] > (10 if self._has_stuck else _MOST_WAITS):
+            self._has_stuck |= _now() - max(self._last_end, run.began) > _LONGEST_POLL
+            return self._has_stuck
+        return False
 
     def _enter(self, message: Message[Any], context: Context) -> Run:
         run = self._by_task.get(asyncio.current_task())

@@ -55,6 +55,10 @@ _WELL_KNOWN: dict[str, Shape] = {
     "google.protobuf.Timestamp": {"type": "string", "format": "date-time"},
     "google.protobuf.Duration": {"enum": ["0s", "1.500s", "3600s"]},
 }
+_SPELLED_OTHERWISE = [  # in JSON, and not field by field
+    f"google/protobuf/{name}.proto"
+    for name in ("any", "duration", "field_mask", "struct", "timestamp", "wrappers")
+]
 _BYTES_FIELD = 12
 _REPEATED = 3
 
@@ -187,7 +191,7 @@ def _of_class(info: Any, known: dict[Any, Shape]) -> Shape:
 
 
 def _of_protobuf(message: Any, known: dict[str, Shape]) -> Shape:
-    if message.full_name.startswith("google.protobuf."):
+    if message.file.name in _SPELLED_OTHERWISE:
         inner = message.fields_by_name.get("value") if len(message.fields) == 1 else None
         other = _of_field(inner, known) if inner else record({})
         return _WELL_KNOWN.get(message.full_name, other)

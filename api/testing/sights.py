@@ -15,7 +15,6 @@ _TOLD = {
     "stored": "what is stored",
     "spread": "what is spread",
     "sent": "what is sent",
-    "noticed": "what observers hear of",
     "order": "the order in which messages are handled",
 }
 
@@ -60,14 +59,5 @@ def _of_run(run: Run, trial: Trial) -> Iterator[tuple[str, Any]]:
         payload = snapshot(message.payload) if trial._subject.is_plain else None
         sender = (message.from_id, message.from_name, message.content_key)
         yield "handled", {"payload": payload, "headers": headers, "envelope": sender}
-    if (
-        "Notify" in run.stages
-        and run.stopped_by != "Notify"
-        and not trial.traffic.sends[run.line].fails
-    ):
-        yield "noticed", True
     for effect in run.effects:
-        yield (
-            effect.deed,
-            effect.packet.data if run.arrival else (effect.packet.data, effect.packet.headers),
-        )
+        yield effect.deed, (effect.packet.data, None if run.arrival else effect.packet.headers)

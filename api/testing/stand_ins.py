@@ -15,10 +15,11 @@ _KEPT = ("role", "follows", "in_turn", "on_retry", "waives")
 
 
 class StandIn:
-    """Does a stage's work for it, under its name and in its place."""
+    """Does a stage's work for it, under its name. What the other does not declare, it keeps."""
 
     def __init__(self, stage: StageLike, other: StageLike) -> None:
-        vars(self).update({name: getattr(stage, name) for name in _KEPT if hasattr(stage, name)})
+        for each in (stage, other):
+            vars(self).update({name: getattr(each, name) for name in _KEPT if hasattr(each, name)})
         self.name, self.process = name_of(stage), process_of(other)
 
 

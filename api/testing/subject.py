@@ -77,6 +77,11 @@ class Subject:
         built_in = (step.name for step in self.steps(side) if is_built_in(step.stage))
         return {*built_in, *self.waived(law), *self.unsteady, "handler"}
 
+    def tells_time(self, side: Direction, name: str) -> bool:
+        """Whether a stage has timers, or looks at another clock than its context's."""
+        stages = [step.stage for step in self.steps(side) if step.name == name]
+        return OwnCode(stages).mentions("time", "call_later", "perf_counter", "utcnow", "datetime")
+
     @cached_property
     def rest(self) -> float:
         """A silence that outlasts any window or lockout in its stages, up to a day."""

@@ -23,6 +23,7 @@ from stagewire.testing.fates import fates
 from stagewire.testing.laws import is_verified
 from stagewire.testing.own_code import Constants
 from stagewire.testing.payloads import Payloads
+from stagewire.testing.spellings import respellings
 from stagewire.testing.subject import SIDES, Subject
 from stagewire.testing.texts import AWKWARD
 from stagewire.testing.traffic import Send, Sender, Traffic
@@ -58,6 +59,7 @@ class Patterns:
         behavior = subject.behavior
         self._passing: list[Any] = []
         self._dropped: dict[tuple[str, str], list[Any]] = {}
+        self._tidied: list[tuple[Any, Any]] = []  # a payload as it was handled, and as it was sent
         self._takes = 0.001  # the longest that a lone message has taken
         own = [step.stage for side in SIDES for step in subject.own(side)]
         self._constants = Constants.of(own)
@@ -93,6 +95,7 @@ class Patterns:
             self._unrelated,
             self._family,
             self._spending,
+            self._last_one,
             self._rush,
         ]
         for number, pattern in enumerate(cycle(turns)):
@@ -102,6 +105,9 @@ class Patterns:
 
     def learn(self, trial: Trial) -> None:
         sends = trial.traffic.sends
+        if all(send.how == "honest" for send in sends):
+            for (line, _), change in respellings(trial).items():
+                self._keep(self._tidied, (change.payload, sends[line].payload))
         for play in (trial._sending, trial._receiving):
             if not any(send.lag or send.fails or send.times > 1 for send in sends):
                 lone = play.runs if is_serial(play) or len(sends) > 20 else play.runs[:1]
@@ -176,7 +182,8 @@ class Patterns:
             base = random.choice((base, random.choice(pool)))
         bases = [base, *random.sample(self._passing, min(2, len(self._passing)))]
         near = [self._payloads.vary(b, random, near=1) for b in bases for _ in range(6)]
-        return self._in_turn([*bases, *near], _SENDERS[:1])
+        pairs = random.sample(self._tidied, min(4, len(self._tidied)))
+        return self._in_turn([*chain.from_iterable(pairs), *bases, *near], _SENDERS[:1])
 
     def _failures(self) -> Lines:
         random, lines = self._random, self._in_turn(self._relatives(10), _SENDERS[:1])
@@ -197,6 +204,15 @@ class Patterns:
             lines[at] = replace(lines[at], lag=lag, pause=pause if at > start else gap)
         lines[start + size] = replace(lines[start + size], pause=self._gap(12))
         return lines
+
+    def _last_one(self) -> Lines:
+        """A few come together when all but one of a stock is gone."""
+        limits = [n for n in self._limits if n <= _MOST_LINES - 3]
+        if not limits:
+            return self._overlap()
+        stock = self._random.choice(limits)
+        run = self._run(self._light(), stock + 2, as_burst=False)
+        return [*run[:stock], *(replace(line, pause=0) for line in run[stock:])]
 
     def _rush(self) -> Lines:
         """Many at once, some failing. No order can be compared with that, but none may stick."""
@@ -223,7 +239,8 @@ class Patterns:
     def _leak(self) -> Lines:
         """A long run of failures or drops, a rest, and then messages that should pass."""
         random, base, first = self._random, self._heavy(), list[Send]()
-        size = max([6, *(n + 2 for n in self._limits if n <= random.choice((20, 70, 260)))])
+        most = random.choice((20, 70, 260))
+        size = max([random.choice((6, 6, 34)), *(n + 2 for n in self._limits if n <= most)])
         stages = list(dict.fromkeys([self._last, *self._fallible]))
         if self._dropped and random.random() < 0.4:
             first, stages = self._run(self._bad(base), size), []
@@ -233,13 +250,14 @@ class Patterns:
         later = self._in_turn([base, self._good(), self._good()], _SENDERS[:1])
         return [*first, replace(later[0], pause=self._subject.rest), *later[1:]]
 
-    def _run(self, base: Any, size: int, start: int = 0) -> Lines:
+    def _run(self, base: Any, size: int, start: int = 0, *, as_burst: bool = True) -> Lines:
         """So many, one at a time: all equal, alike but for one field, or unrelated."""
         random, gap, payloads = self._random, self._gap(), self._payloads
         places = [p for p in payloads.places(base) if type(p.value) in (str, int)]
         places = [place for place in places if "enum" not in place.shape]
         if size > _MOST_LINES or not places or random.random() < 0.3:
-            return [Send("honest", base, times=size, pause=gap, apart=gap)]
+            burst = Send("honest", base, times=size, pause=gap, apart=gap)
+            return [burst] if as_burst else [replace(burst, times=1, apart=0)] * size
         chosen = random.choice(
             ([random.choice(places)], [p for p in places if type(p.value) is str])
         )

@@ -217,6 +217,12 @@ def test_a_stage_that_does_io_can_be_replaced(monkeypatch):
     assert run(app, monkeypatch, "--without", "geocode") == (0, [("ok", None)])
 
 
+def test_a_guard_that_is_left_out_is_not_missed(monkeypatch):
+    app = Runtime("app", [Behavior("count", int)])
+    without = ("--without", "DefaultVerify", "--without", "IDDedupe", "--examples", "8")
+    assert run(app, monkeypatch, *without) == (0, [("ok", None)])
+
+
 def test_the_command_finds_a_behaviors_own_laws(monkeypatch):
     behavior = Behavior("count", int)
 

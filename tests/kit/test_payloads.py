@@ -4,17 +4,20 @@ import dataclasses
 import datetime as dt
 import enum
 from decimal import Decimal
-from typing import Annotated, Any, Literal, NamedTuple, NotRequired, TypedDict
+from typing import Annotated, Any, Literal, NamedTuple, NotRequired, TypedDict, get_args
 from uuid import UUID
 
 import msgspec
 import pydantic
 import pytest
+from google.protobuf.descriptor_pb2 import EnumDescriptorProto
 from msgspec import Meta
 
-from stagewire import ConfigError
+from stagewire import Behavior, ConfigError
+from stagewire.behaviors import Plain
 from stagewire.behaviors.wires.go_json import encode_payload
 from stagewire.pipeline.schema import Schema
+from stagewire.testing import check
 from stagewire.testing.strategies import examples
 
 
@@ -103,3 +106,49 @@ class Never(msgspec.Struct):
 def test_a_type_that_nothing_fits_is_a_clear_error(declared):
     with pytest.raises(ConfigError, match="payloads="):
         examples(declared, 5)
+
+
+class Person(pydantic.BaseModel):
+    kind: Literal["person"]
+    email: pydantic.EmailStr
+    born: pydantic.PastDate
+    site: pydantic.HttpUrl | None = None
+
+    @pydantic.field_validator("email")
+    @classmethod
+    def at_work(cls, email):
+        if not email.endswith("@works.example.com"):
+            raise ValueError("that is no address of ours")
+        return email
+
+
+class Device(pydantic.BaseModel):
+    kind: Literal["device"]
+    id: pydantic.UUID4
+    address: pydantic.IPvAnyAddress
+    seen: pydantic.AwareDatetime
+    price: Annotated[Decimal, pydantic.Field(gt=0, max_digits=6, decimal_places=2)]
+
+
+@pytest.mark.parametrize(
+    ("declared", "codec"),
+    [
+        (Person | Device, None),
+        (Annotated[Person | Device, pydantic.Field(discriminator="kind")], "json"),
+        (list[Device], None),
+        (Narrow, "msgpack"),
+        (Device, "msgpack"),
+        (Color, "text"),
+        (float, "text"),
+        (Any, "text"),
+        (bytes, "bytes"),
+        (EnumDescriptorProto, "protobuf"),
+    ],
+)
+def test_each_codec_and_pydantics_own_types_can_be_checked(declared, codec):
+    behavior = Behavior("kind", declared, **({"wire": Plain(codec)} if codec else {}))
+    made = examples(behavior, 30)
+    assert len(set(map(repr, made))) > 1
+    if Person in get_args(declared):
+        assert set(map(type, made)) == {Person, Device}
+    assert check(behavior, examples=2).handled > 10

@@ -19,6 +19,7 @@ from stagewire import Behavior, Continue, Drop, Role
 from stagewire.behaviors import (
     NATS,
     CircuitBreaker,
+    ContentKeyDedupe,
     DefaultStore,
     ErrorRetry,
     JetStream,
@@ -290,6 +291,88 @@ def a_stale_reading_lowers_the_mark(mended):
         return Drop("stale") if total < before else Continue(message)
 
     return Behavior("reading", Reading, emit=[NATS("readings")], receive=[rising])
+
+
+@bug("wait_for_a_line", "every_message_has_one_outcome")
+def polling_for_a_line_that_a_drop_kept(mended):
+    free = {"lines": 3}
+
+    def give_back(end):
+        free["lines"] += mended or not isinstance(end, Drop)
+
+    async def wait_for_a_line(message, context):
+        while not free["lines"]:
+            await context.clock.sleep(0.01)
+        free["lines"] -= 1
+        context.on_end(give_back)
+        return Continue(message)
+
+    return orders(wait_for_a_line, no_tests, concurrency=64)
+
+
+@bug("Stock", "overlap_changes_nothing")
+def the_last_item_sold_twice(mended):
+    class Stock:
+        in_turn = mended
+
+        def __init__(self, items):
+            self.items = items
+
+        async def process(self, message, context):
+            sold = context.memory(message.from_id, set)
+            if message.payload.ref not in sold and len(sold) >= self.items:
+                return Drop("sold_out")
+            await asyncio.sleep(0)
+            sold.add(message.payload.ref)
+            return Continue(message)
+
+    return orders(Stock(7))
+
+
+@bug("to_the_degree", "spellings_change_nothing")
+def rounded_after_it_is_keyed(mended):
+    def to_the_degree(message, context):
+        return Continue(message.replace(payload=float(round(message.payload))))
+
+    key = (lambda degrees: str(round(degrees))) if mended else str
+    return Behavior("place", float, content_key=key, receive=[ContentKeyDedupe(), to_the_degree])
+
+
+@bug("look_up", "senders_are_independent")
+def a_cache_keyed_by_too_little(mended):
+    def look_up(message, context):
+        order, cache = message.payload, context.memory("cache", dict)
+        key = (order.account, mended and order.kind)
+        return changed(message, note=cache.setdefault(key, f"{order.kind} of {order.account}"))
+
+    return orders(look_up)
+
+
+@sound
+def masked_after_it_is_keyed():
+    def mask(message, context):
+        account = message.payload.account
+        return changed(message, account="*" * (len(account) - 4) + account[-4:], note="")
+
+    return orders(ContentKeyDedupe(), mask, content_key=lambda order: order.account)
+
+
+@sound
+def a_window_on_the_loops_own_clock():
+    async def slow(message, context):
+        await asyncio.sleep(0.2)
+        return Continue(message)
+
+    def cool_down(message, context):
+        warm = context.memory("warm", set)
+        if message.from_id in warm:
+            return Drop("too_soon")
+        warm.add(message.from_id)
+        timer = asyncio.get_running_loop().call_later(0.75, warm.discard, message.from_id)
+        unless_handled(context, lambda: (timer.cancel(), warm.discard(message.from_id)))
+        return Continue(message)
+
+    return orders(cool_down, slow)
 
 
 @sound
