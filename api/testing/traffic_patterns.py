@@ -34,8 +34,8 @@ Lines: TypeAlias = list[Send]
 
 _HONEST, _BURST = Send("honest"), 2
 _ATTACKS: list[Lines] = [
-    [_HONEST, Send("copied", times=_BURST), _HONEST, _HONEST],
     [Send("tampered", about=1), _HONEST],
+    [_HONEST, Send("copied", times=_BURST), _HONEST, _HONEST],
     [Send("forged", times=_BURST), _HONEST],
     [Send("stranger", times=_BURST), _HONEST],
     [Send("tampered", about=1, times=_BURST), _HONEST, _HONEST],
