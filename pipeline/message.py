@@ -13,7 +13,7 @@ NESTED_HEADER = "Stagewire-Nested"  # the handlers that wait for this message
 TAKEN_HEADER = "Stagewire-Taken-By"  # the app that has this call already, ahead of its stream
 FIRST_STAMP_HEADER = "Stagewire-First-Stamp"  # its timestamp before it was stamped anew
 RETAINED_HEADER = "MQTT-Retained"
-OUR_HEADERS = (RETAINED_HEADER, REPLY_HEADER, NESTED_HEADER, TAKEN_HEADER, FIRST_STAMP_HEADER)
+OUR_HEADERS = {RETAINED_HEADER, REPLY_HEADER, NESTED_HEADER, TAKEN_HEADER, FIRST_STAMP_HEADER}
 
 
 class Message(msgspec.Struct, Generic[T], frozen=True, kw_only=True):

@@ -106,6 +106,7 @@ class Text(Codec):
                 faults.append(error.detail)
         # A broken limit says more than that the text is not of some other type.
         telling = next((fault for fault in faults if ", got `" not in fault), faults[0])
+        telling = telling.replace("`null`", "no text") if not text.strip() else telling
         raise InvalidMessage("invalid_payload", f"{text[:40]!r}: {telling}")
 
 

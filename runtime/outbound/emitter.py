@@ -71,8 +71,8 @@ class Emitter:
             if not isinstance(params, Mapping):
                 raise ConfigError(f"params= takes a dict of names and values, not {params!r}")
             more["params"] = dict(params)
-        if to or subject or headers:
-            _check_addressing(to, subject, headers)
+        if (to or subject) and not (isinstance(to, str) and isinstance(subject, str)):
+            raise ConfigError("to= takes a peer's ID and subject= a subject, both as text")
         return Message(
             kind=context.schema.kind,
             payload=payload,
@@ -229,16 +229,15 @@ def setup_warning(behavior: Behavior[Any], abilities: Ability, lasting_key: bool
 
 def _own_headers(headers: Mapping[str, str]) -> dict[str, str]:
     """What is about the input must not travel on, where a handler passes its headers along."""
-    own = {name: value for name, value in headers.items() if name not in OUR_HEADERS}
-    handled = run.message if (run := current_run.get()) else None
-    if handled is not None and own.get(ID_HEADER) == handled.id:
+    own = dict(headers)
+    try:
+        "".join(own), "".join(own.values())  # The quickest test that all are text.
+    except TypeError:
+        odd = next(n for n, v in own.items() if not (isinstance(n, str) and isinstance(v, str)))
+        raise ConfigError(f"the header {odd!r} must have text as its name and its value") from None
+    for name in OUR_HEADERS.intersection(own):
+        del own[name]
+    run = current_run.get() if ID_HEADER in own else None
+    if run and run.message and own[ID_HEADER] == run.message.id:
         del own[ID_HEADER]
     return own
-
-
-def _check_addressing(to: object, subject: object, headers: Mapping[Any, Any] | None) -> None:
-    if not (isinstance(to, str) and isinstance(subject, str)):
-        raise ConfigError("to= takes a peer's ID and subject= a subject, both as text")
-    for name, value in headers.items() if headers else ():
-        if not (isinstance(name, str) and isinstance(value, str)):
-            raise ConfigError(f"the header {name!r} must have text as its name and its value")

@@ -74,7 +74,7 @@ def _the_loop(profile: Profile) -> Bottleneck:
     if stage.blocked > stage.cpu and share >= _STANDS_OUT:
         cause = f"It blocks the event loop for {each} a message, {of_all}."
         advice = (
-            "Make it async and await what it waits for, or hand that to `asyncio.to_thread`. "
+            "Await what it waits for, in an `async def`, or hand that to `asyncio.to_thread`. "
             "Until then, more concurrency will not help."
         )
         return Bottleneck(stage.name, "blocking", cause, advice)

@@ -431,17 +431,23 @@ async def _discard(client: DirectClient) -> None:
 
 
 @lru_cache(256)
-def _is_header_name(name: object) -> bool:
-    return isinstance(name, str) and name != STATUS_HEADER and bool(_HEADER_NAME.fullmatch(name))
+def _header_form(*names: object) -> tuple[str, ...]:
+    """The parts of a block of headers, with every second one left for a value."""
+    parts = ["NATS/1.0"]
+    for name in names:
+        if not (isinstance(name, str) and name != STATUS_HEADER and _HEADER_NAME.fullmatch(name)):
+            raise InvalidMessage("invalid_header", f"{name!r:.60} is a reserved or unfit name")
+        parts[-1:] = "".join((parts[-1], "\r\n", name, ": ")), "", ""
+    return (*parts[:-1], parts[-1] + "\r\n\r\n")
 
 
 def _header_block(headers: dict[str, str]) -> bytes:
-    text = "NATS/1.0\r\n"
-    for name, value in headers.items():
-        if not (_is_header_name(name) and isinstance(value, str) and value.isprintable()):
-            detail = (
-                f"{name!r:.60} is a reserved or unfit name, or its value is not one line of text"
-            )
-            raise InvalidMessage("invalid_header", detail)
-        text += f"{name}: {value}\r\n"
-    return f"{text}\r\n".encode()
+    parts = list(_header_form(*headers))
+    parts[1::2] = values = headers.values()
+    try:
+        if "".join(values).isprintable():
+            return "".join(parts).encode()
+    except TypeError:
+        pass
+    odd = next(n for n, v in headers.items() if not (isinstance(v, str) and v.isprintable()))
+    raise InvalidMessage("invalid_header", f"the value of {odd!r:.60} is not one line of text")

@@ -1,11 +1,15 @@
-"""What a server sends is read the same, wherever the network cuts it."""
+"""What we write to a NATS server, and what we read, wherever the network cuts it."""
 
 import asyncio
+from enum import Enum
 from itertools import pairwise
 
+import nats
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from stagewire import Behavior, Runtime
+from stagewire.behaviors import NATS, Plain
 from stagewire.runtime.transports.nats.parser import DirectParser
 
 BODIES = st.lists(st.sampled_from([b"\r\n", b"MSG a 1 0", b"PING", b"x"]), max_size=4)
@@ -42,3 +46,17 @@ def test_messages_and_pings_come_whole_and_in_order(sent, cuts):
 
     asyncio.run(read())
     assert heard == sent
+
+
+async def test_an_enum_is_sent_as_its_text(nats_server):
+    class Zone(str, Enum):  # noqa: UP042
+        NORTH = "100% north"
+
+    ping = Behavior("ping", int, wire=Plain(), emit=[NATS("ping")])
+    async with await nats.connect(nats_server.url) as bare:
+        heard = await bare.subscribe("ping")
+        await bare.flush()
+        async with Runtime("app", [ping], nats=nats_server.url) as app:
+            await app.emit(ping, 1, headers={"Zone": Zone.NORTH, "%s": ""})
+        headers = (await heard.next_msg(10)).headers
+    assert (headers["Zone"], headers["%s"]) == ("100% north", "")
