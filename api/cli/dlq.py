@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import wraps
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -12,6 +12,9 @@ from stagewire.cli.output import as_time, plural, print_json, print_table, print
 from stagewire.pipeline.errors import ConfigError
 from stagewire.runtime.app import Runtime
 from stagewire.runtime.core.records import Filter, Work
+
+if TYPE_CHECKING:
+    from stagewire.runtime.transports.nats.dead_stream import DeadStream
 
 
 def _filters(command: Callable[..., None]) -> Callable[..., None]:
@@ -71,11 +74,12 @@ def show(app: Runtime, which: Filter, as_json: bool) -> None:
 @_filters
 @click.option("--all", "everything", is_flag=True, help="All of them, as with no filter.")
 def replay(app: Runtime, which: Filter, everything: bool) -> None:
-    """Run dead letters again: at once if the app is running, else when it starts."""
+    """Run dead letters and parked messages again: now if the app runs, else when it starts."""
+    parked = _count_parked(app, which)
     if (count := in_stream(app, lambda it: it.replay(which))) is None:
         count = in_ledger(app, lambda it: it.work.replay(which))
     _require_match(count, which)
-    click.echo(f"queued {plural(count, 'dead letter')} for {app.name} to run again")
+    click.echo(f"queued {_named(count, parked)} for {app.name} to run again")
 
 
 @dlq.command()
@@ -83,18 +87,36 @@ def replay(app: Runtime, which: Filter, everything: bool) -> None:
 @_filters
 @click.option("--all", "everything", is_flag=True, help="Needed where there is no filter.")
 def purge(app: Runtime, which: Filter, everything: bool) -> None:
-    """Delete dead letters for good."""
+    """Delete dead letters and parked messages for good."""
     if which == Filter() and not everything:
         raise ConfigError("say which to purge: give an ID, a filter, or --all")
+    parked = _count_parked(app, which)
     if (count := in_stream(app, lambda it: it.purge(which))) is None:
         count = in_ledger(app, lambda it: and_shrink(it, it.work.purge(which)))
     _require_match(count, which)
-    click.echo(f"purged {plural(count, 'dead letter')}")
+    click.echo(f"purged {_named(count, parked)}")
 
 
 def _find(app: Runtime, which: Filter, limit: int = -1) -> list[Work]:
     found = in_stream(app, lambda it: it.find(which, limit))
     return in_ledger(app, lambda it: it.work.dead_letters(which, limit)) if found is None else found
+
+
+def _count_parked(app: Runtime, which: Filter) -> int:
+    async def in_nats(stream: "DeadStream") -> int:
+        any_parked, _ = await stream.parked()
+        return sum(work.parked > 0 for work in await stream.find(which)) if any_parked else 0
+
+    count = in_stream(app, in_nats)
+    return in_ledger(app, lambda it: it.work.count_parked(which)) if count is None else count
+
+
+def _named(count: int, parked: int) -> str:
+    parked = min(parked, count)  # A running app may have let some through since they were counted.
+    dead, waiting = plural(count - parked, "dead letter"), plural(parked, "parked message")
+    if not parked:
+        return dead
+    return waiting if parked == count else f"{dead} and {waiting}"
 
 
 def _why(work: Work) -> str:

@@ -102,7 +102,7 @@ def stats(app: Runtime, as_json: bool) -> None:
 @limit_option
 @json_option
 def list_messages(app: Runtime, kind: str | None, limit: int, as_json: bool) -> None:
-    """List the newest stored messages."""
+    """List the newest stored messages. An emit that is not to leave is `failed` or `dropped`."""
     found = in_ledger(app, lambda it: it.messages.find(kind=kind, limit=limit))
     if as_json:
         print_json([_stored_fields(app, stored) for stored in found])
@@ -217,8 +217,11 @@ def _in_words(story: Story) -> list[str]:
             lines.append(f"Now: waiting for another try, due {as_time(work.due_ns or work.at_ns)}")
     if not story.work:
         emits = [event.outcome for event in story.events if event.direction == "emit"]
-        ending = "failed, and is not tried again" if emits[-1:] == ["failed"] else "sent"
         for stored in story.stored:
-            state = ending if stored.emitted and stored.state == "stored" else stored.state
+            state: str = stored.state
+            if stored.emitted and state == "stored":  # Format 1 noted failures only in the journal.
+                state = "failed" if emits[-1:] == ["failed"] else "sent"
+            if state == "failed":
+                state += ", and is not tried again"
             lines.append(f"Now: {state}" + (", and pruned" if stored.data is None else ""))
     return lines

@@ -28,7 +28,7 @@ class Stored(msgspec.Struct, frozen=True):
     content_key: str | None
     data: bytes | None
     emitted: bool
-    state: Literal["handled", "handling", "sending", "stored"]
+    state: Literal["handled", "handling", "sending", "stored", "failed", "dropped"]
 
 
 class Work(msgspec.Struct, kw_only=True):

@@ -24,7 +24,7 @@ _IN_LIST = "WHERE seq IN (SELECT value FROM json_each(?))"
 _UNFINISHED = "inbox IS NOT NULL OR outbox IS NOT NULL"
 _STORED = """seq, kind, id, from_id, timestamp_ns, priority, content_key, data, emitted,
     CASE WHEN inbox IS NOT NULL THEN 'handling' WHEN outbox IS NOT NULL THEN 'sending'
-         WHEN handled THEN 'handled' ELSE 'stored' END"""
+         WHEN handled THEN 'handled' ELSE coalesce(unsent, 'stored') END"""
 
 
 class Row(NamedTuple):
@@ -62,11 +62,13 @@ class Messages:
         self._handled = writer.batch(_mark_handled)
         self._released = writer.batch(_marker("inbox = NULL"))
         self._sent = writer.batch(_marker("outbox = NULL"))
+        self._unsent = writer.batch(_mark_unsent)
         self._added = writer.batch(self._insert)
         self._together = writer.batch(self._insert_together)
         self.mark_handled = self._handled.later
         self.release = self._released.later
         self.mark_sent = self._sent.later
+        self.mark_unsent = self._unsent.later
 
     def has_id(self, kind: str, message_id: str) -> bool | Awaitable[bool]:
         return kind not in self.unstored_kinds and self.lookups.ask(kind, message_id)
@@ -186,7 +188,7 @@ class Messages:
         if found := execute(query, (row.id, row.kind)).fetchone():
             seq, handled, inbox = int(found[0]), found[1], found[2]
             if row.emitted:
-                change = "emitted = 1, outbox = ?"
+                change = "emitted = 1, unsent = NULL, outbox = ?"
             elif handled:
                 return "duplicate_id" if row.deduped else seq
             elif inbox not in (None, self._owner):
@@ -218,6 +220,12 @@ def _marker(assignments: str) -> Any:
 
 
 _mark_handled = _marker("handled = 1, inbox = NULL")
+
+
+def _mark_unsent(connection: Connection, marks: list[tuple[str | None, str, str]]) -> None:
+    """Each is how an emit ended, its ID and its kind. None takes an earlier mark back."""
+    query = "UPDATE messages SET unsent = ?1 WHERE id = ?2 AND kind = ?3 AND unsent IS NOT ?1"
+    connection.executemany(query, marks)
 
 
 def _insert_new(connection: Connection, seqs: Sequence[int], rows: list[Row]) -> int:

@@ -104,6 +104,7 @@ MIGRATIONS = [
     ALTER TABLE work ADD COLUMN sender TEXT NOT NULL DEFAULT '';    -- whose trust it waits for
     ALTER TABLE work ADD COLUMN place INTEGER NOT NULL DEFAULT 0;   -- in arrival order
     ALTER TABLE messages ADD COLUMN place INTEGER NOT NULL DEFAULT 0;
+    ALTER TABLE messages ADD COLUMN unsent TEXT;    -- 'failed' or 'dropped', if an emit ended so
     DROP INDEX work_due;
     CREATE INDEX work_due ON work (direction, kind, due_ns) WHERE NOT dead AND owner IS NULL;
     CREATE INDEX work_parked ON work (parked DESC) WHERE dead AND parked;

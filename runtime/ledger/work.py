@@ -209,6 +209,10 @@ class WorkTable:
         parameters = (*msgspec.structs.astuple(which), limit)
         return self._select(f"{_DEAD} ORDER BY parked > 0, number DESC LIMIT ?", parameters)
 
+    def count_parked(self, which: Filter) -> int:
+        query = f"SELECT count(*) FROM work WHERE {_DEAD} AND parked"
+        return int(self._database.read(query, msgspec.structs.astuple(which))[0][0])
+
     async def replay(self, which: Filter = Filter()) -> int:
         """Give dead letters a new start, in whichever process runs their behavior."""
         statement = f"UPDATE work SET {_AFRESH} WHERE {_DEAD} AND line = ''"

@@ -114,6 +114,7 @@ class Emitter:
         except BaseException as error:
             note_failure(work, fail := raised("decode", error, None), clock.now_ns())
             await self.failures.bury(work, fail)
+            self.messages.mark_unsent(("failed", work.id, work.kind))
             self.failures.outcomes.record(self.failures.ok, "dead_lettered", fail, None, 1)
             return None
         try:
@@ -137,6 +138,8 @@ class Emitter:
         try:
             result = await self.stages(pipeline, message, context)
             result = await self.end(result, message, context, prior, keep=keep)
+            if type(result) is not Continue or (prior and prior.stage):
+                self._note_ending(result, message, context)
             if type(result) is Continue and self.behavior.local:
                 result = await self.hand_in(message.kind, context.packet(result.message))
         except BaseException as error:
@@ -198,7 +201,22 @@ class Emitter:
         if isinstance(result, Drop):
             outcomes.record(ok, "dropped", result, run.identified or message, attempt)
             return result
-        return await self.failures.follow(result, result.message or message, context, prior, keep)
+        try:
+            return await self.failures.follow(
+                result, result.message or message, context, prior, keep
+            )
+        except Panic:
+            self._note_ending(result, message, context)
+            raise
+
+    def _note_ending(self, result: StageResult, message: Message[Any], context: Context) -> None:
+        """A stored emit's row tells whether it left, also once the journal has forgotten."""
+        if (run := context._run).record:
+            failed = "failed" if isinstance(result, Fail) and not result.kept else None
+            ending = "dropped" if isinstance(result, Drop) else failed
+            first_id = run.wire.first_id(message) if run.record < 0 else ""
+            stored_id = first_id or (run.identified or message).id
+            self.messages.mark_unsent((ending, stored_id, message.kind))
 
     async def _keep_cancelled(self, message: Message[Any], context: Context, keep: bool) -> None:
         """It may be stored and unsent, and its caller will never learn which. So we finish it."""

@@ -236,3 +236,28 @@ async def test_a_burst_gives_each_emit_and_call_its_own_result(monkeypatch, list
         replies = await asyncio.gather(*(a.call(ask, 1 + n % 49, b.id) for n in range(100)))
     assert [isinstance(result, Continue) for result in results] == [n % 50 > 0 for n in range(200)]
     assert [reply.payload for reply in replies] == [1000 // (1 + n % 49) for n in range(100)]
+
+
+async def test_replies_that_each_fit_an_answer_also_fit_that_of_a_burst():
+    ask = Behavior("ask", int, emit=[MeshOnly()], reply=str)
+    limits = Limits(message_size=4_000, gossip_body=10_000)
+    a, b = http_node("a", [ask], limits=limits, listen=False), http_node("b", [ask], limits=limits)
+    introduce(a, b)
+    b.on(ask)(lambda message: "x" * 3_000)
+    async with a, b:
+        replies = await asyncio.gather(*(a.call(ask, n, b.id) for n in range(45)))
+    assert [len(reply.payload) for reply in replies] == [3_000] * 45
+
+
+async def test_a_go_peer_gets_a_burst_one_message_at_a_time():
+    app = http_node("a", [note])
+    go, posts = GoPeer().trusted_by(app, address=True), []
+
+    async def respond(request):
+        posts.append((request.path, (await request.json())["payload"]))
+        return go.response()
+
+    async with go.serving(respond), app:
+        results = await asyncio.gather(*(app.emit(note, n, to=go.id) for n in range(100)))
+    assert all(isinstance(result, Continue) for result in results)
+    assert sorted(posts) == [("/mesh/message", n) for n in range(100)]

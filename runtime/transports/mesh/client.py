@@ -18,6 +18,7 @@ from stagewire.runtime.settings import Settings
 from stagewire.runtime.support.tasks import Tasks
 from stagewire.runtime.transports.mesh.auth import Notary, Unproven
 from stagewire.runtime.transports.mesh.base import Answer
+from stagewire.runtime.transports.mesh.batching import BATCH_PATH, MOST_MESSAGES
 
 PING_PATH = "/ping"
 
@@ -36,6 +37,8 @@ class MeshClient:
         self._notary = notary
         self._patience = patience = settings.connect_timeout
         self._body_limit = max(settings.limits.gossip_body, settings.limits.message_size)
+        # Each message of a batch may bring back a reply, with a few bytes around it.
+        self._batch_limit = self._body_limit + MOST_MESSAGES * (settings.limits.message_size + 16)
         self._pings: dict[str, asyncio.Task[bool]] = {}
         self._tasks = Tasks()
         self._session = aiohttp.ClientSession(
@@ -87,7 +90,8 @@ class MeshClient:
         ) as response:
             if response.status != HTTPStatus.OK:
                 return Answer(response.status)
-            if (data := await read_at_most(response.content, self._body_limit)) is None:
+            limit = self._batch_limit if path == BATCH_PATH else self._body_limit
+            if (data := await read_at_most(response.content, limit)) is None:
                 raise Unproven(f"its answer is over the gossip_body limit of {self._body_limit}")
             self._notary.check_response(peer, signed, response.status, response.headers, data)
             return Answer(response.status, data)
