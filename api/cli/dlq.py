@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import wraps
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
@@ -12,9 +12,6 @@ from stagewire.cli.output import as_time, plural, print_json, print_table, print
 from stagewire.pipeline.errors import ConfigError
 from stagewire.runtime.app import Runtime
 from stagewire.runtime.core.records import Filter, Work
-
-if TYPE_CHECKING:
-    from stagewire.runtime.transports.nats.dead_stream import DeadStream
 
 
 def _filters(command: Callable[..., None]) -> Callable[..., None]:
@@ -103,12 +100,9 @@ def _find(app: Runtime, which: Filter, limit: int = -1) -> list[Work]:
 
 
 def _count_parked(app: Runtime, which: Filter) -> int:
-    async def in_nats(stream: "DeadStream") -> int:
-        any_parked, _ = await stream.parked()
-        return sum(work.parked > 0 for work in await stream.find(which)) if any_parked else 0
-
-    count = in_stream(app, in_nats)
-    return in_ledger(app, lambda it: it.work.count_parked(which)) if count is None else count
+    if (found := in_stream(app, lambda it: it.find(which))) is None:
+        return in_ledger(app, lambda it: it.work.count_parked(which))
+    return sum(work.parked > 0 for work in found)
 
 
 def _named(count: int, parked: int) -> str:

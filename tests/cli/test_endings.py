@@ -106,3 +106,8 @@ async def test_replay_and_purge_tell_parked_messages_from_dead_letters(disk, nat
     assert "queued 1 parked message for" in said
     said = await command(tmp_path, "dlq", "purge", "svc:app", "--all", *where)
     assert "purged 1 dead letter and 2 parked messages" in said
+
+
+async def test_an_app_that_never_ran_has_nothing_to_purge(nats_server, tmp_path):
+    said = await command(tmp_path, "dlq", "purge", "svc:app", "--all", "--nats", nats_server.url)
+    assert "purged 0 dead letters" in said
