@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import click
-import msgspec
 
 from stagewire.cli import serving
 from stagewire.cli.explain import explained, in_words
@@ -111,7 +110,7 @@ def call(
         raise ConfigError("pass --nats URL, or the folder of a kernel that has a private server")
 
     async def show(event: dict[str, Any]) -> None:
-        click.echo(msgspec.json.encode(event))
+        print_json(event, indent=-1)
 
     async def ask() -> None:
         async with protocol.Client(nats, token=token) as client:
@@ -123,7 +122,7 @@ def call(
                 on_stream=show if stream else None,
                 wait=True,
             )
-        click.echo(msgspec.json.format(msgspec.json.encode(result), indent=2 if pretty else -1))
+        print_json(result, indent=2 if pretty else -1)
 
     serving.run_loop(ask())
 

@@ -1,5 +1,7 @@
 """Printing. What came in a message is shown as text, never as markup or terminal codes."""
 
+import json
+import re
 from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime
 from typing import Any
@@ -10,9 +12,17 @@ from rich.cells import cell_len
 
 from stagewire.runtime.support.logs import printable as printable
 
+_NOT_ASCII = re.compile(r"[^\n -~]")
 
-def print_json(value: object) -> None:
-    click.echo(msgspec.json.format(msgspec.json.encode(value)))
+
+def print_json(value: object, *, indent: int = 2) -> None:
+    text = msgspec.json.format(msgspec.json.encode(value), indent=indent).decode()
+    click.echo(_NOT_ASCII.sub(_escaped, text).encode())
+
+
+def _escaped(found: re.Match[str]) -> str:
+    """JSON allows some characters in a string that a terminal takes for commands."""
+    return found[0] if found[0].isprintable() else json.dumps(found[0])[1:-1]
 
 
 def print_table(heads: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
