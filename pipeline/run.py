@@ -1,6 +1,6 @@
 """The runtime's private notes on one message's run. The built-in stages read them."""
 
-from collections.abc import Awaitable, Callable, Hashable
+from collections.abc import Awaitable, Callable, Hashable, Sequence
 from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
@@ -60,6 +60,7 @@ class Run(msgspec.Struct, kw_only=True):
     content_key: str = ""  # the one that an earlier try gave it
     turn: Turn | None = None
     timers: tuple[Callable[[bool], None], ...] = ()  # of `Timeout`s: start one anew, or stop it
+    batch: Sequence[Message[Any]] = ()  # those for which it has called a batch handler
     answer: Any = None  # what the handler returned
 
     # On emit.

@@ -86,7 +86,8 @@ class Batches:
         for _, _, run in whole if whole[0][2].timers else ():
             for set_timer in run.timers:
                 set_timer(True)
-        answer = await self.calls[batch[0][0].version]([entry[0] for entry in batch])
+        messages = whole[0][2].batch = tuple(entry[0] for entry in batch)
+        answer = await self.calls[messages[0].version](list(messages))
         outage = isinstance(answer, Fail) and isinstance(answer.cause, Unavailable)
         if isinstance(answer, Fail) and len(batch) > 1 and not outage:
             await self._try(batch[: len(batch) // 2], whole)

@@ -4,7 +4,8 @@ import asyncio
 import logging
 from collections.abc import Awaitable, Callable
 from functools import partial
-from inspect import isasyncgen, isawaitable, iscoroutinefunction, isgenerator
+from inspect import isawaitable, iscoroutinefunction
+from types import AsyncGeneratorType, GeneratorType
 from typing import Any
 
 from stagewire.behaviors.strategies import ErrorPanic, last_resort
@@ -24,6 +25,7 @@ from stagewire.runtime.support.threads import Threads
 log = logging.getLogger("stagewire")
 
 _QUEUE_POLL = 0.005
+_NOT_RUN_YET = (GeneratorType, AsyncGeneratorType, map, filter)
 
 
 class HandlerStage:
@@ -49,7 +51,7 @@ class HandlerStage:
         self._handlers = handlers[name]
         self._functions = {v: _awaitable(h.function, threads) for v, h in self._handlers.items()}
         sizes = {v: handler.batch for v, handler in self._handlers.items() if handler.batch}
-        calls = {v: partial(_call, self._functions[v]) for v in sizes}
+        calls = {v: partial(_call_with_batch, self._functions[v]) for v in sizes}
         fresh = Batches(binding.behavior.concurrency)
         self._batches: Batches = queues.setdefault((kind, (Batches, name)), fresh)
         self._batches.calls |= calls
@@ -147,6 +149,16 @@ async def _call(function: Callable[..., Any], argument: Any) -> object:
         return Fail(contained(error))
 
 
+async def _call_with_batch(function: Callable[..., Any], messages: list[Message[Any]]) -> object:
+    if not isinstance(answer := await _call(function, messages), list | tuple):
+        return answer
+    answers = [None if each is None else await _call(_settled, each) for each in answer]
+    if len(answers) != len(messages) and any(isinstance(each, Drop | Fail) for each in answers):
+        detail = f"the handler returned {len(answers)} results for {len(messages)} messages"
+        return [Fail(InvalidMessage("invalid_result", detail))] * len(messages)
+    return answers
+
+
 async def _settled(answer: object) -> object:
     """What a handler returned, as a reply, a `Drop`, a `Fail` or None."""
     while isawaitable(answer):  # as from a lambda, or where an `await` was forgotten
@@ -154,7 +166,7 @@ async def _settled(answer: object) -> object:
     # A handler may end in `return await app.emit(...)`, and has then succeeded.
     if isinstance(answer, Fail) and answer.kept:
         return None
-    if isgenerator(answer) or isasyncgen(answer) or answer is Drop or answer is Fail:
+    if isinstance(answer, _NOT_RUN_YET) or answer is Drop or answer is Fail:
         return Fail(InvalidMessage("invalid_result", f"the handler returned {answer!r}"))
     return answer
 

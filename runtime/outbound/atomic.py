@@ -127,14 +127,12 @@ class Transactions:
         return None
 
     async def _send_first(self, transaction: Transaction) -> Fail | None:
-        if delayed := transaction.delayed:
-            await self._messages.commit_together(0, [], self._table.saving(delayed))
-            self._on_kept()
         emits, transaction.emits, transaction.committed = transaction.emits, [], True
         results = await _all(self._finish(emits, [0] * len(emits)))
-        if failure := next((Fail(r.cause) for r in results if isinstance(r, Fail)), None):
-            for work in delayed:
-                self._table.remove_later(work)
+        failure = next((Fail(r.cause) for r in results if isinstance(r, Fail)), None)
+        if transaction.delayed and not failure:  # Last, as one may be due at once.
+            await self._messages.commit_together(0, [], self._table.saving(transaction.delayed))
+            self._on_kept()
         return failure
 
     def _finish(self, emits: list[Held], seqs: list[int | str]) -> list["asyncio.Task[Any]"]:

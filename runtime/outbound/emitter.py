@@ -29,6 +29,8 @@ from stagewire.runtime.outbound.stamps import Stamps
 from stagewire.runtime.support.logs import log
 from stagewire.runtime.support.tasks import Tasks
 
+_FOR_ITS_STREAM = ("Nats-Expected-", "Nats-Batch-")
+
 
 @dataclass
 class Emitter:
@@ -255,7 +257,13 @@ def _own_headers(headers: Mapping[str, str]) -> dict[str, str]:
         raise ConfigError(f"the header {odd!r} must have text as its name and its value") from None
     for name in OUR_HEADERS.intersection(own):
         del own[name]
-    run = current_run.get() if ID_HEADER in own else None
-    if run and run.message and own[ID_HEADER] == run.message.id:
-        del own[ID_HEADER]
+    if (run := current_run.get()) and run.message:
+        inputs = run.batch or (run.message,)
+        if ID_HEADER in own and any(own[ID_HEADER] == each.id for each in inputs):
+            del own[ID_HEADER]
+        for name, value in list(own.items()):
+            # An expected sequence of 0 means "only if it is the first", and fits any stream.
+            binds = name.startswith(_FOR_ITS_STREAM) and value != "0"
+            if binds and any(each.headers.get(name) == value for each in inputs):
+                del own[name]
     return own

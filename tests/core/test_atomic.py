@@ -2,12 +2,13 @@
 
 import asyncio
 
+import nats
 import pytest
 
 from stagewire import Behavior, Runtime
 from stagewire.behaviors import NATS, DefaultStore, ErrorQueue, JetStream, Plain, Timeout
 from stagewire.behaviors.wires.nara import Nara
-from support import count, inbox
+from support import count, inbox, until
 
 ORDER = Behavior("order", int, emit=[NATS("orders")], receive=[DefaultStore()], on_error=ErrorQueue)
 ENTRY = Behavior("entry", int, emit=[DefaultStore(), NATS("entries.*")])
@@ -118,3 +119,26 @@ async def test_its_emits_wait_for_a_broker_whatever_their_strategy(network, tmp_
     network.heal()
     await network.advance(5)
     assert len(got) == 1
+
+
+async def test_a_delayed_emit_does_not_leave_when_a_stream_refuses_another(nats_server, tmp_path):
+    job = Behavior("job", int, emit=[JetStream("jobs")], on_error=ErrorQueue)
+    later, tiny = (Behavior(kind, int, emit=[JetStream(kind)]) for kind in ("later", "tiny"))
+    app = Runtime("app", [job, later, tiny], nats=nats_server.url, data_dir=tmp_path / "app")
+    got = inbox(app, later)
+
+    @app.on(job, atomic=True)
+    async def work(message):
+        await app.emit(later, message.payload, delay=0)
+        if message.payload == 1:
+            for _ in range(50):
+                await app.emit(tiny, 1)
+
+    async with await nats.connect(nats_server.url) as client:
+        await client.jetstream().add_stream(name="TINY", subjects=["tiny"], max_msg_size=10)
+    async with app:
+        await app.emit(job, 1)
+        await until(lambda: count(app, "dead_lettered", kind="job"))
+        await app.emit(job, 2)
+        await until(lambda: got)
+    assert [message.payload for message in got] == [2]

@@ -60,3 +60,17 @@ async def test_an_enum_is_sent_as_its_text(nats_server):
             await app.emit(ping, 1, headers={"Zone": Zone.NORTH, "%s": ""})
         headers = (await heard.next_msg(10)).headers
     assert (headers["Zone"], headers["%s"]) == ("100% north", "")
+
+
+async def test_ids_that_are_not_text_stay_apart(nats_server):
+    job, got = Behavior("job", int, wire=Plain(), emit=[NATS("jobs")]), asyncio.Queue()
+    app = Runtime("app", [job], nats=nats_server.url)
+    app.on(job)(got.put)
+    async with app:
+        _, writer = await asyncio.open_connection("127.0.0.1", nats_server.port)
+        writer.write(b'CONNECT {"headers": true}\r\n')
+        for n, byte in enumerate(b"\xfe\xffz"):
+            block = b"NATS/1.0\r\nNats-Msg-Id: %c\r\n\r\n" % byte
+            writer.write(b"HPUB jobs %d %d\r\n%b%d\r\n" % (len(block), len(block) + 1, block, n))
+        assert [(await got.get()).payload for _ in range(2)] == [0, 1]
+        writer.close()

@@ -44,7 +44,7 @@ class DirectParser(Parser):
                 at = body
                 continue
             # MSG subject sid [reply] size, or HMSG subject sid [reply] size-of-headers size
-            words = data[at : body - 2].decode("utf-8", "replace").split(" ")
+            words = data[at : body - 2].decode("utf-8", "backslashreplace").split(" ")
             try:
                 end = body + int(words.pop())
                 payload = body + int(words.pop()) if kind == _HMSG else body
@@ -63,7 +63,8 @@ class DirectParser(Parser):
 
 
 def parse_headers(block: bytes) -> dict[str, str]:
-    status, *lines = block.decode(errors="replace").split("\r\n")
+    # Two IDs that differ only in bytes that are not UTF-8 must not become one.
+    status, *lines = block.decode(errors="backslashreplace").split("\r\n")
     headers = {}
     for line in lines:
         name, colon, value = line.partition(":")
