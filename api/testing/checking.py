@@ -12,7 +12,14 @@ from stagewire.runtime.app import Runtime
 from stagewire.testing import comparisons, story
 from stagewire.testing.blame import Blame
 from stagewire.testing.coverage import Coverage
-from stagewire.testing.laws import ALL, Law, applies, own
+from stagewire.testing.laws import (
+    ALL,
+    Law,
+    applies,
+    every_message_has_one_outcome,
+    nothing_leaks,
+    own,
+)
 from stagewire.testing.mending import Mend, mend
 from stagewire.testing.payloads import Payloads
 from stagewire.testing.search import shrunk, trials
@@ -179,7 +186,11 @@ def _explained(broken: LawBroken, laws: list[Law], payloads: Payloads) -> LawBro
     def survives_a_search(moved: Subject) -> bool:
         return not any(judge(each, laws) for each in trials(moved, payloads, _AFTER_A_MOVE, seed))
 
-    if move := mend(subject, broken.stage, mends_the_story, survives_a_search):
+    # To give a slot back before it is taken would end any leak, and is no advice.
+    leaks = broken._law in (every_message_has_one_outcome, nothing_leaks)
+    drops = (run for run in broken._trial.runs if run.outcome and run.outcome.status == "dropped")
+    only = {run.stopped_by for run in drops} - {broken.stage} if leaks else None
+    if move := mend(subject, broken.stage, only, mends_the_story, survives_a_search):
         broken._mended_by(move)
     return broken
 

@@ -1,6 +1,6 @@
 """Looking for one move of a stage after which the laws hold."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import NamedTuple
 
 from stagewire.pipeline.errors import OrderError
@@ -28,11 +28,13 @@ class Mend(NamedTuple):
 def mend(
     subject: Subject,
     blamed: str,
+    only: Collection[str] | None,
     mends_the_story: Callable[[Subject], bool],
     survives_a_search: Callable[[Subject], bool],
 ) -> Mend | None:
-    """The shortest move of one of the user's stages that passes both tests."""
-    moves = sorted(_moves(subject, blamed), key=lambda ranked: ranked[0])
+    """The shortest move that passes both tests, of any of the user's stages or of `only` these."""
+    allowed = (each for each in _moves(subject, blamed) if only is None or each[1].stage in only)
+    moves = sorted(allowed, key=lambda ranked: ranked[0])
     hopeful = (move for _, move in moves[:_MOST_TRIED] if mends_the_story(move.subject))
     searched = (move for _, move in zip(range(_MOST_SEARCHED), hopeful, strict=False))
     return next((move for move in searched if survives_a_search(move.subject)), None)

@@ -16,7 +16,7 @@ from stagewire.testing.trial import Trial
 
 R = TypeVar("R")
 
-_MESSAGES_A_TRIAL = 30  # A lot with more counts as several, as it takes as long.
+_MESSAGES_A_TRIAL = 22  # A lot with more counts as several, as it takes as long.
 _SHRINKING = 100  # trials
 
 

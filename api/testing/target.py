@@ -19,6 +19,7 @@ class Target:
     """A plain app. Our protocols have subclasses, as their payload types say too little."""
 
     whole = False  # Its stages need their own app around them, so each run takes a `fresh` one.
+    never_fail: tuple[str, ...] = ()  # Its stages that catch their own errors: none is planted.
 
     def __init__(self, app: Runtime) -> None:
         self.app = app

@@ -26,6 +26,7 @@ class RouterTarget(Target):
     """A payload is a message's JSON body."""
 
     whole = True
+    never_fail = ("feed_breaker",)  # By then the result is billed, and a retry would bill nothing.
 
     def __init__(self, app: Runtime) -> None:
         super().__init__(app)

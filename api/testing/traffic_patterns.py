@@ -69,8 +69,9 @@ class Patterns:
         stages = (*behavior.emit, *behavior.receive)
         self._rates = [s.max + 1 for s in stages if isinstance(s, RateLimitStage) and s.max < 200]
         stores = [s.name for s in subject.steps("receive") if role_of(s.stage) is Role.STORE]
-        self._fallible = [*(step.name for step in subject.own("receive")), *stores]
-        self._last = "handler" if subject.is_plain else self._fallible[-1]
+        names = (*(step.name for step in subject.own("receive")), *stores)
+        self._fallible = [name for name in names if name not in subject.target.never_fail]
+        self._last = "handler" if subject.is_plain else (self._fallible or [""])[-1]
         retry = behavior.strategy(emitting=False)
         self._backoff = retry.backoff[0] * (1 + retry.jitter) if type(retry) is ErrorRetry else 0
         hows = {"honest", "copied", *(("tampered", "forged") if is_verified(behavior) else ())}
@@ -242,8 +243,8 @@ class Patterns:
         most = random.choice((20, 70, 260))
         size = max([random.choice((6, 6, 34)), *(n + 2 for n in self._limits if n <= most)])
         stages = list(dict.fromkeys([self._last, *self._fallible]))
-        if self._dropped and random.random() < 0.4:
-            first, stages = self._run(self._bad(base), size), []
+        if self._dropped:
+            first = self._run(self._bad(base), size)
         for number, stage in enumerate(random.sample(stages, min(len(stages), 1 + 60 // size))):
             run = self._run(base, size, start=number * size)
             first += [replace(s, fails=True, fails_in=stage, for_good=True) for s in run]
