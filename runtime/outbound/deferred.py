@@ -32,6 +32,8 @@ async def hold(emitter: Emitter, message: Message[Any], transaction: Transaction
     if is_stale(message, emitter.behavior, now):
         message = stamped_anew(message, now)
     result = await emitter.stages(before, message, context)
+    if isinstance(result, Continue) and transaction.committed:  # Its task outlived the handler.
+        return await emitter.run(after, result.message, context)
     if isinstance(result, Continue) and transaction.open:
         ready, row = result.message, None
         try:
@@ -59,6 +61,8 @@ async def delay(
     if transaction is not None:
         message = transaction.identified(message, signed=emitter.behavior.wire.signed)
     result = await emitter.stages(before, message, context)
+    if transaction is not None and transaction.committed:
+        transaction = None
     if isinstance(result, Continue) and (transaction is None or transaction.open):
         try:
             ready = context._run.wire.identify(result.message, context)

@@ -5,7 +5,7 @@ import asyncio
 import nats
 import pytest
 
-from stagewire import Behavior, Runtime
+from stagewire import Behavior, Continue, Runtime
 from stagewire.behaviors import NATS, DefaultStore, ErrorQueue, JetStream, Plain, Timeout
 from stagewire.behaviors.wires.nara import Nara
 from support import count, inbox, until
@@ -142,3 +142,26 @@ async def test_a_delayed_emit_does_not_leave_when_a_stream_refuses_another(nats_
         await app.emit(job, 2)
         await until(lambda: got)
     assert [message.payload for message in got] == [2]
+
+
+@pytest.mark.parametrize("delay", [None, 1])
+@pytest.mark.parametrize("fails", [False, True])
+async def test_an_emit_that_outlives_it_shares_its_fate(network, tmp_path, delay, fails):
+    async def slow(message, context):
+        await context.clock.sleep(1)
+        return Continue(message)
+
+    late = Behavior("late", int, emit=[slow, DefaultStore(), NATS("late")])
+    app, tasks = Runtime("app", [ORDER, late], data_dir=tmp_path), []
+    got = inbox(app, late)
+
+    @app.on(ORDER, atomic=True)
+    async def book(message):
+        tasks.append(asyncio.create_task(app.emit(late, 1, delay=delay)))
+        await asyncio.sleep(0)
+        assert not fails
+
+    await network.start(app)
+    await app.emit(ORDER, 1)
+    await network.advance(20)
+    assert len(got) == (not fails)
