@@ -30,6 +30,7 @@ from stagewire.runtime.inbound.settling import Settling
 from stagewire.runtime.inbound.suspects import Suspects
 from stagewire.runtime.inbound.turns import ONE_LINE, UNORDERED, Ticket, Turns
 from stagewire.runtime.inbound.verdicts import NotYet, is_call
+from stagewire.runtime.outbound.atomic import current_transaction
 from stagewire.runtime.settings import Limits
 
 _CATCH_UP_POLL = 0.005
@@ -86,9 +87,13 @@ class Receiver:
         caller = current_run.get()
         while self.backlog.earlier and self.behavior.ordering_key and caller is None:
             await self.template.clock.sleep(_CATCH_UP_POLL)
+        # This message is marked as handled by itself, so its emits cannot wait on its caller.
+        outer = current_transaction.get()
+        current_transaction.set(None)
         try:
             result = await self.run(self.backlog.arrival(delivery))
         finally:
+            current_transaction.set(outer)
             current_run.set(caller)
         if delivery.panic is not None:
             raise delivery.panic

@@ -165,3 +165,25 @@ async def test_an_emit_that_outlives_it_shares_its_fate(network, tmp_path, delay
     await app.emit(ORDER, 1)
     await network.advance(20)
     assert len(got) == (not fails)
+
+
+async def test_a_handler_that_it_calls_keeps_its_own_emits(network, tmp_path):
+    ask = Behavior("ask", int, local=True)
+    app = Runtime("app", [ORDER, ENTRY, ask], data_dir=tmp_path)
+    got = inbox(app, ENTRY)
+
+    @app.on(ask)
+    async def answer(message):
+        await app.emit(ENTRY, 1, subject="entries.a")
+        return 1
+
+    @app.on(ORDER, atomic=True)
+    async def book(message):
+        await app.call(ask, 1)
+        await app.emit(ENTRY, 2, subject="entries.a")
+        raise OSError
+
+    await network.start(app)
+    await app.emit(ORDER, 1)
+    await network.advance(20)
+    assert [message.payload for message in got] == [1]
