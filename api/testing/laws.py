@@ -315,7 +315,8 @@ def _taken_for_a_copy(trial: Trial, message: tuple[int, int]) -> Run | None:
     for run in dropwhile(lambda run: "handler" not in run.stages, runs):
         drop = run.outcome and run.outcome.result
         final = isinstance(drop, Drop) and drop.retry_after is None
-        if final and run.stopped_by != "handler" and run.outcomes[0].reason != "rate_limited":
+        excused = run.stopped_by in ("handler", *trial._subject.unsteady)
+        if final and not excused and run.outcomes[0].reason != "rate_limited":
             return run
     return None
 
@@ -328,8 +329,8 @@ def _compare(trial: Trial, fewer: list[Arrival], extra: str) -> None:
     _miss_nothing(trial, calm, extra)
     # A message that has had to wait for another's outcome has rightly lost its place.
     untroubled = all(run.handled is not None for run in calm.runs)
-    if trial.behavior.concurrency == 1 and untroubled and not trial.unfinished:
-        order = [_arrival(run).message for run in trial.successes]
+    order = [_arrival(run).message for run in trial.successes]
+    if trial.behavior.concurrency == 1 and untroubled and {r.key for r in calm.runs} <= {*order}:
         for one, other in zip(calm.successes, calm.successes[1:], strict=False):
             if order.index(_arrival(one).message) > order.index(_arrival(other).message):
                 stage = name_of(find(trial.behavior.receive, Role.DEDUPE) or "A stage")
@@ -338,10 +339,14 @@ def _compare(trial: Trial, fewer: list[Arrival], extra: str) -> None:
 
 def _miss_nothing(trial: Trial, calm: Trial, extra: str) -> None:
     handled = {_arrival(run).message for run in trial.successes}
-    for run in () if trial.unfinished else calm.successes:
+    if trial.unfinished or len(handled) >= len({run.key for run in calm.successes}):
+        return  # Of those that come together, a budget may refuse any one.
+    for run in calm.successes:
         if (message := _arrival(run).message) not in handled:
             last = [other for other in trial.runs if _arrival(other).message == message][-1]
             stage = last.outcome.stage if last.outcome else last.stages[-1]
+            if stage in trial._subject.unsteady:
+                return
             raise Blame(stage, f"stopped {_name(run)}, which is handled without {extra}")
 
 

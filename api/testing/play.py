@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from copy import deepcopy
 from inspect import isawaitable
+from math import inf, nextafter
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -55,6 +56,7 @@ class Play:
         self._in_line, self._on_time = in_line, on_time
         self._recorder = Recorder(subject, side, traffic, self.arrivals, on_time=on_time)
         self.runs, self.successes = self._recorder.runs, self._recorder.successes
+        self.other_emits = self._recorder.other_emits
         if self.arrivals:
             subject.state.restore()
             _complete(self._emit() if side == "emit" else self._receive())
@@ -192,11 +194,24 @@ class Play:
         return None
 
 
+class _OrderlyLoop(asyncio.SelectorEventLoop):
+    """Timers that fall due together run in the order in which they were set."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._latest: dict[float, float] = {}
+
+    def call_at(self, when: float, *args: Any, **options: Any) -> Any:  # type: ignore[override]
+        after = self._latest.get(when)
+        self._latest[when] = when if after is None else nextafter(after, inf)
+        return super().call_at(self._latest[when], *args, **options)
+
+
 def _complete(work: Coroutine[Any, Any, None]) -> None:
     """Run on a loop of our own, whether or not the caller is in one."""
 
     def run() -> None:
-        runner = asyncio.Runner(loop_factory=asyncio.SelectorEventLoop)
+        runner = asyncio.Runner(loop_factory=_OrderlyLoop)
         with _quiet(), suppress(Panic), runner:
             runner.run(work)
 

@@ -90,6 +90,7 @@ class Recorder:
     ) -> None:
         self.runs: list[Run] = []
         self.successes: list[Run] = []
+        self.other_emits: list[Message[Any]] = []  # of other kinds, by a whole app's stages
         self._side = (subject.behavior.kind, side)
         self._own = {step.name for step in subject.own(side)}
 
@@ -133,6 +134,8 @@ class Recorder:
         return [self._watched(step) for step in steps]
 
     def watch(self, outcome: Outcome) -> None:
+        if outcome.direction == "emit" and outcome.kind != self._side[0] and outcome.message:
+            self.other_emits.append(outcome.message)
         run = self._by_task.get(asyncio.current_task())
         if run is not None and (outcome.kind, outcome.direction) == self._side:
             run.outcomes.append(outcome)

@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from typing import Any
 
+import msgspec
+
 from stagewire.testing.fates import differing
 from stagewire.testing.recorder import ARRIVAL_HEADER, Run, snapshot
 from stagewire.testing.trial import Trial
@@ -42,11 +44,21 @@ def _sights(trial: Trial) -> dict[str, Any]:
     for run in (*trial.emits, *trial.runs):
         for name, what in _of_run(run, trial):
             seen[name][f"{run.key} {run.arrival is None}"] = what
+    for number, message in enumerate(trial._receiving.other_emits):
+        seen["sent"][f"{number} {message.kind}"] = _as_read(message.body)
     if trial.behavior.concurrency == 1:
         seen["order"] = [run.key for run in trial.successes]
     for key in {run.key for run in trial.successes}:
         seen["handled"][f"{key} False"]["count"] = sum(r.key == key for r in trial.successes)
     return seen
+
+
+def _as_read(body: bytes) -> Any:
+    """As JSON if it is that, so that an ID of its own making can be told from the rest."""
+    try:
+        return msgspec.json.decode(body)
+    except ValueError:
+        return body
 
 
 def _of_run(run: Run, trial: Trial) -> Iterator[tuple[str, Any]]:

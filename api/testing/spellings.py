@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections import Counter
 from typing import Any, NamedTuple
 
 from stagewire.testing.fates import fates
@@ -39,10 +40,10 @@ def _alike(sent: Any, got: Any, trimmed: bool) -> bool:
         return len(sent) == len(got) and all(_alike(*pair, trimmed) for pair in pairs)
     if isinstance(sent, str) and isinstance(got, str):
         whole, rest = _folded(sent), _folded(got)
-        kept_most = (
-            trimmed and 3 * len(rest) >= 2 * len(whole) and set(got) <= set(sent + sent.swapcase())
-        )
-        return whole == rest or (kept_most and rest in whole)
+        added = Counter(got.casefold()) - Counter(sent.casefold())
+        if whole == rest:  # A mask puts marks in the place of what it hides.
+            return all(each.isalnum() or each in " -_.+:/" for each in added)
+        return trimmed and not added and rest in whole and 3 * len(rest) >= 2 * len(whole)
     if trimmed and type(sent) is float and type(got) is float:
         return any(got == round(sent, digits) for digits in range(7))
     return bool(sent == got)
