@@ -103,6 +103,7 @@ class Routes:
             checks = await asyncio.wait_for(self._app.health(), _HEALTH_WAIT)
         except TimeoutError:
             checks = {"in_time": False}
+        checks |= {name: False for other in self._reports()[1:] for name in other.failing}
         ready = all(checks.values())
         return _json({"ready": ready, "checks": checks}, 200 if ready else 503)
 

@@ -19,6 +19,7 @@ from stagewire.runtime.telemetry.workers import Board, Report
 log = logging.getLogger("stagewire")
 
 _TICK = 0.25
+_HEALTH_EVERY = 2.0
 _CLOSE_WAIT = 1.0
 
 
@@ -38,6 +39,7 @@ class Console:
         self._board: Board | None = None
         self._lock: Lock | None = None
         self._seat: Seat | None = None
+        self._failing: list[str] = []
         self._port = self._http.port
         app.configure(probes=[*app.settings.probes, self._meter])
 
@@ -62,6 +64,7 @@ class Console:
             await self.__aexit__()
             raise
         self._tasks.spawn(self._tick())
+        self._tasks.spawn(self._watch_health())
         return self
 
     async def __aexit__(self, *_: object) -> None:
@@ -86,6 +89,14 @@ class Console:
                     log.warning("%s", error)
                 complained = True
 
+    async def _watch_health(self) -> None:
+        """For the worker that listens. That one is starting or stopping is no fault of the app."""
+        while self._board is not None and not self._http.listening:
+            checks = await self._app.health()
+            self._failing = [name for name, ok in checks.items() if not (ok or name == "running")]
+            await asyncio.sleep(_HEALTH_EVERY)
+        self._failing = []
+
     async def _listen_if_free(self) -> None:
         if self._http.listening:
             return
@@ -109,7 +120,8 @@ class Console:
                 lock.release()
 
     def _own_report(self) -> Report:
-        return Report(metrics.of_process(self._app, self._meter), list(self._meter.successes))
+        families = metrics.of_process(self._app, self._meter)
+        return Report(families, list(self._meter.successes), self._failing)
 
     def _reports(self) -> list[Report]:
         if self._board is None:

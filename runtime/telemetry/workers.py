@@ -19,13 +19,14 @@ log = logging.getLogger("stagewire")
 class Report(msgspec.Struct):
     families: list[Family]
     successes: list[Event]
+    failing: list[str] = []  # the checks of its health
     pid: int = msgspec.field(default_factory=os.getpid)
     parent: int = msgspec.field(default_factory=os.getppid)  # It tells this run from the last.
 
     def lasting(self) -> "Report":
         """What stays true once its worker has ended."""
         families = [family for family in self.families if family.cumulative]
-        return msgspec.structs.replace(self, families=families)
+        return msgspec.structs.replace(self, families=families, failing=[])
 
 
 class Board:
@@ -45,7 +46,7 @@ class Board:
     def post(self, report: Report) -> Report:
         """Publish this worker's report, with its predecessors' counts added, and return that."""
         families = summed([*self._inherited, *report.families])
-        report = Report(families, report.successes, parent=self._parent)
+        report = Report(families, report.successes, report.failing, parent=self._parent)
         draft = self._path.with_suffix(".draft")
         try:
             # No fsync: a crash of the machine ends the run, and its counts with it.

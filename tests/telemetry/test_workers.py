@@ -1,5 +1,6 @@
 """`stagewire run --workers --http`, with real processes."""
 
+import asyncio
 import json
 import os
 import signal
@@ -7,8 +8,11 @@ import subprocess
 import sys
 from contextlib import contextmanager
 
+import aiohttp
+
 from stagewire import Behavior, Runtime
-from stagewire.behaviors import NATS, Plain
+from stagewire.behaviors import NATS, JetStream, Plain
+from stagewire.telemetry import Console
 from support import free_port, until
 
 APP = """
@@ -82,3 +86,21 @@ async def test_totals_hold_across_workers_and_their_restarts(http, nats_server, 
     with running(tmp_path, *options) as logged:
         await until(lambda: logged("is running") and logged("the inspector is at"), 60)
         await until(lambda: http.shows(0, url, **handled))
+
+
+async def test_a_worker_that_hangs_makes_the_one_that_listens_say_so(nats_server, tmp_path):
+    job = Behavior("job", int, wire=Plain(), emit=[JetStream("jobs", ack_wait=0.1)])
+    listens, hangs = (Runtime("crew", [job], nats=nats_server.url, data_dir=tmp_path) for _ in "ab")
+    address, released = f"127.0.0.1:{free_port()}", asyncio.Event()
+    hangs.on(job)(lambda message: released.wait())
+
+    async def says(ready):
+        async with aiohttp.request("GET", f"http://{address}/readyz") as answer:
+            return answer.status == (200 if ready else 503)
+
+    async with Console(listens, address), listens, Console(hangs, address), hangs:
+        assert await says(ready=True)
+        await listens.emit(job, 1)
+        await until(lambda: says(ready=False))
+        released.set()
+        await until(lambda: says(ready=True))
