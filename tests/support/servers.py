@@ -46,6 +46,8 @@ class Server:
 
     def freeze(self):
         self.process.send_signal(signal.SIGSTOP)
+        if self.process.returncode is None:  # Its threads answer until the last has stopped.
+            os.waitid(os.P_PID, self.process.pid, os.WSTOPPED | os.WEXITED | os.WNOWAIT)
 
     def thaw(self):
         self.process.send_signal(signal.SIGCONT)

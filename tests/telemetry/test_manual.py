@@ -15,7 +15,7 @@ PAGE = (ROOT / "docs" / "observing.md").read_text()
 
 
 def test_its_program_runs(tmp_path):
-    [program] = re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)
+    *_, program = re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)
     ran = subprocess.run(
         [sys.executable, "-c", program],
         env=os.environ | {"OTEL_TRACES_EXPORTER": "console"},
