@@ -3,12 +3,14 @@
 TITLES = {
     "relay 200B": "Relay",
     "atomic 200B": "Relay, ours atomic",
+    "chain 200B": "Chain, ours signed",
     "produce 200B": "Produce, ours stored",
     "plain 200B": "Plain def handler",
     "core 200B": "Core NATS",
     "jetstream 200B": "JetStream, acked",
     "request 200B": "Request and reply",
     "mqtt 200B": "MQTT QoS 1",
+    "mesh 200B": "Mesh, ours signed",
     "verify 200B": "Verify, dedupe, store",
     "publish 200B": "Sign, store, publish",
 }
