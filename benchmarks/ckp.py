@@ -22,7 +22,7 @@ from stagewire import EmbeddedServer
 from stagewire.protocols.ckp import verify
 
 IN_FLIGHT = 64
-ROUNDS = 5
+ROUNDS = 15
 ROUND_SECONDS = 0.5
 UPSTREAM = os.environ.get("CONCEPTKERNEL_PYTHON", sys.executable)
 
