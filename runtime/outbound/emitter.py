@@ -1,7 +1,7 @@
 """One behavior's way out: a message, its stages, and its outcome."""
 
 import asyncio
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Coroutine, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,7 +29,7 @@ from stagewire.runtime.outbound.stamps import Stamps
 from stagewire.runtime.support.logs import log
 from stagewire.runtime.support.tasks import Tasks
 
-_FOR_ITS_STREAM = ("Nats-Expected-", "Nats-Batch-")
+_EXPECTED, _BATCH = "Nats-Expected-", "Nats-Batch-"
 
 
 @dataclass
@@ -89,19 +89,24 @@ class Emitter:
             **more,
         )
 
-    async def send(
+    def send(
         self,
         message: Message[Any],
         *,
         keep: bool = True,
         on_id: Callable[[str], None] | None = None,
-    ) -> StageResult:
+    ) -> Coroutine[Any, Any, StageResult]:
         """Run a new message through the pipeline. Without `keep`, it is now or never."""
         context = fresh_copy(self.template)
         context._run.on_id = on_id
         context._run.keeps = context._run.keeps and keep
-        if not self.waits_for_handler:
-            return await self.run(self.pipeline, message, context, keep=keep)
+        if self.waits_for_handler:
+            return self._run_as_waiter(message, context, keep)
+        return self.run(self.pipeline, message, context, keep=keep)
+
+    async def _run_as_waiter(
+        self, message: Message[Any], context: Context, keep: bool
+    ) -> StageResult:
         with waiting_on(message):
             return await self.run(self.pipeline, message, context, keep=keep)
 
@@ -251,19 +256,25 @@ def _own_headers(headers: Mapping[str, str]) -> dict[str, str]:
     """What is about the input must not travel on, where a handler passes its headers along."""
     own = dict(headers)
     try:
-        "".join(own), "".join(own.values())  # The quickest test that all are text.
+        names, _ = "".join(own), "".join(own.values())  # The quickest test that all are text.
     except TypeError:
         odd = next(n for n, v in own.items() if not (isinstance(n, str) and isinstance(v, str)))
         raise ConfigError(f"the header {odd!r} must have text as its name and its value") from None
-    for name in OUR_HEADERS.intersection(own):
-        del own[name]
-    if (run := current_run.get()) and run.message:
-        inputs = run.batch or (run.message,)
-        if ID_HEADER in own and any(own[ID_HEADER] == each.id for each in inputs):
-            del own[ID_HEADER]
-        for name, value in list(own.items()):
-            # An expected sequence of 0 means "only if it is the first", and fits any stream.
-            binds = name.startswith(_FOR_ITS_STREAM) and value != "0"
-            if binds and any(each.headers.get(name) == value for each in inputs):
-                del own[name]
+    if not OUR_HEADERS.isdisjoint(own):
+        for name in OUR_HEADERS:
+            own.pop(name, None)
+    if "Nats-" in names and (run := current_run.get()) and run.message:
+        for each in run.batch or (run.message,):
+            if own.get(ID_HEADER) == each.id:
+                del own[ID_HEADER]
+            if _EXPECTED in names or _BATCH in names:
+                _remove_conditions(own, each)
     return own
+
+
+def _remove_conditions(headers: dict[str, str], received: Message[Any]) -> None:
+    """Those that `received` came with were for its own stream."""
+    for name, value in received.headers.items():
+        # An expected sequence of 0 means "only if it is the first", and fits any stream.
+        if name.startswith((_EXPECTED, _BATCH)) and value != "0" and headers.get(name) == value:
+            del headers[name]
