@@ -9,9 +9,9 @@ import msgspec
 
 from stagewire import Behavior, ConfigError, Drop, Message, Runtime
 from stagewire.behaviors import NATS, ErrorDrop, NoDedupe, Plain
+from stagewire.protocols.f8.edge_queue import EdgeQueue
 from stagewire.protocols.f8.envelope import F8Error
 from stagewire.protocols.f8.graph import OUTSIDE, Edge, HalfEdge, Subgraph
-from stagewire.protocols.f8.inlets import Inlet
 from stagewire.protocols.f8.names import data_subject, delta_subject, state_key, state_subject
 from stagewire.protocols.f8.plan import Plan
 from stagewire.protocols.f8.state import Change, State
@@ -53,36 +53,36 @@ ALL_DELTAS = _bus("f8:master:delta", Delta, delta_subject("*"))  # as the daemon
 
 
 class DataBus:
-    """Carries values from outputs to inlets, within the instance and beyond it."""
+    """Carries values from outputs to the queues of inputs, within the instance and beyond it."""
 
     def __init__(self, app: Runtime, report: Callable[[str], None]) -> None:
         self._app = app
         self._report = report
         self._clock = app.settings.clock
-        self._inlets: dict[str, Inlet] = {}
-        self._into: dict[str, list[Inlet]] = {}
+        self._queues: dict[str, EdgeQueue] = {}
+        self._into: dict[str, list[EdgeQueue]] = {}
         self._out_of: dict[tuple[str, str], list[Edge]] = {}
         self._outgoing: list[tuple[str, Any]] = []
 
     def rewire(self, plan: Plan) -> None:
-        inlets, self._inlets = self._inlets, {}
+        queues, self._queues = self._queues, {}
         self._into, self._out_of = defaultdict(list), defaultdict(list)
         for edge in (edge for edge in plan.edges if edge.kind == "data"):
             self._out_of[edge.source, edge.from_port].append(edge)
             if edge.to != OUTSIDE:
-                port, inlet = plan.placed[edge.to].inputs[edge.to_port], inlets.get(edge.edge_id)
+                port, queue = plan.placed[edge.to].inputs[edge.to_port], queues.get(edge.edge_id)
                 if (
-                    not inlet
-                    or (inlet.edge, inlet.port) != (edge, port)
+                    not queue
+                    or (queue.edge, queue.port) != (edge, port)
                     or edge.to in plan.new_nodes
                 ):
-                    inlet = Inlet(edge, port)
-                self._inlets[edge.edge_id] = inlet
-                self._into[edge.to].append(inlet)
+                    queue = EdgeQueue(edge, port)
+                self._queues[edge.edge_id] = queue
+                self._into[edge.to].append(queue)
 
     def take(self, node_id: str, now: float) -> dict[str, Any]:
         """By port, the value of each input of a node that has one now."""
-        taken = ((inlet.port.name, inlet.take(now)) for inlet in self._into.get(node_id, ()))
+        taken = ((queue.port.name, queue.take(now)) for queue in self._into.get(node_id, ()))
         return {port: value for port, value in taken if value is not None}
 
     def put(self, node_id: str, port: str, value: Any, now: float) -> None:
@@ -91,9 +91,9 @@ class DataBus:
             if edge.to == OUTSIDE:
                 self._outgoing.append((data_subject(edge.edge_id), value))
                 continue
-            inlet = self._inlets[edge.edge_id]
+            queue = self._queues[edge.edge_id]
             try:
-                inlet.put(inlet.port.check(value, f"edge {edge.edge_id}"), now)
+                queue.put(queue.port.check(value, f"edge {edge.edge_id}"), now)
             except F8Error as error:
                 self._report(error.message)
 
@@ -104,11 +104,11 @@ class DataBus:
             await self._app.emit(SAMPLES, Sample(value, ts), subject=subject)
 
     async def receive(self, half: HalfEdge, message: Message[Sample]) -> Drop | None:
-        inlet = self._inlets.get(half.edge_id)
-        if inlet is None or inlet.edge.source != OUTSIDE:
+        queue = self._queues.get(half.edge_id)
+        if queue is None or queue.edge.source != OUTSIDE:
             return Drop("no_edge")
         try:
-            inlet.put(inlet.port.check(message.payload.value, "value"), self._clock.monotonic())
+            queue.put(queue.port.check(message.payload.value, "value"), self._clock.monotonic())
         except F8Error as error:
             return Drop("invalid_value", error.message)
         return None

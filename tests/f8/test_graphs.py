@@ -25,9 +25,9 @@ from stagewire.protocols.f8 import (
 from stagewire.protocols.f8.compiler import check_subgraph
 from stagewire.protocols.f8.diffs import Diff, patched
 from stagewire.protocols.f8.documents import read_document
+from stagewire.protocols.f8.edge_queue import EdgeQueue
 from stagewire.protocols.f8.envelope import parse
 from stagewire.protocols.f8.graph import Edge
-from stagewire.protocols.f8.inlets import Inlet
 from stagewire.protocols.f8.profiles import Port
 from support import shared_file
 
@@ -217,19 +217,21 @@ def test_removal_takes_what_depends_on_it():
     ],
 )
 def test_strategies(options, ticks):
-    inlet = Inlet(parse(edge("e", "x:o", "y:i", **options), Edge, ""), Port(name="i", type="float"))
-    assert inlet.take(0) is None
+    queue = EdgeQueue(
+        parse(edge("e", "x:o", "y:i", **options), Edge, ""), Port(name="i", type="float")
+    )
+    assert queue.take(0) is None
     for value, at in ((1, 0), (2, 1), (6, 3)):
-        inlet.put(value, at)
-    assert [inlet.take(now) for now in (3.5, 4, 9)] == ticks
+        queue.put(value, at)
+    assert [queue.take(now) for now in (3.5, 4, 9)] == ticks
 
 
 def test_an_operator_that_changes_a_held_object_gets_it_whole_again():
     held = parse(edge("e", "x:o", "y:i", strategy="hold"), Edge, "")
-    inlet = Inlet(held, Port(name="i", type="object"))
-    inlet.put({"items": [1]}, 0)
-    inlet.take(1)["items"].pop()
-    assert inlet.take(2) == {"items": [1]}
+    queue = EdgeQueue(held, Port(name="i", type="object"))
+    queue.put({"items": [1]}, 0)
+    queue.take(1)["items"].pop()
+    assert queue.take(2) == {"items": [1]}
 
 
 def test_yaml_keeps_words_such_as_on_and_refuses_a_repeated_key(tmp_path):

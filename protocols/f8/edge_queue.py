@@ -13,24 +13,24 @@ class _Arrival(NamedTuple):
     at: float
 
 
-class Inlet:
+class EdgeQueue:
     def __init__(self, edge: Edge, port: Port) -> None:
         self.edge = edge
         self.port = port
-        self._queue: deque[_Arrival] = deque(maxlen=edge.queue_size)
+        self._waiting: deque[_Arrival] = deque(maxlen=edge.queue_size)
         self._last_two: deque[_Arrival] = deque(maxlen=2)
 
     def put(self, value: Any, now: float) -> None:
         arrival = _Arrival(value, now)
-        self._queue.append(arrival)
+        self._waiting.append(arrival)
         self._last_two.append(arrival)
 
     def take(self, now: float) -> Any:
         """Empty the queue. Returns the value for this tick, or None."""
         strategy, limit = self.edge.strategy, self.edge.timeout_ms / 1000
-        source = self._queue if strategy in ("latest", "average") else self._last_two
+        source = self._waiting if strategy in ("latest", "average") else self._last_two
         samples = [sample for sample in source if not limit or now - sample.at <= limit]
-        self._queue.clear()
+        self._waiting.clear()
         if not samples:
             return None
         if strategy == "average":
