@@ -5,6 +5,7 @@ import json
 import os
 import re
 import signal
+import socket
 import subprocess
 import sys
 from uuid import uuid4
@@ -189,3 +190,19 @@ def test_the_example_runs():
     command = [sys.executable, EXAMPLES / "studio.py"]
     ran = subprocess.run(command, capture_output=True, text=True, timeout=60)
     assert ran.stdout == "gain 2, peak 100\n", ran.stderr
+
+
+async def test_an_engine_finds_the_server_of_a_restarted_daemon(shell):
+    daemon, engine = shell.start("daemon"), shell.start("engine", "--id", "a")
+    await shell.ready(daemon, engine)
+    daemon.terminate()
+    daemon.wait(30)
+    await shell.ready(daemon := shell.start("daemon"))
+    assert "deactivated" in shell.run("call", "f8.f8_engine.a.status").stdout
+
+    daemon.terminate()
+    daemon.wait(30)
+    port = int(re.search(r"nats://[\d.]+:(\d+)", daemon.log.read_text())[1])
+    with socket.create_server(("127.0.0.1", port)):
+        await shell.ready(daemon := shell.start("daemon"))
+    assert "restart any engine" in daemon.log.read_text()
