@@ -69,7 +69,7 @@ class Daemon(Server):
         if not token_ttl > 0:
             raise ConfigError(f"token_ttl must be above 0 seconds, not {token_ttl}")
         super().__init__(f8_contract(), authorize=self._allows if self._auth else None, http=http)
-        self._lease = self._client_lease = Lease(_LEASE_TTL)
+        self._lease: Lease = Lease(_LEASE_TTL)
         self._token_ttl = token_ttl
         self._registry = Registry(None if folder is None else Path(folder).expanduser())
         self._client = Client(MASTER, attempts=2)
@@ -130,7 +130,7 @@ class Daemon(Server):
 
     async def _ping(self, context: Context, request: Envelope) -> dict[str, Any]:
         now, takeover = self.app.settings.clock.monotonic(), request.payload.get("takeover", False)
-        self._client_lease.take(context.caller, now, takeover=takeover)
+        self._lease.take(context.caller, now, takeover=takeover)
         features = ["registry", "graph", *(["auth"] if self._auth else [])]
         memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
         return {
@@ -182,7 +182,12 @@ class Daemon(Server):
                 raise F8Error("conflict", f"{slug}/{name} is running already")
             tokens = Tokens(new_token(), self._now() + self._token_ttl) if self._auth else None
             entry = Registration(
-                name, slug, payload["manifest"], payload.get("manifestHash"), tokens
+                name,
+                slug,
+                payload["manifest"],
+                payload.get("manifestHash"),
+                tokens,
+                former_peers=known.former_peers if known else [],
             )
             self._buckets.pop(entry.bucket, None)
             await self._bucket_of(entry)
@@ -198,7 +203,7 @@ class Daemon(Server):
         async with self._changing:
             if (instance := self._registry[name]).slug != slug:
                 raise F8Error("not-found", f"{name} is no instance of {slug}")
-            await self._rollout.cuts()  # The last chance to see which halves are its partners.
+            await self._rollout.note_leaving(name)
             await (await self._bucket_of(instance)).destroy()
             del self._buckets[instance.bucket]
             await self._registry.put(name, None)

@@ -1,7 +1,7 @@
 """Which halves of cross edges have lost their partner. Pure."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 from stagewire.protocols.f8.compiler import lone_halves
 from stagewire.protocols.f8.graph import HalfEdge, Subgraph
@@ -19,8 +19,10 @@ class Pairs:
         self._paired: set[_Half] = set()  # now or earlier
         self._lone_since: dict[_Half, float] = {}
 
-    def see(self, subgraphs: Mapping[str, Subgraph], now: float) -> dict[str, set[str]]:
-        """By instance, the IDs of the edges whose halves it should drop."""
+    def see(
+        self, subgraphs: Mapping[str, Subgraph], gone: Collection[str], now: float
+    ) -> dict[str, set[str]]:
+        """By instance, the edges whose halves it should drop. Those in `gone` unregistered."""
         lone = lone_halves(subgraphs)
         halves = {(name, half) for name, each in subgraphs.items() for half in each.half_edges}
         self._paired = (halves - lone) | (self._paired & lone)
@@ -28,12 +30,11 @@ class Pairs:
         self._lone_since = {
             (name, half): self._lone_since.get((name, half), now)
             for name, half in lone
-            if half.peer in subgraphs
+            if half.peer in subgraphs or half.peer in gone
         }
         lost = defaultdict(set)
         for name, half in lone:
-            if (name, half) in self._paired or now - self._lone_since.get(
-                (name, half), now
-            ) > GRACE:
+            waited = now - self._lone_since.get((name, half), now)
+            if (name, half) in self._paired or waited > GRACE:
                 lost[name].add(half.edge_id)
         return lost

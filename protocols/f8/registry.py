@@ -20,6 +20,7 @@ class Registration(msgspec.Struct, frozen=True):
     manifest_hash: str | None = None
     tokens: Tokens | None = None
     rotated_by: str = ""  # the msgId of the request that got the newest token
+    former_peers: list[str] = []  # those that unregistered while it had edges with them
 
     @property
     def bucket(self) -> str:

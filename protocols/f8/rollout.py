@@ -6,6 +6,7 @@ from collections.abc import Awaitable, Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
 import msgspec
+from msgspec.structs import replace
 
 from stagewire import StagewireError
 from stagewire.extend import UNREADABLE, Bucket
@@ -77,6 +78,15 @@ class Rollout:
         self._lost_halves(after)
         return _versions(after)
 
+    async def note_leaving(self, name: str) -> None:
+        """Keep in the registry who had edges with it, as they may be away until we restart."""
+        self._lost_halves(stored := await self._read_all())
+        for holder, each in stored.items():
+            if name in (peers := {half.peer for half in each.subgraph.half_edges}):
+                entry = self._registry[holder]
+                former = sorted(peers & {name, *entry.former_peers})
+                await self._registry.put(holder, replace(entry, former_peers=former))
+
     async def cuts(self) -> dict[str, Stored]:
         """What each instance should run that holds a half whose partner has gone."""
         stored = await self._read_all()
@@ -99,7 +109,8 @@ class Rollout:
 
     def _lost_halves(self, stored: Mapping[str, Stored]) -> dict[str, set[str]]:
         subgraphs = {name: each.subgraph for name, each in stored.items()}
-        return self._pairs.see(subgraphs, self._client.app.settings.clock.monotonic())
+        gone = {peer for each in self._registry.instances.values() for peer in each.former_peers}
+        return self._pairs.see(subgraphs, gone, self._client.app.settings.clock.monotonic())
 
     async def _require_alive(self, name: str) -> None:
         if not await answers_ping(self._client.app, self._registry[name].slug, name):

@@ -122,3 +122,19 @@ async def test_the_daemon_does_not_patch_a_graph_in_which_two_instances_use_one_
     patch = {"configVersion": version, "mode": "patch", "graph": {"ops": [add(node("g"))]}}
     with refused("invalid", "two instances use the ID 'c'"):
         await rig.call("applyConfig", patch)
+
+
+async def test_a_restarted_daemon_frees_an_instance_that_was_away_when_its_peer_left(rig, tmp_path):
+    daemon = await rig.run(Daemon(tmp_path))
+    _, b = [await rig.run(Engine(name)) for name in "ab"]
+    await rig.apply(NODES, EDGES)
+    await stop(b)
+    await rig.ask("a", "cmd.terminate")
+    await stop(daemon)
+    await rig.run(Daemon(tmp_path), clock=(clock := JumpingClock()))
+    await rig.run(Engine("b"))
+    for clock.ahead in (0, 6):
+        await rig.call("ping")
+        await rig.call("snapshot")
+    await comes_to(rig, "b", [])
+    await rig.set("b", "state/g/gain", 3)
