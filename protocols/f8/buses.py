@@ -7,8 +7,9 @@ from typing import Any
 
 import msgspec
 
-from stagewire import Behavior, ConfigError, Drop, Message, Runtime
+from stagewire import Behavior, ConfigError, Drop, Fail, Message, Runtime, Unavailable
 from stagewire.behaviors import NATS, ErrorDrop, NoDedupe, Plain
+from stagewire.extend import describe
 from stagewire.protocols.f8.edge_queue import EdgeQueue
 from stagewire.protocols.f8.envelope import F8Error
 from stagewire.protocols.f8.graph import OUTSIDE, Edge, HalfEdge, Subgraph
@@ -52,12 +53,27 @@ DELTAS = _bus("f8:delta", Delta, delta_subject("*"))
 ALL_DELTAS = _bus("f8:master:delta", Delta, delta_subject("*"))  # as the daemon hears them
 
 
-class DataBus:
-    """Carries values from outputs to the queues of inputs, within the instance and beyond it."""
-
+class _Bus:
     def __init__(self, app: Runtime, report: Callable[[str], None]) -> None:
         self._app = app
         self._report = report
+
+    async def _send(self, behavior: Behavior[Any], payload: object, subject: str) -> None:
+        result = await self._app.emit(behavior, payload, subject=subject)
+        # The transport logs an outage itself.
+        if isinstance(result, Fail) and not isinstance(result.error, Unavailable):
+            self._report(f"cannot send on {subject}: {describe(result.error)}")
+
+    def _misfit(self, edge_id: str, error: F8Error) -> Drop:
+        self._report(f"edge {edge_id}: {error.message}")
+        return Drop("invalid_value", error.message)
+
+
+class DataBus(_Bus):
+    """Carries values from outputs to the queues of inputs, within the instance and beyond it."""
+
+    def __init__(self, app: Runtime, report: Callable[[str], None]) -> None:
+        super().__init__(app, report)
         self._clock = app.settings.clock
         self._queues: dict[str, EdgeQueue] = {}
         self._into: dict[str, list[EdgeQueue]] = {}
@@ -90,35 +106,34 @@ class DataBus:
         for edge in self._out_of.get((node_id, port), ()):
             if edge.to == OUTSIDE:
                 self._outgoing.append((data_subject(edge.edge_id), value))
-                continue
-            queue = self._queues[edge.edge_id]
-            try:
-                queue.put(queue.port.check(value, f"edge {edge.edge_id}"), now)
-            except F8Error as error:
-                self._report(error.message)
+            else:
+                self._feed(self._queues[edge.edge_id], value, now)
 
     async def flush(self) -> None:
         outgoing, self._outgoing = self._outgoing, []
         ts = self._clock.now_ns() // 1_000_000
         for subject, value in outgoing:
-            await self._app.emit(SAMPLES, Sample(value, ts), subject=subject)
+            await self._send(SAMPLES, Sample(value, ts), subject)
 
     async def receive(self, half: HalfEdge, message: Message[Sample]) -> Drop | None:
         queue = self._queues.get(half.edge_id)
         if queue is None or queue.edge.source != OUTSIDE:
             return Drop("no_edge")
+        return self._feed(queue, message.payload.value, self._clock.monotonic())
+
+    def _feed(self, queue: EdgeQueue, value: Any, now: float) -> Drop | None:
         try:
-            queue.put(queue.port.check(message.payload.value, "value"), self._clock.monotonic())
+            queue.put(queue.port.check(value, "value"), now)
         except F8Error as error:
-            return Drop("invalid_value", error.message)
+            return self._misfit(queue.edge.edge_id, error)
         return None
 
 
-class StateBus:
+class StateBus(_Bus):
     """Publishes an instance's state changes, and applies those of its peers."""
 
-    def __init__(self, app: Runtime, instance_id: str) -> None:
-        self._app = app
+    def __init__(self, app: Runtime, instance_id: str, report: Callable[[str], None]) -> None:
+        super().__init__(app, report)
         self._instance_id = instance_id
         self._epoch = ""
         self._graph_revision = 0
@@ -155,11 +170,11 @@ class StateBus:
         for change in changes:
             for port in self._ports.get(change.k, ()):
                 update = StateUpdate(port, change.v, change.rev, self._epoch)
-                await self._app.emit(UPDATES, update, subject=subject)
+                await self._send(UPDATES, update, subject)
 
     async def send_delta(self, changes: Sequence[Change]) -> None:
         delta = Delta(changes, self._graph_revision)
-        await self._app.emit(DELTAS, delta, subject=delta_subject(self._instance_id))
+        await self._send(DELTAS, delta, delta_subject(self._instance_id))
 
     async def receive(
         self, state: State, half: HalfEdge, message: Message[StateUpdate]
@@ -174,7 +189,7 @@ class StateBus:
                 state.assign(key, state.layout.fields[key].check(update.v, key))
                 self._taken[key] = (source, update.epoch, update.rev)
             except F8Error as error:
-                drop = Drop("invalid_value", error.message)
+                drop = self._misfit(state.layout.fed_by[key], error)
         return drop
 
 

@@ -83,8 +83,8 @@ class ServiceHost(Service):
         self._logged: set[str] = set()
         self._outputs: Mapping[str, Port] = {}
         self._summary: dict[str, Any] = {}
-        self._last_error: str | None = None
         self._standing = ""  # what keeps part of the present graph from running
+        self._last_error = ""  # since the last commit
         self._hot: HotGraph | None = None
         self._server: Server | None = None
         self._started = False
@@ -208,12 +208,10 @@ class ServiceHost(Service):
     def _swapped(self, plan: Plan) -> None:
         self._outputs = plan.placed[self.instance_id].outputs
         self._logged.clear()
-        if self._last_error == self._standing:
-            self._last_error = None
+        self._last_error = ""
         before, self._standing = self._standing, "; ".join(self._faults(plan))[:_MAX_ERROR]
-        if self._standing:
-            self._logged.add(before)
-            self._report(self._standing)
+        if self._standing not in ("", before):
+            log.warning("%s: %s", self.instance_id, self._standing)
 
     def _faults(self, plan: Plan) -> list[str]:
         """Why parts of a sound graph will do nothing."""
@@ -227,15 +225,15 @@ class ServiceHost(Service):
     async def _tell(self, watcher: Callable[[str, Any], object], name: str, value: Any) -> None:
         try:
             await _outcome(watcher(name, value))
-        except Exception as error:
+        except (Exception, SystemExit) as error:
             self._report(f"on_change of {name}: {describe(error)}", error)
 
     def _switched(self) -> None:
         """Called when it has been activated or deactivated."""
 
     def _report(self, text: str, cause: BaseException | None = None) -> None:
-        """Make `text` the summary's `lastError`. It may come at each tick, so log it once."""
-        if self._last_error is None:  # Later ones wait for `_keep_up`.
+        """Put `text` in the summary's `lastError`. It may come at each tick, so log it once."""
+        if not self._last_error:  # Later ones wait for `_keep_up`.
             self._graph.state.unsaved.set()
         self._last_error = text = text[:_MAX_ERROR]
         if text not in self._logged and len(self._logged) < _MAX_LOGGED:
@@ -247,7 +245,7 @@ class ServiceHost(Service):
             await self._graph.state.save()
             summary: dict[str, Any] = {
                 "status": status or self.status,
-                "lastError": self._last_error,
+                "lastError": "; ".join(filter(None, (self._standing, self._last_error))) or None,
                 "graphEtag": self._graph.revision,
             }
             if not summary.items() <= self._summary.items():

@@ -44,7 +44,7 @@ class HotGraph:
         self.activated = False
         self.broken = False  # the stored graph cannot run, so an empty one does
         self.data = DataBus(app, report)
-        self.peers = StateBus(app, instance_id)
+        self.peers = StateBus(app, instance_id, report)
         self.state = State(bucket, self.peers.announce, report)
         self._subscriptions = Subscriptions(app, instance_id, self.data, self.peers, self.state)
         self._instance_id = instance_id
@@ -133,11 +133,11 @@ class HotGraph:
             plan = planner._replace(unfed=unfed).replace(subgraph, unwritten)
             await self._subscriptions.add(plan.subgraph)
         except F8Error as error:
-            self._report(f"the stored graph cannot run: {error.message}")
-            if not first:
-                self.revision = revision  # What runs is sound, and the next commit overwrites.
-            else:
+            if first:
                 self._swap(planner.replace(EMPTY), revision, broken=True)
+            else:
+                self.revision = revision  # What runs is sound, and the next commit overwrites.
+            self._report(f"the stored graph cannot run: {error.message}")
         else:
             self._swap(plan, revision)
         await self._subscriptions.keep_only(EMPTY if self.broken else self.subgraph)
@@ -148,10 +148,10 @@ class HotGraph:
         self.revision, self.broken = revision, broken
         if not broken:
             self.subgraph, self._unfed = plan.subgraph, plan.unfed
+        self._on_swap(plan)  # First, as it forgets the old graph's errors.
         self.state.rearrange(plan.layout, plan.initial, keep_others=broken)
         self.data.rewire(plan)
         self.peers.rewire(plan, revision)
-        self._on_swap(plan)
 
     async def _publish(self) -> None:
         with suppress(Unavailable):  # The graph is committed, and `keep_up` saves the rest.

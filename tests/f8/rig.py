@@ -150,6 +150,15 @@ class Rig(AsyncExitStack):
 
         await until(has_it)
 
+    async def reports(self, name, text):
+        """The instance's `lastError`, once that has this text."""
+
+        async def having_it():
+            error = (await self.ask(name, "status"))["summary"]["lastError"] or ""
+            return text in error and error
+
+        return await until(having_it)
+
     async def set(self, name, key, value, slug="f8_engine", **more):
         return await self.ask(name, "setState", {"key": key, "value": value, **more}, slug)
 

@@ -1,7 +1,9 @@
 """Service hosts and engines: state, commands, buses and ticks."""
 
 import json
+import sys
 
+import pytest
 from f8.rig import EDGES, NODES, add, counter, edge, field, node, profile, refused, stop
 
 from stagewire.protocols.f8 import Engine, F8Error, ServiceHost, operator
@@ -226,3 +228,31 @@ async def test_an_int_may_be_written_with_a_point(rig):
     assert repr(host.state["n"]) == "6"
     with refused("invalid", "expected int"):
         await rig.set("s", "state/n", 6.5, "lamp")
+
+
+@pytest.mark.parametrize("home", "ab")
+@pytest.mark.parametrize(("kind", "out"), [("data", "out"), ("state", "step")])
+async def test_a_value_that_does_not_fit_its_target_is_reported(rig, home, kind, out):
+    low = {"x": {"type": "float", "maximum": 0, "required": False}}
+    await rig.engines("a", "b", operators=[operator("low", inputs=low, state=low)(lambda _: None)])
+    await rig.apply([counter("c"), node("n", home, "low")], [edge("e", f"c:{out}", "n:x", kind)])
+    await rig.activate("a", rate=50)
+    assert (await rig.reports(home, "above the maximum of 0")).startswith("edge e: ")
+
+
+async def test_a_sample_that_is_too_large_to_send_is_reported(rig):
+    wordy = operator("wordy", outputs={"out": str})(lambda tick: {"out": "x" * 2**20})
+    reader = operator("reader", inputs={"in": str})(lambda tick: None)
+    await rig.engines("a", "b", operators=[wordy, reader])
+    await rig.apply(
+        [node("w", "a", "wordy"), node("r", "b", "reader")], [edge("e", "w:out", "r:in")]
+    )
+    await rig.activate("a", rate=10)
+    assert "f8.bus.e" in await rig.reports("a", "too_large")
+
+
+async def test_a_watcher_that_exits_stops_nothing(rig):
+    [engine] = await rig.engines("a")
+    engine.on_change(lambda name, value: sys.exit(3))
+    await rig.set("a", "state/tick.rateHz", 5)
+    await rig.reports("a", "on_change of tick.rateHz: SystemExit")
