@@ -3,7 +3,6 @@
 import asyncio
 import logging
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 from stagewire import ConfigError
@@ -119,8 +118,8 @@ class Engine(ServiceHost):
             why = "has no handler for" if command else "has no command"
             raise F8Error("not-found", f"{placed.operator} {why} {name!r}")
         params = command.arguments(payload.get("params", {}), self.instance_id)
-        tick = replace(node.tick, inputs={}, now=self.app.settings.clock.monotonic())
-        return node.operator.handlers[name](tick, params)
+        node.tick.inputs, node.tick.now = {}, self.app.settings.clock.monotonic()
+        return node.operator.handlers[name](node.tick, params)
 
     async def stop(self) -> None:
         await super().stop()

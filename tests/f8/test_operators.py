@@ -11,7 +11,7 @@ from support import until
 
 COMMANDS = [
     {"name": "Add", "params": [{"name": "by", "type": "int", "default": 1}]},
-    *({"name": name} for name in ("terminate", "fail", "unhandled")),
+    *({"name": name} for name in ("terminate", "fail", "forget", "unhandled")),
 ]
 
 
@@ -30,6 +30,11 @@ def add(tick, params):
 @tally.command("terminate")
 async def terminate(tick, params):
     return tick.node_id
+
+
+@tally.command("forget")
+def forget(tick, params):
+    tick.memory = {}
 
 
 tally.command("fail")(lambda tick, params: 1 / 0)
@@ -90,3 +95,27 @@ async def test_an_engine_ticks_though_its_profile_gives_the_rate_no_default(rig)
     samples = await rig.overhear("f8.bus.e")
     await rig.ask("a", "cmd.activate")
     await until(lambda: len(samples) > 1)
+
+
+async def test_a_command_may_replace_its_nodes_memory(rig):
+    await rig.engines("a", operators=[tally])
+    await rig.apply([node("x", operator="tally")])
+    for name in ("add", "add", "forget"):
+        await rig.ask("a", f"cmd.{name}", {"nodeId": "x"})
+    assert await rig.ask("a", "cmd.add", {"nodeId": "x"}) == {"result": 1}
+
+
+async def test_an_error_hides_no_idle_node_and_ends_with_its_graph(rig, tmp_path):
+    failing = operator("failing")(lambda tick: 1 / 0)
+    template = {"schemaVersion": "f8operator/1", "canonicalId": "script", "label": "L"}
+    (file := tmp_path / "operators.json").write_text(
+        json.dumps([template | {"commands": COMMANDS}])
+    )
+    await rig.engines("a", operators=[failing, file])
+    await rig.apply([node("s", operator="script"), node("f", operator="failing")])
+    await rig.activate("a")
+    idle = "node s: script has no function, so it does nothing"
+    assert idle in await rig.reports("a", "node f: ZeroDivisionError")
+    for name, left in (("f", idle), ("s", None)):
+        await rig.patch("a", {"op": "removeNode", "id": name})
+        assert (await rig.ask("a", "status"))["summary"]["lastError"] == left
