@@ -19,13 +19,18 @@ from stagewire.extend import Options, Tasks, on_reply, read_text
 from stagewire.protocols.ckp import cycle
 from stagewire.protocols.ckp.access import SPIFFE, claimed_subject
 from stagewire.protocols.ckp.edges import Edge
-from stagewire.protocols.ckp.envelope import RequestEnvelope, headers_for, new_trace
+from stagewire.protocols.ckp.envelope import (
+    EdgeEnvelope,
+    RequestEnvelope,
+    SessionEnvelope,
+    headers_for,
+    new_trace,
+)
 from stagewire.protocols.ckp.exchange import REQUESTS
 from stagewire.protocols.ckp.forwarding import Forwarder
 from stagewire.protocols.ckp.handlers import Code, Handlers
 from stagewire.protocols.ckp.kernel import Kernel
 from stagewire.protocols.ckp.logs import Log, own_stdout
-from stagewire.protocols.ckp.overheard import EdgeEnvelope, SessionEnvelope
 from stagewire.protocols.ckp.publisher import BACKOFF, Publisher, route_of
 from stagewire.protocols.ckp.recording import Recorder, task_of
 from stagewire.protocols.ckp.storage import Storage
