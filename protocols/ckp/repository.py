@@ -116,6 +116,8 @@ class Repository:
     """Commits instances on the current branch. One thread uses it at a time."""
 
     _root: _Tree
+    _seen: str  # what the ref's file held when we last looked
+    _spoiled: bool  # the trees may differ from the branch's
 
     def __init__(self, folder: Path, author: str) -> None:
         self.folder = folder
@@ -126,17 +128,10 @@ class Repository:
         if git(folder, "rev-parse", "--show-object-format").strip() != b"sha1":
             raise ConfigError(f"{folder} must be a SHA-1 git repository")
         head_of(folder)
-        branch = git(folder, "symbolic-ref", "--quiet", "HEAD", check=False).decode().strip()
-        if not branch or (folder / ".git/reftable").exists():
-            raise ConfigError(f"{folder} must be on a branch, and keep its refs in files")
-        self._ref = folder / ".git" / branch
-        self._ref.parent.mkdir(parents=True, exist_ok=True)
-        self._ref_lock = Path(f"{self._ref}.lock")
+        self._find_branch()
         # Before 2.36, git lacks this option, and `--quiet` does the same.
         release = [int(number) for number in re.findall(rb"\d+", git(folder, "version"))]
         self._no_refresh = ["--no-refresh"] if release >= [2, 36] else []
-        self._seen = ""  # what the ref's file held when we last looked
-        self._spoiled = False  # the trees hold entries that no commit does
         self._load()
 
     def commit(self, instances: Mapping[str, Files], seconds: int) -> None:
@@ -156,13 +151,16 @@ class Repository:
     def _commit(
         self, instances: Mapping[str, Files], listing: bytes | None, message: str, seconds: int
     ) -> None:
+        if _text_in(self.folder / ".git/HEAD") != self._on:  # Someone has left or renamed it.
+            self._find_branch()
+        self._ref.parent.mkdir(parents=True, exist_ok=True)  # `git gc` removes empty ones.
         try:
             os.close(os.open(self._ref_lock, os.O_CREAT | os.O_EXCL, 0o644))
         except FileExistsError:
             raise LedgerError(f"another git command holds {self._ref_lock}") from None
         try:
             # Someone else may have committed. A ref that is packed does not tell.
-            if self._spoiled or not self._seen or self._read_ref() != self._seen:
+            if self._spoiled or not self._seen or _text_in(self._ref) != self._seen:
                 self._load()
             self._spoiled = True
             pack = Pack()
@@ -220,16 +218,26 @@ class Repository:
         ]
         return pack.add(COMMIT, b"\n".join(lines)).hex()
 
+    def _find_branch(self) -> None:
+        on = _text_in(self.folder / ".git/HEAD")
+        branch = git(self.folder, "symbolic-ref", "--quiet", "HEAD", check=False).decode().strip()
+        if not branch or (self.folder / ".git/reftable").exists():
+            raise ConfigError(f"{self.folder} must be on a branch, and keep its refs in files")
+        self._on, self._ref = on, self.folder / ".git" / branch
+        self._ref_lock = Path(f"{self._ref}.lock")
+        self._spoiled = True
+
     def _load(self) -> None:
-        self._seen, self.head = self._read_ref(), head_of(self.folder)
+        self._seen, self.head = _text_in(self._ref), head_of(self.folder)
         root = list(list_tree(self.folder, self.head)) if self.head else []
         ours = [object_id.hex() for _, name, object_id in root if name == INSTANCES]
         self._root = _Tree(iter(root))
         self._instances = _Tree(list_tree(self.folder, *ours) if ours else iter(()))
         self._spoiled = False
 
-    def _read_ref(self) -> str:
-        try:
-            return self._ref.read_text().strip()
-        except FileNotFoundError:  # It is unborn, or `git gc` has packed it.
-            return ""
+
+def _text_in(ref: Path) -> str:
+    try:
+        return os.fsdecode(ref.read_bytes()).strip()
+    except FileNotFoundError:  # It is unborn, or `git gc` has packed it.
+        return ""

@@ -130,6 +130,29 @@ async def test_a_damaged_branch_is_not_begun_anew(world):
     assert "cannot read the branch" in verify(folder).faults[".git"][0]
 
 
+@pytest.mark.parametrize("command", ["switch -c other", "branch -m data/other"])
+async def test_commits_follow_a_change_of_branch(world, command):
+    async with world.loop(folder := world.folder()):
+        for step in (command, "pack-refs --all", "status"):
+            assert await world.code("note.create") == 200
+            await until(lambda: not git(folder, "--no-optional-locks", "status", "--porcelain"))
+            git(folder, *step.split())
+    assert verify(folder) == (3, {})
+
+
+async def test_a_look_at_an_old_commit_loses_no_later_one(world):
+    async with world.loop(folder := world.folder()) as loop:
+        for _ in range(3):
+            await loop.handle("note.create")
+    await world.start(folder)
+    git(folder, "pack-refs", "--all")
+    git(folder, "checkout", "HEAD~2")
+    assert "must be on a branch" in (await world.ask("note.create"))["error"]
+    git(folder, "checkout", "main")
+    assert await world.code("note.create") == 200
+    assert verify(folder) == (4, {})
+
+
 async def test_verify_looks_in_storage_though_the_kernel_has_a_folder_called_instances(world):
     async with world.loop(folder := world.folder()) as loop:
         await loop.handle("note.create")
