@@ -142,6 +142,7 @@ class Storage:
             self._repository.restore(since=marker.read_text())
         shutil.rmtree(self._drafts, ignore_errors=True)
         self._drafts.mkdir(parents=True)
+        write_private(marker, b"HEAD")  # A crash in adoption leaves locks, but no file to restore.
         self._instances.mkdir(exist_ok=True)
         if count := adopt(self._repository, self._log.clock.now_ns() // 1_000_000_000):
             self._log.write("info", "storage.adopted", records=count)

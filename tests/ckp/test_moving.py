@@ -167,6 +167,25 @@ async def test_only_the_first_start_adopts(world, monkeypatch, count):
     assert verify(copy) == (count + 3, {})
 
 
+async def test_a_first_start_that_was_killed_while_it_adopts_is_taken_up_again(world):
+    dies = """
+        import os
+        from stagewire.protocols.ckp import KernelProcessor
+
+        class Dies(KernelProcessor):
+            pass
+
+        rename = os.rename
+        os.rename = lambda old, new: os._exit(9) if str(old).endswith(".lock") else rename(old, new)
+        Dies.run()
+    """
+    plant(folder := world.folder(code=dies), "i-old")
+    process = world.spawn(folder)
+    await until(lambda: process.popen.poll() == 9, 60)
+    await run_once(world, folder)
+    assert (verify(folder), git(folder, "status", "--porcelain")) == ((2, {}), "")
+
+
 async def test_a_storage_that_was_a_repository_already_keeps_its_history(world):
     plant(folder := world.folder(), "i-committed")
     for command in ("init -q", "add .", "commit -qm Mine"):
