@@ -30,6 +30,12 @@ BUILT_IN = ("status", "ontology")
 SESSION_ACTIONS = ("session.create", "session.close")
 
 _GUARDS = ("access", "expires", "audit", "client_id", "grants", "serial")
+_MISPLACED = {
+    "default_action": "spec.default_action",
+    "sessions": "spec.sessions",
+    "spec.owner": "owner",
+    "auth.audience": "auth.client_id",
+}
 
 
 class Subjects(NamedTuple):
@@ -206,6 +212,9 @@ def _overlooked(root: Field) -> Iterator[str]:
     ):
         if root.get(first) and (ignored := root.get(second)):
             yield ignored.remark(f"it is ignored, as {first} is given too")
+    for written, meant in _MISPLACED.items():
+        if (ignored := root.get(written)) and not root.get(meant):
+            yield ignored.remark(f"it is ignored: write it as {meant}")
     entries = root.get("grants", "spec.grants").items()
     for block, known in (
         (root.get("spec.actions", "actions"), ("common", "unique")),
@@ -219,8 +228,8 @@ def _overlooked(root: Field) -> Iterator[str]:
         for key in entry.names():
             if key != key.strip():
                 yield entry.remark(f"{key!a} is ignored: type its spaces again")
-            elif key not in _GUARDS and (meant := get_close_matches(key.lower(), _GUARDS, 1, 0.8)):
-                yield entry.remark(f"{key} is ignored: did you mean {meant[0]}?")
+            elif key not in _GUARDS and (close := get_close_matches(key.lower(), _GUARDS, 1, 0.8)):
+                yield entry.remark(f"{key} is ignored: did you mean {close[0]}?")
 
 
 def _departures(root: Field, actions: dict[str, Action]) -> Iterator[str]:

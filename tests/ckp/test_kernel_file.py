@@ -119,6 +119,10 @@ def test_odd_values_cause_no_crash(tmp_path):
         ("Grants: []", "did you mean grants?"),
         ("actions:\n- name: a\n\xa0\xa0access: owner", "type its spaces again"),
         ("auth: {clientId: web}", "did you mean client_id?"),
+        ("default_action: a", "line 2: default_action: it is ignored: write it as spec.default_a"),
+        ("sessions: true", "write it as spec.sessions"),
+        ("spec: {owner: ann}", "write it as owner"),
+        ("auth: {audience: web}", "write it as auth.client_id"),
     ],
 )
 def test_what_is_ignored_though_it_looks_meant_earns_a_warning(tmp_path, text, warning):
