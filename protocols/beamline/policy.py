@@ -1,7 +1,6 @@
 """A routing policy, as its file spells it."""
 
-import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from functools import cached_property
 from random import Random
 from typing import Annotated, Any, Literal
@@ -9,10 +8,8 @@ from typing import Annotated, Any, Literal
 from msgspec import Meta, Struct, field
 
 from stagewire.extend import BreakerPolicy
-from stagewire.protocols.beamline.documents import convert, unknown_keys, whole
+from stagewire.protocols.beamline.documents import convert_and_warn, whole
 from stagewire.protocols.beamline.messages import Object, Text
-
-log = logging.getLogger("stagewire.beamline")
 
 Weight = Annotated[float, Meta(ge=0, le=100)]
 Count = Annotated[int, Meta(ge=1, le=10**9)]
@@ -20,7 +17,6 @@ Span = Annotated[float, Meta(gt=0, le=10**9)]
 Milliseconds = Annotated[int, Meta(ge=0, le=10**9)]
 
 _SECONDS = {"s": 1, "m": 60, "h": 3600}
-_IGNORED = ("metadata", "defaults", "escalate_on", "description", "tenant_id", "policy_id")
 
 
 def matches(when: Object, context: Mapping[str, Any]) -> bool:
@@ -160,19 +156,4 @@ class Policy(Struct, dict=True):
 
 
 def parse_policy(document: Any, source: object) -> Policy:
-    policy = convert(document, Policy, source)
-    for complaint in _overlooked(document, policy, ""):
-        log.warning("%s: %s", source, complaint)
-    return policy
-
-
-def _overlooked(given: Any, read: Any, path: str) -> Iterator[str]:
-    """A misspelt key leaves its default in force, such as no limit."""
-    if isinstance(read, Struct):
-        names = read.__struct_fields__
-        yield from (path + fault for fault in unknown_keys(given, (*names, *_IGNORED)))
-        for name in filter(given.__contains__, names):
-            yield from _overlooked(given[name], getattr(read, name), f"{path}{name}.")
-    elif isinstance(read, list):
-        for pair in zip(given, read, strict=True):
-            yield from _overlooked(*pair, path)
+    return convert_and_warn(document, Policy, source)

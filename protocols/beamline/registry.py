@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 from msgspec import Meta, Struct
 
 from stagewire import ConfigError
-from stagewire.protocols.beamline.documents import check_subject, convert
+from stagewire.protocols.beamline.documents import check_subject, convert_and_warn
 from stagewire.protocols.beamline.messages import Object, Text
 from stagewire.protocols.beamline.subjects import INVOKE
 
@@ -35,8 +35,10 @@ def parse_extensions(document: Any, source: object) -> list[Extension]:
     """One entry, or an object that holds several under their IDs."""
     keyed = isinstance(document, dict) and all(type(v) is dict for v in document.values())
     if not keyed:
-        return [convert(document, Extension, source)]
+        return [convert_and_warn(document, Extension, source)]
     for key, entry in document.items():
         if entry.get("id", key) != key:
             raise ConfigError(f"{source}: {key}: id: it must be the same as its key")
-    return [convert({"id": k} | v, Extension, f"{source}: {k}") for k, v in document.items()]
+    return [
+        convert_and_warn({"id": k} | v, Extension, f"{source}: {k}") for k, v in document.items()
+    ]

@@ -72,6 +72,15 @@ def test_a_missing_folder_a_repeated_id_and_an_unknown_key_are_named(tmp_path, c
     assert "pre.mod: no such key; try mode" in caplog.text
 
 
+@pytest.mark.parametrize("keyed", [False, True])
+def test_an_unknown_key_of_an_extension_is_named(tmp_path, caplog, keyed):
+    entry = ENTRY | {"enable": False}
+    (tmp_path / "extensions").mkdir()
+    (tmp_path / "extensions/e.json").write_text(json.dumps({"e": entry} if keyed else entry))
+    Router(tmp_path, environ={})
+    assert f"e.json: {'e: ' * keyed}enable: no such key; try enabled" in caplog.text
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be"])
 def test_files_read_the_same_however_they_were_saved(tmp_path, encoding):
     shutil.copytree(EXAMPLE, tmp_path, dirs_exist_ok=True)
