@@ -3,6 +3,7 @@
 import logging
 import os
 from collections.abc import Callable
+from numbers import Number
 from typing import Any
 
 import msgspec
@@ -139,7 +140,7 @@ class _Worker(Service):
         try:
             async with settings.clock.timeout(options.deadline_ms / 1000):
                 cost = await attempt(lambda: run_function(self._function, job), retry, settings)
-            result.cost = float(cost) if isinstance(cost, int | float) else 0.0
+            result.cost = _amount(cost)
         except Exception as error:
             log.warning("assignment %.100r failed: %s", job.assignment_id, describe(error))
             refused = isinstance(error, JobRefused)
@@ -167,6 +168,12 @@ class _Worker(Service):
 
         await send()
         await every(self._interval, send, settings.clock)
+
+
+def _amount(cost: Any) -> float:
+    """A `Decimal` is a cost, and the `True` of a job well done is none."""
+    is_number = isinstance(cost, Number) and not isinstance(cost, bool)
+    return float(cost) if is_number else 0.0
 
 
 def _as_json(report: Ack | Result) -> Any:

@@ -19,7 +19,7 @@ from stagewire.protocols.beamline.config import Config
 from stagewire.protocols.beamline.consumers import retries, stream
 from stagewire.protocols.beamline.errors import JobRefused
 from stagewire.protocols.beamline.messages import Result
-from stagewire.protocols.beamline.owners import Owner, find_job, note_apart
+from stagewire.protocols.beamline.owners import Owner, find_job, note_again
 from stagewire.protocols.beamline.selection import key_of, state_of
 from stagewire.protocols.beamline.validation import report_fields, with_headers
 from stagewire.protocols.beamline.wire import (
@@ -98,7 +98,7 @@ class GivenUp(Service):
         letter = msgspec.json.decode(message.body, type=_Letter)
         if _REPLAY not in message.headers:
             return Fail(JobRefused(letter.cause))
-        await note_apart(letter.assignment, context)
+        await note_again(letter.assignment, context)
         await self._assignments.publish(letter.assignment, f"replay:{letter.report}")
         return Continue(message)
 

@@ -50,6 +50,10 @@ class _Record(Struct):
     shared: bool = False
     others: list[Owner] = []  # one for each further tenant and provider
 
+    @property
+    def sharers(self) -> set[tuple[str, str, str]]:
+        return {_identity(each) for each in (self.first, *self.others)}
+
 
 def new_assignment_id(request_id: str, context: Context) -> str:
     """A UUIDv4."""
@@ -77,8 +81,7 @@ async def note_first(
         record = msgspec.json.decode(entry.value, type=_Record)
         if record.key == key and now < record.pinned_until_ns:
             return record.decision
-        sharers = {_identity(each) for each in (record.first, *record.others)}
-        if _identity(owner) not in sharers and len(sharers) < _MAX_SHARERS:
+        if _identity(owner) not in record.sharers and len(record.sharers) < _MAX_SHARERS:
             record.others.append(replace(owner, job=_NO_JOB))
         elif record.shared and now - record.written_ns < _RENEW_NS:
             return None
@@ -89,6 +92,14 @@ async def note_first(
 
 async def note_apart(owner: Owner, context: Context) -> None:
     await _write(key_of("owner", owner.assignment_id), owner, _KEPT_SECONDS, None, context)
+
+
+async def note_again(owner: Owner, context: Context) -> None:
+    """For a replay, which may come when the assignment is long forgotten."""
+    record = await _by_request(owner.request_id, context)
+    if record is None or _identity(owner) not in record.sharers:
+        await note_first(owner, "", Decision(provider_id=owner.provider_id), 0, context)
+    await note_apart(owner, context)
 
 
 def is_tagged(owner: Owner) -> bool:

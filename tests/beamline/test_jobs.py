@@ -3,6 +3,7 @@
 import asyncio
 import json
 import sys
+from decimal import Decimal
 from hashlib import sha256
 from uuid import UUID
 
@@ -140,6 +141,33 @@ async def test_a_router_with_no_disk_keeps_a_given_up_job_over_a_restart(site):
     assert len(jobs) == 1
     await replay(site, "--nats", site.server.url, "mine:app", assignment_id)
     assert await jobs.wait(2) == [jobs.bodies[0]] * 2
+
+
+@pytest.mark.parametrize(("meanwhile", "tenant"), [([], "acme"), (["beta"], "unknown")])
+async def test_a_job_replayed_after_days_is_billed_by_its_request_id(site, meanwhile, tenant):
+    site.policy("beta")
+    router = await site.start(data_dir=site.folder / "disk")
+    jobs, usage = await site.hear(ASSIGN), await site.hear(USAGE)
+    await assign(site, request_id="r")
+    await site.publish(GIVEN_UP, {"request_id": "r", "status": "error"})
+    await until(lambda: count(router, "dead_lettered", kind="beamline:job"))
+    for stream in await site.js.streams_info():  # All that the router remembers has expired.
+        if stream.config.name.startswith("KV_"):
+            await site.js.purge_stream(stream.config.name)
+    for other in meanwhile:
+        await assign(site, tenant_id=other, request_id="r")
+    await replay(site, "stagewire.protocols.beamline", "--data-dir", "disk")
+    await jobs.wait(2 + len(meanwhile))
+    assert (await billed(site, usage, request_id="r"))[0]["tenant_id"] == tenant
+
+
+@pytest.mark.parametrize(("returned", "cost"), [(Decimal("0.25"), 0.25), (2, 2), (True, 0)])
+async def test_a_workers_cost_is_any_number_that_it_returns(site, returned, cost):
+    await site.start()
+    usage, work = await site.hear(USAGE), beamline.worker()(lambda job: returned)
+    async with Runtime("side", services=[work], nats=site.server.url):
+        await assign(site)
+        assert (await usage.wait())[0]["cost"] == cost
 
 
 async def test_what_the_first_release_stored_still_counts(site):
