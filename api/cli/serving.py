@@ -4,6 +4,7 @@ import asyncio
 import gc
 import logging
 import os
+import secrets
 import signal
 import sys
 import tempfile
@@ -91,6 +92,10 @@ def run_client(app: Runtime, job: Callable[[], Awaitable[T]]) -> T:
                 f"own in its data_dir: start it with `stagewire run`, or pass --{missing[0]} URL"
             )
         _use(app, addresses, missing)
+    options = app.settings.mqtt_options
+    if (taken := options.get("client_id")) and any(map(app.receives, app.behaviors)):
+        # The broker would throw off the running app, which has that ID.
+        app.configure(mqtt_options={**options, "client_id": f"{taken}-{secrets.token_hex(4)}"})
 
     async def main() -> T:
         async with app.configure(listen=False, lifespan=None):

@@ -7,6 +7,7 @@ import pytest
 
 from stagewire import ConfigError, Runtime
 from support import inbox, until
+from support.command import stagewire
 from support.devices import app_on, device, payloads, text
 from support.servers import NatsServer
 
@@ -158,3 +159,33 @@ async def test_a_queue_needs_a_broker_that_shares(tmp_path):
         inbox(app, job)
         with pytest.raises(ConfigError, match="shared subscriptions"):
             await app.__aenter__()
+
+
+async def test_a_script_leaves_the_session_of_a_given_client_id_alone(mosquitto, tmp_path):
+    app, got = reader(broker := mosquitto(), "a", tmp_path, client_id="home")
+    script, _ = reader(broker, "a", tmp_path, client_id="home")
+    async with app:
+        pass
+    async with device(broker) as other:
+        await other.publish("a", "waited")
+    async with script.configure(listen=False):
+        await script.emit(script.behaviors[0], "sent")
+    async with app:
+        await until(lambda: len(got) == 2)
+    assert payloads(got) == ["waited", "sent"]
+
+
+async def test_the_emit_command_does_not_throw_off_the_app(mosquitto, tmp_path, caplog):
+    (tmp_path / "home.py").write_text(
+        "from stagewire import Behavior, Runtime\n"
+        "from stagewire.behaviors import MQTT, Plain\n"
+        "note = Behavior('note', str, wire=Plain('text'), emit=[MQTT('a')])\n"
+        "app = Runtime('app', [note], mqtt_options={'client_id': 'home'})\n"
+        "app.on(note)(print)\n"
+    )
+    app, got = reader(broker := mosquitto(), "a", None, client_id="home")
+    async with app:
+        words = ("emit", "home:app", "note", "--mqtt", broker.mqtt_url)
+        await asyncio.to_thread(stagewire, tmp_path, *words, stdin=b"ON")
+        await until(lambda: got)
+    assert "lost MQTT" not in caplog.text

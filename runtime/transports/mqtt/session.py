@@ -26,7 +26,11 @@ class Session:
         self.recorded = False  # whether `filters` tells of earlier runs
         self._slot: Lock | None = None
         self._file: Path | None = None
-        if client_id:
+        beside = None if settings.listen else settings.folder
+        if client_id and beside and _record(beside, client_id).exists():
+            # With the listener's ID, we would throw it off and wipe its session.
+            self.client_id = f"{client_id}-{secrets.token_hex(4)}"
+        elif client_id:
             self.client_id = f"{client_id}-{settings.worker}" if settings.worker else client_id
         elif folder is None:
             self.client_id = f"sw{secrets.token_hex(10)}"
@@ -37,7 +41,7 @@ class Session:
                     break
             self.client_id = f"sw{_digest(f'{node_id}/{slot}')}"
         if folder is not None:
-            self._file = folder / "run" / f"mqtt-{_digest(self.client_id)}.json"
+            self._file = _record(folder, self.client_id)
             with suppress(OSError, ValueError, msgspec.DecodeError):
                 self.filters = msgspec.json.decode(self._file.read_bytes(), type=dict[str, bool])
                 self.recorded = True
@@ -60,6 +64,10 @@ class Session:
                 write_private(self._file, msgspec.json.encode(filters))
             except ConfigError as error:
                 log.warning("the MQTT session's topics are not noted: %s", error)
+
+
+def _record(folder: Path, client_id: str) -> Path:
+    return folder / "run" / f"mqtt-{_digest(client_id)}.json"
 
 
 def _digest(text: str) -> str:
