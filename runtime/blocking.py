@@ -6,8 +6,9 @@ import os
 import threading
 from collections import deque
 from collections.abc import AsyncIterable, AsyncIterator, Callable, Coroutine, Iterable
-from concurrent.futures import Future, wait
+from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import suppress
+from contextvars import ContextVar
 from functools import partial
 from typing import Any, Self, TypeVar
 
@@ -24,6 +25,9 @@ R = TypeVar("R")
 _LOOK_EVERY = 0.5
 _ROOM_POLL = 0.002
 _PAYLOADS_AHEAD = 4096
+
+# Handlers, jobs and lifespans inherit it, on their threads too.
+_started_by: ContextVar["Blocking | None"] = ContextVar("started_by", default=None)
 
 
 class _Pipe:
@@ -111,6 +115,8 @@ class Blocking:
 
     def __enter__(self) -> Self:
         self._after_a_fork()
+        if _started_by.get() is self:  # The start and the stop wait for this very code.
+            return self
         with self._lock:
             if self._app._loop is None and self._stop is None:
                 self._start()
@@ -118,6 +124,8 @@ class Blocking:
         return self
 
     def __exit__(self, *_: object) -> None:
+        if _started_by.get() is self:
+            return
         with self._lock:
             self._users -= 1
             if self._users <= 0:
@@ -158,28 +166,47 @@ class Blocking:
                     self._start()
 
     def _start(self) -> None:
-        started: Future[Callable[[], object]] = Future()
+        loop, stop = asyncio.new_event_loop(), asyncio.Event()
+        started: Future[None] = Future()
         ended: Future[None] = Future()
 
         async def serve() -> None:
-            stop, loop = asyncio.Event(), asyncio.get_running_loop()
+            _started_by.set(self)
+            task = asyncio.current_task()
+            assert task is not None
+            started.add_done_callback(lambda _: started.cancelled() and tell(task.cancel))
             async with self._app:
-                started.set_result(lambda: loop.call_soon_threadsafe(stop.set))
+                if started.set_running_or_notify_cancel():
+                    started.set_result(None)
                 await stop.wait()
+
+        def tell(action: Callable[[], object]) -> None:
+            with suppress(RuntimeError):  # It has ended by itself.
+                loop.call_soon_threadsafe(action)
 
         def main() -> None:
             try:
-                asyncio.run(serve())
+                with asyncio.Runner(loop_factory=lambda: loop) as runner:
+                    runner.run(serve())
                 ended.set_result(None)
             except BaseException as error:
-                (ended if started.done() else started).set_exception(error)
+                ended.set_exception(error)
 
-        def stop() -> None:
-            ask_to_stop()
+        def end() -> None:
+            tell(stop.set)
             ended.result()
 
         threading.Thread(target=main, name="stagewire", daemon=True).start()
-        ask_to_stop, self._stop = started.result(), stop
+        try:
+            wait([started, ended], return_when=FIRST_COMPLETED)
+        except BaseException:  # Ctrl-C, after which no one would stop the app.
+            started.cancel()
+            tell(stop.set)
+            wait([ended])
+            raise
+        if not started.done():
+            ended.result()
+        self._stop = end
         atexit.register(self._end)
 
     def _end(self) -> None:

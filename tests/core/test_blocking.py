@@ -1,12 +1,22 @@
 """`app.blocking`."""
 
+import asyncio
 import itertools
+import signal
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from stagewire import Behavior, ConfigError, Continue, MemoryTransport, Runtime, Unavailable
+from stagewire import (
+    Behavior,
+    ConfigError,
+    Continue,
+    MemoryTransport,
+    Runtime,
+    Service,
+    Unavailable,
+)
 from stagewire.behaviors import NATS, DefaultStore
 from support import count, inbox, until
 from support.command import wait_for
@@ -79,3 +89,52 @@ def test_many_leave_as_a_slow_iterator_gives_them():
         with pytest.raises(ConfigError, match="not among the behaviors"):
             client.emit_many(Behavior("other", int), itertools.count())
     assert [message.payload for message in got] == list(range(5000))
+
+
+def test_the_apps_own_code_may_use_with_during_the_start_and_the_stop():
+    sent, began, stopping = [], threading.Event(), threading.Event()
+
+    class Sentry(Service):
+        async def stop(self):
+            stopping.set()
+
+    def helper():
+        with app.blocking as client:
+            sent.append(type(client.emit(BILL, 1)))
+
+    async def lifespan(app):
+        await asyncio.to_thread(helper)
+        yield
+        await asyncio.to_thread(helper)
+
+    app = shop(lifespan=lifespan, services=[Sentry()])
+
+    @app.on(ORDER)
+    def late(message):
+        began.set()
+        stopping.wait()
+        helper()
+
+    with app.blocking as client:
+        client.emit(ORDER, 1)
+        began.wait()
+    assert sent == [Continue] * 3
+
+
+def test_ctrl_c_during_the_start_leaves_nothing_running():
+    ended = []
+
+    async def lifespan(app):
+        try:
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+            await asyncio.sleep(30)
+            yield
+        finally:
+            ended.append(True)
+
+    app = shop(lifespan=lifespan)
+    with pytest.raises(KeyboardInterrupt), app.blocking:
+        pass
+    assert ended
+    with pytest.raises(ConfigError, match="not running"):
+        app.blocking.emit(BILL, 1)
