@@ -8,6 +8,7 @@ from stagewire.behaviors.behavior import Behavior
 from stagewire.pipeline.clock import Duration
 from stagewire.pipeline.errors import ConfigError
 from stagewire.pipeline.message import Message
+from stagewire.pipeline.run import current_run
 from stagewire.runtime.core.binding import Binding, Handler
 from stagewire.runtime.recovery.schedules import Schedule
 
@@ -129,11 +130,17 @@ class Router(Declarations):
 
     @property
     def app(self) -> Any:
-        """The `Runtime` that included it last, through which its handlers emit and call."""
-        if not self._included_in:
+        """The `Runtime` through which its handlers emit and call.
+
+        If several have included it, that is the one whose handler asks, or else the last that runs.
+        """
+        if not (apps := self._apps()):
             raise ConfigError("this router is in no app yet: call app.include(router)")
-        outer = self._included_in[-1]
-        return outer.app if isinstance(outer, Router) else outer
+        return max(reversed(apps), key=_nearness) if len(apps) > 1 else apps[0]
+
+    def _apps(self) -> list[Declarations]:
+        groups = (o._apps() if isinstance(o, Router) else [o] for o in self._included_in)
+        return [app for group in groups for app in group]
 
     def _binding(self, behavior: Behavior[Any]) -> Binding:
         if not isinstance(behavior, Behavior):
@@ -162,3 +169,10 @@ class Router(Declarations):
             o is router or (isinstance(o, Router) and o._is_inside(router))
             for o in self._included_in
         )
+
+
+def _nearness(app: Any) -> tuple[bool, bool]:
+    if (node := app._node) is None:
+        return False, False
+    run = current_run.get()
+    return True, any(run and run.waits is each.waits for each in list(node.receivers.values()))

@@ -60,3 +60,17 @@ async def test_a_router_that_comes_by_two_ways_counts_once(network):
     await network.start(app)
     await network.advance(15)
     assert (ran, app.behaviors) == (["before", "after"], [BILL])
+
+
+async def test_a_router_in_several_apps_emits_through_the_one_that_runs_its_handler(network):
+    router, seen = Router(), []
+    router.on(ORDER)(lambda message: seen.append(router.app.name))
+    router.every(10)(lambda: seen.append(router.app.name))
+    one, two, idle, unused = Runtime("one"), Runtime("two"), Runtime("idle"), Router()
+    for outer in (one, two, idle, unused):
+        outer.include(router)
+    assert router.app is idle
+    await network.start(one, two)
+    await one.emit(ORDER, 1)
+    await network.advance(11)
+    assert (sorted(seen), router.app) == (["one", "one", "two", "two"], two)
