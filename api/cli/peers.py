@@ -51,7 +51,8 @@ def trust(
 
     A running app takes it up within a second.
     """
-    _require_folder(app, "give the cards to trust in STAGEWIRE_TRUST")
+    if revoke or not (listing or (as_json and card is None)) or not app.peers:
+        _require_folder(app, "give the cards to trust in STAGEWIRE_TRUST")
     if revoke:
         app.revoke(revoke)
         click.echo(f"{app.name} now refuses {revoke}")

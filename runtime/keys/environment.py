@@ -19,17 +19,19 @@ SEED = "STAGEWIRE_SEED"
 TRUST = "STAGEWIRE_TRUST"
 """A file, or a folder of files, with the cards from `stagewire id` of the nodes to trust."""
 _GAP = re.compile(r"([\s\ufeff\x1a,]|#.*)*+")  # Joined files keep their BOMs and end marks.
+_SEEDLIKE = re.compile(r"[0-9a-fA-F]{16}|(?=[\w+/]*[A-Z])[A-Za-z0-9+/]{32}")  # even if mistyped
+_PATHLIKE = re.compile(r"/|\.(seed|key|txt)$")
 
 
 def given_seed() -> bytes | None:
     """The variable holds the seed, or names a file that does. Neither's text is ever shown."""
     if (text := os.environ.get(SEED)) is None:
         return None
-    where = SEED
-    if (seed := _seed(text)) is None and os.path.isfile(text):
-        where, seed = f"{SEED} names {text}, which", _seed(read_text(Path(text)))
-    elif seed is None and "/" in text and text.islower() and not re.search("[0-9a-f]{16}", text):
-        raise ConfigError(printable(f"{SEED} names {text}, which is no file"))  # and is no seed
+    where, path = SEED, os.path.expanduser(text)
+    if (seed := _seed(text)) is None and os.path.isfile(path):
+        where, seed = f"{SEED} names {text}, which", _seed(read_text(Path(path)))
+    elif seed is None and _PATHLIKE.search(text) and not _SEEDLIKE.search(text):
+        raise ConfigError(printable(f"{SEED} names {text}, which is no file"))
     if seed is None:
         raise ConfigError(
             f"{printable(where)} holds no seed: give the 64 hex digits from `stagewire keygen`, "
@@ -41,16 +43,11 @@ def given_seed() -> bytes | None:
 def given_cards() -> list[Peer]:
     if not (name := os.environ.get(TRUST)):
         return []
-    if name.lstrip().startswith(("{", "[")):
-        return read_cards(name, TRUST)
+    if "{" in name and not os.path.exists(name):
+        return read_cards(name.strip().strip("'"), TRUST)  # Docker keeps an env file's quotes.
     path = card_path(name, TRUST)
-    files = sorted(path.iterdir()) if path.is_dir() else [path]
-    # A mounted folder has hidden entries of its own, and editors leave backups.
-    files = [
-        f for f in files if f is path or (f.is_file() and f.name[0] != "." and f.name[-1] != "~")
-    ]
     cards: dict[str, Peer] = {}
-    for file in files:
+    for file in _files_in(path) if os.path.isdir(path) else [path]:
         for card in read_cards(read_text(file), str(file)):
             if cards.setdefault(card.id, card).public_key != card.public_key:
                 raise ConfigError(f"{printable(str(file))}: another card gives {card} another key")
@@ -61,9 +58,10 @@ def given_cards() -> list[Peer]:
 
 def card_path(text: str, source: str) -> Path:
     """An error names the path, so it must not be a seed in the wrong place."""
-    if _seed(text) is not None and not os.path.exists(text):
-        raise ConfigError(f"{source} is a seed, which is secret: give a card from `stagewire id`")
-    return Path(text).expanduser()
+    if not os.path.exists(path := os.path.expanduser(text)) and _SEEDLIKE.search(text):
+        what = "is a seed, which is secret" if _seed(text) else "names no file, and may hold a seed"
+        raise ConfigError(f"{source} {what}: give a card from `stagewire id`")
+    return Path(path)
 
 
 def read_cards(text: str, source: str) -> list[Peer]:
@@ -87,6 +85,15 @@ def read_cards(text: str, source: str) -> list[Peer]:
             raise ConfigError(printable(text)) from None
         at = end
     return cards
+
+
+def _files_in(folder: Path) -> list[Path]:
+    """A mounted folder has hidden entries of its own, and editors leave backups."""
+    try:
+        files = sorted(file for file in folder.iterdir() if file.is_file())
+    except OSError as error:
+        raise ConfigError(f"cannot read {folder}: {error.strerror}") from None
+    return [file for file in files if file.name[0] != "." and file.name[-1] != "~"]
 
 
 def _card(value: object) -> Peer:

@@ -61,7 +61,7 @@ def test_a_bad_card_is_refused_in_one_line_that_names_its_file(tmp_path, monkeyp
 def test_cards_may_have_comments_and_nulls_and_stand_in_the_variable(tmp_path, monkeypatch):
     text = card_of("a").replace('"a"', "null") + "  # no name\n# the next one\n" + card_of("b")
     (tmp_path / "cards").write_text(f"# staff\n{text}\n# the end")
-    for value in (text, str(tmp_path / "cards")):
+    for value in (text, f"# staff\n{text}", f"'{text}'", str(tmp_path / "cards")):
         monkeypatch.setenv("STAGEWIRE_TRUST", value)
         assert [peer.name for peer in Runtime("app").peers] == ["", "b"]
 
@@ -72,6 +72,13 @@ def test_cards_may_have_comments_and_nulls_and_stand_in_the_variable(tmp_path, m
         ("TRUST", "card", "\n", "card, line 2: .* it is empty"),
         ("TRUST", "card", "```json\n{}", "card, line 1: .* a card starts with {"),
         ("TRUST", "ab" * 32, "", "^STAGEWIRE_TRUST is a seed, which is secret"),
+        ("TRUST", "ab" * 31, "", "^STAGEWIRE_TRUST names no file, and may hold a seed"),
+        ("TRUST", "SEED=" + "ab" * 32, "", "^STAGEWIRE_TRUST names no file, and may hold a seed"),
+        ("TRUST", "~no-such-user/cards", "", "^cannot read ~no-such-user/cards"),
+        ("TRUST", "x" * 300, "", "^cannot read x+: File name too long"),
+        ("SEED", "web.seed", "", "names web.seed, which is no file"),
+        ("SEED", "/Users/Ann/seed", "", "names /Users/Ann/seed, which is no file"),
+        ("SEED", "/Xab" + "ab" * 19, "", "^STAGEWIRE_SEED holds no seed"),
         ("SEED", "secrets/seed", "", "names secrets/seed, which is no file"),
         ("SEED", "secrets/" + "ab" * 32, "", "^STAGEWIRE_SEED holds no seed"),
     ],
@@ -83,3 +90,9 @@ def test_a_refusal_names_its_cause(tmp_path, monkeypatch, variable, value, text,
     with pytest.raises(ConfigError, match=said) as raised:
         assert (app := Runtime("app")).id and app.peers
     assert "abab" not in str(raised.value)
+
+
+def test_given_cards_are_listed_with_no_data_dir(tmp_path, monkeypatch):
+    (tmp_path / "svc.py").write_text("from stagewire import Runtime\napp = Runtime('svc')")
+    monkeypatch.setenv("STAGEWIRE_TRUST", card := card_of("a"))
+    assert json.loads(card)["id"] in stagewire(tmp_path, "trust", "svc:app", "--list")
