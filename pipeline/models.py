@@ -64,7 +64,11 @@ def to_binary(model: Any) -> Any:
     from pydantic_core import to_jsonable_python
 
     cls: Any = type(model)
-    if not _has_bytes(dumped := adapter(cls).dump_python(model, **_options(cls))):
+    try:
+        dumped = adapter(cls).dump_python(model, **_options(cls))
+    except TypeError:  # A set of models would be a set of dicts.
+        return to_plain(model)
+    if not _has_bytes(dumped):
         return to_plain(model)
     return msgspec.to_builtins(dumped, builtin_types=[bytes], enc_hook=to_jsonable_python)
 

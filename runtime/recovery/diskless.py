@@ -65,12 +65,13 @@ class Diskless:
     outcomes: Outcomes
     tasks: Tasks
     stream: "DeadStream | None" = None  # once it is open
+    arrived: int = 0  # how many have come back from it
 
     def __post_init__(self) -> None:
         self._stop: Unsubscribe | None = None
         self._refusal = ""
         self._trimming = False
-        self._arrived = self._awaited = 0
+        self._awaited = 0
 
     def covers(self, behavior: Behavior[Any]) -> bool:
         route, settings = stream_route(behavior), self.settings
@@ -120,13 +121,13 @@ class Diskless:
         move = self.stream.unpark_kind if column == "kind" else self.stream.unpark_sender
         self._awaited += 1
         try:
-            expected = self._arrived + sum([await move(value) for value in values])
+            expected = self.arrived + sum([await move(value) for value in values])
             loop = asyncio.get_running_loop()
-            seen, deadline = self._arrived, loop.time() + _ARRIVAL_WAIT
-            while self._arrived < expected and loop.time() < deadline:
+            seen, deadline = self.arrived, loop.time() + _ARRIVAL_WAIT
+            while self.arrived < expected and loop.time() < deadline:
                 await asyncio.sleep(_POLL)
-                if seen != self._arrived:
-                    seen, deadline = self._arrived, loop.time() + _ARRIVAL_WAIT
+                if seen != self.arrived:
+                    seen, deadline = self.arrived, loop.time() + _ARRIVAL_WAIT
         finally:
             self._awaited -= 1
 
@@ -135,7 +136,7 @@ class Diskless:
             return carrier.settle(Verdict.REJECT)
         if (receiver := self.receivers.get(work.kind)) is None or not receiver.binding.listens:
             return carrier.settle(Verdict.RETRY, _FOR_ANOTHER_HOST)
-        self._arrived += 1
+        self.arrived += 1
         if self._awaited:  # Its backlog is paused, and the rest must get in line before that ends.
             carrier.set_aside()
         if not work.parked:

@@ -72,7 +72,10 @@ class Unparking:
                 await self.retries.start_due()
             if self.diskless.stream is not None:
                 moving = self.tasks.finish(self.diskless.unpark(column, values))
-                await asyncio.wait([moving], timeout=_PATIENCE)
+                arrived = -1
+                while not moving.done() and arrived != self.diskless.arrived:
+                    arrived = self.diskless.arrived
+                    await asyncio.wait([moving], timeout=_PATIENCE)
         finally:
             for receiver in paused:
                 receiver.backlog.go_on()

@@ -1,6 +1,7 @@
 """The durable consumer of a route: use what exists, or create it within the server's limits."""
 
 import re
+from contextlib import suppress
 from datetime import UTC, datetime
 from typing import Any
 
@@ -13,6 +14,7 @@ from stagewire.runtime.transports.nats.core import Denied
 from stagewire.runtime.transports.nats.errors import TOO_MANY_PENDING, Refused
 from stagewire.runtime.transports.nats.parser import DESCRIPTION_HEADER
 from stagewire.runtime.transports.nats.requests import Requests, compare
+from stagewire.runtime.transports.nats.streams import covers
 from stagewire.stages.jetstream import StreamOptions
 
 _ACK_WAIT = 10.0
@@ -44,6 +46,8 @@ async def bind(api: Requests, stream: str, route: Route) -> dict[str, Any]:
             info["config"] = (await _put(api, stream, config | tuning, "update"))["config"]
         except Denied:
             compare(what, tuning, config)
+    if not (config.get("filter_subject") or config.get("filter_subjects")):
+        await _warn_of_other_subjects(api, stream, what, route)
     if info.get("paused"):
         log.warning("the %s is paused until %s", what, config.get("pause_until"))
     return info
@@ -62,6 +66,14 @@ def _check_settings(what: str, config: dict[str, Any], route: Route) -> None:
     if not route.queue:
         wanted["deliver_subject"] = None
     compare(what, wanted, config | {"filter_subject": filters})
+
+
+async def _warn_of_other_subjects(api: Requests, stream: str, what: str, route: Route) -> None:
+    with suppress(Denied):
+        subjects = (await api.ask(f"STREAM.INFO.{stream}"))["config"].get("subjects") or []
+        if others := [each for each in subjects if not covers(route.address, each)]:
+            text = "the %s has no filter_subject, so all on %s is handled as if it came on %s"
+            log.warning(text, what, ", ".join(others), route.address)
 
 
 async def _check_rights(api: Requests, name: str, route: Route) -> None:
