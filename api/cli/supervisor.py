@@ -24,9 +24,12 @@ _NOT_SOURCE = ("__pycache__", "node_modules", "site-packages")
 
 def take_over(app: Runtime) -> Runtime:
     """In a worker: take the supervisor's settings, and stop if the supervisor dies."""
+    lifeline = os.dup(0)
+    with open(os.devnull) as nothing:  # A handler's child process would wait on the pipe for ever.
+        os.dup2(nothing.fileno(), 0)
 
     def stop_with_supervisor() -> None:
-        while os.read(0, 1):
+        while os.read(lifeline, 1):
             pass
         os.kill(os.getpid(), signal.SIGTERM)
 

@@ -8,8 +8,9 @@ import pydantic
 import pytest
 
 from stagewire import Behavior, Runtime
-from stagewire.behaviors import NATS, JetStream, Plain
+from stagewire.behaviors import NATS, ErrorQueue, JetStream, Plain
 from support import count, inbox, until
+from support.command import running, wait_for
 
 
 class Tag(pydantic.BaseModel, frozen=True):
@@ -58,3 +59,30 @@ async def test_parked_messages_that_are_slow_to_come_back_are_not_overtaken(nats
         await asyncio.gather(shop.emit(order, 200), be_busy())
         await until(lambda: len(got) == 201, 30)
     assert [message.payload for message in got] == list(range(201))
+
+
+@pytest.mark.parametrize(("shared", "partitions"), [(None, None), ("nats", None), (None, 2)])
+async def test_an_app_goes_on_when_the_server_loses_its_streams(nats_server, shared, partitions):
+    via = JetStream("jobs", partitions=partitions, ack_wait=2)
+    job = Behavior("job", int, wire=Plain(), emit=[via], on_error=ErrorQueue(), ordering_key=int)
+    app, mended = Runtime("app", [job], nats=nats_server.url, shared=shared), []
+    app.on(job)(lambda message: mended[0])
+    async with app, await nats.connect(nats_server.url) as client:
+        for stream in await (js := client.jetstream()).streams_info():
+            await js.delete_stream(stream.config.name)
+        await app.emit(job, 7)
+        await until(lambda: count(app, "dead_lettered"), 30)
+        mended.append(None)
+        assert await app.replay() == 1
+        await until(lambda: count(app, "ok", direction="receive"), 30)
+
+
+def test_a_child_of_a_worker_does_not_wait_for_input(tmp_path):
+    (tmp_path / "svc.py").write_text(
+        "import subprocess, stagewire\n"
+        "app = stagewire.Runtime('svc')\n"
+        "app.every(0.1)(lambda: print('cat gave', subprocess.call('cat', timeout=5), flush=True))"
+    )
+    with running(tmp_path, "run", "svc:app", "--reload") as output:
+        wait_for(lambda: "cat gave 0" in output() or "TimeoutExpired" in output())
+        assert "cat gave 0" in output()

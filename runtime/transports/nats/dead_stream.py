@@ -51,8 +51,10 @@ class DeadStream:
 
     async def listen(self, deliver: Deliver) -> Unsubscribe:
         """Create the stream, and take what is replayed. Raises `ConfigError` if we may not."""
-        await patiently(self._create, self._api.nats.settings.connect_timeout)
-        options = StreamOptions(self.name, "again", domain=self._beside.options.domain)
+        config = await patiently(self._create, self._api.nats.settings.connect_timeout)
+        # If the stream vanishes, its consumer makes it anew with these.
+        defaults, domain = msgspec.json.encode(config), self._beside.options.domain
+        options = StreamOptions(self.name, "again", stream_defaults=defaults, domain=domain)
         transport = await self._transports.get(self._beside.transport)
         return await transport.subscribe(
             Route("jetstream", f"{self._root}.again", "", options), deliver
@@ -124,7 +126,7 @@ class DeadStream:
             log.warning("a message in the stream of dead letters is none of ours: %s", error)
             return None
 
-    async def _create(self) -> None:
+    async def _create(self) -> dict[str, Any]:
         config: dict[str, Any] = {"name": self.name, "subjects": [f"{self._root}.>"]}
         config |= {"retention": "workqueue", "discard": "new", "storage": "file"}
         with suppress(ConfigError):  # It is to outlive as many servers as its source does.
@@ -132,7 +134,8 @@ class DeadStream:
             if source := self._beside.options.stream or next(iter(holders["streams"] or []), None):
                 info = await self._api.ask(f"STREAM.INFO.{source}")
                 config["num_replicas"] = info["config"]["num_replicas"]
-        await self._api.ensure_own_stream(config)
+        made = (await self._api.ensure_own_stream(config))["config"]
+        return config | {"max_bytes": made.get("max_bytes", -1)}
 
     def _places(self, which: Filter) -> tuple[str, str]:
         kind = "*" if which.kind is None else safe_name(which.kind)

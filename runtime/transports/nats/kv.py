@@ -4,12 +4,14 @@ import asyncio
 import base64
 import re
 from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from typing import Any, Self
 
 from stagewire.pipeline.errors import ConfigError, InvalidMessage
 from stagewire.pipeline.interfaces import Entry
 from stagewire.runtime.support.logs import log
-from stagewire.runtime.transports.base import Transport
+from stagewire.runtime.transports.base import STATUS_HEADER, Transport
 from stagewire.runtime.transports.nats.core import NATSTransport
 from stagewire.runtime.transports.nats.errors import WRONG_REVISION, Refused, read_answer
 from stagewire.runtime.transports.nats.parser import parse_headers
@@ -20,6 +22,7 @@ _KEY = re.compile(r"[-/\w=]+(?:\.[-/\w=]+)*", re.ASCII)
 _EXPECTED = "Nats-Expected-Last-Subject-Sequence"
 _OPERATION = "KV-Operation"
 _READS_AT_ONCE = 128
+_OWN = "stagewire-"  # The runtime cannot work without these, so one that vanishes is made anew.
 
 
 class Bucket:
@@ -35,6 +38,7 @@ class Bucket:
         self._api = Requests(nats, domain)
         self._via = f"{self._api.prefix}." if domain else ""
         self._stream = f"KV_{name}"
+        self._fresh: dict[str, Any] | None = None
         self._warned = False
         self._swept = 0  # the revision that `_sweep` has come to
 
@@ -61,6 +65,8 @@ class Bucket:
             lambda: bucket._api.ensure_own_stream(fresh), nats.settings.connect_timeout
         )
         bucket.config = info["config"]
+        if name.startswith(_OWN):
+            bucket._fresh = fresh
         return bucket
 
     async def get(self, key: str) -> Entry | None:
@@ -153,9 +159,12 @@ class Bucket:
     ) -> int | None:
         if revision is not None:
             headers = {**headers, _EXPECTED: str(revision)}
-        answer = await self._nats.request(
-            self._via + self._subject(key), value, headers, quiet=True
-        )
+        send = partial(self._nats.request, self._via + self._subject(key), value, headers)
+        answer = await send(quiet=True)
+        if STATUS_HEADER in answer.headers and self._fresh:
+            with suppress(ConfigError):
+                self.config = (await self._api.ensure_own_stream(self._fresh))["config"]
+                answer = await send(quiet=True)
         try:
             return int(read_answer(answer, f"a write to the bucket {self.name}")["seq"])
         except Refused as refusal:
