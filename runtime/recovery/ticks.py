@@ -17,13 +17,14 @@ from stagewire.pipeline.errors import ConfigError, StagewireError
 from stagewire.pipeline.interfaces import State
 from stagewire.pipeline.message import Message, Packet
 from stagewire.pipeline.results import Continue, Drop, StageResult
+from stagewire.pipeline.stage import Role
 from stagewire.runtime.core.binding import Binding, Handler
 from stagewire.runtime.core.on_end import CANCELLED
 from stagewire.runtime.core.records import Work
 from stagewire.runtime.ledger.work import WorkTable
 from stagewire.runtime.recovery.schedules import Schedule
 from stagewire.stages.claims import Claim, Claims
-from stagewire.stages.skip import NoDedupeStage, NoTransportStage
+from stagewire.stages.skip import NoTransportStage
 
 PREFIX = "every:"
 _STATE_WAIT = 1.0
@@ -43,10 +44,7 @@ class Ticks(Binding):
             signature(job).bind()
         except (TypeError, ValueError):
             raise ConfigError(f"{kind}: a job is a function that takes no arguments") from None
-        stages: dict[str, Any] = {
-            "emit": [NoTransportStage()],
-            "receive": [NoDedupeStage(), self.tick],
-        }
+        stages: dict[str, Any] = {"emit": [NoTransportStage()], "receive": [self.tick]}
         super().__init__(Behavior(kind, int, wire=Plain(), reply=False, **stages))
         self.job = job
         self._schedule = schedule
@@ -77,6 +75,9 @@ class Ticks(Binding):
             return Drop("postponed", str(error), retry_after=_STATE_WAIT)
         context.on_end(lambda result: None if result is CANCELLED else self._move_on(due_ns))
         return Continue(message)
+
+    # So it also runs for a tick that is given up for its crashes, and the job goes on.
+    tick.role = Role.DEDUPE  # type: ignore[attr-defined]
 
     async def _next_due(self, *, starting: bool = False) -> int:
         while True:

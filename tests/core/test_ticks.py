@@ -125,3 +125,23 @@ async def test_ticks_and_a_start_go_on_at_the_waiting_limit(network, tmp_path):
     await network.restart(app)
     await network.advance(10)
     assert times == [10, 20, 30]
+
+
+async def test_a_job_goes_on_after_a_tick_that_is_blamed_for_crashes(network, tmp_path):
+    app, began = Runtime("app", data_dir=tmp_path), []
+
+    @app.every(100)
+    async def job():
+        began.append(1)
+        await network.clock.sleep(50)
+
+    await network.start(app)
+    await network.advance(101)
+    while not count(app, "failed", reason="WorkerDied"):
+        assert len(began) < 10
+        await network.crash(app)
+        await network.start(app)
+        await network.advance(1)
+    began.clear()
+    await network.advance(250)
+    assert len(began) == 2
