@@ -86,3 +86,14 @@ def test_a_child_of_a_worker_does_not_wait_for_input(tmp_path):
     with running(tmp_path, "run", "svc:app", "--reload") as output:
         wait_for(lambda: "cat gave 0" in output() or "TimeoutExpired" in output())
         assert "cat gave 0" in output()
+
+
+async def test_a_stream_that_comes_back_under_another_name_is_read_from_its_start(nats_server):
+    job = Behavior("job", int, wire=Plain(), emit=[JetStream("jobs", start=4)])
+    got = inbox(app := Runtime("app", [job], nats=nats_server.url), job)
+    async with await nats.connect(nats_server.url) as client:
+        await (js := client.jetstream()).add_stream(name="THEIRS", subjects=["jobs"])
+        async with app:
+            await js.delete_stream("THEIRS")
+            await app.emit(job, 1)
+            await until(lambda: got, 15)

@@ -38,7 +38,7 @@ async def bind(api: Requests, stream: str, route: Route) -> dict[str, Any]:
     except Denied as denial:
         return await _bind_unseen(api, name, route, denial)
     info = info or await api.create(f"CONSUMER.INFO.{name}", _create(api, stream, route, tuning))
-    api.nats.consumers_made[api.prefix, name] = info["created"]
+    api.nats.consumers_made[_whose(api, route)] = info["created"]
     config, what = info["config"], f"consumer {options.durable} of stream {stream}"
     _check_settings(what, config, route)
     if config | tuning != config:
@@ -116,7 +116,7 @@ async def _create(
         "ack_policy": "explicit",
         "ack_wait": int(_ACK_WAIT * 1e9),
         "max_ack_pending": _MAX_ACK_PENDING,
-        **await _start(api, stream, route.options),
+        **await _start(api, stream, route),
         **tuning,
     }
     if route.queue:
@@ -134,12 +134,15 @@ async def _create(
             config["max_ack_pending"] = int(limit[0])
 
 
-async def _start(api: Requests, stream: str, options: StreamOptions) -> dict[str, Any]:
-    start = options.start
+def _whose(api: Requests, route: Route) -> tuple[str, str]:
+    """Not by the stream that was found, as one that is made anew may get another name."""
+    return api.prefix, f"{route.options.stream} {route.options.durable} {route.address}"
+
+
+async def _start(api: Requests, stream: str, route: Route) -> dict[str, Any]:
+    start = route.options.start
     # A consumer that vanished under us must not skip what has come since.
-    if start != "all" and (
-        made := api.nats.consumers_made.get((api.prefix, f"{stream}.{options.durable}"))
-    ):
+    if start != "all" and (made := api.nats.consumers_made.get(_whose(api, route))):
         if start in ("new", "last", "last_per_subject"):
             return {"deliver_policy": "by_start_time", "opt_start_time": made}
         if parse_time((await api.ask(f"STREAM.INFO.{stream}"))["created"]) > parse_time(made):
