@@ -139,3 +139,10 @@ async def test_a_message_on_which_the_broker_hangs_up_fails_alone(mosquitto, cap
     assert not isinstance(results[20].error, ConnectionError)
     assert list(dict.fromkeys(each.decode() for each in payloads(other.heard))) == numbers
     assert "taken over" not in caplog.text
+
+
+@pytest.mark.parametrize("options", [{"tls": True}, {"tls": "ca.pem"}, {"password": 1234}])
+async def test_an_option_of_the_wrong_type_is_named(mosquitto, options):
+    with pytest.raises(ConfigError, match=f"mqtt_options: {next(iter(options))} is"):
+        async with app_on(mosquitto(), text("a"), user="ann", **options):
+            pass

@@ -38,6 +38,12 @@ class Options(msgspec.Struct):
     version: Literal[3, 4, 5, "3.1.1"] = 4  # 4 is 3.1.1 on the wire, and in paho
     will: Will | None = None
 
+    def __post_init__(self) -> None:
+        if not (self.tls is None or hasattr(self.tls, "wrap_socket")):
+            raise ValueError("tls is an ssl.SSLContext; for the default one, use mqtts:// alone")
+        if not isinstance(self.password, str | bytes | bytearray | None):
+            raise ValueError("password is text or bytes")
+
 
 def read_options(given: Mapping[str, Any]) -> Options:
     known = sorted(Options.__struct_fields__)
