@@ -174,7 +174,7 @@ class Blocking:
             _started_by.set(self)
             task = asyncio.current_task()
             assert task is not None
-            started.add_done_callback(lambda _: started.cancelled() and tell(task.cancel))
+            started.add_done_callback(lambda _: tell(task.cancel) if started.cancelled() else None)
             async with self._app:
                 if started.set_running_or_notify_cancel():
                     started.set_result(None)
