@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from stagewire import Behavior, Runtime
 from stagewire.behaviors import NATS, Plain
-from stagewire.runtime.transports.nats.parser import DirectParser
+from stagewire.runtime.transports.nats.parser import MessageParser
 
 BODIES = st.lists(st.sampled_from([b"\r\n", b"MSG a 1 0", b"PING", b"x"]), max_size=4)
 MESSAGES = st.tuples(
@@ -32,20 +32,12 @@ def on_the_wire(subject, reply, data, headers):
 @given(st.lists(MESSAGES | st.none(), max_size=5), st.sets(st.integers(0, 200)))
 def test_messages_and_pings_come_whole_and_in_order(sent, cuts):
     heard = []
-
-    class Client:
-        async def _process_ping(self):
-            heard.append(None)
-
-    async def read():
-        parser = DirectParser(Client(), {"1": lambda *message: heard.append(message)})
-        data = b"".join(on_the_wire(*each) if each else b"PING\r\n" for each in sent)
-        ends = [0, *sorted(cuts), len(data) + 200]
-        for start, end in pairwise(ends):
-            await parser.parse(data[start:end])
-
-    asyncio.run(read())
-    assert heard == sent
+    parser = MessageParser({"1": lambda *message: heard.append(message)})
+    data = b"".join(on_the_wire(*each) if each else b"PING\r\n" for each in sent)
+    ends = [0, *sorted(cuts), len(data) + 200]
+    others = b"".join(parser.deliver(data[start:end]) for start, end in pairwise(ends))
+    assert heard == [each for each in sent if each]
+    assert others == b"PING\r\n" * sent.count(None)
 
 
 async def test_an_enum_is_sent_as_its_text(nats_server):

@@ -1,7 +1,8 @@
 """The nats-py client, with a short way in and out.
 
 Its own path gives each subscription a queue and a task that run one callback at a time and
-drop messages in silence. Ours hands each message straight to the runtime.
+drop messages in silence. Ours hands each message straight to the runtime. On TCP, no task
+stands between the socket and us, in either direction.
 """
 
 import asyncio
@@ -9,8 +10,9 @@ from contextlib import suppress
 from typing import Any, cast
 
 from nats.aio.client import Client
+from nats.aio.transport import TcpTransport
 
-from stagewire.runtime.transports.nats.parser import DirectParser, OnMessage
+from stagewire.runtime.transports.nats.parser import MessageParser, OnMessage
 
 
 class DirectClient(Client):
@@ -18,7 +20,8 @@ class DirectClient(Client):
         super().__init__()
         self.lost = asyncio.Event()
         self.direct: dict[str, OnMessage] = {}
-        self._ps = DirectParser(self, self.direct)
+        self._socket: asyncio.WriteTransport | None = None  # unless it is a WebSocket
+        self._loop = asyncio.get_running_loop()
 
     @property
     def has_jetstream(self) -> bool:
@@ -37,7 +40,9 @@ class DirectClient(Client):
             self._pending[-1] += command
             return
         self._pending.append(cast(bytes, bytearray(command)))
-        if self._flush_queue is not None and self._flush_queue.empty():
+        if self._socket is not None:
+            self._loop.call_soon(self._write_pending, self._socket)
+        elif self._flush_queue is not None and self._flush_queue.empty():
             self._flush_queue.put_nowait(asyncio.Future())
 
     def ping(self) -> "asyncio.Future[Any]":
@@ -46,6 +51,21 @@ class DirectClient(Client):
         self._pongs.append(pong)
         self.write(b"PING\r\n")
         return pong
+
+    def _write_pending(self, socket: asyncio.WriteTransport) -> None:
+        pending, self._pending, self._pending_data_size = self._pending, [], 0
+        if not socket.is_closing():
+            socket.write(b"".join(pending))
+
+    async def _process_connect_init(self) -> None:
+        await super()._process_connect_init()
+        deliver, transport = MessageParser(self.direct).deliver, cast(Any, self._transport)
+        if isinstance(self._transport, TcpTransport):
+            feed, self._socket = transport._io_reader.feed_data, transport._io_writer.transport
+            transport._io_reader.feed_data = lambda data: feed(deliver(data))
+        else:
+            parser, parse = cast(Any, self._ps), self._ps.parse
+            parser.parse = lambda data: parse(deliver(data))
 
     async def _send_ping(self, future: "asyncio.Future[Any] | None" = None) -> None:
         # The original writes ahead of what is queued, so its pong would prove nothing.

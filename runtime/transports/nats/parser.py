@@ -1,10 +1,9 @@
-"""Reading what a NATS server sends: messages here, and all else by nats-py's own parser."""
+"""Taking the messages out of what a NATS server sends. All else is left to nats-py's parser."""
 
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 from nats.errors import ProtocolError
-from nats.protocol.parser import Parser
 
 from stagewire.runtime.transports.base import STATUS_HEADER
 
@@ -16,31 +15,30 @@ _STATUS_AT = len("NATS/1.0 ")
 _MSG, _HMSG = b"MH"
 
 
-class DirectParser(Parser):
-    """The original copies its buffer and awaits a coroutine for each message."""
+class MessageParser:
+    """nats-py's own copies its buffer and awaits a coroutine for each message."""
 
-    def __init__(self, client: Any, listeners: dict[str, OnMessage]) -> None:
-        super().__init__(client)
+    def __init__(self, listeners: dict[str, OnMessage]) -> None:
         self._listeners = listeners  # by subscription ID
-
-    def reset(self) -> None:
-        super().reset()
         self._begun: list[bytes] = []  # the parts of a message that is not yet whole
         self._missing = 0
 
-    async def parse(self, data: bytes = b"") -> None:
+    def deliver(self, data: bytes) -> bytes:
+        """Give each message to its listener. Returns the other lines, such as PING."""
+        others = b""
         if self._begun:
             self._begun.append(data)
             self._missing -= len(data)
             if self._missing > 0:
-                return
+                return others
             data, self._begun = b"".join(self._begun), []
         at, size, listeners = 0, len(data), self._listeners
         while at < size:
             if (body := data.find(b"\r\n", at) + 2) == 1:
-                return self._keep(data[at:], 1)
+                self._begun, self._missing = [data[at:]], 1
+                break
             if (kind := data[at]) != _MSG and kind != _HMSG:
-                await super().parse(data[at:body])
+                others += data[at:body]
                 at = body
                 continue
             # MSG subject sid [reply] size, or HMSG subject sid [reply] size-of-headers size
@@ -52,14 +50,13 @@ class DirectParser(Parser):
             except (ValueError, IndexError):
                 raise ProtocolError("nats: malformed MSG") from None
             if end + 2 > size:
-                return self._keep(data[at:], end + 2 - size)
+                self._begun, self._missing = [data[at:]], end + 2 - size
+                break
             if on_message is not None:
                 headers = parse_headers(data[body:payload]) if payload > body else {}
                 on_message(words[1], words[3] if len(words) > 3 else "", data[payload:end], headers)
-            at = max(end, body) + 2
-
-    def _keep(self, part: bytes, missing: int) -> None:
-        self._begun, self._missing = [part], missing
+            at = end + 2 if end > body else body + 2
+        return others
 
 
 def parse_headers(block: bytes) -> dict[str, str]:
