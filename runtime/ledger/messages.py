@@ -104,7 +104,7 @@ class Messages:
             message.kind,
             message.id,
             message.from_id,
-            1 if context.keys and context.keys.key_of(message.from_id) else 0,
+            1 if message.from_id and context.keys and context.keys.key_of(message.from_id) else 0,
             message.timestamp_ns or context.clock.now_ns(),
             priority,
             message.content_key or None,
