@@ -12,6 +12,7 @@ from stagewire.pipeline.context import Context
 from stagewire.pipeline.errors import StagewireError
 from stagewire.pipeline.message import Message
 from stagewire.pipeline.results import Continue, Drop, Fail, StageResult
+from stagewire.pipeline.run import current_run
 from stagewire.runtime.core.records import Work
 from stagewire.runtime.ledger.messages import Messages, Row
 from stagewire.runtime.ledger.work import WorkTable
@@ -94,36 +95,50 @@ class Transactions:
                 self._finish(transaction.emits, [ROLLED_BACK] * len(transaction.emits))
 
     async def _end(self, transaction: Transaction, context: Context, last: bool) -> Fail | None:
-        turn, record = (context._run.turn, context._run.record) if last else (None, 0)
+        run = context._run
+        turn, record = (run.turn, run.record) if last else (None, 0)
         if turn is not None:
             turn.free_slot()
         if transaction.sends_first:
             return await self._send_first(transaction)
         emits, transaction.emits, transaction.committed = transaction.emits, [], True
-        # Once committed the emits must leave, in order, even if a timeout cuts this handler short.
-        sends: list[asyncio.Task[StageResult]] = []
         delays = self._table.saving(transaction.delayed) if transaction.delayed else None
         committed = self._messages.commit_together(record, [e.row for e in emits if e.row], delays)
-        ended: asyncio.Future[None] = committed.get_loop().create_future()
+        # Once committed the emits must leave, in order, even if a timeout cuts this handler short.
+        # So each gets a task, but for a lone one that no timeout threatens, which this task sends.
+        sends: list[asyncio.Task[StageResult]] = []
+        seqs: list[int | str] = []
+        woken: asyncio.Future[None] = committed.get_loop().create_future()
 
         def after_commit(_: object) -> None:
             failed = committed.exception()
-            seqs: list[int | str] = [ROLLED_BACK] * len(emits) if failed else committed.result()
-            sends.extend(self._finish(emits, seqs))
+            seqs.extend([ROLLED_BACK] * len(emits) if failed else committed.result())
+            if len(emits) > 1 or run.timers or woken.done():
+                sends.extend(self._finish(emits, seqs))
             if delays is not None:
                 self._on_kept()
-            if turn is not None and not (failed or ended.done()):
-                turn.leave()
-            return sends[-1].add_done_callback(end) if sends else end(None)
-
-        def end(_: object) -> None:
-            if not ended.done():
-                ended.set_result(None)
+            if not woken.done():
+                woken.set_result(None)
+                if turn is not None and not failed:
+                    turn.leave()
 
         committed.add_done_callback(after_commit)
-        await ended  # So that a slow broker holds back the input.
+        try:
+            await woken
+        except asyncio.CancelledError:
+            if seqs and not sends:
+                self._finish(emits, seqs)
+            raise
+        # The input waits for its emits, so that a slow broker holds it back.
+        if sends:
+            await _all(sends)
+        elif emits:
+            current_run.set(None)  # As in a task of its own, no handler waits for it.
+            try:
+                await emits[0].finish(seqs[0])
+            finally:
+                current_run.set(run)
         committed.result()
-        await _all(sends)
         return None
 
     async def _send_first(self, transaction: Transaction) -> Fail | None:

@@ -187,3 +187,45 @@ async def test_a_handler_that_it_calls_keeps_its_own_emits(network, tmp_path):
     await app.emit(ORDER, 1)
     await network.advance(20)
     assert [message.payload for message in got] == [1]
+
+
+async def test_lone_emits_keep_their_place_among_many(network, tmp_path):
+    app = Runtime("app", [ORDER, ENTRY], data_dir=tmp_path)
+    got = inbox(app, ENTRY)
+
+    @app.on(ORDER, atomic=True)
+    async def book(message):
+        await app.emit_many(ENTRY, [message.payload] * (message.payload % 3), subject="entries.a")
+
+    await network.start(app)
+    await app.emit_many(ORDER, range(30))
+    await network.advance(20)
+    assert [message.payload for message in got] == [n for n in range(30) for _ in range(n % 3)]
+
+
+@pytest.mark.parametrize("emits", [1, 2])
+async def test_its_emits_leave_whenever_its_caller_is_cancelled(network, tmp_path, emits):
+    async def slow(message, context):
+        await asyncio.sleep(0)
+        return Continue(message)
+
+    job = Behavior("job", int, wire=Plain(), emit=[NATS("jobs")], receive=[DefaultStore()])
+    entry = Behavior("entry", int, emit=[DefaultStore(), slow, NATS("entries")])
+    app = Runtime("app", [job, entry], data_dir=tmp_path)
+    got, booked = inbox(app, entry), []
+
+    @app.on(job, atomic=True)
+    async def book(message):
+        await app.emit_many(entry, [message.payload] * emits)
+        booked.append(message.payload)
+
+    await network.start(app)
+    cut_short = []
+    for turns in range(20):
+        receiving = asyncio.create_task(app.receive(b"%d" % turns, job))
+        for _ in range(turns):
+            await asyncio.sleep(0)
+        cut_short += [turns] * receiving.cancel()
+        await network.advance(5)
+    assert set(cut_short) & set(booked) and set(booked) - set(cut_short)
+    assert [message.payload for message in got] == sorted(booked * emits)
