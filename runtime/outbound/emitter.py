@@ -166,7 +166,7 @@ class Emitter:
         self, stages: Pipeline, message: Message[Any], context: Context
     ) -> StageResult:
         try:
-            if type(message.payload) is dict:
+            if type(message.payload) is dict and context._run.identified is None:
                 payload = context.schema.coerce(message.payload, message.version)
                 message = message.replace(payload=payload)
             if message.params:
