@@ -471,7 +471,7 @@ class Node:
         if self.settings.folder is None and any(
             lost := (*self.ledger.totals()[1:], self.ledger.parked())
         ):
-            text = "with no data_dir, %d waiting messages, %d dead letters and %d parked end here"
+            text = "with no data_dir, messages end here: %d waiting, %d dead and %d parked"
             log.warning(text, *lost)
         await self.tasks.wait()
 

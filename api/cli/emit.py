@@ -46,10 +46,9 @@ def emit(
     params = _params(pairs, behavior)
     lines, payloads = zip(*read_payloads(file, behavior, raw=raw), strict=True)
     on_disk = app.settings.folder is not None
-    if assemble.find(behavior.emit, Role.SIGN) and not (on_disk or app.settings.seed):
-        click.echo(
-            f"{app.name} has no data_dir, so it signs with a new key that no node trusts", err=True
-        )
+    if assemble.find(behavior.emit, Role.SIGN) and not (on_disk or app.identity.lasting):
+        lacks = f"{app.name} has no data_dir or seed"
+        click.echo(f"{lacks}, so it signs with a new key that no node trusts", err=True)
     # A broker's one connection keeps the order of many emits at once. Requests to a peer do not.
     via = behavior.transport
     own = via and app.settings.transports.get(via.route.transport)

@@ -217,10 +217,13 @@ def _in_words(story: Story) -> list[str]:
             lines.append(f"Now: waiting for another try, due {as_time(work.due_ns or work.at_ns)}")
     if not story.work:
         emits = [event.outcome for event in story.events if event.direction == "emit"]
+        receipts = [event.outcome for event in story.events if event.direction == "receive"]
         for stored in story.stored:
             state: str = stored.state
             if stored.emitted and state == "stored":  # Format 1 noted failures only in the journal.
                 state = "failed" if emits[-1:] == ["failed"] else "sent"
+            elif state == "stored" and receipts[-1:] in (["dropped"], ["failed"]):
+                state = receipts[-1]
             if state == "failed":
                 state += ", and is not tried again"
             lines.append(f"Now: {state}" + (", and pruned" if stored.data is None else ""))

@@ -114,7 +114,8 @@ def own_broker(app: Runtime) -> Iterator[None]:
             if addresses is None:
                 addresses = stack.enter_context(EmbeddedServer(folder)).addresses
             urls = " and ".join(getattr(addresses, name) for name in missing)
-            log.info("no URL was given, so a private nats-server runs at %s, in %s", urls, folder)
+            text = "no %s URL was given, so a private nats-server runs at %s, in %s"
+            log.info(text, " or ".join(missing).upper(), urls, folder)
             _use(app, addresses, missing)
         if url := stack.enter_context(websocket(app.settings.nats if "nats" in missing else None)):
             log.info("browsers reach it at %s", url)

@@ -30,8 +30,9 @@ def kept(fail: Fail) -> Fail:
 def report(strategy: FinalStrategy, work: Work, fail: Fail) -> None:
     """Log a failure that ends here, if the strategy says so."""
     if isinstance(strategy, ErrorLog | ErrorQueue):
-        what = (work.kind, work.id, work.direction, work.stage, work.error, emitted_by(work))
-        log.warning("%s %r: %s failed at %s: %s%s", *what, exc_info=fail.users_error)
+        name = f"{work.kind} {work.id!r}" if work.id else work.kind
+        what = (name, work.direction, work.stage, work.error, emitted_by(work))
+        log.warning("%s: %s failed at %s: %s%s", *what, exc_info=fail.users_error)
 
 
 def emitted_by(work: Work) -> str:

@@ -117,6 +117,9 @@ class Outcomes:
         if curable or tally.reason in _WORTH_A_WARNING:
             what = f"{tally.kind}: {'parked' if parked else 'dropped'} a message as {tally.reason}"
             self._warnings.warn(what, detail or tally.stage, self._clock.monotonic())
+        elif isinstance(result, Fail) and (status, ok.direction) == ("retrying", "receive"):
+            what = f"{tally.kind}: will retry a message after {tally.reason} at {tally.stage}"
+            self._warnings.warn(what, detail, self._clock.monotonic())
         self.counts[tally] += 1
         kind, direction, _, stage, reason = tally
         if self._journal is not None and (status != "ok" or resumed):
