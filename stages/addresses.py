@@ -31,6 +31,8 @@ class Syntax:
         if not text or self.separator in text:
             detail = f"{text[:80]!r} is empty or holds {self.separator!r}"
             raise InvalidMessage(f"invalid_{self.noun}", detail)
+        if text in ("*", ">"):  # nats-server takes these for wildcards, in an MQTT topic too.
+            raise InvalidMessage(f"invalid_{self.noun}", f"{text!r} is a wildcard")
         return self.check(text)
 
     def with_wildcards(self, address: str) -> tuple[str, dict[str, int]]:

@@ -43,6 +43,13 @@ async def test_a_value_never_adds_a_level_or_a_wildcard(network, value):
     assert {result.reason for result in results} <= {"invalid_params", "invalid_subject"}
 
 
+@pytest.mark.parametrize("value", ["a/b", "+", "#", "*", ">"])
+async def test_nor_does_it_in_a_topic(network, value):
+    job = Behavior("job", int, emit=[MQTT("jobs/{who}")])
+    await network.start(app := Runtime("app", [job]))
+    assert (await app.emit(job, 1, params={"who": value})).reason == "invalid_topic"
+
+
 @pytest.mark.parametrize("subject", ["a.x{b}", "a.{b}.{b}"])
 def test_a_parameter_is_one_whole_level(subject):
     with pytest.raises(ConfigError, match="whole level"):
