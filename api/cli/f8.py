@@ -5,8 +5,7 @@ import json
 import signal
 import sys
 import time
-from collections.abc import Awaitable, Callable, Iterator
-from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from collections.abc import Awaitable, Callable
 from importlib.util import module_from_spec, spec_from_file_location
 from pathlib import Path
 from typing import Any
@@ -38,8 +37,7 @@ from stagewire.runtime.app import Runtime
 from stagewire.runtime.service import Service
 from stagewire.runtime.support.files import decode_text
 from stagewire.runtime.support.json_text import parse_json
-from stagewire.runtime.support.logs import log
-from stagewire.runtime.transports.nats.server import EmbeddedServer, running_server
+from stagewire.runtime.transports.nats.server import running_server
 
 _PATIENCE = 10.0  # seconds, for what may be starting at the same time
 
@@ -90,10 +88,7 @@ def daemon(
     master = Daemon(data_dir, client_key=client_key or None, join_key=join_key or None, http=http)
     app = Runtime("f8-daemon", services=[master], nats=nats, data_dir=data_dir)
     log_to_stderr()
-    with (
-        nullcontext() if nats else _server_on_its_port(Path(data_dir).expanduser()),
-        own_broker(app),
-    ):
+    with own_broker(app):
         # The folder was for the server. Engines share it, and the daemon needs no ledger.
         serve(app.configure(data_dir=None), http=inspect)
 
@@ -265,26 +260,6 @@ async def _once_there(job: Callable[[], Awaitable[dict[str, Any]]], deadline: fl
             if not absent or time.monotonic() >= deadline:
                 raise
         await asyncio.sleep(0.1)
-
-
-@contextmanager
-def _server_on_its_port(folder: Path) -> Iterator[None]:
-    """Start the daemon's server on the port it last had, where running engines look for it."""
-    note = folder / "f8-port"
-    with ExitStack() as stack:
-        if running_server(folder) is None:
-            port = 0
-            with suppress(OSError, ValueError):
-                port = int(note.read_text())
-            try:
-                server = stack.enter_context(EmbeddedServer(folder, port=port))
-            except ConfigError:
-                if not port:
-                    raise
-                server = stack.enter_context(EmbeddedServer(folder))
-                log.warning("port %d is taken, so restart any engine or gateway that used it", port)
-            note.write_text(server.addresses.nats.rpartition(":")[2])
-        yield
 
 
 def _daemons_server(data_dir: str, patience: float = _PATIENCE) -> str:

@@ -112,7 +112,7 @@ def own_broker(app: Runtime) -> Iterator[None]:
             folder = app.settings.folder or Path(stack.enter_context(tempfile.TemporaryDirectory()))
             addresses = running_server(folder)
             if addresses is None:
-                addresses = stack.enter_context(EmbeddedServer(folder)).addresses
+                addresses = stack.enter_context(_server_on_its_ports(folder))
             urls = " and ".join(getattr(addresses, name) for name in missing)
             text = "no %s URL was given, so a private nats-server runs at %s, in %s"
             log.info(text, " or ".join(missing).upper(), urls, folder)
@@ -120,6 +120,25 @@ def own_broker(app: Runtime) -> Iterator[None]:
         if url := stack.enter_context(websocket(app.settings.nats if "nats" in missing else None)):
             log.info("browsers reach it at %s", url)
         yield
+
+
+@contextmanager
+def _server_on_its_ports(folder: Path) -> Iterator[Addresses]:
+    """Start a private server on the ports that it last had, where its clients look for it."""
+    note, last = folder / "broker" / "ports", (0, 0)
+    with suppress(OSError, ValueError):
+        port, mqtt_port = map(int, note.read_text().split())
+        last = port, mqtt_port
+    with ExitStack() as stack:
+        try:
+            server = stack.enter_context(EmbeddedServer(folder, "127.0.0.1", *last))
+        except ConfigError:
+            if not any(last):
+                raise
+            server = stack.enter_context(EmbeddedServer(folder))
+            log.warning("port %d or %d is taken, so restart the clients that used them", *last)
+        note.write_text(" ".join(url.rpartition(":")[2] for url in server.addresses))
+        yield server.addresses
 
 
 @contextmanager

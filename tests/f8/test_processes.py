@@ -205,4 +205,4 @@ async def test_an_engine_finds_the_server_of_a_restarted_daemon(shell):
     port = int(re.search(r"nats://[\d.]+:(\d+)", daemon.log.read_text())[1])
     with socket.create_server(("127.0.0.1", port)):
         await shell.ready(daemon := shell.start("daemon"))
-    assert "restart any engine" in daemon.log.read_text()
+    assert "restart the clients" in daemon.log.read_text()
