@@ -182,9 +182,11 @@ def _format_float(value: float) -> str:
 
 def format_time(unix_ns: int, offset_s: int = 0) -> str:
     """RFC 3339, with up to nine digits of fraction and no trailing zeros."""
-    whole, nanos = divmod(unix_ns, 10**9)
-    local, zone = _format_second(whole, offset_s)
-    return local + f".{nanos:09d}".rstrip("0").rstrip(".") + zone
+    minute, nanos = divmod(unix_ns, 60 * 10**9)
+    offset = round(offset_s / 60)
+    local, zone = _format_minute(minute + offset, offset)
+    digits = f"{nanos:011d}"
+    return local + f"{digits[:2]}.{digits[2:]}".rstrip("0").rstrip(".") + zone
 
 
 def parse_time(text: str) -> int:
@@ -195,12 +197,12 @@ def parse_time(text: str) -> int:
     return _parse_second(local + zone) * 10**9 + int(fraction.ljust(9, "0"))
 
 
-@lru_cache(maxsize=64)
-def _format_second(unix_s: int, offset_s: int) -> tuple[str, str]:
-    minutes = round(offset_s / 60)
-    local = _EPOCH + timedelta(seconds=unix_s, minutes=minutes)
-    zone = "{}{:02d}:{:02d}".format("-" if minutes < 0 else "+", *divmod(abs(minutes), 60))
-    return local.isoformat()[:19], zone if minutes else "Z"
+@lru_cache(maxsize=2048)  # An atomic handler's emits use every time zone.
+def _format_minute(local_minute: int, offset_minutes: int) -> tuple[str, str]:
+    local = _EPOCH + timedelta(minutes=local_minute)
+    sign = "-" if offset_minutes < 0 else "+"
+    zone = "{}{:02d}:{:02d}".format(sign, *divmod(abs(offset_minutes), 60))
+    return local.isoformat()[:17], zone if offset_minutes else "Z"
 
 
 @lru_cache(maxsize=64)
