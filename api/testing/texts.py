@@ -13,25 +13,17 @@ from stagewire.testing.clock import EPOCH_NS
 
 WORDS = ("a", "b", "ada", "oslo", "Maria", "north", "blue", "kiwi", "Lima", "zulu", "tea", "Rex")
 AWKWARD = (
-    *(
-        "",
-        "",
-        "",
-        "",
-        " ",
-        "0",
-        "-1",
-        "1.5",
-        "007",
-        "null",
-        "two words",
-        " padded ",
-        "UPPER",
-        "line\nbreak",
-    ),
+    *("", "", "", "", " ", "0", "-1", "1.5", "007", "null"),
+    *("two words", " padded ", "UPPER", "line\nbreak"),
     *("Zoë", "Łukasz", "Straße", "İzmir", "Дмитрий", "山田", "🙂", "e\u0301", "²", "\t", "\x00"),
     *("a.b", "a.b.c", "a/b", "../a", "a:b", "a,b", "a|b", "a-b", "a_b", "a@b", "a@b@c", "a=b"),
     *("O'Neil", '"', "\\", "%s", "{a}", "<b>", "*", "(", "#", "x" * 300),
+)
+_AWKWARD_TIMES = (
+    *("2024-02-29T12:00:00", "2028-02-29T00:00:00"),  # The next year has no such day,
+    *("2026-01-31T09:30:00", "2026-05-31T23:59:59"),  # and nor has the next month.
+    *("2025-12-31T23:59:59", "2027-01-01T00:00:00"),  # Their weeks belong to another year.
+    "1969-07-20T20:17:00",
 )
 _ALPHABETS = (
     string.digits,
@@ -59,6 +51,13 @@ def moment(random: Random) -> datetime:
     """Near the test network's present, or years from it."""
     away = timedelta(seconds=random.choice(_AGES) * random.choice((-1, -1, 1, -2, 3)))
     return (datetime.fromtimestamp(EPOCH_NS // 10**9, UTC) + away).astimezone(random.choice(_ZONES))
+
+
+def calendar_edges(value: object) -> list[str]:
+    """For a date or a time, those on which date arithmetic goes wrong, written the same way."""
+    if not isinstance(value, str) or not re.match(r"\d{4}-\d\d-\d\d(T|$)", value):
+        return []
+    return [edge[: len(value)] + value[len(edge) :] for edge in _AWKWARD_TIMES]
 
 
 def _host(random: Random) -> str:

@@ -25,7 +25,7 @@ from stagewire.testing.own_code import Constants
 from stagewire.testing.payloads import Payloads
 from stagewire.testing.spellings import respellings
 from stagewire.testing.subject import SIDES, Subject
-from stagewire.testing.texts import AWKWARD
+from stagewire.testing.texts import AWKWARD, calendar_edges
 from stagewire.testing.traffic import Send, Sender, Traffic
 from stagewire.testing.trial import Trial
 from stagewire.testing.values import Place
@@ -162,9 +162,9 @@ class Patterns:
         by_type: dict[type, Sequence[Any]] = {int: numbers, float: numbers, list: [[]]}
         by_type[str] = list(dict.fromkeys([*texts[:60], *AWKWARD]))
         rows = (
-            [(place, value) for value in by_type.get(type(place.value), ())]
-            for place in places
-            if "enum" not in place.shape
+            [(p, value) for value in (*calendar_edges(p.value), *by_type.get(type(p.value), ()))]
+            for p in places
+            if "enum" not in p.shape
         )
         for place, value in filter(None, chain.from_iterable(zip_longest(*rows))):
             base = random.choice((self._good(), payloads.draw(random, odd=0)))
