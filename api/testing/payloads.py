@@ -9,7 +9,7 @@ import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from functools import partial
-from itertools import cycle, islice
+from itertools import cycle, islice, permutations
 from random import Random
 from traceback import walk_tb
 from typing import Any
@@ -118,6 +118,18 @@ class Payloads:
         except (LookupError, TypeError, AttributeError):  # The place is another payload's.
             return payload
         return payload if other is _NONE else other
+
+    def mirrored(self, payload: Any, random: Random) -> Any:
+        """With two like values swapped, as a payer and a payee, or made equal. Else itself."""
+        plain = [place for place in self.places(payload) if type(place.value) in (str, int, float)]
+        pairs = [(a, b) for a, b in permutations(plain[:20], 2) if a.is_like(b)]
+        if not pairs:
+            return payload
+        one, other = random.choice(pairs)
+        document = changed(self._document(payload), one.path, other.value)
+        if random.random() < 0.7:
+            document = changed(document, other.path, one.value)
+        return payload if (made := self._valid(document)) is _NONE else made
 
     def simplifications(self, payload: Any) -> Iterator[Callable[[Any], Any]]:
         """Ways to make it easier to read. Each does the same to a payload that shares the value."""

@@ -300,10 +300,11 @@ class Patterns:
                 family.append(parent)
             elif luck < repeats + 0.15:
                 family.append(self._bad(parent))
+            elif luck > 0.8:
+                family.append(self._crossed(parent, self._good()))
             else:
-                family.append(
-                    self._crossed(parent, self._good()) if luck > 0.8 else self._like(parent)
-                )
+                mirror = self._payloads.mirrored(parent, random) if luck > 0.72 else parent
+                family.append(self._like(parent) if mirror is parent else mirror)
         return family if random.random() < 0.6 else random.sample(family, size)
 
     def _failing(self, line: Send) -> Send:

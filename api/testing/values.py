@@ -39,6 +39,12 @@ class Place(NamedTuple):
     def name(self) -> str:
         return next((step for step in reversed(self.path) if isinstance(step, str)), "")
 
+    def is_like(self, other: "Place") -> bool:
+        """Whether the two hold the same sort of value."""
+        rules = ("format", "pattern", "enum")
+        alike = all(self.shape.get(rule) == other.shape.get(rule) for rule in rules)
+        return alike and type(self.value) is type(other.value)
+
 
 @dataclass
 class Drawing:
