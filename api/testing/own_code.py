@@ -1,6 +1,7 @@
 """Reading the user's code: the functions that a stage can reach, and the constants in them."""
 
 import asyncio
+import dis
 import re
 import sys
 import sysconfig
@@ -17,6 +18,7 @@ from typing import Any, get_args
 
 _MOST_OBJECTS = 3000
 _MOST_ITEMS = 50  # of one container
+_BESIDE = 4  # instructions between a field and a constant in one comparison
 _HOLDERS = ("stagewire.stages.", "stagewire.testing.stand_ins")  # They may hold the user's code.
 _LIBRARIES = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
 
@@ -67,6 +69,18 @@ class OwnCode:
         used = (code.co_names for f in self.functions for code in code_in(f.__code__))
         return any(name in each for each in used for name in names)
 
+    def beside(self) -> dict[str, list[object]]:
+        """For each attribute or key, what the code loads next to it, as in `job.pages > 9`."""
+        found: dict[str, list[object]] = {}
+        for function in self.functions:
+            for code in code_in(function.__code__):
+                steps = list(dis.get_instructions(code))
+                for at, step in enumerate(steps):
+                    if step.opname in ("LOAD_ATTR", "LOAD_CONST") and isinstance(step.argval, str):
+                        near = (*steps[max(0, at - _BESIDE) : at], *steps[at + 1 :][:_BESIDE])
+                        found.setdefault(step.argval, []).extend(_loaded(s, function) for s in near)
+        return found
+
     def _parts(self, thing: Any) -> Iterator[object]:
         if isinstance(thing, Mapping):
             for pair in list(thing.items())[:_MOST_ITEMS]:
@@ -114,6 +128,13 @@ class OwnCode:
                 yield value
                 if isinstance(value, ModuleType) and self.owns(value):
                     yield from map(vars(value).get, code.co_names)
+
+
+def _loaded(step: dis.Instruction, function: FunctionType) -> object:
+    if step.opname == "LOAD_GLOBAL":
+        value = function.__globals__.get(step.argval)
+        return None if callable(value) else value
+    return step.argval if step.opname == "LOAD_CONST" else None
 
 
 def attributes(thing: object) -> dict[str, Any]:

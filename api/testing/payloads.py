@@ -8,7 +8,7 @@ import linecache
 import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from functools import partial
+from functools import cached_property, partial
 from itertools import cycle, islice, permutations
 from random import Random
 from traceback import walk_tb
@@ -25,7 +25,7 @@ from stagewire.pipeline.message import Message
 from stagewire.pipeline.schema import Schema, is_protobuf
 from stagewire.testing import shapes, values
 from stagewire.testing.addressing import addressed
-from stagewire.testing.own_code import Constants, attributes
+from stagewire.testing.own_code import Constants, OwnCode, attributes
 from stagewire.testing.shapes import HELP, Shape
 from stagewire.testing.values import Drawing, Place, changed
 
@@ -66,6 +66,7 @@ class Payloads:
         self._samples = list(samples)
         stages = (*behavior.emit, *behavior.receive, behavior.ordering_key) if behavior else ()
         self.constants = Constants.of([*stages, self._declared])
+        self._stages = stages
         self._shape: Shape = {}
         try:
             self._shape = shapes.shape_of(self._declared) if shape is None else shape
@@ -88,6 +89,21 @@ class Payloads:
         if not self._samples and len(self._known) < 100:
             self._known.append(payload)
         return payload
+
+    def aimed(self, random: Random) -> Any:
+        """With all fields at once at what the stages compare them with, to pass an `a and b`."""
+        if not self._samples:
+            document = Drawing(random, self.constants, 0, aims=self._aims).value(self._shape)
+            if (payload := self._valid(document)) is not _NONE:
+                return payload
+        return self.draw(random)
+
+    @cached_property
+    def _aims(self) -> dict[str, Constants]:
+        beside = OwnCode(self._stages).beside()
+        aims = {name: Constants.of(near) for name, near in beside.items()}
+        # The payload itself has no name. If it is a bare dict, its keys are in the code too.
+        return aims | {"": Constants.of(self._stages)}
 
     def vary(self, payload: Any, random: Random, *, odd: float = 0.3, near: float = 0.3) -> Any:
         """The payload with one value changed: a little, in the share `near` of the cases."""

@@ -148,7 +148,8 @@ class Patterns:
 
     def _unrelated(self) -> Lines:
         """Payloads that have nothing to do with each other, and many of them awkward."""
-        payloads = [*(self._any() for _ in range(15)), *islice(self._edges, 30)]
+        aimed = (self._payloads.aimed(self._random) for _ in range(8))
+        payloads = [*(self._any() for _ in range(12)), *aimed, *islice(self._edges, 30)]
         return self._in_turn(payloads, self._senders())
 
     def _sweep(self) -> Iterator[Any]:

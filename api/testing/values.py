@@ -3,9 +3,9 @@
 import base64
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from random import Random
 from typing import Any, NamedTuple, TypeAlias
 
@@ -48,12 +48,16 @@ class Place(NamedTuple):
 
 @dataclass
 class Drawing:
-    """`odd` is the share of values that are extreme, awkward, or near a constant."""
+    """`odd` is the share of values that are extreme, awkward, or near a constant.
+
+    `aims` has constants for some fields, each of which is then given a value at one of its own.
+    """
 
     random: Random
     constants: Constants
     odd: float
     desperate: bool = False
+    aims: Mapping[str, Constants] = field(default_factory=dict)
 
     def value(self, shape: Shape, name: str = "", depth: int = 0) -> Any:
         random = self.random
@@ -65,11 +69,13 @@ class Drawing:
             ending = [m for m in members if depth >= _DEEP and "properties" not in m]
             return self.value(random.choice(ending or members), name, depth + 1)
         kinds = list(_TYPES.values())[: 5 if depth >= _DEEP - 1 else 7]
+        if aim := self.aims.get(name):
+            kinds = ["string"] * bool(aim.texts) + ["integer"] * bool(aim.numbers) or kinds
         match shape.get("type") or ("object" if "properties" in shape else random.choice(kinds)):
             case "boolean":
                 return random.random() >= 0.5
             case "integer" | "number" as kind:
-                return self._number(shape, whole=kind == "integer")
+                return self._number(shape, name, whole=kind == "integer")
             case "string":
                 return self._string(shape, name)
             case "array":
@@ -96,7 +102,7 @@ class Drawing:
     def _is_odd(self) -> bool:
         return 1 - self.random.random() <= self.odd
 
-    def _number(self, shape: Shape, *, whole: bool) -> float:
+    def _number(self, shape: Shape, name: str = "", *, whole: bool) -> float:
         random, (low, high) = self.random, _bounds(shape, whole)
         base = 0 if low <= 0 < high else low
         number = base + random.randint(1, random.choice((3, 12, 100)))
@@ -106,6 +112,8 @@ class Drawing:
             near = (known, known + 1, known - 1, known / 2, known / 3, known * 2, -known)
             edges = (0, 0, -1, low, high, -number, 1000 * number, 2**31, random.uniform(low, high))
             number = random.choice(random.choice((edges, near)))
+        if name in self.aims and (aims := self.aims[name].numbers):
+            number = random.choice(aims) + random.choice((0, 1, -1))
         if not low <= number <= high:
             number = random.choice(
                 (low, high, random.uniform(low, high), random.uniform(low, high))
@@ -122,6 +130,9 @@ class Drawing:
         if form in texts.FORMATS:
             return self._formatted(form, shape.get("tz"))
         text = self._odd_text() if self._is_odd() else self._everyday_text(name)
+        if name in self.aims and (aims := self.aims[name].texts):
+            known = random.choice(aims)
+            text = random.choice((known, known, known + text, text + known))
         if form == "bytes":
             data = (
                 random.randbytes(8) if self._is_odd() and random.random() < 0.3 else text.encode()
@@ -195,12 +206,12 @@ class Drawing:
                 key: self.value(each, key, depth)
                 for key, each in shape["properties"].items()
                 if key in shape.get("required", ())
-                or (depth < _DEEP and self.random.random() > 0.4)
+                or (depth < _DEEP and (key in self.aims or self.random.random() > 0.4))
             }
-        names = shape.get("propertyNames") or {"type": "string"}
-        keys = [self.value({"type": "string"} | names) for _ in range(self._count(shape, depth))]
+        names = {"type": "string"} | (shape.get("propertyNames") or {})
+        keys = [str(self.value(names, name)) for _ in range(self._count(shape, depth))]
         inner = _inner(shape, "additionalProperties")
-        return {str(key): self.value(inner, name, depth) for key in keys}
+        return {k: self.value(inner, k if k in self.aims else name, depth) for k in keys}
 
 
 def places(value: Any, shape: Shape, path: Path = ()) -> Iterator[Place]:
