@@ -21,7 +21,7 @@ from stagewire.stages.verify import DefaultVerifyStage
 from stagewire.testing.comparisons import is_serial
 from stagewire.testing.fates import fates
 from stagewire.testing.laws import is_verified
-from stagewire.testing.own_code import Constants
+from stagewire.testing.own_code import Constants, OwnCode
 from stagewire.testing.payloads import Payloads
 from stagewire.testing.spellings import respellings
 from stagewire.testing.subject import SIDES, Subject
@@ -66,6 +66,7 @@ class Patterns:
         self._edges, self._spent = self._sweep(), 0
         self._numbers = [n for n in self._constants.numbers if n > 0]
         self._limits = [n for n in self._numbers if type(n) is int and 1 < n <= _LONGEST_RUN]
+        self._may_evict = bool(self._limits) and OwnCode(own).mentions("len")
         stages = (*behavior.emit, *behavior.receive)
         self._rates = [s.max + 1 for s in stages if isinstance(s, RateLimitStage) and s.max < 200]
         stores = [s.name for s in subject.steps("receive") if role_of(s.stage) is Role.STORE]
@@ -103,9 +104,13 @@ class Patterns:
             yield _lot(pattern())
             if number < len(self._attacks) or number % 3 == 0:
                 yield self.attack(next(attacks), mixed=number > 2 * len(turns))
+            if number == 2 * len(turns) and self._may_evict:  # Only once, as it is long.
+                yield _lot(self._filling())
 
     def learn(self, trial: Trial) -> None:
         sends = trial.traffic.sends
+        if len(sends) > _POOL:  # They are all alike, and would crowd out the rest.
+            return
         if all(send.how == "honest" for send in sends):
             for (line, _), change in respellings(trial).items():
                 self._keep(self._tidied, (change.payload, sends[line].payload))
@@ -254,24 +259,33 @@ class Patterns:
 
     def _run(self, base: Any, size: int, start: int = 0, *, as_burst: bool = True) -> Lines:
         """So many, one at a time: all equal, alike but for one field, or unrelated."""
-        random, gap, payloads = self._random, self._gap(), self._payloads
-        places = [p for p in payloads.places(base) if type(p.value) in (str, int)]
-        places = [place for place in places if "enum" not in place.shape]
+        random, gap, places = self._random, self._gap(), self._countable(base)
         if size > _MOST_LINES or not places or random.random() < 0.3:
             burst = Send("honest", base, times=size, pause=gap, apart=gap)
             return [burst] if as_burst else [replace(burst, times=1, apart=0)] * size
         chosen = random.choice(
             ([random.choice(places)], [p for p in places if type(p.value) is str])
         )
+        return self._numbered(base, chosen, range(start, start + size))
 
+    def _filling(self) -> Lines:
+        """More different payloads than the largest cache holds, so that it has to evict."""
+        base = self._light()
+        return self._numbered(base, self._countable(base), range(int(max(self._limits)) + 2))
+
+    def _countable(self, payload: Any) -> list[Place]:
+        places = self._payloads.places(payload)
+        return [p for p in places if type(p.value) in (str, int) and "enum" not in p.shape]
+
+    def _numbered(self, base: Any, places: list[Place], numbers: range) -> Lines:
         def numbered(number: int) -> Any:
             payload = base
-            for place in chosen:
+            for place in places if number else ():
                 step = str(number) if type(place.value) is str else number
-                payload = payloads.put(payload, place, place.value + step) if number else payload
+                payload = self._payloads.put(payload, place, place.value + step)
             return payload
 
-        return self._in_turn(list(map(numbered, range(start, start + size))), _SENDERS[:1], gap)
+        return self._in_turn(list(map(numbered, numbers)), _SENDERS[:1], self._gap())
 
     def _in_turn(
         self, payloads: list[Any], senders: tuple[Sender, ...], gap: float | None = None
