@@ -25,7 +25,7 @@ from stagewire.testing.own_code import Constants, OwnCode
 from stagewire.testing.payloads import Payloads
 from stagewire.testing.spellings import respellings
 from stagewire.testing.subject import SIDES, Subject
-from stagewire.testing.texts import AWKWARD, calendar_edges
+from stagewire.testing.texts import AWKWARD, calendar_edges, respelled
 from stagewire.testing.traffic import Send, Sender, Traffic
 from stagewire.testing.trial import Trial
 from stagewire.testing.values import Place
@@ -184,11 +184,14 @@ class Patterns:
         return self._in_turn(self._relatives(self._random.randint(6, 20)), self._senders())
 
     def _respellings(self) -> Lines:
-        base, random = self._good(), self._random
+        random, payloads = self._random, self._payloads
+        bases = [self._good(), *random.sample(self._passing, min(2, len(self._passing)))]
+        near = [payloads.vary(b, random, near=1) for b in bases for _ in range(5)]
+        # What was dropped may slip through in another spelling.
         for pool in random.sample(list(self._dropped.values()), min(2, len(self._dropped))):
-            base = random.choice((base, random.choice(pool)))
-        bases = [base, *random.sample(self._passing, min(2, len(self._passing)))]
-        near = [self._payloads.vary(b, random, near=1) for b in bases for _ in range(6)]
+            bad = random.choice(pool)
+            worded = [p for p in self._countable(bad) if type(p.value) is str] * 2
+            near += (payloads.put(bad, p, respelled(p.value, random)) for p in worded[:8])
         pairs = random.sample(self._tidied, min(4, len(self._tidied)))
         return self._in_turn([*chain.from_iterable(pairs), *bases, *near], _SENDERS[:1])
 
