@@ -8,6 +8,7 @@ import linecache
 import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
+from dataclasses import fields, is_dataclass
 from functools import cached_property, partial
 from itertools import cycle, islice, permutations
 from random import Random
@@ -233,8 +234,8 @@ class Payloads:
                 seen.add(new.mark)
         assert refusal is not None
         name = getattr(self._declared, "__name__", "payload")
-        fields = [p.name for p in values.places(best, self._shape) if p.name in refusal.words]
-        what = " and ".join(f"{name}.{field}" for field in dict.fromkeys(fields)) or name
+        blamed = [p.name for p in values.places(best, self._shape) if p.name in refusal.words]
+        what = " and ".join(f"{name}.{field}" for field in dict.fromkeys(blamed)) or name
         raise ConfigError(f"cannot make up a valid {what} ({refusal.text}): {HELP}")
 
 
@@ -263,7 +264,17 @@ class _Refusal:
 
 def as_json(payload: Any) -> Any:
     """Any payload as plain JSON values."""
-    return msgspec.json.decode(msgspec.json.encode(payload, enc_hook=_plain))
+    return msgspec.json.decode(msgspec.json.encode(_with_defaults(payload), enc_hook=_plain))
+
+
+def _with_defaults(value: Any) -> Any:
+    """msgspec does not write a default that it left to the class when it read a dataclass."""
+    if is_dataclass(value):
+        held = ((f.name, getattr(value, f.name, msgspec.UNSET)) for f in fields(value))
+        return {name: _with_defaults(each) for name, each in held if each is not msgspec.UNSET}
+    if type(value) is dict:
+        return {key: _with_defaults(each) for key, each in value.items()}
+    return list(map(_with_defaults, value)) if type(value) in (list, tuple) else value
 
 
 def _plain(value: Any) -> Any:
@@ -278,8 +289,8 @@ def _plain(value: Any) -> Any:
 
 def _builder(schema: Schema) -> Callable[[Any], Any]:
     declared = schema.types[1]
-    if fields := shapes.arguments_of(declared):
-        return lambda given: declared(**{k: msgspec.convert(given[k], t) for k, t in fields})
+    if arguments := shapes.arguments_of(declared):
+        return lambda given: declared(**{k: msgspec.convert(given[k], t) for k, t in arguments})
     return lambda document: schema.decode(msgspec.json.encode(document), 1)
 
 
