@@ -232,10 +232,11 @@ class Patterns:
 
     def _spending(self) -> Lines:
         """Enough to use up a budget, after trouble that should have cost nothing."""
-        random, base, size = self._random, self._heavy(), self._count()
+        random, base = self._random, self._heavy()
         self._spent += 1
         troubles = ["sender", *["failure"] * bool(self._backoff), *["drop"] * bool(self._dropped)]
-        trouble = troubles[self._spent % len(troubles)]
+        lap, turn = divmod(self._spent, len(troubles))
+        trouble, size = troubles[turn], self._count(to_the_limit=lap % 2 == 1)
         few = trouble != "sender" and random.random() < 0.5
         before, after = (2, size) if few else (size, 3)
         first = self._run(self._bad(base) if trouble == "drop" else base, before)
@@ -387,9 +388,10 @@ class Patterns:
     def _senders(self) -> tuple[Sender, ...]:
         return _SENDERS[: self._random.choice((1, 2))]
 
-    def _count(self) -> int:
+    def _count(self, *, to_the_limit: bool = False) -> int:
         """A few, or else just over the limits in the stages. The highest take long to reach."""
-        most = self._random.choices((0, _MOST_LINES - 2, _LONGEST_RUN), (10, 10, 1))[0]
+        weights = (0, 20, 1) if to_the_limit else (10, 10, 1)
+        most = self._random.choices((0, _MOST_LINES - 2, _LONGEST_RUN), weights)[0]
         return int(max([self._random.choice((3, 12)), *(n for n in self._limits if n <= most)])) + 2
 
     def _gap(self, messages: int = 1) -> float:
