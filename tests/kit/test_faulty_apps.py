@@ -26,6 +26,7 @@ APPS = SHARED / "cases" / "apps"
 EXPECTED = json.loads((APPS / "expected.json").read_text()) if APPS.is_dir() else {}
 ABSENT = [pytest.param("", marks=pytest.mark.skip(reason=f"{APPS} is absent"))]
 SLOW_TO_FIND = (
+    "a_cache_that_cannot_evict",
     "credit_spent_on_what_is_dropped_later",
     "one_window_for_everyone",
     "the_last_item_sold_twice",

@@ -18,6 +18,7 @@ from stagewire.behaviors import Plain
 from stagewire.behaviors.wires.go_json import encode_payload
 from stagewire.pipeline.schema import Schema
 from stagewire.testing import check
+from stagewire.testing.payloads import as_json
 from stagewire.testing.strategies import examples
 
 
@@ -152,3 +153,13 @@ def test_each_codec_and_pydantics_own_types_can_be_checked(declared, codec):
     if Person in get_args(declared):
         assert set(map(type, made)) == {Person, Device}
     assert check(behavior, examples=2).handled > 10
+
+
+def test_a_dataclass_is_compared_with_the_defaults_that_its_sender_left_out():
+    @dataclasses.dataclass
+    class Line:
+        unit: str = "kg"
+
+    assert as_json(msgspec.json.decode(b'{"a": [{}]}', type=dict[str, list[Line]])) == {
+        "a": [{"unit": "kg"}]
+    }

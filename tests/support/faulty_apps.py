@@ -7,9 +7,11 @@ import asyncio
 import random
 import time
 import uuid
-from collections import Counter, deque
+from collections import Counter, OrderedDict, deque
+from contextlib import AsyncExitStack
 from dataclasses import dataclass, replace
-from typing import Annotated, Literal
+from datetime import date, timedelta
+from typing import Annotated, Any, Literal
 
 import msgspec
 from msgspec import Meta
@@ -198,23 +200,6 @@ def a_lock_held_after_a_failure(mended):
     return orders(lock, post, unlock, concurrency=64)
 
 
-@bug("transfer", "every_message_has_one_outcome")
-def two_locks_in_either_order(mended):
-    async def transfer(message, context):
-        names = list(
-            dict.fromkeys((message.payload.kind == "gift", message.payload.kind != "gift"))
-        )
-        first, second = (
-            context.memory(n, asyncio.Lock) for n in (sorted if mended else list)(names)
-        )
-        async with first:
-            await asyncio.sleep(0.001)
-            async with second:
-                return Continue(message)
-
-    return orders(transfer)
-
-
 @bug("add_fee", "failures_change_nothing")
 def a_fee_added_again_on_retry(mended):
     def add_fee(message, context):
@@ -346,6 +331,80 @@ def a_cache_keyed_by_too_little(mended):
         return changed(message, note=cache.setdefault(key, f"{order.kind} of {order.account}"))
 
     return orders(look_up)
+
+
+@dataclass
+class Renewal:
+    starts: date
+
+
+@bug("add_expiry", "no_stage_raises")
+def a_year_added_to_a_leap_day(mended):
+    def add_expiry(message, context):
+        day = message.payload.starts
+        ends = day + timedelta(days=365) if mended else day.replace(year=day.year + 1)
+        return Continue(message.replace(headers={"Ends": ends.isoformat()}))
+
+    return Behavior("renewal", Renewal, emit=[NATS("renewals")], receive=[add_expiry])
+
+
+class Transfer(BaseModel):
+    payer: str = Field(pattern=r"^[0-9]{8}$")
+    payee: str = Field(pattern=r"^[0-9]{8}$")
+
+
+@bug("lock_both", "every_message_has_one_outcome")
+def two_locks_in_either_order(mended):
+    async def lock_both(message, context):
+        accounts = dict.fromkeys((message.payload.payer, message.payload.payee))
+        async with AsyncExitStack() as held:
+            for account in sorted(accounts) if mended else accounts:
+                await held.enter_async_context(context.memory(account, asyncio.Lock))
+                await asyncio.sleep(0.005)
+        return Continue(message)
+
+    return Behavior("transfer", Transfer, emit=[NATS("transfers")], receive=[lock_both])
+
+
+@dataclass
+class Alert:
+    host: str
+    severity: int
+    labels: dict[str, str]
+
+
+@bug("page", "no_stage_raises")
+def a_fault_behind_three_conditions(mended):
+    def page(message, context):
+        alert = message.payload
+        if alert.host.startswith("prod-") and alert.severity == 17 and "team" in alert.labels:
+            context.notes["rota"] = alert.labels.get("rota") if mended else alert.labels["rota"]
+        return Continue(message)
+
+    return Behavior("alert", Alert, emit=[NATS("alerts")], receive=[page])
+
+
+@bug("route", "no_stage_raises")
+def a_key_that_one_sort_of_dict_lacks(mended):
+    def route(message, context):
+        event = message.payload
+        if event.get("type") == "refund":
+            context.notes["order"] = event.get("order") if mended else event["order"]
+        return Continue(message)
+
+    return Behavior("event", dict[str, Any], emit=[NATS("events")], receive=[route])
+
+
+@bug("remember", "no_stage_raises")
+def a_cache_that_cannot_evict(mended):
+    def remember(message, context):
+        recent = context.memory("recent", OrderedDict if mended else dict)
+        recent[message.payload.ref] = message.id
+        if len(recent) > 150:
+            recent.popitem(last=False)
+        return Continue(message)
+
+    return orders(remember)
 
 
 @sound
