@@ -1,4 +1,4 @@
-"""The laws that play the same messages twice, and so need to know nothing of what they mean.
+"""The laws that run the same messages twice, and so need to know nothing of what they mean.
 
 Each says nothing of traffic in which something else could explain a difference.
 """
@@ -14,8 +14,8 @@ from stagewire.pipeline.results import Drop, Fail
 from stagewire.pipeline.stage import Role, role_of
 from stagewire.testing.blame import Blame
 from stagewire.testing.fates import Difference, Fate, difference, fates, is_repeatable
-from stagewire.testing.play import Play
 from stagewire.testing.recorder import Run
+from stagewire.testing.simulation import Simulation
 from stagewire.testing.spellings import respellings
 from stagewire.testing.subject import PlannedFailure
 from stagewire.testing.traffic import Arrival
@@ -27,91 +27,87 @@ _MOST_ORDERS = 24
 
 def failures_change_nothing(trial: Trial) -> None:
     """A failure that passes on a retry changes nothing."""
-    for play in _plays(trial, is_serial):
-        failed = {run.key for run in play.runs if _is_planned(run)}
-        retried = {run.key for run in play.runs if run.outcome and run.outcome.attempt > 1}
+    for sim in _comparable(trial, is_serial):
+        failed = {run.key for run in sim.runs if _is_planned(run)}
+        retried = {run.key for run in sim.runs if run.outcome and run.outcome.attempt > 1}
         retried &= {key for key in failed if not trial.traffic.sends[key[0]].for_good}
         if retried:
-            excused = play.subject.excused(play.side, "failures_change_nothing")
-            calm = play.of(_succeeding(play.arrivals, retried))
+            excused = sim.subject.excused(sim.side, "failures_change_nothing")
+            calm = sim.of(_succeeding(sim.arrivals, retried))
             # A retry is later than the first try, and a stage may rightly care about that.
-            if (found := difference(play, calm, excused)) and difference(
-                play.of(play.arrivals, on_time=True), calm, excused
+            if (found := difference(sim, calm, excused)) and difference(
+                sim.of(sim.arrivals, on_time=True), calm, excused
             ):
-                _accuse(found, play, calm, "without the failures")
+                _accuse(found, sim, calm, "without the failures")
 
 
 def overlap_changes_nothing(trial: Trial) -> None:
     """Messages that overlap fare as they would in some order, one at a time."""
-    for play in _plays(trial, lambda play: not is_serial(play) and _is_untroubled(play)):
-        excused = play.subject.excused(play.side, "overlap_changes_nothing")
-        first: tuple[Difference, Play] | None = None
-        for order in _serial_orders(play):
-            serial = play.of(order, in_line=True, on_time=True)
-            found = difference(play, serial, excused)
-            if (
-                not found
-                or _was_crowded_out(found, play)
-                or _is_a_permutation(play, serial, excused)
-            ):
+    for sim in _comparable(trial, lambda sim: not is_serial(sim) and _is_untroubled(sim)):
+        excused = sim.subject.excused(sim.side, "overlap_changes_nothing")
+        first: tuple[Difference, Simulation] | None = None
+        for order in _serial_orders(sim):
+            serial = sim.of(order, in_line=True, on_time=True)
+            found = difference(sim, serial, excused)
+            if not found or _was_crowded_out(found, sim) or _is_a_permutation(sim, serial, excused):
                 break
             first = first or (found, serial)
         else:
             if first is not None:
-                _accuse(first[0], play, first[1], "one at a time", "; no other order explains it")
+                _accuse(first[0], sim, first[1], "one at a time", "; no other order explains it")
 
 
 def drops_change_nothing(trial: Trial) -> None:
     """A dropped message costs the others nothing."""
-    for play in _plays(trial, is_serial):
-        dropped = [key for key, fate in fates(play).items() if _is_a_stage_drop(fate.stop)]
+    for sim in _comparable(trial, is_serial):
+        dropped = [key for key, fate in fates(sim).items() if _is_a_stage_drop(fate.stop)]
         # The later drops may be the very harm, so at first those stay.
         for count in sorted({(len(dropped) + 1) // 2, len(dropped)} - {0}):
             gone = set(dropped[:count])
-            kept = [arrival for arrival in play.arrivals if arrival.message not in gone]
+            kept = [arrival for arrival in sim.arrivals if arrival.message not in gone]
             if kept and dropped[0] < kept[-1].message:
-                _compare(play, kept, "drops_change_nothing", "without the earlier drops")
+                _compare(sim, kept, "drops_change_nothing", "without the earlier drops")
 
 
 def senders_are_independent(trial: Trial) -> None:
     """What one sender sends changes nothing for another."""
-    for play in _plays(trial, lambda play: play.side == "receive" and is_serial(play)):
-        firsts = {arrival.send.sender: arrival for arrival in play.arrivals}
+    for sim in _comparable(trial, lambda sim: sim.side == "receive" and is_serial(sim)):
+        firsts = {arrival.send.sender: arrival for arrival in sim.arrivals}
         # Where the wire does not say who sent it, the receiver cannot tell them apart.
         if len({read(trial.behavior, each.packet).from_id for each in firsts.values()}) > 1:
             for sender in firsts:
-                own = [arrival for arrival in play.arrivals if arrival.send.sender == sender]
-                if own != play.arrivals[: len(own)]:
-                    _compare(play, own, "senders_are_independent", f"with only {sender} sending")
+                own = [arrival for arrival in sim.arrivals if arrival.send.sender == sender]
+                if own != sim.arrivals[: len(own)]:
+                    _compare(sim, own, "senders_are_independent", f"with only {sender} sending")
 
 
 def nothing_leaks(trial: Trial) -> None:
     """After a run of failures and drops, and a long rest, messages fare as at the start."""
-    for play in _plays(trial, lambda play: True):
-        pairs = pairwise(play.arrivals)
-        rested = next((b.at for a, b in pairs if b.at - a.at >= play.subject.rest - 1e-3), None)
-        if rested is None or not is_serial(play, since=rested):
+    for sim in _comparable(trial, lambda sim: True):
+        pairs = pairwise(sim.arrivals)
+        rested = next((b.at for a, b in pairs if b.at - a.at >= sim.subject.rest - 1e-3), None)
+        if rested is None or not is_serial(sim, since=rested):
             continue
-        ends = fates(play)
-        later = [each.message for each in play.arrivals if each.at >= rested]
+        ends = fates(sim)
+        later = [each.message for each in sim.arrivals if each.at >= rested]
         lost = {key for key, fate in ends.items() if not fate.passed and key not in later}
         if lost and any(not ends[key].passed for key in later if key in ends):
-            excused = play.subject.excused(play.side, "nothing_leaks")
-            fresh = play.of(each for each in play.arrivals if each.message not in lost)
-            if (found := difference(play, fresh, excused, later)) and not found.here.passed:
-                if play.subject.tells_time(play.side, found.stage):
+            excused = sim.subject.excused(sim.side, "nothing_leaks")
+            fresh = sim.of(each for each in sim.arrivals if each.message not in lost)
+            if (found := difference(sim, fresh, excused, later)) and not found.here.passed:
+                if sim.subject.tells_time(sim.side, found.stage):
                     continue  # The real clock has not seen the rest.
                 # What a failure takes is no leak if a success takes it too.
                 failed = {key for key in lost if _failed_past(found.stage, ends[key])}
-                kept = (each for each in play.arrivals if each.message not in lost - failed)
-                lucky = fates(play.of(_succeeding(kept, failed))).get(found.key)
+                kept = (each for each in sim.arrivals if each.message not in lost - failed)
+                lucky = fates(sim.of(_succeeding(kept, failed))).get(found.key)
                 if lucky and lucky.passed:
-                    _accuse(found, play, fresh, "without the earlier failures and drops")
+                    _accuse(found, sim, fresh, "without the earlier failures and drops")
 
 
 def spellings_change_nothing(trial: Trial) -> None:
     """A payload that a stage respells is judged as if it had been sent that way."""
-    if not any(_plays(trial, is_serial)) or not is_serial(trial._receiving):
+    if not any(_comparable(trial, is_serial)) or not is_serial(trial._receiving):
         return
     sends, changes = list(trial.traffic.sends), respellings(trial)
     for key, change in changes.items():
@@ -123,8 +119,8 @@ def spellings_change_nothing(trial: Trial) -> None:
     # If nothing passes as it is, one spelling is for senders and the other for the handler.
     if not any(r.handled and r.handled.payload == sends[r.line].payload for r in plain.successes):
         return
-    for play, other in ((trial._sending, plain._sending), (trial._receiving, plain._receiving)):
-        ends, steps = fates(play), subject.steps(play.side)
+    for sim, other in ((trial._sending, plain._sending), (trial._receiving, plain._receiving)):
+        ends, steps = fates(sim), subject.steps(sim.side)
         by_key = [step.name for step in steps if role_of(step.stage) in (Role.DEDUPE, Role.STORE)]
         for key, fate in fates(other).items():
             if key not in ends or fate.passed == ends[key].passed:
@@ -132,7 +128,7 @@ def spellings_change_nothing(trial: Trial) -> None:
             if key in changes and _is_a_stage_drop(fate.stop):
                 stage, _, slight = changes[key]
                 waived = subject.waived("spellings_change_nothing") & {fate.stage, stage}
-                if (slight or fate.stage in by_key) and not waived and is_repeatable(play, other):
+                if (slight or fate.stage in by_key) and not waived and is_repeatable(sim, other):
                     did = f"respelled message {key[0] + 1} only after {fate.stage} had passed it"
                     raise Blame(stage, did, ("Sent as the handler got it", other))
             return
@@ -140,30 +136,32 @@ def spellings_change_nothing(trial: Trial) -> None:
 
 def find_unsteady(trial: Trial) -> None:
     """Note the stages that do otherwise each time, as those that use `random` or real time."""
-    for play in _plays(trial, lambda play: True):
-        for _ in play.subject.own(play.side):
-            if is_repeatable(play):
+    for sim in _comparable(trial, lambda sim: True):
+        for _ in sim.subject.own(sim.side):
+            if is_repeatable(sim):
                 break
 
 
-def _plays(trial: Trial, fits: Callable[[Play], bool]) -> Iterator[Play]:
+def _comparable(trial: Trial, fits: Callable[[Simulation], bool]) -> Iterator[Simulation]:
     """The sides on which the user has stages, if all the traffic is honest."""
     if all(send.how == "honest" for send in trial.traffic.sends):
-        for play in (trial._sending, trial._receiving):
-            if len(play.runs) > 1 and play.subject.own(play.side) and fits(play):
-                yield play
+        for sim in (trial._sending, trial._receiving):
+            if len(sim.runs) > 1 and sim.subject.own(sim.side) and fits(sim):
+                yield sim
 
 
-def _compare(play: Play, arrivals: list[Arrival], law: str, how: str) -> None:
-    other = play.of(arrivals)
-    if found := difference(play, other, play.subject.excused(play.side, law)):
-        _accuse(found, play, other, how)
+def _compare(sim: Simulation, arrivals: list[Arrival], law: str, how: str) -> None:
+    other = sim.of(arrivals)
+    if found := difference(sim, other, sim.subject.excused(sim.side, law)):
+        _accuse(found, sim, other, how)
 
 
-def _accuse(found: Difference, play: Play, other: Play, how: str, more: str = "") -> None:
-    if not is_repeatable(play, other):
+def _accuse(
+    found: Difference, sim: Simulation, other: Simulation, how: str, more: str = ""
+) -> None:
+    if not is_repeatable(sim, other):
         return
-    name = next(each.name for each in play.arrivals if each.message == found.key)
+    name = next(each.name for each in sim.arrivals if each.message == found.key)
     if found.here.passed and found.there.passed:
         did = (
             f"left {name} as {found.here.payload!r:.200}, but {how} as {found.there.payload!r:.200}"
@@ -192,15 +190,15 @@ def _is_a_stage_drop(stop: Drop | Fail | None) -> bool:
     return isinstance(stop, Drop) and stop.stage not in ("handler", "decode")
 
 
-def _is_untroubled(play: Play) -> bool:
-    return all(run.outcome and run.outcome.status in ("ok", "dropped") for run in play.runs)
+def _is_untroubled(sim: Simulation) -> bool:
+    return all(run.outcome and run.outcome.status in ("ok", "dropped") for run in sim.runs)
 
 
-def _crowds(play: Play) -> list[list[Arrival]]:
+def _crowds(sim: Simulation) -> list[list[Arrival]]:
     """The arrivals, in groups of those that were under way together."""
     crowds: list[list[Arrival]] = []
-    ends, busy_until = fates(play), -1.0
-    for arrival in play.arrivals:
+    ends, busy_until = fates(sim), -1.0
+    for arrival in sim.arrivals:
         if arrival.at > busy_until:
             crowds.append([])
         crowds[-1].append(arrival)
@@ -209,40 +207,40 @@ def _crowds(play: Play) -> list[list[Arrival]]:
     return crowds
 
 
-def is_serial(play: Play, since: float = 0) -> bool:
+def is_serial(sim: Simulation, since: float = 0) -> bool:
     """Whether each message had ended, retries and all, before the next one came."""
-    return all(len(crowd) == 1 for crowd in _crowds(play) if crowd[-1].at >= since)
+    return all(len(crowd) == 1 for crowd in _crowds(sim) if crowd[-1].at >= since)
 
 
-def _serial_orders(play: Play) -> Iterator[list[Arrival]]:
+def _serial_orders(sim: Simulation) -> Iterator[list[Arrival]]:
     """Each way to line up those that overlapped, or none if there are too many to try."""
-    crowds = _crowds(play)
+    crowds = _crowds(sim)
     mixed = [crowd for crowd in crowds if crowd[0].line != crowd[-1].line]
     if prod(factorial(len(crowd)) for crowd in mixed) <= _MOST_ORDERS:
         for way in product(*(permutations(each) if each in mixed else [each] for each in crowds)):
-            lined_up = zip(chain.from_iterable(way), play.arrivals, strict=True)
+            lined_up = zip(chain.from_iterable(way), sim.arrivals, strict=True)
             yield [replace(arrival, at=slot.at) for arrival, slot in lined_up]
 
 
-def _is_a_permutation(play: Play, serial: Play, excused: set[str]) -> bool:
+def _is_a_permutation(sim: Simulation, serial: Simulation, excused: set[str]) -> bool:
     """Those of one burst are alike, so it does not matter which of them got through."""
 
-    def passed(play: Play) -> list[str]:
-        ends = [(key[0], fate) for key, fate in fates(play).items() if fate.passed]
+    def passed(sim: Simulation) -> list[str]:
+        ends = [(key[0], fate) for key, fate in fates(sim).items() if fate.passed]
         return sorted(repr((line, fate.changed(excused) or fate.payload)) for line, fate in ends)
 
-    return passed(play) == passed(serial)
+    return passed(sim) == passed(serial)
 
 
-def _was_crowded_out(found: Difference, play: Play) -> bool:
+def _was_crowded_out(found: Difference, sim: Simulation) -> bool:
     """Whether it was told to come back, ran out of time, or met what another had only reserved."""
     stop, run = found.here.stop, found.here.runs[-1]
     if not isinstance(stop, Drop):
         return False
     reserved = any(
         stop.stage in other.stages[:-1] and other.stopped_by
-        for other in play.runs
+        for other in sim.runs
         if other.began <= run.ended and run.began <= other.ended
     )
-    timed = stop.stage in run.timed or play.subject.tells_time(play.side, stop.stage)
+    timed = stop.stage in run.timed or sim.subject.tells_time(sim.side, stop.stage)
     return stop.retry_after is not None or timed or reserved

@@ -1,4 +1,4 @@
-"""What became of each message in a play, and where two plays first differ."""
+"""What became of each message in a simulation, and where two simulations first differ."""
 
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field
@@ -6,8 +6,8 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 from stagewire.pipeline.results import Drop, Fail
-from stagewire.testing.play import Play
 from stagewire.testing.recorder import Run
+from stagewire.testing.simulation import Simulation
 from stagewire.testing.traffic import Key
 from stagewire.testing.values import Path
 
@@ -64,15 +64,15 @@ class Difference(NamedTuple):
     there: Fate
 
 
-def fates(play: Play) -> dict[Key, Fate]:
+def fates(sim: Simulation) -> dict[Key, Fate]:
     found: dict[Key, Fate] = {}
-    for run in play.runs:
+    for run in sim.runs:
         found.setdefault(run.key, Fate()).runs.append(run)
     return found
 
 
 def difference(
-    one: Play, other: Play, excused: Collection[str], keys: Iterable[Key] | None = None
+    one: Simulation, other: Simulation, excused: Collection[str], keys: Iterable[Key] | None = None
 ) -> Difference | None:
     """The first message that fares differently, unless that may be an excused stage's doing."""
     if one.unfinished or other.unfinished:
@@ -93,11 +93,11 @@ def difference(
     return None
 
 
-def is_repeatable(*plays: Play) -> bool:
-    """Play each again. A stage that now does otherwise is left out of all later comparisons."""
-    for play in plays:
-        if found := difference(play, play.again(), play.subject.unsteady):
-            play.subject.unsteady.add(found.stage)
+def is_repeatable(*sims: Simulation) -> bool:
+    """Run each again. A stage that now does otherwise is left out of all later comparisons."""
+    for sim in sims:
+        if found := difference(sim, sim.again(), sim.subject.unsteady):
+            sim.subject.unsteady.add(found.stage)
             return False
     return True
 

@@ -1,4 +1,4 @@
-"""What a play does to the user's stages: it slows their waits, and gives them a clock."""
+"""What a simulation does to the user's stages: it slows their waits, and gives them a clock."""
 
 import asyncio
 import types

@@ -74,7 +74,7 @@ class Run:
 
 
 class Recorder:
-    """Give `probe` and `watch` to the runtimes of one play.
+    """Give `probe` and `watch` to the runtimes of one simulation.
 
     With `on_time`, each run reads the clock as if it had begun when its message was due.
     """

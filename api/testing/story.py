@@ -10,8 +10,8 @@ from stagewire.pipeline.engine import Pipeline
 from stagewire.pipeline.errors import describe
 from stagewire.pipeline.results import Drop, Fail
 from stagewire.runtime.settings import Direction
-from stagewire.testing.play import Play
 from stagewire.testing.recorder import Run
+from stagewire.testing.simulation import Simulation
 from stagewire.testing.subject import SIDES, PlannedFailure
 from stagewire.testing.traffic import Send
 from stagewire.testing.trial import Trial
@@ -45,10 +45,10 @@ def events(trial: Trial) -> list[str]:
     return [*([f"Each node has {personality!r}."] if personality else []), *_abridged(told)]
 
 
-def other_events(play: Play) -> list[str]:
+def other_events(sim: Simulation) -> list[str]:
     """What became of the same lines in the run that a law compared with."""
-    lines = dict.fromkeys(run.line for run in play.runs)
-    runs = ([run for run in play.runs if run.line == line] for line in lines)
+    lines = dict.fromkeys(run.line for run in sim.runs)
+    runs = ([run for run in sim.runs if run.line == line] for line in lines)
     return _abridged([[f"{each[0].line + 1}. {'; '.join(_fates(each, ''))}"] for each in runs])
 
 

@@ -1,4 +1,4 @@
-"""The behavior under test, and how each play gets a fresh copy of it."""
+"""The behavior under test, and how each simulation gets a fresh copy of it."""
 
 from collections.abc import Collection, Sequence
 from copy import copy, deepcopy
@@ -90,7 +90,7 @@ class Subject:
         return max([_LEAST_REST, *(2 * n for n in numbers if timed and n <= _DAY)])
 
     def double(self, side: Direction) -> Behavior[Any]:
-        """The behavior with no handlers, and with stages that remember nothing of other plays."""
+        """The behavior with no handlers, and with stages that remember nothing of earlier runs."""
         double = copy(self.behavior)
         double.handlers, double.reply = {}, False
         setattr(double, side, self._fresh(getattr(double, side)))

@@ -114,18 +114,18 @@ class Patterns:
         if all(send.how == "honest" for send in sends):
             for (line, _), change in respellings(trial).items():
                 self._keep(self._tidied, (change.payload, sends[line].payload))
-        for play in (trial._sending, trial._receiving):
+        for sim in (trial._sending, trial._receiving):
             if not any(send.lag or send.fails or send.times > 1 for send in sends):
-                lone = play.runs if is_serial(play) or len(sends) > 20 else play.runs[:1]
+                lone = sim.runs if is_serial(sim) or len(sends) > 20 else sim.runs[:1]
                 times = [run.ended - run.began for run in lone if run.outcome]
                 self._takes = min(max([self._takes, *times]), 300)
-            for (line, place), fate in fates(play).items():
+            for (line, place), fate in fates(sim).items():
                 if place or sends[line].how != "honest" or sends[line].fails:
                     continue
                 if fate.stop is not None:
                     pool = self._dropped.setdefault((fate.stop.stage, fate.stop.reason), [])
                     self._keep(pool, sends[line].payload)
-                elif fate.passed and play.side == "receive":
+                elif fate.passed and sim.side == "receive":
                     self._keep(self._passing, sends[line].payload)
 
     def attack(self, first: Lines | None = None, *, mixed: bool = True) -> Traffic:

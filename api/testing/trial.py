@@ -1,4 +1,4 @@
-"""One lot of traffic, played through a behavior's real pipelines on the test network."""
+"""One lot of traffic, put through a behavior's real pipelines on the test network."""
 
 import dataclasses
 from collections.abc import Iterable
@@ -9,15 +9,15 @@ from stagewire.behaviors.behavior import Behavior
 from stagewire.pipeline.message import Message, Packet
 from stagewire.pipeline.results import Continue
 from stagewire.runtime.app import Runtime
-from stagewire.testing.play import Play
 from stagewire.testing.recorder import Run
+from stagewire.testing.simulation import Simulation
 from stagewire.testing.subject import Subject
 from stagewire.testing.traffic import Arrival, Traffic
 from stagewire.testing.trial_nodes import arrivals_of
 
 
 class Trial:
-    """Plays `traffic` when it is made, and is the record that laws judge.
+    """Runs `traffic` when it is made, and is the record that laws judge.
 
     `emits` and `runs` are the passes through the senders' and the receiver's pipelines, and
     `handled` is what the handler took. That is a stand-in, unless `app` is given.
@@ -39,7 +39,7 @@ class Trial:
             for line, place, send, at in traffic._timed()
             if send.how == "honest"
         )
-        self._sending = Play(subject, "emit", traffic, honest)
+        self._sending = Simulation(subject, "emit", traffic, honest)
         self.emits: list[Run] = self._sending.runs  # the passes through the senders' pipelines
         packets = {run.key: packet for run in self.emits if (packet := _what_left(run))}
         self._receive(subject, arrivals_of(self.behavior, traffic, packets))
@@ -66,9 +66,9 @@ class Trial:
 
     def _receive(self, subject: Subject, arrivals: Iterable[Arrival]) -> None:
         self._subject = subject
-        self._receiving = play = Play(subject, "receive", self.traffic, arrivals)
-        self.arrivals, self.runs, self.successes = play.arrivals, play.runs, play.successes
-        self.unfinished = play.unfinished
+        self._receiving = sim = Simulation(subject, "receive", self.traffic, arrivals)
+        self.arrivals, self.runs, self.successes = sim.arrivals, sim.runs, sim.successes
+        self.unfinished = sim.unfinished
 
 
 def _what_left(run: Run) -> Packet | None:

@@ -33,8 +33,8 @@ _RETRY_ROUNDS = 100
 _RUNS_A_MESSAGE = 12  # More, as behind an open circuit, only use up the time.
 
 
-class Play:
-    """Plays when it is made.
+class Simulation:
+    """Runs when it is made.
 
     in_line   each message waits until the one before it has ended
     on_time   stages read the clock as if no message had waited, for its turn or for a retry
@@ -61,11 +61,11 @@ class Play:
             subject.state.restore()
             _complete(self._emit() if side == "emit" else self._receive())
 
-    def of(self, arrivals: Iterable[Arrival], **how: bool) -> "Play":
+    def of(self, arrivals: Iterable[Arrival], **how: bool) -> "Simulation":
         """What fresh nodes make of other arrivals."""
-        return Play(self.subject, self.side, self.traffic, arrivals, **how)
+        return Simulation(self.subject, self.side, self.traffic, arrivals, **how)
 
-    def again(self) -> "Play":
+    def again(self) -> "Simulation":
         return self.of(self.arrivals, in_line=self._in_line, on_time=self._on_time)
 
     async def _emit(self) -> None:
