@@ -17,7 +17,7 @@ class Coverage:
         self.trials = self.handled = 0
         self._own = [(side, step) for side in SIDES for step in subject.own(side)]
         self._ends: Counter[str] = Counter()
-        self._entered: set[tuple[str, str]] = set()
+        self.entered: set[tuple[str, str]] = set()
         self._reasons: set[str] = set()
 
     def add(self, trial: Trial) -> None:
@@ -27,7 +27,7 @@ class Coverage:
         self._ends.update(map(story.fate, honest or trial.emits))
         for side, runs in (("emit", trial.emits), ("receive", trial.runs)):
             for run in runs:
-                self._entered.update((side, name) for name in run.stages)
+                self.entered.update((side, name) for name in run.stages)
                 if run.outcome and isinstance(run.outcome.result, Drop):
                     self._reasons.add(run.outcome.result.reason)
 
@@ -37,7 +37,7 @@ class Coverage:
 
     @property
     def unreached(self) -> list[str]:
-        return [step.name for side, step in self._own if (side, step.name) not in self._entered]
+        return [step.name for side, step in self._own if (side, step.name) not in self.entered]
 
     @property
     def unseen_drops(self) -> list[str]:

@@ -14,6 +14,7 @@ from stagewire.runtime.app import Runtime
 from stagewire.runtime.settings import Direction
 from stagewire.testing import story
 from stagewire.testing.checking import prepared
+from stagewire.testing.coverage import Coverage
 from stagewire.testing.payloads import Payloads
 from stagewire.testing.search import shrunk, trials
 from stagewire.testing.sights import first_difference
@@ -70,11 +71,10 @@ def orders(
 
 
 def swaps(subject: Subject, payloads: Payloads, examples: int, seed: int) -> list[Swap]:
-    rows, reached = [], set[tuple[str, str]]()
+    rows, coverage = [], Coverage(subject)
     tried = list(trials(subject, payloads, examples, seed))
     for trial in tried:
-        reached.update(("emit", name) for run in trial.emits for name in run.stages)
-        reached.update(("receive", name) for run in trial.runs for name in run.stages)
+        coverage.add(trial)
     for side in SIDES:
         for at, (first, second) in enumerate(pairwise(subject.steps(side))):
             pair = (subject.behavior.kind, side, (first.name, second.name))
@@ -82,7 +82,7 @@ def swaps(subject: Subject, payloads: Payloads, examples: int, seed: int) -> lis
                 rows.append(Swap(*pair, "refused", f"or else {harm}"))
             elif found := _told_apart(tried, subject.moved(side, at, at + 1), side, payloads):
                 rows.append(Swap(*pair, "matters", *found[:2]))
-            elif (side, second.name) in reached:
+            elif (side, second.name) in coverage.entered:
                 rows.append(Swap(*pair, "free", f"nothing changed in {len(tried)} trials"))
             else:
                 rows.append(Swap(*pair, "free", f"untried: no message reached {second.name}"))
