@@ -147,7 +147,8 @@ def _told_apart(
 
 def _told(trial: Trial) -> list[str]:
     got = f"The handler got {[message.payload for message in trial.handled]!r:.300}."
-    return [*story.events(trial), *([got] if trial._subject.is_plain else [])]
+    sent = [f"The stages sent {each.kind}." for each in trial._receiving.other_emits[:5]]
+    return [*story.events(trial), *sent, *([got] if trial._subject.is_plain else [])]
 
 
 def _swap(stages: Sequence[StageLike], one: StageLike, other: StageLike) -> tuple[StageLike, ...]:
