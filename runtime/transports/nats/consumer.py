@@ -27,7 +27,7 @@ _PULL_BYTES = 4 << 20  # The server cuts off a client that is 64 MiB behind.
 _HELD_BYTES = 32 << 20
 _ASIDE_BYTES = 64 << 20
 _QUICK = 0.25  # A window that is worked off faster than this is too small.
-_ANSWERS = {Verdict.ACK: "+ACK", Verdict.DEAD: "+TERM", Verdict.REJECT: "+TERM"}
+_ACK, _RETRY = Verdict.ACK, Verdict.RETRY
 _PULL_ENDS = ("Batch Completed", "Message Size Exceeds MaxBytes")
 
 
@@ -187,7 +187,10 @@ class Consumer:
             self._aside.remove(name)
             self._aside_bytes -= len(delivery.packet.data)
         self._bytes -= len(delivery.packet.data)
-        self._answer(delivery, _ANSWERS.get(verdict) or f'-NAK {{"delay": {int(delay * 1e9)}}}')
+        if verdict is _RETRY:
+            self._answer(delivery, f'-NAK {{"delay": {int(delay * 1e9)}}}')
+        else:
+            self._answer(delivery, "+ACK" if verdict is _ACK else "+TERM")
         if not delivery.taken_back:
             self.progress.ends += 1
             self._quiet_until = 0.0
