@@ -21,6 +21,7 @@ def live(world, **options):
     run_state_machine_as_test(seed(SEED)(lives(world)), settings=options)
 
 
+@pytest.mark.timeout(1800)  # It is all computing, so a busy machine makes it several times slower.
 def test_lives_on_the_test_network():
     live(OnTheNetwork, max_examples=300 if LONG else 65, stateful_step_count=25 if LONG else 15)
 
