@@ -11,8 +11,7 @@ import click
 
 from stagewire.cli.options import app_argument, http_option, websocket_options
 from stagewire.cli.serving import log_to_stderr, own_broker, serve, websocket
-from stagewire.cli.supervisor import CANNOT_START, HANDOVER, Supervisor, take_over
-from stagewire.pipeline.errors import ConfigError, LedgerError, Unavailable
+from stagewire.cli.supervisor import HANDOVER, Supervisor, take_over
 from stagewire.runtime.app import Runtime
 from stagewire.runtime.transports.nats.server import EmbeddedServer
 
@@ -27,11 +26,7 @@ from stagewire.runtime.transports.nats.server import EmbeddedServer
 def run(app: Runtime, workers: int, reload: bool, http: str | None) -> None:
     """Serve an app until SIGTERM or Ctrl-C."""
     if HANDOVER in os.environ:
-        try:
-            serve(take_over(app), http=http)
-        except (ConfigError, LedgerError, Unavailable) as error:
-            click.echo(f"Error: {error}", err=True)
-            sys.exit(CANNOT_START)
+        serve(app, http=http, started=take_over(app))
     elif workers == 1 and not reload:
         serve(app, http=http)
     else:

@@ -43,7 +43,9 @@ def relax_garbage_collector() -> None:
     gc.set_threshold(50_000, 20, 100)
 
 
-def serve(app: Runtime, *, http: str | None = None) -> None:
+def serve(
+    app: Runtime, *, http: str | None = None, started: Callable[[], None] = lambda: None
+) -> None:
     """Run until SIGTERM or Ctrl-C, and then finish what is in hand."""
     log_to_stderr()
     if _flag("otel"):
@@ -55,7 +57,7 @@ def serve(app: Runtime, *, http: str | None = None) -> None:
         async def main() -> None:
             status = 1
             try:
-                await _serve(app, http)
+                await _serve(app, http, started)
                 status = 0
             finally:
                 arm(status)
@@ -190,7 +192,7 @@ def log_to_stderr(level: int = logging.INFO) -> None:
     )
 
 
-async def _serve(app: Runtime, http: str | None) -> None:
+async def _serve(app: Runtime, http: str | None, started: Callable[[], None]) -> None:
     stop, loop = asyncio.Event(), asyncio.get_running_loop()
 
     def on_signal(action: Callable[[], object]) -> None:
@@ -206,6 +208,7 @@ async def _serve(app: Runtime, http: str | None) -> None:
             await stack.enter_async_context(Console(app, http, token=_flag("http_token")))
         await stack.enter_async_context(app)
         on_signal(stop.set)
+        started()
         relax_garbage_collector()
         worker = "" if app.settings.worker is None else f" (worker {app.settings.worker})"
         log.info("%s is running%s, as %s", app.name, worker, app.id)

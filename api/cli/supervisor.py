@@ -3,10 +3,12 @@
 import json
 import os
 import signal
+import socket
 import subprocess
 import sys
 import threading
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
@@ -14,7 +16,6 @@ from stagewire.runtime.app import Runtime
 from stagewire.runtime.support.logs import log
 
 HANDOVER = "STAGEWIRE_HANDOVER"  # the settings that a worker gets from its supervisor
-CANNOT_START = 78  # the exit status of a worker whose settings or broker are at fault
 _TICK = 0.1
 _SCAN_EVERY = 0.5
 _SHORT_LIFE = 2.0
@@ -22,21 +23,27 @@ _MAX_WAIT = 5.0
 _NOT_SOURCE = ("__pycache__", "node_modules", "site-packages")
 
 
-def take_over(app: Runtime) -> Runtime:
-    """In a worker: take the supervisor's settings, and stop if the supervisor dies."""
+def take_over(app: Runtime) -> Callable[[], None]:
+    """In a worker: take the supervisor's settings, and stop if the supervisor dies.
+
+    Returns what tells the supervisor that the app has started.
+    """
     lifeline = os.dup(0)
-    with open(os.devnull) as nothing:  # A handler's child process would wait on the pipe for ever.
+    with open(os.devnull) as nothing:  # A handler's child process would wait on it for ever.
         os.dup2(nothing.fileno(), 0)
 
     def stop_with_supervisor() -> None:
-        while os.read(lifeline, 1):
-            pass
+        with suppress(OSError):
+            os.read(lifeline, 1)
         os.kill(os.getpid(), signal.SIGTERM)
 
+    def started() -> None:
+        with suppress(OSError):
+            os.write(lifeline, b".")
+
     threading.Thread(target=stop_with_supervisor, daemon=True).start()
-    return app.configure(
-        scratch=app.settings.folder is None, **json.loads(os.environ.pop(HANDOVER))
-    )
+    app.configure(scratch=app.settings.folder is None, **json.loads(os.environ.pop(HANDOVER)))
+    return started
 
 
 class _Worker:
@@ -45,13 +52,23 @@ class _Worker:
         self.wait = 0.0
         self.starts = 0
         self.due: float | None = None
+        self._lifeline: socket.socket
         self.start()
 
     def start(self) -> None:
+        if self.starts:
+            self._lifeline.close()
         self.starts += 1
         self.started, self.due = time.monotonic(), None
         command = [sys.executable, "-m", "stagewire", *sys.argv[1:]]
-        self.process = subprocess.Popen(command, env=self.environment, stdin=subprocess.PIPE)
+        self._lifeline, theirs = socket.socketpair()
+        with theirs:
+            self.process = subprocess.Popen(command, env=self.environment, stdin=theirs.fileno())
+
+    def has_run(self) -> bool:
+        with suppress(OSError):
+            return self.starts > 1 or bool(self._lifeline.recv(1, socket.MSG_DONTWAIT))
+        return False
 
 
 class Supervisor:
@@ -89,9 +106,9 @@ class Supervisor:
         if status is None:
             return True
         if worker.due is None:
-            if status in (1, CANNOT_START) and self._watch:
+            if status == 1 and self._watch:
                 return True  # It stays down until the code changes.
-            if status == CANNOT_START and worker.starts == 1:
+            if status > 0 and not worker.has_run():  # Below 0, it was killed.
                 return False
             short = now - worker.started < _SHORT_LIFE
             worker.wait = min(_MAX_WAIT, 2 * worker.wait or _TICK) if short else 0

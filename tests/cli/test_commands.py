@@ -1,10 +1,11 @@
 import json
 import re
+import subprocess
 
 import pytest
 
 from support import shared_file
-from support.command import running, stagewire, wait_for
+from support.command import COMMAND, running, stagewire, wait_for
 
 APP = """
 import os, pathlib, msgspec
@@ -78,6 +79,18 @@ def test_workers_share_the_work_and_a_purge_needs_to_be_meant(shop):
     assert len({pid for _, pid in taken}) == 2
     assert "--all" in stagewire(shop, "dlq", "purge", "shop:app", status=1)
     assert "purged 1" in stagewire(shop, "dlq", "purge", "shop:app", "--all")
+
+
+@pytest.mark.parametrize("error", ["LookupError", "SystemExit"])
+def test_workers_that_cannot_start_are_not_restarted(tmp_path, error):
+    (tmp_path / "svc.py").write_text(
+        "import contextlib, stagewire\n"
+        f"async def lifespan(app):\n    raise {error}('no database')\n    yield\n"
+        "app = stagewire.Runtime('svc', lifespan=contextlib.asynccontextmanager(lifespan))"
+    )
+    command = [*COMMAND, "run", "svc:app", "--workers", "2"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=30)
+    assert done.returncode == 1 and "no database" in done.stderr
 
 
 def test_reload_takes_up_new_code(shop):
