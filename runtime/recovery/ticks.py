@@ -59,7 +59,13 @@ class Ticks(Binding):
         self, table: WorkTable, state: State, clock: Clock, wake: Callable[[], None]
     ) -> None:
         self._table, self._state, self._clock, self._wake = table, state, clock, wake
-        await self._keep(await self._next_due(starting=True))
+        # Taken first, so that none of them can be newer than what the shared state says.
+        waiting = await table.claim(("receive", self.behavior.kind), early=True)
+        await self._keep(due_ns := await self._next_due(starting=True))
+        for work in filter(None, (table.claimed(number) for _, number in waiting)):
+            current = work.id.endswith(f"@{due_ns}")
+            await (table.save(work) if current else table.remove([work]))
+        wake()
 
     async def tick(self, message: Message[int], context: Context) -> StageResult:
         try:

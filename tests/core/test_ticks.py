@@ -56,6 +56,13 @@ async def test_a_changed_schedule_and_a_removed_job_leave_nothing_behind(network
     assert (times, last.ledger.totals().waiting) == ([22, 29], 0)
 
 
+async def test_a_changed_schedule_leaves_only_its_own_tick_waiting(network, tmp_path):
+    for when in (20, 3600, 3600):
+        await network.start(app := ticking(network, when, [], data_dir=tmp_path))
+        assert app.ledger.totals().waiting == 1
+        await network.stop(app)
+
+
 async def test_hosts_that_share_nats_run_each_tick_once(nats_server):
     apps, times = [Runtime("app", nats=nats_server.url, shared="nats") for _ in range(2)], []
     for app in apps:
