@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -43,6 +44,17 @@ async def dead_stream(transports: Transports, beside: Route) -> "DeadStream":
     return await DeadStream.of(transports, beside)
 
 
+async def _warn_of_leftovers(stream: "DeadStream") -> None:
+    with suppress(StagewireError):  # The login need not have the right to look.
+        if count := await stream.count():
+            log.warning(
+                "the stream %s holds dead letters or parked messages (%d), which a host with a "
+                "data_dir does not read: run one host without it, and replay or purge them there",
+                stream.name,
+                count,
+            )
+
+
 class _Replayed(Delivery):
     durable = can_retry = counts_attempts = waited = True
 
@@ -74,15 +86,17 @@ class Diskless:
         self._awaited = 0
 
     def covers(self, behavior: Behavior[Any]) -> bool:
-        route, settings = stream_route(behavior), self.settings
-        real = route and self.transports.has_state and route.transport not in settings.transports
-        return bool(real) and not settings.has_disk
+        return self._real_route(behavior) is not None and not self.settings.has_disk
 
     async def start(self, handled: list[Receiver]) -> None:
-        routes = [stream_route(r.behavior) for r in handled if self.covers(r.behavior)]
-        if self.stream or self._refusal or not (routes and routes[0]):
+        route = next(filter(None, (self._real_route(r.behavior) for r in handled)), None)
+        if self.stream or self._refusal or route is None:
             return
-        stream = await dead_stream(self.transports, routes[0])
+        stream = await dead_stream(self.transports, route)
+        if self.settings.has_disk:
+            self._refusal = "this host has a data_dir"
+            self.tasks.spawn(_warn_of_leftovers(stream))
+            return
         try:
             self.stream = stream
             self._stop = await stream.listen(self._on_replay)
@@ -130,6 +144,10 @@ class Diskless:
                     seen, deadline = self.arrived, loop.time() + _ARRIVAL_WAIT
         finally:
             self._awaited -= 1
+
+    def _real_route(self, behavior: Behavior[Any]) -> Route | None:
+        route, own = stream_route(behavior), self.settings.transports
+        return route if route and self.transports.has_state and route.transport not in own else None
 
     def _on_replay(self, carrier: Delivery) -> None:
         if self.stream is None or (work := self.stream.read(carrier.packet.data)) is None:

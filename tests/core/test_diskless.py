@@ -80,6 +80,17 @@ async def test_what_is_parked_comes_back_in_order_and_within_its_limit(nats_serv
     assert [message.payload for message in got] == list(range(10, 41))
 
 
+async def test_a_host_with_a_disk_tells_of_what_is_left_in_the_stream(
+    nats_server, tmp_path, caplog
+):
+    (app := Runtime("svc", [JOB], nats=nats_server.url)).on(JOB)(lambda message: 1 / 0)
+    async with app:
+        await app.emit(JOB, "fails")
+        await until(lambda: app.ledger.totals().dead_letters)
+    async with app.configure(data_dir=tmp_path):
+        await until(lambda: "stagewire-dead-svc holds dead letters" in caplog.text)
+
+
 async def test_without_the_right_to_that_stream_they_stay_unacked(tmp_path, caplog):
     denied = 'permissions: { publish: { deny: ["$JS.API.STREAM.CREATE.>"] } }'
     users = f"[{{user: admin, password: p}}, {{user: app, password: p, {denied}}}]"

@@ -95,6 +95,10 @@ class DeadStream:
             [await self._delete(w) for p in places async for w in self._scan(p, which.matches)]
         )
 
+    async def count(self) -> int:
+        info = await self._api.find(f"STREAM.INFO.{self.name}")
+        return int(info["state"]["messages"]) if info else 0
+
     async def parked(self) -> tuple[Counter[tuple[int, str]], float]:
         """How many are parked, by rank and `safe_name` of the kind, and their mean size."""
         request = {"subjects_filter": f"{self._root}.parked.>"}
