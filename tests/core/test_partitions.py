@@ -9,7 +9,7 @@ from contextlib import AsyncExitStack
 
 import nats
 import pytest
-from nats.js.api import ConsumerConfig
+from nats.js.api import ConsumerConfig, StreamSource
 
 from stagewire import Behavior, ConfigError, Continue, Fail, Limits, Runtime
 from stagewire.behaviors import DefaultStore, ErrorLog, ErrorRetry, JetStream, Plain
@@ -323,6 +323,48 @@ async def test_a_changed_number_is_refused_with_the_way(nats_server, client, bef
     async with app:
         await app.emit(new, (1, 2))
         await until(lambda: handled)
+
+
+@pytest.mark.parametrize("stored_as", ["steps", "_PART.8.1.steps"])
+async def test_a_copy_of_a_stream_that_is_split_otherwise_is_refused(
+    nats_server, client, stored_as
+):
+    await (js := client.jetstream()).add_stream(name="FAR", subjects=[stored_as])
+    await js.publish(stored_as, b"[1, 1]")
+    await js.add_stream(name="COPY", sources=[StreamSource("FAR")])
+
+    async def copied():
+        return (await js.stream_info("COPY")).state.messages
+
+    await until(copied)
+    await js.delete_stream("FAR")
+    inbox(app := Runtime("svc", [step := steps(stream="COPY")], nats=nats_server.url), step)
+    with pytest.raises(ConfigError, match="COPY keeps steps in (no|8) partitions"):
+        await app.__aenter__()
+
+
+async def test_a_partition_that_one_handler_blocks_is_named(nats_server, caplog):
+    step, go_on = steps(2, ack_wait=0.2), asyncio.Event()
+    app = Runtime("svc", [step], nats=nats_server.url)
+
+    @app.on(step)
+    async def apply(message):
+        if message.payload == (0, 0):
+            await go_on.wait()
+
+    async def named_while_another_works():
+        await app.emit(step, (1, 0))
+        return "holds up its whole partition" in caplog.text
+
+    async def healthy():
+        return (await app.health())["jetstream"]
+
+    async with app:
+        await app.emit_many(step, [(0, n) for n in range(300)])
+        await until(named_while_another_works)
+        assert not await healthy()
+        go_on.set()
+        await until(healthy)
 
 
 async def test_work_goes_on_after_the_stream_is_deleted(nats_server, client):

@@ -75,6 +75,8 @@ class PartitionedStreams(JetStreamTransport):
         options, count = route.options, route.options.partitions
         api, config = self._api(route), await self._stream(route)
         stream = config["name"]
+        if config.get("mirror") or config.get("sources"):
+            await _check_copy(api, stream, route.address, count)
         parts = [
             replace(
                 route,
@@ -137,6 +139,16 @@ async def _refuse_other_splits(api: JetStreamAPI, subject: str, count: int) -> N
         _check_count((await api.ask(f"STREAM.INFO.{name}"))["config"], subject, count)
     if plain and not split:
         raise _changed(plain[0], subject, "no", count)
+
+
+async def _check_copy(api: JetStreamAPI, stream: str, subject: str, count: int) -> None:
+    """Its origin may lie where we cannot look, so what it holds must tell how that is split."""
+    for pattern in (partition_subject(subject, "*", "*"), subject):
+        state = (await api.ask(f"STREAM.INFO.{stream}", {"subjects_filter": pattern}))["state"]
+        for held in state.get("subjects") or ():
+            found = held.split(".")[1] if held.startswith(f"{PREFIX}.") else "no"
+            if found != str(count):
+                raise _changed(stream, subject, found, count)
 
 
 async def _holders(api: JetStreamAPI, subject: str) -> list[str]:

@@ -42,7 +42,8 @@ class Share:
     @property
     def healthy(self) -> bool:
         failing = any(at not in self._terms or not self._terms[at].begun for at in self._failing)
-        return now() < self._lease.until and not (failing or self._hangs())
+        blocked = any(term.blocked for term in self._terms.values())
+        return now() < self._lease.until and not (failing or blocked or self._hangs())
 
     async def start(self) -> None:
         await self._renew()

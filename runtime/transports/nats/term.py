@@ -63,6 +63,8 @@ class Term(Consumer):
         self._next: deque[StreamDelivery] = deque()  # not yet with the runtime
         self._offered: StreamDelivery | None = None
         self._started: set[str] = set()
+        self.blocked = False
+        self._standing, self._standing_since = (0, 0), now()
 
     async def run(self) -> None:
         """Return once it is over, its handlers have ended, and the server has their acks."""
@@ -181,8 +183,20 @@ class Term(Consumer):
 
     def _look(self) -> None:
         super()._look()
+        self._look_for_a_block()
         if self._finishing and not self._busy():
             self.end()
+
+    def _look_for_a_block(self) -> None:
+        """One key's messages can fill the window, and other partitions hide that none ends here."""
+        standing = self._delivered, len(self._held)
+        if standing != self._standing or self._asked or not self._started:
+            self._standing, self._standing_since = standing, now()
+        seconds = STALL_WAITS * self.ack_wait
+        was, self.blocked = self.blocked, now() - self._standing_since > seconds
+        if self.blocked and not (was or self.stalled):
+            text = "%s: a handler has not ended in %g s, and holds up its whole partition"
+            log.warning(text, self._route.options.durable, seconds)
 
     def _busy(self) -> bool:
         return bool(self._started) or len(self._held) > len(self._aside)
