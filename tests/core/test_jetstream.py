@@ -139,3 +139,37 @@ async def test_a_slow_handler_leaves_the_backlog_in_the_stream(nats_server, js):
         await asyncio.gather(*(app.emit(behavior, number) for number in range(2000)))
         await until(lambda: count(app, "ok", direction="receive") > 20)
         assert (await js.consumer_info("JOBS", "workers")).num_ack_pending <= 16
+
+
+async def test_a_key_keeps_its_order_over_a_cut_that_the_server_has_not_noticed(nats_server, js):
+    """The pull of the old connection lives on, and brings later messages to the new one."""
+    links, swallowed = [], []
+
+    async def relay(*near):
+        links.append(link := (*near, *await asyncio.open_connection("127.0.0.1", nats_server.port)))
+        await asyncio.gather(pump(link[0], link[3]), pump(link[2], link[1]), return_exceptions=True)
+
+    async def pump(reader, writer):
+        while data := await reader.read(65536):
+            if b'"lost"' in data and not swallowed:
+                swallowed.append(data)
+                writer.close()
+                return
+            writer.write(data)
+            if swallowed and data.startswith(b"SUB"):
+                writer.write(b'PUB jobs 7\r\n"later"\r\n')
+
+    via = JetStream("jobs", ack_wait=0.5)
+    job = Behavior("job", str, wire=Plain(), emit=[via], ordering_key=bool)
+    async with await asyncio.start_server(relay, "127.0.0.1") as proxy:
+        url = f"nats://127.0.0.1:{proxy.sockets[0].getsockname()[1]}"
+        got = inbox(app := Runtime("app", [job], nats=url), job)
+        async with app:
+            await js.publish("jobs", b'"first"')
+            await until(lambda: got)
+            await js.publish("jobs", b'"lost"')
+            await until(lambda: len(got) >= 3)
+        for _, near, _, far in links:
+            near.close()
+            far.close()
+    assert [message.payload for message in got[:3]] == ["first", "lost", "later"]

@@ -133,10 +133,12 @@ class Consumer:
         self.config = info["config"]
         if self._alone is None:
             self._alone = not (info.get("num_waiting") or info.get("push_bound"))
-        missing = info.get("num_ack_pending", 0) - len(self._held)
-        if self._route.options.ordered and self._alone and missing > 0:
-            self._catch_up = self._catch_up or CatchUp()
-            self._catch_up.expect(missing, info["delivered"]["stream_seq"], self.config["ack_wait"])
+        if self._route.options.ordered and self._alone:
+            last = info["delivered"]["stream_seq"]
+            missing = info["num_ack_pending"] - sum(d.seq <= last for d in self._held.values())
+            if missing > 0 or self._catch_up is not None:
+                self._catch_up = self._catch_up or CatchUp()
+                self._catch_up.expect(missing, last, self.config["ack_wait"])
         self._max_deliver = self.config.get("max_deliver", 0)
         self._ready = True
 
@@ -285,7 +287,7 @@ class Consumer:
         return min(self._pull_bytes, self.config.get("max_bytes") or self._pull_bytes)
 
     def _pull(self) -> None:
-        if self._catch_up is not None and self._catch_up.is_over():
+        if self._catch_up is not None and self._ready and self._catch_up.is_over():
             gathered, self._catch_up = self._catch_up.in_order(), None
             for delivery in gathered:
                 self._deliver(delivery)
@@ -319,6 +321,9 @@ class Consumer:
 
     def _forget_pulls(self) -> None:
         self._asked, self._ready, self._pulls_end = 0, False, 0.0
+        if self._route.options.ordered and self._alone:
+            # The server may still serve them, and so pass over what was lost on its way here.
+            self._catch_up = self._catch_up or CatchUp()
         if self._timer is not None:
             self._look_in(_TICK / 4)
 
