@@ -339,7 +339,7 @@ async def test_a_copy_of_a_stream_that_is_split_otherwise_is_refused(
     await until(copied)
     await js.delete_stream("FAR")
     inbox(app := Runtime("svc", [step := steps(stream="COPY")], nats=nats_server.url), step)
-    with pytest.raises(ConfigError, match="COPY keeps steps in (no|8) partitions"):
+    with pytest.raises(ConfigError, match=r"COPY keeps steps in (no|8) partitions"):
         await app.__aenter__()
 
 
