@@ -44,7 +44,7 @@ async def dead_stream(transports: Transports, beside: Route) -> "DeadStream":
     return await DeadStream.of(transports, beside)
 
 
-async def _warn_of_leftovers(stream: "DeadStream") -> None:
+async def _warn_of_stranded(stream: "DeadStream") -> None:
     with suppress(StagewireError):  # The login need not have the right to look.
         if count := await stream.count():
             log.warning(
@@ -95,7 +95,7 @@ class Diskless:
         stream = await dead_stream(self.transports, route)
         if self.settings.has_disk:
             self._refusal = "this host has a data_dir"
-            self.tasks.spawn(_warn_of_leftovers(stream))
+            self.tasks.spawn(_warn_of_stranded(stream))
             return
         try:
             self.stream = stream
