@@ -48,6 +48,7 @@ class Run(msgspec.Struct, kw_only=True):
     received: Packet | None = None
     message: Message[Any] | None = None  # as it was decoded
     waited: bool = False  # it lay in a durable source or our own queues, so its age says nothing
+    handed_in: bool = False  # it runs in its caller's task, which may be cancelled
     tried: bool = False  # this is not its first run
     can_wait: bool = False  # after a drop with `retry_after`, it comes again
     exclusive: bool = False  # no other process takes from its source

@@ -15,7 +15,7 @@ from stagewire.pipeline.message import NESTED_HEADER, Message, Packet
 from stagewire.pipeline.run import Turn, current_run
 
 HEARS_NOTICES = "!"  # It ends the chain of a caller that can be told what its callee waits for.
-_MAX_CHAIN = 400  # characters; the behaviors furthest back are forgotten first
+MAX_CHAIN = 400  # characters; the behaviors furthest back are forgotten first
 
 
 def _mark(text: str) -> str:
@@ -28,7 +28,7 @@ def waiting_on(message: Message[Any]) -> AbstractContextManager[None]:
         return nullcontext()
     waits: Waits = run.waits
     chain = run.message.headers.get(NESTED_HEADER, "") + waits.link + HEARS_NOTICES
-    message.headers[NESTED_HEADER] = chain[-_MAX_CHAIN:]
+    message.headers[NESTED_HEADER] = chain[-MAX_CHAIN:]
     return waits.on([_mark(message.kind)])
 
 
@@ -73,7 +73,7 @@ class Waits:
         if self.depend_on(packet.headers.get(NESTED_HEADER, "")):
             return True
         at = packet.data.rfind(NESTED_HEADER.encode())
-        return at >= 0 and self.depend_on(packet.data[at : at + 2 * _MAX_CHAIN].decode("latin-1"))
+        return at >= 0 and self.depend_on(packet.data[at : at + 2 * MAX_CHAIN].decode("latin-1"))
 
     def unblock(self) -> list[Message[Any]]:
         """Let those go ahead that have come to close a ring. Returns those that still wait."""

@@ -152,7 +152,7 @@ class Receiver:
         context, delivery = fresh_copy(self.template), arrival.delivery
         run = arrival.run = context._run
         run.received, run.arrived_ns, run.place = delivery.packet, arrival.arrived_ns, arrival.place
-        run.waited = delivery.waited
+        run.waited, run.handed_in = delivery.waited, type(delivery) is HandedIn
         if delivery.durable:
             run.waited = run.can_wait = True
             if delivery.can_retry and type(delivery) is not Resumed:

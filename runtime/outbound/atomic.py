@@ -5,8 +5,9 @@ Where no ledger of ours can vouch for them, they are sent and confirmed before t
 
 import asyncio
 from collections.abc import Awaitable, Callable, Coroutine
+from contextlib import ExitStack
 from contextvars import ContextVar
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 from stagewire.pipeline.context import Context
 from stagewire.pipeline.errors import StagewireError
@@ -20,18 +21,21 @@ from stagewire.runtime.outbound.stamps import derived
 from stagewire.runtime.support.tasks import Tasks
 
 ROLLED_BACK = "rolled_back"
+# It gets the row's seq, 0 if it is not stored yet, or the reason why it is not to leave.
+Release: TypeAlias = Callable[[int | str], Coroutine[Any, Any, StageResult]]
 
 
 class Held(NamedTuple):
     """An emit that has passed all stages that have no effect outside."""
 
     row: Row | None
-    # It gets the row's seq, 0 if it is not stored yet, or the reason why it is not to leave.
-    finish: Callable[[int | str], Coroutine[Any, Any, StageResult]]
+    finish: Release
 
 
 class Transaction:
-    def __init__(self, owner: "Transactions", name: str, message: Message[Any], context: Context):
+    def __init__(
+        self, owner: "Transactions", name: str, message: Message[Any], context: Context, last: bool
+    ) -> None:
         run = context._run
         self.owner = owner
         self.emits: list[Held] = []
@@ -40,6 +44,8 @@ class Transaction:
         self.open = True
         self.committed = False
         self.sends_first = run.source_keeps or not run.record
+        # What its handler waits for, if that keeps its turn while the emits leave.
+        self.waiting = ExitStack() if self.sends_first or not last else None
         self._cause = f"{message.kind} {message.from_id} {message.id} {name}"
         stored_at = run.received.sequence.rpartition(":")[2] if run.received else ""
         self._cause_ns = message.timestamp_ns or (int(stored_at) if stored_at[17:].isdigit() else 0)
@@ -77,7 +83,7 @@ class Transactions:
         last: bool = True,
     ) -> object:
         """Run a handler. If it is the `last` of its message, the next message need not wait."""
-        transaction = Transaction(self, name, message, context)
+        transaction = Transaction(self, name, message, context, last)
         token = current_transaction.set(transaction)
         try:
             try:
@@ -91,6 +97,8 @@ class Transactions:
         except StagewireError as error:
             return Fail(error)
         finally:
+            if transaction.waiting is not None:
+                transaction.waiting.close()
             if transaction.emits:
                 self._finish(transaction.emits, [ROLLED_BACK] * len(transaction.emits))
 
@@ -105,7 +113,7 @@ class Transactions:
         delays = self._table.saving(transaction.delayed) if transaction.delayed else None
         committed = self._messages.commit_together(record, [e.row for e in emits if e.row], delays)
         # Once committed the emits must leave, in order, even if a timeout cuts this handler short.
-        # So each gets a task, but for a lone one that no timeout threatens, which this task sends.
+        # So each gets a task, but for a lone one, which this task sends if it is our own.
         sends: list[asyncio.Task[StageResult]] = []
         seqs: list[int | str] = []
         woken: asyncio.Future[None] = committed.get_loop().create_future()
@@ -113,7 +121,7 @@ class Transactions:
         def after_commit(_: object) -> None:
             failed = committed.exception()
             seqs.extend([ROLLED_BACK] * len(emits) if failed else committed.result())
-            if len(emits) > 1 or run.timers or woken.done():
+            if len(emits) > 1 or run.timers or run.handed_in or woken.done():
                 sends.extend(self._finish(emits, seqs))
             if delays is not None:
                 self._on_kept()

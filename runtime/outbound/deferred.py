@@ -1,17 +1,19 @@
 """Emits that leave later: at the end of their atomic handler, or when they are due."""
 
+import asyncio
 from functools import partial
 from typing import Any
 
 from stagewire.pipeline.context import Context, fresh_copy
 from stagewire.pipeline.engine import Pipeline, raised
-from stagewire.pipeline.errors import ConfigError, contained
+from stagewire.pipeline.errors import ConfigError, Panic, contained
 from stagewire.pipeline.message import Message, Packet
 from stagewire.pipeline.results import Continue, Drop, Fail, StageResult
 from stagewire.pipeline.stage import Role, role_of
+from stagewire.runtime.core.deadlocks import waiting_on
 from stagewire.runtime.core.on_end import run_endings
 from stagewire.runtime.core.records import Work
-from stagewire.runtime.outbound.atomic import ROLLED_BACK, Held, Transaction
+from stagewire.runtime.outbound.atomic import ROLLED_BACK, Held, Release, Transaction
 from stagewire.runtime.outbound.emitter import Emitter
 from stagewire.runtime.outbound.failures import pack
 from stagewire.runtime.outbound.resuming import is_stale
@@ -28,6 +30,8 @@ async def hold(emitter: Emitter, message: Message[Any], transaction: Transaction
         raise ConfigError(f"an atomic handler emits {message.kind}, which has no Store stage")
     context, now = fresh_copy(emitter.template), message.timestamp_ns
     context._run.keeps = True
+    if emitter.waits_for_handler and transaction.waiting is not None and transaction.open:
+        transaction.waiting.enter_context(waiting_on(message))
     message = transaction.identified(message, signed=emitter.behavior.wire.signed)
     if is_stale(message, emitter.behavior, now):
         message = stamped_anew(message, now)
@@ -35,7 +39,7 @@ async def hold(emitter: Emitter, message: Message[Any], transaction: Transaction
     if isinstance(result, Continue) and transaction.committed:  # Its task outlived the handler.
         return await emitter.run(after, result.message, context)
     if isinstance(result, Continue) and transaction.open:
-        ready, row = result.message, None
+        ready, row = emitter.pinned(result.message, context), None
         try:
             _check(emitter, ready, context)
             if store is not None and not transaction.sends_first:
@@ -44,7 +48,11 @@ async def hold(emitter: Emitter, message: Message[Any], transaction: Transaction
         except BaseException as error:
             result = raised(after.names[-1] if after.steps else "encode", error, ready)
         else:
-            transaction.emits.append(Held(row, partial(_release, emitter, after, ready, context)))
+            release = partial(_release, emitter, after, ready, context)
+            if context._run.key_line and emitter.may_reorder and not emitter.waits_for_handler:
+                lock = emitter.key_locks[context._run.key_line]
+                release = partial(_in_turn, release, lock, transaction)
+            transaction.emits.append(Held(row, release))
             return result
     return await _refuse(emitter, result, message, context, transaction)
 
@@ -99,6 +107,17 @@ async def _refuse(
     return await emitter.end(result, message, context, keep=False)
 
 
+async def _in_turn(
+    release: Release, lock: asyncio.Lock, transaction: Transaction, stored: int | str
+) -> StageResult:
+    """Release one of a key at a time. If the handler must run again, the rest leave then."""
+    async with lock:
+        result = await release(stored or (ROLLED_BACK if transaction.failure else 0))
+        if isinstance(result, Fail):
+            transaction.failure = result
+        return result
+
+
 async def _release(
     emitter: Emitter, rest: Pipeline, message: Message[Any], context: Context, stored: int | str
 ) -> StageResult:
@@ -107,4 +126,8 @@ async def _release(
         return await emitter.end(drop, message, context, keep=False)
     run = context._run
     run.record, run.unattended, run.insists, run.waited = stored, True, not stored, True
-    return await emitter.run(rest, message, context, keep=not run.insists)
+    try:
+        return await emitter.run(rest, message, context, keep=not run.insists)
+    except Panic as panic:  # The handler has returned, so there is no caller to raise it to.
+        emitter.status.panic(panic)
+        return Fail(panic)

@@ -1,7 +1,10 @@
 """One behavior's way out: a message, its stages, and its outcome."""
 
 import asyncio
+import sys
+from collections import defaultdict
 from collections.abc import Awaitable, Callable, Coroutine, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,11 +15,11 @@ from stagewire.pipeline.abilities import Ability
 from stagewire.pipeline.context import Context, fresh_copy
 from stagewire.pipeline.engine import Pipeline, raised
 from stagewire.pipeline.errors import ConfigError, InvalidMessage, Panic
-from stagewire.pipeline.message import ID_HEADER, OUR_HEADERS, Message, Packet
+from stagewire.pipeline.message import ID_HEADER, NESTED_HEADER, OUR_HEADERS, Message, Packet
 from stagewire.pipeline.results import Continue, Drop, Fail, StageResult
 from stagewire.pipeline.run import current_run
 from stagewire.pipeline.stage import Role, role_of
-from stagewire.runtime.core.deadlocks import waiting_on
+from stagewire.runtime.core.deadlocks import MAX_CHAIN, waiting_on
 from stagewire.runtime.core.failures import note_failure
 from stagewire.runtime.core.on_end import abandon, end_claims, run_endings
 from stagewire.runtime.core.records import Work
@@ -30,6 +33,7 @@ from stagewire.runtime.support.logs import log
 from stagewire.runtime.support.tasks import Tasks
 
 _EXPECTED, _BATCH = "Nats-Expected-", "Nats-Batch-"
+_KEEP_ORDER = (Role.SIGN, Role.STORE, Role.GOSSIP, Role.TRANSPORT, Role.NOTIFY)
 
 
 @dataclass
@@ -49,12 +53,17 @@ class Emitter:
         self.template._run.keeps = isinstance(self.failures.strategy, ErrorRetry)
         via = behavior.transport
         self.waits_for_handler = behavior.local or bool(via and Ability.ONE_PEER in via.abilities)
+        self._filled_route = via if via and via.params else None
+        self.key_locks: defaultdict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
         self.rebuild()
 
     def rebuild(self) -> None:
         """Take up the binding's present observers."""
         self.pipeline = self.build()
         self.around_effects = self.pipeline.split(lambda stage: role_of(stage) in EFFECTS)
+        self.around_ordered = _split(self.pipeline)
+        # Whether a stage of the user's, after the first effect, could let one emit pass another.
+        self.may_reorder = len(self.around_effects[1].steps) > len(self.around_ordered[1].steps)
 
     def message(
         self,
@@ -108,7 +117,10 @@ class Emitter:
         self, message: Message[Any], context: Context, keep: bool
     ) -> StageResult:
         with waiting_on(message):
-            return await self.run(self.pipeline, message, context, keep=keep)
+            running = self.run(self.pipeline, message, context, keep=keep)
+            # Local handlers that emit run inside each other, and a new task has a new stack.
+            nested = len(message.headers.get(NESTED_HEADER, "")) >= MAX_CHAIN
+            return await (asyncio.create_task(running) if nested and _deep() else running)
 
     async def resume(self, work: Work) -> float | None:
         """Try kept work again. Returns how long to wait if it must stay in its line."""
@@ -175,12 +187,19 @@ class Emitter:
                 message = via.addressed(message)
         except BaseException as error:
             return raised("ID", error, message)
-        if self.behavior.ordering_key is not None and context._run.keeps:
+        if self.behavior.ordering_key and context._run.keeps and not context._run.key_line:
             context._run.key_line = key_line(self.behavior, message.payload)
         try:
             return await stages.run(message, context)
         except asyncio.CancelledError as error:  # It is passed on if it is meant for this task.
             return raised("cancelled", error, message)
+
+    def pinned(self, message: Message[Any], context: Context) -> Message[Any]:
+        """With the subject that its payload gives now, as its caller may reuse the payload."""
+        if self._filled_route is not None and not message.subject:
+            with suppress(Exception):  # The transport stage will tell.
+                return message.replace(subject=self._filled_route.address(message, context))
+        return message
 
     async def end(
         self,
@@ -250,6 +269,21 @@ def setup_warning(behavior: Behavior[Any], abilities: Ability, lasting_key: bool
             "keeps messages for longer: give the app a data_dir or a seed"
         )
     return ""
+
+
+def _split(pipeline: Pipeline) -> tuple[Pipeline, Pipeline]:
+    """The stages that must see one message at a time, and those that keep the order anyway."""
+    at = len(steps := pipeline.steps)
+    while at and (role_of(steps[at - 1].stage) in _KEEP_ORDER or steps[at - 1].name[0] == "<"):
+        at -= 1
+    return Pipeline.of_steps(steps[:at]), Pipeline.of_steps(steps[at:])
+
+
+def _deep() -> bool:
+    """Whether half of the stack is used up."""
+    with suppress(ValueError):
+        return bool(sys._getframe(sys.getrecursionlimit() // 2))
+    return False
 
 
 def _own_headers(headers: Mapping[str, str]) -> dict[str, str]:

@@ -3,13 +3,11 @@
 import asyncio
 from collections import deque
 from collections.abc import AsyncIterable, AsyncIterator, Iterable, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 from stagewire.pipeline.context import fresh_copy
-from stagewire.pipeline.engine import Pipeline
 from stagewire.pipeline.errors import ConfigError
-from stagewire.pipeline.results import Continue, StageResult
-from stagewire.pipeline.stage import Role, role_of
+from stagewire.pipeline.results import Continue, Fail, StageResult
 from stagewire.runtime.outbound import deferred
 from stagewire.runtime.outbound.atomic import Transaction
 from stagewire.runtime.outbound.emitter import Emitter
@@ -18,7 +16,7 @@ _IN_FLIGHT = 1024
 _BYTES_IN_FLIGHT = 16 << 20
 _BETWEEN_YIELDS = 256
 _STOPPED = "the app stopped during emit_many, after %d results"
-_KEEP_ORDER = (Role.SIGN, Role.STORE, Role.GOSSIP, Role.TRANSPORT, Role.NOTIFY)
+_Flying: TypeAlias = deque[tuple[asyncio.Task[StageResult], int]]  # each with its size
 
 
 async def emit_many(
@@ -32,9 +30,9 @@ async def emit_many(
         return [await deferred.hold(emitter, message, transaction) async for message in messages]
     if emitter.waits_for_handler:
         return [await emitter.send(message) async for message in messages]
-    singly, together = _split(emitter.pipeline)
+    singly, together = emitter.around_ordered
     results: list[StageResult] = []
-    flying: deque[tuple[asyncio.Task[StageResult], int]] = deque()
+    flying: _Flying = deque()
     room = _BYTES_IN_FLIGHT
     try:
         async for message in messages:
@@ -42,11 +40,15 @@ async def emit_many(
                 raise ConfigError(_STOPPED % len(results))
             context = fresh_copy(emitter.template)
             result = await emitter.stages(singly, message, context)
+            if isinstance(result, Fail):  # It may be kept, and must not pass those before it.
+                await _land(flying, results)
+                results.append(await emitter.end(result, message, context, keep=True))
+                room = _BYTES_IN_FLIGHT
+                await asyncio.sleep(0)
+                continue
             if type(result) is Continue:
-                rest, size = (
-                    emitter.run(together, result.message, context),
-                    len(result.message.body),
-                )
+                ready = emitter.pinned(result.message, context)
+                rest, size = emitter.run(together, ready, context), len(ready.body)
             else:
                 rest, size = emitter.end(result, message, context, keep=True), 0
             flying.append((emitter.tasks.spawn(rest, inherit=True), size))
@@ -57,9 +59,7 @@ async def emit_many(
                 task, size = flying.popleft()
                 results.append(task.result() if task.done() else await asyncio.shield(task))
                 room += size
-        for task, _ in flying:
-            results.append(task.result() if task.done() else await asyncio.shield(task))
-        flying.clear()
+        await _land(flying, results)
     except asyncio.CancelledError:
         if (caller := asyncio.current_task()) is None or caller.cancelling():
             raise
@@ -70,12 +70,10 @@ async def emit_many(
     return results
 
 
-def _split(pipeline: Pipeline) -> tuple[Pipeline, Pipeline]:
-    """The stages that must see one message at a time, and those that keep the order anyway."""
-    at = len(steps := pipeline.steps)
-    while at and (role_of(steps[at - 1].stage) in _KEEP_ORDER or steps[at - 1].name[0] == "<"):
-        at -= 1
-    return Pipeline.of_steps(steps[:at]), Pipeline.of_steps(steps[at:])
+async def _land(flying: _Flying, results: list[StageResult]) -> None:
+    for task, _ in flying:
+        results.append(task.result() if task.done() else await asyncio.shield(task))
+    flying.clear()
 
 
 async def each(payloads: Iterable[Any] | AsyncIterable[Any]) -> AsyncIterator[Any]:

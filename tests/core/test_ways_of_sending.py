@@ -1,0 +1,141 @@
+"""Emits keep their order and their values, however they are made."""
+
+import asyncio
+from contextlib import suppress
+from dataclasses import dataclass
+
+import pytest
+
+from stagewire import Behavior, Continue, Panic, Runtime
+from stagewire.behaviors import NATS, DefaultStore, ErrorPanic, JetStream
+from stagewire.testing import Network
+from support import count, inbox
+
+STORED = Behavior("go", int, emit=[NATS("go")], receive=[DefaultStore()])
+STREAMED = Behavior("go", int, emit=[JetStream("go")])
+
+
+def entries(*stages, **options):
+    return Behavior("entry", int, emit=[*stages, NATS("entries")], ordering_key=type, **options)
+
+
+def stumbles(payload, error=None):
+    """A stage that is slow for that payload, and then raises `error`, both only once."""
+    left = [payload]
+
+    async def stumble(message, context):
+        if message.payload in left:
+            left.clear()
+            await asyncio.sleep(2)
+            if error:
+                raise error
+        return Continue(message)
+
+    return stumble
+
+
+@pytest.mark.parametrize(("atomic", "named"), [(True, False), (True, True), (False, False)])
+async def test_a_local_handler_emits_to_itself_again_and_again(network, atomic, named):
+    page = Behavior("page", int, emit=[DefaultStore()], receive=[DefaultStore()], local=True)
+    app, seen = Runtime("app", [page]), []
+
+    @app.on(page, atomic=atomic, name="fetch")
+    async def fetch(message):
+        seen.append(message.payload)
+        if message.payload < 200:
+            await app.emit(page, message.payload + 1)
+
+    if named:
+        app.on(page, name="index")(asyncio.Queue().put)
+    await network.start(app)
+    await asyncio.wait_for(app.emit(page, 0), 60)
+    assert seen == list(range(201))
+    assert count(app, "ok", direction="receive") == 201
+
+
+async def test_a_caller_that_gives_up_does_not_delay_a_committed_emit(network):
+    go = Behavior("go", int, receive=[DefaultStore()], local=True)
+    app = Runtime("app", [go, entry := entries(DefaultStore(), stumbles(0))])
+    got = inbox(app, entry)
+
+    @app.on(go, atomic=True)
+    async def book(message):
+        await app.emit(entry, message.payload)
+
+    await network.start(app)
+    with suppress(TimeoutError):
+        await asyncio.wait_for(app.emit(go, 0), 1)
+    await app.emit(go, 1)
+    await network.advance(20)
+    assert [message.payload for message in got] == [0, 1]
+
+
+@pytest.mark.parametrize("go", [STORED, STREAMED])
+async def test_a_panic_of_an_atomic_handlers_emit_stops_the_app(go):
+    entry = entries(DefaultStore(), stumbles(0, OSError), on_error=ErrorPanic())
+    app = Runtime("app", [go, entry])
+
+    @app.on(go, atomic=True)
+    async def book(message):
+        await app.emit(entry, 0)
+
+    with pytest.raises(Panic):
+        async with Network(app) as network:
+            await app.emit(go, 0)
+            await network.advance(20)
+
+
+@pytest.mark.parametrize("go", [STORED, STREAMED])
+@pytest.mark.parametrize("error", [None, OSError])
+async def test_atomic_emits_of_one_key_do_not_overtake_in_a_stage(network, go, error):
+    app = Runtime("app", [go, entry := entries(DefaultStore(), stumbles(0, error))])
+    got = inbox(app, entry)
+
+    @app.on(go, atomic=True)
+    async def book(message):
+        await app.emit_many(entry, range(3))
+
+    await network.start(app)
+    await app.emit(go, 0)
+    await network.advance(20)
+    assert [message.payload for message in got] == [0, 1, 2]
+
+
+async def test_a_retry_in_emit_many_does_not_overtake_earlier_ones(network):
+    failures = [OSError()]
+
+    def check(message, context):
+        if message.payload == 2 and failures:
+            raise failures.pop()
+        return Continue(message)
+
+    got = inbox(app := Runtime("app", [entry := entries(check, DefaultStore())]), entry)
+    await network.start(app)
+    await app.emit_many(entry, range(4))
+    await network.advance(20)
+    assert [message.payload for message in got] == [0, 1, 2, 3]
+
+
+@dataclass
+class Reading:
+    room: str
+
+
+@pytest.mark.parametrize("atomic", [False, True])
+async def test_a_payload_that_is_reused_goes_where_it_said_at_its_emit(network, atomic):
+    heat = Behavior("heat", Reading, emit=[DefaultStore(), NATS("heat.{room}")])
+    got = inbox(app := Runtime("app", [STORED, heat]), heat)
+
+    def readings():
+        reading = Reading("")
+        for reading.room in ("hall", "attic"):
+            yield reading
+
+    @app.on(STORED, atomic=atomic)
+    async def measure(message):
+        await app.emit_many(heat, readings())
+
+    await network.start(app)
+    await app.emit(STORED, 0)
+    await network.advance(1)
+    assert [message.subject for message in got] == ["heat.hall", "heat.attic"]
