@@ -20,6 +20,7 @@ from typing import NamedTuple
 from stagewire.behaviors.strategies import ErrorPanic, ErrorQueue, ErrorRetry, Strategy, last_resort
 from stagewire.pipeline.abilities import STREAM, Ability
 from stagewire.pipeline.context import Context
+from stagewire.pipeline.engine import Pipeline
 from stagewire.pipeline.errors import (
     ConfigError,
     InvalidMessage,
@@ -118,7 +119,7 @@ class Verdicts:
                 work.resume, work.snapshot = resume_point(fail, context)
             work.at_ns = work.at_ns or context.clock.now_ns()
             return await self._postpone(arrival, work, 0, context)
-        past_handlers = self._past_handlers(fail, work)
+        past_handlers = self._past_handlers(fail.stage, work)
         note_failure(work, fail, context.clock.now_ns())
         work.crashes = work.parked = 0
         if context._run.message is None:  # What we had accepted must not end as it cannot be read.
@@ -127,7 +128,8 @@ class Verdicts:
         if isinstance(strategy, ErrorRetry) and not is_call(arrival, context):
             wait = strategy.delay(cause, work.attempts, context.random)
             if wait is not None:
-                work.resume, work.snapshot = resume_point(fail, context)
+                if not self._came_further(work, fail):
+                    work.resume, work.snapshot = resume_point(fail, context)
                 work.resume = work.resume or past_handlers
                 return await self._postpone(arrival, work, wait, context)
         work.resume, work.snapshot = past_handlers, b""
@@ -139,7 +141,7 @@ class Verdicts:
         delivery = arrival.delivery
         if delivery.counts_attempts or (context._run.source_keeps and not delivery.final):
             self.marks_all = self.marks_all or not delivery.counts_attempts
-            if work.attempts or work.marked:
+            if work.attempts or work.marked or self._past_handlers("", work):
                 await self.redeliveries.remember(work)
             return Ruling("retrying", Verdict.RETRY, wait)
         work.due_ns = context.clock.now_ns() + int(wait * 1e9)
@@ -194,10 +196,17 @@ class Verdicts:
             else:
                 return True
 
-    def _past_handlers(self, fail: Fail, work: Work) -> str:
+    def _came_further(self, work: Work, fail: Fail) -> bool:
+        """Whether an earlier try got past the stage that failed now, as past a `CircuitBreaker`."""
+        if (reached := work.resume.removeprefix(FROM_THE_TOP)) in ("", fail.stage):
+            return False
+        names = [*Pipeline(self.binding.behavior.receive).names, *self.binding.all_handlers()]
+        return reached in names and fail.stage in names[: names.index(reached)]
+
+    def _past_handlers(self, failed: str, work: Work) -> str:
         """A `resume` that starts from the top, and yet repeats no handler that has succeeded."""
         later = list(self.binding.all_handlers())[1:]
-        names = (fail.stage, work.resume.removeprefix(FROM_THE_TOP))
+        names = (failed, work.resume.removeprefix(FROM_THE_TOP))
         return next((FROM_THE_TOP + name for name in names if name in later), "")
 
     def _strategy(self, arrival: Arrival) -> Strategy:

@@ -5,8 +5,16 @@ import threading
 
 import pytest
 
-from stagewire import Behavior, ConfigError, Continue, Drop, MemoryTransport, Runtime
-from stagewire.behaviors import NATS, DefaultStore, ErrorQueue, ErrorRetry, JetStream, Timeout
+from stagewire import Behavior, ConfigError, Continue, Drop, MemoryTransport, Runtime, Unavailable
+from stagewire.behaviors import (
+    NATS,
+    CircuitBreaker,
+    DefaultStore,
+    ErrorQueue,
+    ErrorRetry,
+    JetStream,
+    Timeout,
+)
 from support import count, inbox, until
 
 
@@ -232,3 +240,42 @@ async def test_an_observer_that_comes_later_lets_nothing_overtake(batch):
         go_on.set()
         await until(lambda: len(got) == 20)
     assert got == list(range(20))
+
+
+@pytest.mark.parametrize("via", [NATS, JetStream])
+async def test_an_open_circuit_does_not_undo_how_far_a_message_has_come(network, via):
+    def double(message, context):
+        return Continue(message.replace(payload=message.payload * 2))
+
+    stages, retry = [CircuitBreaker(1, reset_after=5), double], ErrorRetry(backoff=1)
+    order = Behavior("order", int, emit=[via("orders")], receive=stages, on_error=retry)
+    app, mailed, billed = Runtime("app", [order]), [], []
+    app.on(order, name="mail")(lambda message: mailed.append(message.payload))
+
+    @app.on(order, name="bill")
+    async def bill(message):
+        billed.append(message.payload)
+        if len(billed) == 1:
+            raise OSError("no bank")
+
+    await network.start(app)
+    await app.emit(order, 1)
+    await network.advance(20)
+    assert (mailed, billed) == ([2], [2, 2])
+
+
+async def test_an_outage_in_one_does_not_repeat_those_before_it(network):
+    order = Behavior("order", int, emit=[JetStream("orders")])
+    app, ran = Runtime("app", [order]), []
+    app.on(order, name="mail")(lambda message: ran.append("mail"))
+
+    @app.on(order, name="bill")
+    async def bill(message):
+        ran.append("bill")
+        if ran.count("bill") == 1:
+            raise Unavailable("no bank", retry_after=1)
+
+    await network.start(app)
+    await app.emit(order, 1)
+    await network.advance(20)
+    assert ran == ["mail", "bill", "bill"]
