@@ -69,6 +69,7 @@ class Run(msgspec.Struct, kw_only=True):
     insists: bool = False  # it cannot be kept, so the send waits until the broker is back
     unattended: bool = False  # no caller will hear how it ends
     key_line: str = ""  # the outbox line of its ordering key
+    passed: Sequence[str] = ()  # stages that an earlier try got past, and that run on each
     on_id: Callable[[str], None] | None = None  # hears the ID before anything can be sent
     identified: Message[Any] | None = None
     encoded: tuple[Message[Any], Packet] | None = None

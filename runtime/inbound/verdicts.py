@@ -100,6 +100,8 @@ class Verdicts:
         work.at_ns, work.stage, work.reason = context.clock.now_ns(), result.stage, result.reason
         work.error = result.detail[:MAX_ERROR]
         if waits:
+            if past_handlers := self._past_handlers(result.stage, work):
+                work.resume, work.snapshot = past_handlers, b""
             wait = max(_LEAST_WAIT, result.retry_after or 0)
             return await self._postpone(arrival, work, wait, context)
         park(work, result, context)

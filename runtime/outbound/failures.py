@@ -107,13 +107,13 @@ def pack(work: Work, stage: str, message: Message[Any], context: Context) -> Wor
     """Write the message down as that stage gets it. Raises `InvalidMessage`."""
     run = context._run
     try:
-        if not message.body:
+        if not (message.body and message.id):
             message = run.wire.identify(message, context)
         packet = run.received or run.wire.encode(message)
     except StagewireError:
         raise
     except BaseException as error:
         raise InvalidMessage("invalid_payload", repr(contained(error))) from error
-    work.id, work.resume = message.id, stage
+    work.id, work.resume = message.id, work.resume if stage in run.passed else stage
     work.packet = Packet(packet.data, message.subject, packet.headers, message.reply_to)
     return work

@@ -42,10 +42,15 @@ def resumed(
     message = run.wire.decode(work.packet, context.schema)
     message = message.replace(id=work.id if Role.ID in roles[:at] else "", raw=b"")
     rest = pipeline.resumed_at(names[at]) if at < len(names) else Pipeline()
+    run.passed = [name for name in rest.names if name in names[:at]]
     if is_stale(message, behavior, now_ns):
         done = zip(pipeline.steps[:at], roles, strict=False)
         again = [step for step, role in done if role in (Role.ID, Role.SIGN)]
         return Pipeline.of_steps([*again, *rest.steps]), stamped_anew(message, now_ns)
-    if Role.SIGN not in roles[at:] and Role.ID not in roles[at:]:
+    if Role.SIGN in roles[at:] or Role.ID in roles[at:]:
+        return rest, message
+    if None in roles[at:]:  # A stage of the user's may yet add a header.
+        run.identified, run.encoded = message, (message, work.packet)
+    else:
         run.received = work.packet  # The bytes that were signed, and no others.
     return rest, message

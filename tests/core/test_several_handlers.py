@@ -5,7 +5,16 @@ import threading
 
 import pytest
 
-from stagewire import Behavior, ConfigError, Continue, Drop, MemoryTransport, Runtime, Unavailable
+from stagewire import (
+    Behavior,
+    ConfigError,
+    Continue,
+    Drop,
+    Fail,
+    MemoryTransport,
+    Runtime,
+    Unavailable,
+)
 from stagewire.behaviors import (
     NATS,
     CircuitBreaker,
@@ -264,7 +273,8 @@ async def test_an_open_circuit_does_not_undo_how_far_a_message_has_come(network,
     assert (mailed, billed) == ([2], [2, 2])
 
 
-async def test_an_outage_in_one_does_not_repeat_those_before_it(network):
+@pytest.mark.parametrize("later", [Fail(Unavailable("no bank", 1)), Drop("busy", retry_after=1)])
+async def test_one_that_asks_for_time_does_not_repeat_those_before_it(network, later):
     order = Behavior("order", int, emit=[JetStream("orders")])
     app, ran = Runtime("app", [order]), []
     app.on(order, name="mail")(lambda message: ran.append("mail"))
@@ -272,8 +282,7 @@ async def test_an_outage_in_one_does_not_repeat_those_before_it(network):
     @app.on(order, name="bill")
     async def bill(message):
         ran.append("bill")
-        if ran.count("bill") == 1:
-            raise Unavailable("no bank", retry_after=1)
+        return later if ran.count("bill") == 1 else None
 
     await network.start(app)
     await app.emit(order, 1)

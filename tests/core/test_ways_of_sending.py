@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import pytest
 
 from stagewire import Behavior, Continue, Panic, Runtime
-from stagewire.behaviors import NATS, DefaultStore, ErrorPanic, JetStream
+from stagewire.behaviors import NATS, CircuitBreaker, DefaultStore, ErrorPanic, JetStream, Plain
 from stagewire.testing import Network
 from support import count, inbox
 
@@ -139,3 +139,29 @@ async def test_a_payload_that_is_reused_goes_where_it_said_at_its_emit(network, 
     await app.emit(STORED, 0)
     await network.advance(1)
     assert [message.subject for message in got] == ["heat.hall", "heat.attic"]
+
+
+@pytest.mark.parametrize("wire", [{}, {"wire": Plain()}])
+@pytest.mark.parametrize("breaker", [[], [CircuitBreaker(1, reset_after=5)]])
+@pytest.mark.parametrize("place", range(4))
+async def test_an_emit_that_is_retried_twice_arrives_as_any_other(network, place, breaker, wire):
+    failures = [OSError(), OSError()]
+
+    def check(message, context):
+        if failures:
+            raise failures.pop()
+        return Continue(message)
+
+    def double(message, context):
+        return Continue(message.replace(payload=message.payload * 2))
+
+    def label(message, context):
+        return Continue(message.replace(headers=message.headers | {"Label": "red"}))
+
+    stages = [double, DefaultStore(), label]
+    stages.insert(place, check)
+    got = inbox(app := Runtime("app", [entry := entries(*breaker, *stages, **wire)]), entry)
+    await network.start(app)
+    assert (await app.emit(entry, 1)).kept
+    await network.advance(60)
+    assert [(message.payload, message.headers["Label"]) for message in got] == [(2, "red")]
