@@ -70,6 +70,7 @@ class Run(msgspec.Struct, kw_only=True):
     unattended: bool = False  # no caller will hear how it ends
     key_line: str = ""  # the outbox line of its ordering key
     passed: Sequence[str] = ()  # stages that an earlier try got past, and that run on each
+    admitted: set[object] | None = None  # breakers that let in an emit of its atomic handler
     on_id: Callable[[str], None] | None = None  # hears the ID before anything can be sent
     identified: Message[Any] | None = None
     encoded: tuple[Message[Any], Packet] | None = None

@@ -129,9 +129,13 @@ class CircuitBreakerStage:
             if len(breakers) >= _MAX_KEYS:
                 del breakers[next(iter(breakers))]
             breakers[key] = Breaker(self.policy, context.clock)
-        breaker = breakers[key]
+        breaker, admitted = breakers[key], context._run.admitted
         if not breaker.admit():
+            if admitted and breaker in admitted:  # The probe leaves only together with this one.
+                return Continue(message)
             return Fail(CircuitOpen("the circuit is open", max(breaker.retry_after, 0.25)))
+        if admitted is not None:
+            admitted.add(breaker)
         context.on_end(
             lambda end: breaker.record(None if isinstance(end, Drop) else isinstance(end, Continue))
         )

@@ -41,6 +41,7 @@ class Transaction:
         self.emits: list[Held] = []
         self.delayed: list[Work] = []
         self.failure: Fail | None = None
+        self.admitted: set[object] = set()
         self.open = True
         self.committed = False
         self.sends_first = run.source_keeps or not run.record

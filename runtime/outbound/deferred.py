@@ -29,7 +29,7 @@ async def hold(emitter: Emitter, message: Message[Any], transaction: Transaction
     if store is None and not transaction.sends_first:
         raise ConfigError(f"an atomic handler emits {message.kind}, which has no Store stage")
     context, now = fresh_copy(emitter.template), message.timestamp_ns
-    context._run.keeps = True
+    context._run.keeps, context._run.admitted = True, transaction.admitted
     if emitter.waits_for_handler and transaction.waiting is not None and transaction.open:
         transaction.waiting.enter_context(waiting_on(message))
     message = transaction.identified(message, signed=emitter.behavior.wire.signed)
@@ -67,6 +67,7 @@ async def delay(
     work.at_ns, work.due_ns = now, due_ns
     message = message.replace(timestamp_ns=emitter.stamps.at(due_ns, context.clock))
     if transaction is not None:
+        context._run.admitted = transaction.admitted
         message = transaction.identified(message, signed=emitter.behavior.wire.signed)
     result = await emitter.stages(before, message, context)
     if transaction is not None and transaction.committed:

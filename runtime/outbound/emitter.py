@@ -4,7 +4,7 @@ import asyncio
 import sys
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Coroutine, Mapping
-from contextlib import suppress
+from contextlib import AbstractAsyncContextManager, nullcontext, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -137,11 +137,21 @@ class Emitter:
             self.failures.outcomes.record(self.failures.ok, "dead_lettered", fail, None, 1)
             return None
         try:
-            await self.run(pipeline, message, context, prior=work)
+            async with self._turn_of(work, message):
+                await self.run(pipeline, message, context, prior=work)
         except Panic as panic:
             self.status.panic(panic)
         stays = work.line and work.due_ns != before
         return max(0.0, (work.due_ns - clock.now_ns()) / 1e9) if stays else None
+
+    def _turn_of(self, work: Work, message: Message[Any]) -> AbstractAsyncContextManager[None]:
+        """Kept emits resume many at once, so those of one key could pass each other."""
+        behavior = self.behavior
+        at_risk = (self.may_reorder or self.waits_for_handler) and not behavior.local
+        if behavior.ordering_key is None or not at_risk:
+            return nullcontext()
+        # A line has locks of its own, since others hold theirs while they wait for the line.
+        return self.key_locks[f"{work.line} {key_line(behavior, message.payload)}"]
 
     async def run(
         self,

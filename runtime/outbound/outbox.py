@@ -98,7 +98,9 @@ class Outbox:
         transport, run = self._transports.started.get(route.transport), context._run
         if transport is not None and not run.keeps:
             return transport.send(route, packet)
-        if run.key_line and not self._transports.abilities(route.transport) & _IN_ORDER_ANYWAY:
+        # Those that insist wait side by side, and not in a line.
+        anyway = Ability.ONE_PEER if run.insists else _IN_ORDER_ANYWAY
+        if run.key_line and not self._transports.abilities(route.transport) & anyway:
             return self._send_alone(route, packet, run)
         return self._send_in_turn(route, packet, run)
 
@@ -227,16 +229,18 @@ class Outbox:
         """Send in order. Returns how long to wait, if one must stay."""
         if (early := (works[0].due_ns - self._clock.now_ns()) / 1e9) > 0:
             await self._clock.sleep(early)
-        waits = await asyncio.gather(*(self._send_one(work) for work in works))
+        waits = await asyncio.gather(*(self._send_one(work, line) for work in works))
         await self.store.remove([w for w, wait in zip(works, waits, strict=True) if wait is None])
         wait = next((wait for wait in waits if wait is not None), None)
         if wait is None and line.flowing is None:
             line.flowing = asyncio.Event()
         return wait
 
-    async def _send_one(self, work: Work) -> float | None:
+    async def _send_one(self, work: Work, line: _Line) -> float | None:
         if (resume := self._resumer(work.kind)) is not None:
-            return await resume(work)
+            wait = await resume(work)
+            line.broken = line.broken or wait is not None  # Any stage may have failed.
+            return wait
         log.warning("the outbox holds a %s, and no behavior here sends that kind", work.kind)
         letter = msgspec.structs.replace(work, number=0, line="", dead=True, reason="unknown_kind")
         await self._table.save(letter)

@@ -1,5 +1,6 @@
 """Where a kept emit goes on, and as which message."""
 
+from itertools import takewhile
 from typing import Any
 
 from stagewire.behaviors import assemble
@@ -46,7 +47,9 @@ def resumed(
     if is_stale(message, behavior, now_ns):
         done = zip(pipeline.steps[:at], roles, strict=False)
         again = [step for step, role in done if role in (Role.ID, Role.SIGN)]
-        return Pipeline.of_steps([*again, *rest.steps]), stamped_anew(message, now_ns)
+        probes = list(takewhile(lambda step: step.name[0] == "<", rest.steps))  # They go first.
+        steps = [*probes, *again, *rest.steps[len(probes) :]]
+        return Pipeline.of_steps(steps), stamped_anew(message, now_ns)
     if Role.SIGN in roles[at:] or Role.ID in roles[at:]:
         return rest, message
     if None in roles[at:]:  # A stage of the user's may yet add a header.

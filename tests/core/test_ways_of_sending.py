@@ -5,9 +5,11 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 import pytest
+from opentelemetry.sdk.trace import TracerProvider
 
-from stagewire import Behavior, Continue, Panic, Runtime
+from stagewire import Behavior, Continue, Panic, Runtime, Unavailable
 from stagewire.behaviors import NATS, CircuitBreaker, DefaultStore, ErrorPanic, JetStream, Plain
+from stagewire.runtime.telemetry.tracing import trace
 from stagewire.testing import Network
 from support import count, inbox
 
@@ -165,3 +167,58 @@ async def test_an_emit_that_is_retried_twice_arrives_as_any_other(network, place
     assert (await app.emit(entry, 1)).kept
     await network.advance(60)
     assert [(message.payload, message.headers["Label"]) for message in got] == [(2, "red")]
+
+
+async def test_a_traced_emit_outlasts_a_long_outage(network):
+    entry = entries(DefaultStore())
+    shop, got = Runtime("shop", [entry]), inbox(office := Runtime("office", [entry]), entry)
+    trace(shop, TracerProvider(shutdown_on_exit=False))
+    await network.start(shop, office)
+    network.partition(shop)
+    await shop.emit(entry, 1)
+    await network.advance(160)  # So that it is stamped anew.
+    network.heal()
+    await network.advance(20)
+    assert [message.payload for message in got] == [1]
+    assert not any(tally.stage == "ID" for tally in shop.outcomes())
+
+
+async def test_all_emits_of_an_atomic_handler_probe_a_circuit_together(network):
+    entry = entries(CircuitBreaker(1, reset_after=1), stumbles(0, OSError), DefaultStore())
+    got = inbox(app := Runtime("app", [STORED, entry]), entry)
+
+    @app.on(STORED, atomic=True)
+    async def book(message):
+        await app.emit_many(entry, range(3))
+
+    await network.start(app)
+    await app.emit(STORED, 0)
+    await network.advance(20)
+    assert [message.payload for message in got] == [0, 1, 2]
+
+
+@pytest.mark.parametrize("error", [None, OSError])
+async def test_delayed_emits_of_one_key_do_not_overtake_in_a_stage(network, error):
+    entry = entries(DefaultStore(), stumbles(0, error))
+    got = inbox(app := Runtime("app", [entry]), entry)
+    await network.start(app)
+    for n in range(3):
+        await app.emit(entry, n, delay=1)
+    await network.advance(20)
+    assert [message.payload for message in got] == [0, 1, 2]
+
+
+async def test_a_stage_that_fails_in_the_outbox_holds_back_the_rest(network):
+    failures = [0, 1, 2, 3, 2]
+
+    def check(message, context):
+        if message.payload in failures:
+            failures.remove(message.payload)
+            raise Unavailable("no token")
+        return Continue(message)
+
+    got = inbox(app := Runtime("app", [entry := entries(DefaultStore(), check)]), entry)
+    await network.start(app)
+    await app.emit_many(entry, range(4))
+    await network.advance(20)
+    assert [message.payload for message in got] == [0, 1, 2, 3]
