@@ -61,7 +61,7 @@ class Failures:
         keep = keep and (unattended or not isinstance(cause, InvalidMessage))
         try:
             if keep and wait is not None:
-                await self._postpone(pack(work, fail.stage, message, context), fail, wait, context)
+                await self._postpone(work, message, fail, wait, context)
                 status = "retrying"
             elif keep and isinstance(final, ErrorQueue):
                 await self.bury(pack(work, fail.stage, message, context), fail)
@@ -85,11 +85,15 @@ class Failures:
         work.saves = letter.saves
         await self.dead_letters.announce(self.binding, letter, fail)
 
-    async def _postpone(self, work: Work, fail: Fail, wait: float, context: Context) -> None:
+    async def _postpone(
+        self, work: Work, message: Message[Any], fail: Fail, wait: float, context: Context
+    ) -> None:
+        resumed_at = work.resume
+        pack(work, fail.stage, message, context)
         via, due_ns = self.binding.behavior.transport, context.clock.now_ns() + int(wait * 1e9)
         work.due_ns = due_ns + (due_ns == work.due_ns)  # A new time is the sign that it stays.
         if work.line:
-            if not isinstance(fail.cause, Unavailable):
+            if work.resume != resumed_at or not isinstance(fail.cause, Unavailable):
                 await self.outbox.store.save(work)
             return
         line, run = "", context._run

@@ -8,7 +8,15 @@ import pytest
 from opentelemetry.sdk.trace import TracerProvider
 
 from stagewire import Behavior, Continue, Panic, Runtime, Unavailable
-from stagewire.behaviors import NATS, CircuitBreaker, DefaultStore, ErrorPanic, JetStream, Plain
+from stagewire.behaviors import (
+    NATS,
+    CircuitBreaker,
+    ContentKeyStore,
+    DefaultStore,
+    ErrorPanic,
+    JetStream,
+    Plain,
+)
 from stagewire.runtime.telemetry.tracing import trace
 from stagewire.testing import Network
 from support import count, inbox
@@ -222,3 +230,15 @@ async def test_a_stage_that_fails_in_the_outbox_holds_back_the_rest(network):
     await app.emit_many(entry, range(4))
     await network.advance(20)
     assert [message.payload for message in got] == [0, 1, 2, 3]
+
+
+async def test_a_retry_that_meets_an_outage_is_not_stored_again(network):
+    entry = entries(stumbles(1, OSError), ContentKeyStore(), content_key=str)
+    shop, got = Runtime("shop", [entry]), inbox(office := Runtime("office", [entry]), entry)
+    await network.start(shop, office)
+    network.partition(shop)
+    await shop.emit(entry, 1)
+    await network.advance(160)
+    network.heal()
+    await network.advance(20)
+    assert [message.payload for message in got] == [1]
