@@ -22,6 +22,9 @@ _SIZES = (1, 4, 16, *range(32, 513, 32))  # Few, so that SQLite compiles few sta
 _IDS_KEPT = 10  # Pruned IDs are remembered up to this many times the cap.
 _IN_LIST = "WHERE seq IN (SELECT value FROM json_each(?))"
 _UNFINISHED = "inbox IS NOT NULL OR outbox IS NOT NULL"
+# An emit that failed and is kept nowhere, so that its caller may emit the same fact again.
+_GIVEN_UP = """unsent IS 'failed' AND NOT handled
+    AND NOT EXISTS (SELECT 1 FROM work WHERE id = m.id AND kind = m.kind)"""
 _STORED = """seq, kind, id, from_id, timestamp_ns, priority, content_key, data, emitted,
     CASE WHEN inbox IS NOT NULL THEN 'handling' WHEN outbox IS NOT NULL THEN 'sending'
          WHEN handled THEN 'handled' ELSE coalesce(unsent, 'stored') END"""
@@ -198,7 +201,8 @@ class Messages:
             update = f"UPDATE messages SET {change}, place = max(place, ?) WHERE seq = ?"
             execute(update, (self._owner, row.place, seq))
             return seq
-        query = "SELECT 1 FROM messages WHERE kind = ? AND content_key = ?"
+        query = "SELECT 1 FROM messages AS m WHERE kind = ? AND content_key = ?"
+        query += f" AND NOT ({_GIVEN_UP})" if row.emitted else ""
         if row.unique_content and execute(query, (row.kind, row.content_key)).fetchone():
             return "content_exists"
         over = _count(connection) + 1 - self._cap if self._cap else 0

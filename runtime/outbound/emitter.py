@@ -13,7 +13,7 @@ from stagewire.behaviors.behavior import Behavior
 from stagewire.behaviors.strategies import ErrorRetry
 from stagewire.pipeline.abilities import Ability
 from stagewire.pipeline.context import Context, fresh_copy
-from stagewire.pipeline.engine import Pipeline, raised
+from stagewire.pipeline.engine import Pipeline, Step, raised
 from stagewire.pipeline.errors import ConfigError, InvalidMessage, Panic
 from stagewire.pipeline.message import ID_HEADER, NESTED_HEADER, OUR_HEADERS, Message, Packet
 from stagewire.pipeline.results import Continue, Drop, Fail, StageResult
@@ -33,6 +33,7 @@ from stagewire.runtime.support.logs import log
 from stagewire.runtime.support.tasks import Tasks
 
 _EXPECTED, _BATCH = "Nats-Expected-", "Nats-Batch-"
+_NAMING = (Role.ID, Role.CONTENT_KEY)
 _KEEP_ORDER = (Role.SIGN, Role.STORE, Role.GOSSIP, Role.TRANSPORT, Role.NOTIFY)
 
 
@@ -137,18 +138,21 @@ class Emitter:
             self.failures.outcomes.record(self.failures.ok, "dead_lettered", fail, None, 1)
             return None
         try:
-            async with self._turn_of(work, message):
+            async with self._turn_of(work, pipeline, message):
                 await self.run(pipeline, message, context, prior=work)
         except Panic as panic:
             self.status.panic(panic)
         stays = work.line and work.due_ns != before
         return max(0.0, (work.due_ns - clock.now_ns()) / 1e9) if stays else None
 
-    def _turn_of(self, work: Work, message: Message[Any]) -> AbstractAsyncContextManager[None]:
+    def _turn_of(
+        self, work: Work, rest: Pipeline, message: Message[Any]
+    ) -> AbstractAsyncContextManager[None]:
         """Kept emits resume many at once, so those of one key could pass each other."""
         behavior = self.behavior
-        at_risk = (self.may_reorder or self.waits_for_handler) and not behavior.local
-        if behavior.ordering_key is None or not at_risk:
+        if behavior.ordering_key is None or behavior.local:
+            return nullcontext()
+        if not self.waits_for_handler and all(map(_keeps_order, rest.steps)):
             return nullcontext()
         # A line has locks of its own, since others hold theirs while they wait for the line.
         return self.key_locks[f"{work.line} {key_line(behavior, message.payload)}"]
@@ -281,10 +285,14 @@ def setup_warning(behavior: Behavior[Any], abilities: Ability, lasting_key: bool
     return ""
 
 
+def _keeps_order(step: Step, roles: tuple[Role, ...] = (*_NAMING, *_KEEP_ORDER)) -> bool:
+    return role_of(step.stage) in roles or step.name[0] == "<"
+
+
 def _split(pipeline: Pipeline) -> tuple[Pipeline, Pipeline]:
     """The stages that must see one message at a time, and those that keep the order anyway."""
     at = len(steps := pipeline.steps)
-    while at and (role_of(steps[at - 1].stage) in _KEEP_ORDER or steps[at - 1].name[0] == "<"):
+    while at and _keeps_order(steps[at - 1], _KEEP_ORDER):
         at -= 1
     return Pipeline.of_steps(steps[:at]), Pipeline.of_steps(steps[at:])
 

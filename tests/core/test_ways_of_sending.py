@@ -13,6 +13,7 @@ from stagewire.behaviors import (
     CircuitBreaker,
     ContentKeyStore,
     DefaultStore,
+    ErrorLog,
     ErrorPanic,
     JetStream,
     Plain,
@@ -216,7 +217,8 @@ async def test_delayed_emits_of_one_key_do_not_overtake_in_a_stage(network, erro
     assert [message.payload for message in got] == [0, 1, 2]
 
 
-async def test_a_stage_that_fails_in_the_outbox_holds_back_the_rest(network):
+@pytest.mark.parametrize("store_first", [False, True])
+async def test_a_stage_that_fails_in_the_outbox_holds_back_the_rest(network, store_first):
     failures = [0, 1, 2, 3, 2]
 
     def check(message, context):
@@ -225,7 +227,8 @@ async def test_a_stage_that_fails_in_the_outbox_holds_back_the_rest(network):
             raise Unavailable("no token")
         return Continue(message)
 
-    got = inbox(app := Runtime("app", [entry := entries(DefaultStore(), check)]), entry)
+    entry = entries(DefaultStore(), check) if store_first else entries(check, DefaultStore())
+    got = inbox(app := Runtime("app", [entry]), entry)
     await network.start(app)
     await app.emit_many(entry, range(4))
     await network.advance(20)
@@ -242,3 +245,13 @@ async def test_a_retry_that_meets_an_outage_is_not_stored_again(network):
     network.heal()
     await network.advance(20)
     assert [message.payload for message in got] == [1]
+
+
+async def test_a_fact_whose_emit_failed_can_be_emitted_again(network):
+    entry = entries(ContentKeyStore(), stumbles(1, OSError), content_key=str, on_error=ErrorLog())
+    got = inbox(app := Runtime("app", [entry]), entry)
+    await network.start(app)
+    results = [await app.emit(entry, 1) for _ in range(3)]
+    await network.advance(1)
+    assert [type(result).__name__ for result in results] == ["Fail", "Continue", "Drop"]
+    assert len(got) == 1
