@@ -138,21 +138,19 @@ class Emitter:
             self.failures.outcomes.record(self.failures.ok, "dead_lettered", fail, None, 1)
             return None
         try:
-            async with self._turn_of(work, pipeline, message):
+            async with self._turn_of(work, message):
                 await self.run(pipeline, message, context, prior=work)
         except Panic as panic:
             self.status.panic(panic)
         stays = work.line and work.due_ns != before
         return max(0.0, (work.due_ns - clock.now_ns()) / 1e9) if stays else None
 
-    def _turn_of(
-        self, work: Work, rest: Pipeline, message: Message[Any]
-    ) -> AbstractAsyncContextManager[None]:
+    def _turn_of(self, work: Work, message: Message[Any]) -> AbstractAsyncContextManager[None]:
         """Kept emits resume many at once, so those of one key could pass each other."""
         behavior = self.behavior
         if behavior.ordering_key is None or behavior.local:
             return nullcontext()
-        if not self.waits_for_handler and all(map(_keeps_order, rest.steps)):
+        if not self.waits_for_handler and all(map(_keeps_order, self.pipeline.steps)):
             return nullcontext()
         # A line has locks of its own, since others hold theirs while they wait for the line.
         return self.key_locks[f"{work.line} {key_line(behavior, message.payload)}"]

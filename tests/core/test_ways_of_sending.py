@@ -218,8 +218,9 @@ async def test_delayed_emits_of_one_key_do_not_overtake_in_a_stage(network, erro
 
 
 @pytest.mark.parametrize("store_first", [False, True])
-async def test_a_stage_that_fails_in_the_outbox_holds_back_the_rest(network, store_first):
-    failures = [0, 1, 2, 3, 2]
+@pytest.mark.parametrize("failing", [(0, 1, 2, 3, 2), (0, 2)])
+async def test_a_stage_that_fails_in_the_outbox_holds_back_the_rest(network, failing, store_first):
+    failures = list(failing)
 
     def check(message, context):
         if message.payload in failures:
