@@ -71,6 +71,7 @@ class Run(msgspec.Struct, kw_only=True):
     key_line: str = ""  # the outbox line of its ordering key
     passed: Sequence[str] = ()  # stages that an earlier try got past, and that run on each
     admitted: set[object] | None = None  # breakers that let in an emit of its atomic handler
+    held_back: bool = False  # earlier emits still wait, so its transport was not tried
     on_id: Callable[[str], None] | None = None  # hears the ID before anything can be sent
     identified: Message[Any] | None = None
     encoded: tuple[Message[Any], Packet] | None = None

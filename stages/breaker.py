@@ -129,7 +129,8 @@ class CircuitBreakerStage:
             if len(breakers) >= _MAX_KEYS:
                 del breakers[next(iter(breakers))]
             breakers[key] = Breaker(self.policy, context.clock)
-        breaker, admitted = breakers[key], context._run.admitted
+        breaker, run = breakers[key], context._run
+        admitted = run.admitted
         if not breaker.admit():
             if admitted and breaker in admitted:  # The probe leaves only together with this one.
                 return Continue(message)
@@ -137,6 +138,8 @@ class CircuitBreakerStage:
         if admitted is not None:
             admitted.add(breaker)
         context.on_end(
-            lambda end: breaker.record(None if isinstance(end, Drop) else isinstance(end, Continue))
+            lambda end: breaker.record(
+                None if run.held_back or isinstance(end, Drop) else isinstance(end, Continue)
+            )
         )
         return Continue(message)

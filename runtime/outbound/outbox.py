@@ -161,7 +161,9 @@ class Outbox:
         while True:
             try:
                 if self.lines and run.keeps:
+                    run.held_back = True
                     await self._wait_for_turn(run.key_line, self.line_of(route, packet.address))
+                    run.held_back = False
                 await transport.send(route, packet)
                 if run.keeps and Ability.DURABLE not in transport.abilities:
                     await transport.flush()

@@ -256,3 +256,17 @@ async def test_a_fact_whose_emit_failed_can_be_emitted_again(network):
     await network.advance(1)
     assert [type(result).__name__ for result in results] == ["Fail", "Continue", "Drop"]
     assert len(got) == 1
+
+
+async def test_new_emits_do_not_keep_a_circuit_open_on_the_outbox(network):
+    stages = [CircuitBreaker(1, reset_after=0.2), DefaultStore(), NATS("entries")]
+    entry = Behavior("entry", int, emit=stages)
+    shop, got = Runtime("shop", [entry]), inbox(office := Runtime("office", [entry]), entry)
+    await network.start(shop, office)
+    network.partition(shop)
+    await shop.emit(entry, 0)
+    network.heal()
+    for n in range(1, 300):
+        await asyncio.sleep(0.003)
+        await shop.emit(entry, n)
+    assert len(got) > 20
