@@ -20,13 +20,14 @@ from stagewire.testing.search import shrunk, trials
 from stagewire.testing.sights import first_difference
 from stagewire.testing.stand_ins import StandIns
 from stagewire.testing.subject import SIDES, Subject
-from stagewire.testing.traffic import Traffic
+from stagewire.testing.traffic import Send, Traffic
 from stagewire.testing.trial import Trial
 
 if TYPE_CHECKING:
     from hypothesis.strategies import SearchStrategy
 
 _SHRINKING = 30  # trials
+_COPIES = 12
 
 
 @dataclass(frozen=True)
@@ -75,6 +76,10 @@ def swaps(subject: Subject, payloads: Payloads, examples: int, seed: int) -> lis
     tried = list(trials(subject, payloads, examples, seed))
     for trial in tried:
         coverage.add(trial)
+    sent = {repr(s.payload): s for t in tried for s in t.traffic.sends if s.how == "honest"}
+    handled = {repr(message.payload) for trial in tried for message in trial.handled}
+    some = sorted(sent, key=lambda text: text not in handled)[: min(2 * examples, _COPIES)]
+    tried += [Trial(subject, _after_copies(sent[text].payload)) for text in some]
     for side in SIDES:
         for at, (first, second) in enumerate(pairwise(subject.steps(side))):
             pair = (subject.behavior.kind, side, (first.name, second.name))
@@ -118,6 +123,12 @@ def commute(
     if found := _told_apart(trials(subject, made, examples, seed), other, side, made):
         return Commutation(f"{names} do not commute (seed {seed}).\n\n{found[1]}", found[2])
     return Commutation(f"{names} commute, as far as was tried.")
+
+
+def _after_copies(payload: Any) -> Traffic:
+    """A stage that counts copies, as it stands ahead of dedupe, has less left for the rest."""
+    copies, more = Send("copied", times=_COPIES), Send("honest", payload, times=_COPIES)
+    return Traffic((Send("honest", payload), copies, more))
 
 
 def _told_apart(

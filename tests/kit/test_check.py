@@ -282,6 +282,20 @@ def test_orders_maps_each_pair_of_neighbours(monkeypatch):
     assert row.items() >= {"kind": "count", "direction": "emit", "stages": ["ID", "NATS"]}.items()
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_orders_sees_that_a_budget_must_not_pay_for_copies(seed):
+    def charge(message, context):
+        spent = context.memory("spent", list)
+        if len(spent) >= 5:
+            return Drop("no_credit")
+        spent.append(message.id)
+        return Continue(message)
+
+    behavior = Behavior("job", int, emit=[dsl.NATS("jobs")], receive=[charge])
+    verdicts = {row.stages: row.verdict for row in orders(behavior, examples=2, seed=seed)}
+    assert verdicts["IDDedupe", "charge"] == "matters"
+
+
 def test_only_strategies_need_hypothesis():
     program = """
 import sys, stagewire, stagewire.testing, stagewire.testing.conformance
