@@ -27,7 +27,8 @@ if TYPE_CHECKING:
     from hypothesis.strategies import SearchStrategy
 
 _SHRINKING = 30  # trials
-_COPIES = 12
+_COPY_TRIALS = 12
+_COPIES = 12  # in each of those
 
 
 @dataclass(frozen=True)
@@ -76,10 +77,8 @@ def swaps(subject: Subject, payloads: Payloads, examples: int, seed: int) -> lis
     tried = list(trials(subject, payloads, examples, seed))
     for trial in tried:
         coverage.add(trial)
-    sent = {repr(s.payload): s for t in tried for s in t.traffic.sends if s.how == "honest"}
-    handled = {repr(message.payload) for trial in tried for message in trial.handled}
-    some = sorted(sent, key=lambda text: text not in handled)[: min(2 * examples, _COPIES)]
-    tried += [Trial(subject, _after_copies(sent[text].payload)) for text in some]
+    some = _payloads_in(tried)[: min(2 * examples, _COPY_TRIALS)]
+    tried += [Trial(subject, _after_copies(payload)) for payload in some]
     for side in SIDES:
         for at, (first, second) in enumerate(pairwise(subject.steps(side))):
             pair = (subject.behavior.kind, side, (first.name, second.name))
@@ -123,6 +122,13 @@ def commute(
     if found := _told_apart(trials(subject, made, examples, seed), other, side, made):
         return Commutation(f"{names} do not commute (seed {seed}).\n\n{found[1]}", found[2])
     return Commutation(f"{names} commute, as far as was tried.")
+
+
+def _payloads_in(tried: list[Trial]) -> list[Any]:
+    """Each honest one once, and first those that reached the handler."""
+    sent = {repr(s.payload): s for t in tried for s in t.traffic.sends if s.how == "honest"}
+    handled = {repr(message.payload) for trial in tried for message in trial.handled}
+    return [sent[text].payload for text in sorted(sent, key=lambda text: text not in handled)]
 
 
 def _after_copies(payload: Any) -> Traffic:
