@@ -30,7 +30,7 @@ from stagewire.runtime.service import Service
 from stagewire.runtime.settings import Limits
 from stagewire.runtime.transports.base import Delivery, Transport, Verdict
 from stagewire.runtime.transports.memory import MemoryTransport
-from stagewire.runtime.transports.nats.server import EmbeddedServer
+from stagewire.runtime.transports.nats.server.embedded import EmbeddedServer
 
 PipelineContext = Context  # its name in the nara design
 

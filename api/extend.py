@@ -31,7 +31,7 @@ from stagewire.stages.rate_limit import Budgets
 from stagewire.stages.shared_breaker import with_breaker
 
 if TYPE_CHECKING:
-    from stagewire.runtime.transports.nats.kv import Bucket
+    from stagewire.runtime.transports.nats.kv.bucket import Bucket
 
 __all__ = [
     "SUBJECT",
@@ -103,6 +103,6 @@ if not TYPE_CHECKING:
     def __getattr__(name: str) -> Any:
         if name != "Bucket":
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        from stagewire.runtime.transports.nats.kv import Bucket  # It loads the NATS client.
+        from stagewire.runtime.transports.nats.kv.bucket import Bucket  # It loads the NATS client.
 
         return Bucket

@@ -37,7 +37,7 @@ from stagewire.runtime.settings import Options, Settings
 
 if TYPE_CHECKING:
     from stagewire.runtime.gossip.gossiper import Gossiper
-    from stagewire.runtime.transports.nats.kv import Bucket
+    from stagewire.runtime.transports.nats.kv.bucket import Bucket
 
 log = logging.getLogger("stagewire")
 

@@ -1,6 +1,6 @@
 """The released path of `stagewire.EmbeddedServer`, which programs still import."""
 
-from stagewire.runtime.transports.nats.server import (
+from stagewire.runtime.transports.nats.server.embedded import (
     Addresses,
     EmbeddedServer,
     find_binary,

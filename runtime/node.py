@@ -21,15 +21,15 @@ from stagewire.pipeline.run import Run, current_run
 from stagewire.pipeline.schema import Schema
 from stagewire.pipeline.stage import Role
 from stagewire.runtime.calls.calls import Calls, ReplyStage
+from stagewire.runtime.calls.deadlock_notices import Rings
 from stagewire.runtime.calls.replies import Replies
-from stagewire.runtime.calls.rings import Rings
 from stagewire.runtime.core.binding import Binding
-from stagewire.runtime.core.crew import Crew
 from stagewire.runtime.core.deadlocks import Waits
 from stagewire.runtime.core.marks import Marks
 from stagewire.runtime.core.outcomes import Outcomes
 from stagewire.runtime.core.records import IN_A_STREAM, Work
 from stagewire.runtime.core.status import Status
+from stagewire.runtime.core.workers import Crew
 from stagewire.runtime.inbound.arrival import HandedIn
 from stagewire.runtime.inbound.handler import HandlerStage
 from stagewire.runtime.inbound.receiver import Receiver

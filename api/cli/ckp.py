@@ -18,7 +18,7 @@ from stagewire.protocols.ckp import scaffold
 from stagewire.protocols.ckp.command import kernel_on_stdout, parse_data
 from stagewire.protocols.ckp.kernel import FILE, TYPES
 from stagewire.protocols.ckp.processor import serial_flag
-from stagewire.runtime.transports.nats.server import EmbeddedServer, running_server
+from stagewire.runtime.transports.nats.server.embedded import EmbeddedServer, running_server
 
 _PRIVATE = ".stagewire"  # in a kernel's folder: the data of its private server
 _STARTING = 10  # the seconds that `call` waits for that server

@@ -37,7 +37,7 @@ from stagewire.runtime.app import Runtime
 from stagewire.runtime.service import Service
 from stagewire.runtime.support.files import decode_text
 from stagewire.runtime.support.json_text import parse_json
-from stagewire.runtime.transports.nats.server import running_server
+from stagewire.runtime.transports.nats.server.embedded import running_server
 
 _PATIENCE = 10.0  # seconds, for what may be starting at the same time
 

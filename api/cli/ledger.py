@@ -23,7 +23,7 @@ from stagewire.runtime.telemetry.views import by_codec, redacted
 from stagewire.runtime.transports.registry import Transports
 
 if TYPE_CHECKING:
-    from stagewire.runtime.transports.nats.dead_stream import DeadStream
+    from stagewire.runtime.transports.nats.jetstream.dead_stream import DeadStream
 
 T = TypeVar("T")
 

@@ -13,7 +13,7 @@ from stagewire.cli.options import app_argument, http_option, websocket_options
 from stagewire.cli.serving import log_to_stderr, own_broker, serve, websocket
 from stagewire.cli.supervisor import HANDOVER, Supervisor, take_over
 from stagewire.runtime.app import Runtime
-from stagewire.runtime.transports.nats.server import EmbeddedServer
+from stagewire.runtime.transports.nats.server.embedded import EmbeddedServer
 
 
 @click.command()

@@ -20,7 +20,11 @@ from stagewire.behaviors.strategies import ErrorQueue, last_resort
 from stagewire.pipeline.errors import ConfigError
 from stagewire.runtime.app import Runtime
 from stagewire.runtime.support.logs import log
-from stagewire.runtime.transports.nats.server import Addresses, EmbeddedServer, running_server
+from stagewire.runtime.transports.nats.server.embedded import (
+    Addresses,
+    EmbeddedServer,
+    running_server,
+)
 
 T = TypeVar("T")
 
@@ -160,7 +164,7 @@ def websocket(private: str | None) -> Iterator[str | None]:
             "open the port on that server, as with `stagewire broker --ws-port`"
         )
     else:
-        from stagewire.runtime.transports.nats.websocket import websocket_to
+        from stagewire.runtime.transports.nats.connection.websocket import websocket_to
 
         with websocket_to(private, port, origins) as url:
             yield url

@@ -26,8 +26,8 @@ from stagewire.pipeline.message import (
 from stagewire.pipeline.results import Continue, Drop, Fail, StageResult
 from stagewire.pipeline.run import current_run
 from stagewire.pipeline.stage import Answer
+from stagewire.runtime.calls.deadlock_notices import NOTICE, Rings
 from stagewire.runtime.calls.replies import Replies, needs_inbox
-from stagewire.runtime.calls.rings import NOTICE, Rings
 from stagewire.runtime.core.deadlocks import Waits, waiting_on
 from stagewire.runtime.core.outcomes import Outcomes
 from stagewire.runtime.inbound.arrival import HandedIn

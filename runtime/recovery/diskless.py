@@ -25,7 +25,7 @@ from stagewire.runtime.transports.registry import Transports
 from stagewire.stages.addresses import safe_name
 
 if TYPE_CHECKING:
-    from stagewire.runtime.transports.nats.dead_stream import DeadStream
+    from stagewire.runtime.transports.nats.jetstream.dead_stream import DeadStream
 
 _FOR_ANOTHER_HOST = 5.0
 _TRIM_EVERY = 0.25
@@ -39,7 +39,7 @@ def stream_route(behavior: Behavior[Any]) -> Route | None:
 
 
 async def dead_stream(transports: Transports, beside: Route) -> "DeadStream":
-    from stagewire.runtime.transports.nats.dead_stream import DeadStream
+    from stagewire.runtime.transports.nats.jetstream.dead_stream import DeadStream
 
     return await DeadStream.of(transports, beside)
 

@@ -12,14 +12,14 @@ from stagewire.runtime.keys.peers import Peers
 from stagewire.runtime.settings import Settings
 from stagewire.runtime.transports.base import Deliver, Transport, Unsubscribe
 from stagewire.runtime.transports.memory import MemoryTransport
-from stagewire.runtime.transports.nats.kv_state import KVState
+from stagewire.runtime.transports.nats.kv.state import KVState
 from stagewire.stages.jetstream import JetStreamStage
 from stagewire.stages.mqtt import MQTTStage
 from stagewire.stages.partitions import unpartitioned
 from stagewire.stages.transport import MeshOnlyStage, NATSStage
 
 if TYPE_CHECKING:
-    from stagewire.runtime.transports.nats.kv import Bucket
+    from stagewire.runtime.transports.nats.kv.bucket import Bucket
 
 log = logging.getLogger("stagewire")
 
@@ -55,7 +55,7 @@ class Transports:
         return Ability.NONE if transport is None else transport.abilities
 
     async def bucket(self, name: str, **config: Any) -> "Bucket":
-        from stagewire.runtime.transports.nats.kv import Bucket
+        from stagewire.runtime.transports.nats.kv.bucket import Bucket
 
         return await Bucket.open(await self.get("nats"), name, **config)
 
@@ -85,12 +85,12 @@ class Transports:
         # Imported here, so that an app loads only the client libraries that it uses.
         settings = self._settings
         if name == "nats":
-            from stagewire.runtime.transports.nats.core import NATSTransport
+            from stagewire.runtime.transports.nats.connection.transport import NATSTransport
 
             return NATSTransport(settings, _url(settings.nats, "nats", "nats://127.0.0.1:4222"))
         if name == "jetstream":
-            from stagewire.runtime.transports.nats.core import NATSTransport
-            from stagewire.runtime.transports.nats.partitioned import PartitionedStreams
+            from stagewire.runtime.transports.nats.connection.transport import NATSTransport
+            from stagewire.runtime.transports.nats.partitions.transport import PartitionedStreams
 
             nats = await self.get("nats")
             return PartitionedStreams(nats) if isinstance(nats, NATSTransport) else _Borrowed(nats)

@@ -11,7 +11,7 @@ import pytest
 
 from stagewire import Runtime
 from stagewire.protocols import beamline
-from stagewire.runtime.transports.nats.kv_state import KVState
+from stagewire.runtime.transports.nats.kv.state import KVState
 from support import count, until
 
 ASSIGN = "caf.exec.assign.v1"

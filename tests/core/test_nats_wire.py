@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from stagewire import Behavior, Runtime
 from stagewire.behaviors import NATS, Plain
-from stagewire.runtime.transports.nats.parser import MessageParser
+from stagewire.runtime.transports.nats.connection.parser import MessageParser
 
 BODIES = st.lists(st.sampled_from([b"\r\n", b"MSG a 1 0", b"PING", b"x"]), max_size=4)
 MESSAGES = st.tuples(

@@ -27,7 +27,7 @@ from soak_host import ACK_WAIT, KEYS, PARTITIONS, STEPS, bill, entry, order
 from soak_network import Machine, enter_own_network
 
 from stagewire import Continue, Runtime
-from stagewire.runtime.transports.nats.server import find_binary
+from stagewire.runtime.transports.nats.server.embedded import find_binary
 
 WEIGHTS = {
     "host killed": 12,

@@ -11,8 +11,8 @@ from stagewire.runtime.keys.peers import Peers
 from stagewire.runtime.settings import Settings
 from stagewire.runtime.transports.mesh.http import MeshTransport
 from stagewire.runtime.transports.mqtt.transport import MQTTTransport
-from stagewire.runtime.transports.nats.core import NATSTransport
-from stagewire.runtime.transports.nats.jetstream import JetStreamTransport
+from stagewire.runtime.transports.nats.connection.transport import NATSTransport
+from stagewire.runtime.transports.nats.jetstream.transport import JetStreamTransport
 from stagewire.stages.jetstream import StreamOptions
 from stagewire.testing.conformance import Feature, Rig, scenarios
 from stagewire.testing.faults import Courier, Faults

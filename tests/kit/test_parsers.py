@@ -49,8 +49,8 @@ from stagewire.runtime.keys.identity import Identity
 from stagewire.runtime.keys.peers import Peer
 from stagewire.runtime.support.files import decode_text
 from stagewire.runtime.support.http import host_and_port
-from stagewire.runtime.transports.nats.core import _header_block
-from stagewire.runtime.transports.nats.parser import parse_headers
+from stagewire.runtime.transports.nats.connection.parser import parse_headers
+from stagewire.runtime.transports.nats.connection.transport import _header_block
 from stagewire.runtime.transports.urls import parse_broker
 from stagewire.stages.addresses import SUBJECT, TOPIC
 from stagewire.testing.strategies import payloads

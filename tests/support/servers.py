@@ -10,7 +10,7 @@ import socket
 import subprocess
 import time
 
-from stagewire.runtime.transports.nats.server import find_binary
+from stagewire.runtime.transports.nats.server.embedded import find_binary
 from support import free_port
 
 _SAID = subprocess.run([find_binary(), "-v"], capture_output=True, text=True).stdout

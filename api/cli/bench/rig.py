@@ -15,7 +15,7 @@ from stagewire.pipeline.engine import Step
 from stagewire.pipeline.message import Message
 from stagewire.runtime.app import Runtime
 from stagewire.runtime.transports.memory import MemoryTransport
-from stagewire.runtime.transports.nats.server import Addresses, EmbeddedServer
+from stagewire.runtime.transports.nats.server.embedded import Addresses, EmbeddedServer
 from stagewire.stages.gossip import GossipStage
 from stagewire.stages.jetstream import JetStreamStage
 from stagewire.stages.transport import NATSStage

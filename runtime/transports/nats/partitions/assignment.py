@@ -8,9 +8,9 @@ from contextlib import suppress
 
 from stagewire.pipeline.errors import StagewireError
 from stagewire.runtime.support.tasks import Tasks
-from stagewire.runtime.transports.nats.consumer import Progress
-from stagewire.runtime.transports.nats.owners import Lease, now
-from stagewire.runtime.transports.nats.term import Term
+from stagewire.runtime.transports.nats.jetstream.consumer import Progress
+from stagewire.runtime.transports.nats.partitions.leases import Lease, now
+from stagewire.runtime.transports.nats.partitions.term import Term
 
 log = logging.getLogger("stagewire")
 

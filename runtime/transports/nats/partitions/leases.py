@@ -13,7 +13,7 @@ from functools import partial
 
 import msgspec
 
-from stagewire.runtime.transports.nats.kv import Bucket
+from stagewire.runtime.transports.nats.kv.bucket import Bucket
 
 _TRUSTED = 0.9  # the part of its lease that a worker relies on
 

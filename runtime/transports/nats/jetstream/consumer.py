@@ -11,10 +11,10 @@ from stagewire.pipeline.errors import StagewireError
 from stagewire.pipeline.message import Packet, Route
 from stagewire.runtime.support.tasks import Tasks
 from stagewire.runtime.transports.base import STATUS_HEADER, Deliver, Delivery, Verdict
-from stagewire.runtime.transports.nats.catch_up import CatchUp
-from stagewire.runtime.transports.nats.core import NATSTransport
-from stagewire.runtime.transports.nats.jetstream_api import JetStreamAPI
-from stagewire.runtime.transports.nats.parser import DESCRIPTION_HEADER
+from stagewire.runtime.transports.nats.connection.parser import DESCRIPTION_HEADER
+from stagewire.runtime.transports.nats.connection.transport import NATSTransport
+from stagewire.runtime.transports.nats.jetstream.api import JetStreamAPI
+from stagewire.runtime.transports.nats.jetstream.catch_up import CatchUp
 
 log = logging.getLogger("stagewire")
 

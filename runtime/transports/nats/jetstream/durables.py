@@ -10,11 +10,11 @@ from stagewire.pipeline.errors import Unavailable
 from stagewire.pipeline.message import Route
 from stagewire.runtime.support.logs import log
 from stagewire.runtime.transports.base import STATUS_HEADER
-from stagewire.runtime.transports.nats.core import Denied
-from stagewire.runtime.transports.nats.errors import TOO_MANY_PENDING, Refused
-from stagewire.runtime.transports.nats.parser import DESCRIPTION_HEADER
-from stagewire.runtime.transports.nats.requests import Requests, compare
-from stagewire.runtime.transports.nats.streams import covers
+from stagewire.runtime.transports.nats.connection.parser import DESCRIPTION_HEADER
+from stagewire.runtime.transports.nats.connection.transport import Denied
+from stagewire.runtime.transports.nats.jetstream.errors import TOO_MANY_PENDING, Refused
+from stagewire.runtime.transports.nats.jetstream.requests import Requests, compare
+from stagewire.runtime.transports.nats.jetstream.streams import covers
 from stagewire.stages.jetstream import StreamOptions
 
 _ACK_WAIT = 10.0

@@ -9,9 +9,9 @@ import msgspec
 
 from stagewire.pipeline.errors import ConfigError, Unavailable
 from stagewire.runtime.support.logs import log
-from stagewire.runtime.transports.nats.core import Denied
-from stagewire.runtime.transports.nats.errors import SUBJECT_TAKEN, NoJetStream, Refused
-from stagewire.runtime.transports.nats.requests import Requests, compare
+from stagewire.runtime.transports.nats.connection.transport import Denied
+from stagewire.runtime.transports.nats.jetstream.errors import SUBJECT_TAKEN, NoJetStream, Refused
+from stagewire.runtime.transports.nats.jetstream.requests import Requests, compare
 from stagewire.stages.addresses import safe_name
 from stagewire.stages.jetstream import StreamOptions
 from stagewire.stages.partitions import PREFIX

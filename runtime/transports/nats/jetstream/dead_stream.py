@@ -22,9 +22,9 @@ from stagewire.runtime.core.records import Filter, Work
 from stagewire.runtime.settings import Limits
 from stagewire.runtime.support.logs import log
 from stagewire.runtime.transports.base import Deliver, Unsubscribe
-from stagewire.runtime.transports.nats.core import NATSTransport
-from stagewire.runtime.transports.nats.errors import Refused, read_answer
-from stagewire.runtime.transports.nats.requests import Requests, patiently
+from stagewire.runtime.transports.nats.connection.transport import NATSTransport
+from stagewire.runtime.transports.nats.jetstream.errors import Refused, read_answer
+from stagewire.runtime.transports.nats.jetstream.requests import Requests, patiently
 from stagewire.runtime.transports.registry import Transports
 from stagewire.stages.addresses import safe_name
 from stagewire.stages.jetstream import StreamOptions

@@ -12,7 +12,7 @@ from typing import Any, cast
 from nats.aio.client import Client
 from nats.aio.transport import TcpTransport
 
-from stagewire.runtime.transports.nats.parser import MessageParser, OnMessage
+from stagewire.runtime.transports.nats.connection.parser import MessageParser, OnMessage
 
 
 class DirectClient(Client):

@@ -12,10 +12,10 @@ from stagewire.pipeline.errors import ConfigError, InvalidMessage
 from stagewire.pipeline.interfaces import Entry
 from stagewire.runtime.support.logs import log
 from stagewire.runtime.transports.base import STATUS_HEADER, Transport
-from stagewire.runtime.transports.nats.core import NATSTransport
-from stagewire.runtime.transports.nats.errors import WRONG_REVISION, Refused, read_answer
-from stagewire.runtime.transports.nats.parser import parse_headers
-from stagewire.runtime.transports.nats.requests import Requests, patiently
+from stagewire.runtime.transports.nats.connection.parser import parse_headers
+from stagewire.runtime.transports.nats.connection.transport import NATSTransport
+from stagewire.runtime.transports.nats.jetstream.errors import WRONG_REVISION, Refused, read_answer
+from stagewire.runtime.transports.nats.jetstream.requests import Requests, patiently
 
 _NAME = re.compile(r"[\w-]{1,200}", re.ASCII)
 _KEY = re.compile(r"[-/\w=]+(?:\.[-/\w=]+)*", re.ASCII)

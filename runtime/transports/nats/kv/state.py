@@ -12,7 +12,7 @@ from stagewire.runtime.support.logs import Repeats
 from stagewire.stages.addresses import safe_name
 
 if TYPE_CHECKING:
-    from stagewire.runtime.transports.nats.kv import Bucket
+    from stagewire.runtime.transports.nats.kv.bucket import Bucket
 
 _NEVER = 2**63
 _STAMP = 8  # Each value starts with the time it expires, as the server counts only seconds.

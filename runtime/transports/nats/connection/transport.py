@@ -26,9 +26,9 @@ from stagewire.runtime.transports.base import (
     Transport,
     Unsubscribe,
 )
-from stagewire.runtime.transports.nats.client import DirectClient
-from stagewire.runtime.transports.nats.login import Login
-from stagewire.runtime.transports.nats.parser import OnMessage
+from stagewire.runtime.transports.nats.connection.client import DirectClient
+from stagewire.runtime.transports.nats.connection.login import Login
+from stagewire.runtime.transports.nats.connection.parser import OnMessage
 from stagewire.stages.addresses import SUBJECT
 from stagewire.stages.transport import NATSStage
 

@@ -7,9 +7,9 @@ from typing import Any, TypeVar
 import msgspec
 
 from stagewire.pipeline.errors import ConfigError, Unavailable
-from stagewire.runtime.transports.nats import errors
-from stagewire.runtime.transports.nats.core import NATSTransport
-from stagewire.runtime.transports.nats.errors import Refused, read_answer
+from stagewire.runtime.transports.nats.connection.transport import NATSTransport
+from stagewire.runtime.transports.nats.jetstream import errors
+from stagewire.runtime.transports.nats.jetstream.errors import Refused, read_answer
 
 T = TypeVar("T")
 

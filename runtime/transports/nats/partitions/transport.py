@@ -12,15 +12,15 @@ from msgspec.structs import replace
 from stagewire.pipeline.errors import ConfigError
 from stagewire.pipeline.message import Packet, Route
 from stagewire.runtime.transports.base import Deliver, Unsubscribe
-from stagewire.runtime.transports.nats.core import Denied, NATSTransport
-from stagewire.runtime.transports.nats.jetstream import JetStreamTransport
-from stagewire.runtime.transports.nats.jetstream_api import JetStreamAPI
-from stagewire.runtime.transports.nats.kv import Bucket
-from stagewire.runtime.transports.nats.owners import Lease
-from stagewire.runtime.transports.nats.requests import patiently
-from stagewire.runtime.transports.nats.share import Share
-from stagewire.runtime.transports.nats.streams import covers
-from stagewire.runtime.transports.nats.term import Term
+from stagewire.runtime.transports.nats.connection.transport import Denied, NATSTransport
+from stagewire.runtime.transports.nats.jetstream.api import JetStreamAPI
+from stagewire.runtime.transports.nats.jetstream.requests import patiently
+from stagewire.runtime.transports.nats.jetstream.streams import covers
+from stagewire.runtime.transports.nats.jetstream.transport import JetStreamTransport
+from stagewire.runtime.transports.nats.kv.bucket import Bucket
+from stagewire.runtime.transports.nats.partitions.assignment import Share
+from stagewire.runtime.transports.nats.partitions.leases import Lease
+from stagewire.runtime.transports.nats.partitions.term import Term
 from stagewire.stages.addresses import SUBJECT, safe_name
 from stagewire.stages.partitions import PREFIX, partition_subject
 

@@ -12,9 +12,9 @@ from stagewire.pipeline.message import Packet, Route
 from stagewire.runtime.support.logs import log
 from stagewire.runtime.support.tasks import Tasks
 from stagewire.runtime.transports.base import Deliver, Delivery, Unsubscribe, Verdict
-from stagewire.runtime.transports.nats.core import Denied
-from stagewire.runtime.transports.nats.parser import parse_headers
-from stagewire.runtime.transports.nats.requests import Requests, patiently
+from stagewire.runtime.transports.nats.connection.parser import parse_headers
+from stagewire.runtime.transports.nats.connection.transport import Denied
+from stagewire.runtime.transports.nats.jetstream.requests import Requests, patiently
 from stagewire.stages.addresses import safe_name
 from stagewire.stages.jetstream import StreamOptions
 

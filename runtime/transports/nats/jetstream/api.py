@@ -3,9 +3,9 @@
 from typing import Any
 
 from stagewire.pipeline.message import Route
-from stagewire.runtime.transports.nats.durables import bind
-from stagewire.runtime.transports.nats.requests import Requests
-from stagewire.runtime.transports.nats.streams import stream_to_read
+from stagewire.runtime.transports.nats.jetstream.durables import bind
+from stagewire.runtime.transports.nats.jetstream.requests import Requests
+from stagewire.runtime.transports.nats.jetstream.streams import stream_to_read
 from stagewire.stages.jetstream import StreamOptions
 
 

@@ -10,13 +10,13 @@ from stagewire.pipeline.errors import AlreadySent, InvalidMessage, Unavailable
 from stagewire.pipeline.message import Packet, Route
 from stagewire.runtime.support.tasks import Tasks
 from stagewire.runtime.transports.base import STATUS_HEADER, Deliver, Transport, Unsubscribe
-from stagewire.runtime.transports.nats.consumer import Consumer
-from stagewire.runtime.transports.nats.core import NATSTransport
-from stagewire.runtime.transports.nats.errors import TOO_LARGE, Refused, Then, read_answer
-from stagewire.runtime.transports.nats.jetstream_api import JetStreamAPI
-from stagewire.runtime.transports.nats.notices import Notices
-from stagewire.runtime.transports.nats.requests import patiently
-from stagewire.runtime.transports.nats.streams import covers, subjects_to_write
+from stagewire.runtime.transports.nats.connection.transport import NATSTransport
+from stagewire.runtime.transports.nats.jetstream.api import JetStreamAPI
+from stagewire.runtime.transports.nats.jetstream.consumer import Consumer
+from stagewire.runtime.transports.nats.jetstream.errors import TOO_LARGE, Refused, Then, read_answer
+from stagewire.runtime.transports.nats.jetstream.max_deliver import Notices
+from stagewire.runtime.transports.nats.jetstream.requests import patiently
+from stagewire.runtime.transports.nats.jetstream.streams import covers, subjects_to_write
 from stagewire.stages.jetstream import JetStreamStage
 
 

@@ -13,14 +13,14 @@ from typing import Any
 from stagewire.pipeline.errors import StagewireError
 from stagewire.pipeline.message import Route
 from stagewire.runtime.transports.base import Deliver, Verdict
-from stagewire.runtime.transports.nats.consumer import (
+from stagewire.runtime.transports.nats.connection.transport import NATSTransport
+from stagewire.runtime.transports.nats.jetstream.consumer import (
     STALL_WAITS,
     Consumer,
     StreamDelivery,
     ack_fields,
 )
-from stagewire.runtime.transports.nats.core import NATSTransport
-from stagewire.runtime.transports.nats.owners import Lease, now
+from stagewire.runtime.transports.nats.partitions.leases import Lease, now
 from stagewire.stages.partitions import plain_subject
 
 log = logging.getLogger("stagewire")

@@ -9,7 +9,7 @@ from stagewire.pipeline.errors import ConfigError
 from stagewire.runtime.settings import Settings
 from stagewire.runtime.support.files import read_text
 from stagewire.runtime.support.logs import log
-from stagewire.runtime.transports.nats.client import DirectClient
+from stagewire.runtime.transports.nats.connection.client import DirectClient
 from stagewire.runtime.transports.urls import Broker, parse_broker
 
 _PORTS = {"nats": 4222, "tls": 4222, "ws": 80, "wss": 443}

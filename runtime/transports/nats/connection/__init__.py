@@ -1,0 +1,1 @@
+"""The connection to a NATS server, and core NATS on it."""

@@ -1,0 +1,1 @@
+"""Key-value buckets, and the shared state that is kept in one."""

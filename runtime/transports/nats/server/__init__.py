@@ -1,0 +1,1 @@
+"""A nats-server that Stagewire starts itself."""
