@@ -24,13 +24,13 @@ from stagewire.pipeline.stage import Role, Stage, StageLike
 from stagewire.runtime.app import Runtime
 from stagewire.runtime.core.outcomes import Outcome
 from stagewire.runtime.core.records import Work
-from stagewire.runtime.inbound.turns import UNORDERED
 from stagewire.runtime.router import Router
 from stagewire.runtime.service import Service
 from stagewire.runtime.settings import Limits
 from stagewire.runtime.transports.base import Delivery, Transport, Verdict
 from stagewire.runtime.transports.memory import MemoryTransport
 from stagewire.runtime.transports.nats.server.embedded import EmbeddedServer
+from stagewire.stages.keys import UNORDERED
 
 PipelineContext = Context  # its name in the nara design
 

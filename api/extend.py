@@ -83,7 +83,7 @@ class Guarantees:
 
         An emit whose result no caller waits for is still confirmed.
         """
-        if not self._run.unattended:
+        if not self._run.waited:
             self._run.keeps = False
 
 

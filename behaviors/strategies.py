@@ -33,13 +33,16 @@ class ErrorQueue:
     """Keep the message as a dead letter in the ledger.
 
     With `subject`, a NATS subject or a transport stage, a JSON record is published there too.
+    Later messages of the letter's `ordering_key` wait behind it, unless `holds_key` is false.
     """
 
-    def __init__(self, subject: str | ViaStage | None = None) -> None:
+    def __init__(self, subject: str | ViaStage | None = None, *, holds_key: bool = True) -> None:
+        self.holds_key = holds_key
         self.transport = NATSStage(subject) if isinstance(subject, str) else subject
 
     def __repr__(self) -> str:
-        return f"ErrorQueue({repr(self.transport.route.address) if self.transport else ''})"
+        words = [repr(self.transport.route.address)] if self.transport else []
+        return f"ErrorQueue({', '.join(words + ['holds_key=False'] * (not self.holds_key))})"
 
 
 FinalStrategy: TypeAlias = ErrorDrop | ErrorLog | ErrorPanic | ErrorQueue

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 from stagewire.pipeline.context import Context
 from stagewire.pipeline.errors import ConfigError, StageError, contained, describe
+from stagewire.pipeline.later import Later
 from stagewire.pipeline.message import Message
 from stagewire.pipeline.results import Continue, Drop, Fail, StageResult
 from stagewire.pipeline.stage import Process, StageLike, is_noop, name_of
@@ -46,14 +47,20 @@ class Pipeline:
         """The names of the stages that run, in order."""
         return [step.name for step in self.steps]
 
-    async def run(self, message: Message[Any], context: Context) -> StageResult:
+    async def run(
+        self, message: Message[Any], context: Context, _in_fiber: bool = False
+    ) -> StageResult:
         """Run `message` through the stages. Only cancellation is raised."""
         result: Any = None
         for name, process in self._calls:
             try:
                 result = process(message, context)
                 if type(result) is not Continue:
-                    if type(result) is CoroutineType or isawaitable(result):
+                    if type(result) is CoroutineType:
+                        result = await result
+                    elif _in_fiber and isinstance(result, Later):
+                        result = await result.parked()
+                    elif isawaitable(result):
                         result = await result
                     if not isinstance(result, Continue):
                         return stopped(name, result, message)
@@ -72,12 +79,6 @@ class Pipeline:
         steps = self.steps
         at = next((i for i, step in enumerate(steps) if starts_rest(step.stage)), len(steps))
         return self.of_steps(steps[:at]), self.of_steps(steps[at:])
-
-    def resumed_at(self, name: str) -> "Pipeline":
-        """What a retry runs: the named stage, all after it, and those marked `on_retry`."""
-        at = self.names.index(name)
-        again = [step for step in self.steps[:at] if getattr(step.stage, "on_retry", False)]
-        return self.of_steps([*again, *self.steps[at:]])
 
     def __repr__(self) -> str:
         return f"Pipeline({' -> '.join(self.names)})"

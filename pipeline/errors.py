@@ -48,6 +48,16 @@ class Unavailable(Unreachable):
         self.retry_after = retry_after
 
 
+class HeldBack(Unavailable):
+    """An earlier message of its key or its route still waits, so this one was not tried."""
+
+    def __init__(self, *, by_key: bool, in_store: bool = True, retry_after: float = 0.25) -> None:
+        text = "an earlier message of its key waits" if by_key else "earlier messages still wait"
+        super().__init__(text if by_key else f"{text} to be sent", retry_after)
+        self.by_key = by_key
+        self.in_store = in_store  # Else the earlier one waits in memory.
+
+
 class AlreadySent(StagewireError):
     """The broker has a message with this ID, and did not take this one."""
 

@@ -28,15 +28,15 @@ class Keys(Protocol):
 class Ledger(Protocol):
     """The stored messages, as `context.ledger` shows them to a stage."""
 
-    def has_id(self, kind: str, message_id: str) -> bool | Awaitable[bool]:
-        """Whether that message was received and handled."""
+    def has_id(self, kind: str, message_id: str, other_id: str = "") -> bool | Awaitable[bool]:
+        """Whether a message was received and handled, under that ID or its other one."""
 
     def has_content_key(self, kind: str, content_key: str) -> bool:
         """Whether a message with that content was received and handled."""
 
-    async def add(
+    def add(
         self, message: Message[Any], context: Any, priority: int, *, unique_content: bool
-    ) -> str | None:
+    ) -> Awaitable[str | None]:
         """Commit the message. Returns the reason if it is refused as a copy."""
 
 

@@ -12,8 +12,16 @@ ERROR_HEADER = "Nats-Service-Error"
 NESTED_HEADER = "Stagewire-Nested"  # the handlers that wait for this message
 TAKEN_HEADER = "Stagewire-Taken-By"  # the app that has this call already, ahead of its stream
 FIRST_STAMP_HEADER = "Stagewire-First-Stamp"  # its timestamp before it was stamped anew
+IDENTITY_HEADER = "Stagewire-Identity"  # in a signed envelope: what its copies have in common
 RETAINED_HEADER = "MQTT-Retained"
-OUR_HEADERS = {RETAINED_HEADER, REPLY_HEADER, NESTED_HEADER, TAKEN_HEADER, FIRST_STAMP_HEADER}
+OUR_HEADERS = {
+    RETAINED_HEADER,
+    REPLY_HEADER,
+    NESTED_HEADER,
+    TAKEN_HEADER,
+    FIRST_STAMP_HEADER,
+    IDENTITY_HEADER,
+}
 
 
 class Message(msgspec.Struct, Generic[T], frozen=True, kw_only=True):
@@ -38,6 +46,8 @@ class Message(msgspec.Struct, Generic[T], frozen=True, kw_only=True):
     signature: bytes = b""  # the sender's, by Ed25519
     body: bytes = b""  # the encoded payload, which the ID and the signature cover
     raw: bytes = b""  # the whole message on the wire, once received or emitted
+    signed_id: str = ""  # the ID in its envelope, which hashes its content, if `id` is another
+    attempt: int = 1  # which try at a received message this is
 
     @property
     def retained(self) -> bool:

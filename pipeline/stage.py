@@ -7,7 +7,7 @@ Only `process` is required. These attributes are read where present:
     follows   {role or stage class: the harm if that one comes later}
     noop      true if it does nothing, so that pipelines leave it out
     in_turn   true if it, and all after it, must keep the order and concurrency of handlers
-    on_retry  true if it must run again when a retry starts past it
+    on_retry  true if it must run at each try, though it has passed and left no trace
     wrap      a function applied to the `process` of each later stage
 """
 

@@ -45,10 +45,6 @@ class Wire:
         """Whether the ID is the one that the message's content gives."""
         return True
 
-    def first_id(self, message: Message[Any]) -> str:
-        """The ID that a message had before its sender stamped it anew, if it did."""
-        return ""
-
     def redact(self, packet: Packet) -> Packet:
         """The packet without its credentials, fit for a dead letter."""
         headers = {k: v for k, v in packet.headers.items() if k.lower() not in _SECRET_HEADERS}

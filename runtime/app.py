@@ -27,7 +27,7 @@ from stagewire.runtime.keys.identity import Identity
 from stagewire.runtime.keys.peers import Peer, Peers
 from stagewire.runtime.ledger.ledger import Ledger
 from stagewire.runtime.node import Node
-from stagewire.runtime.outbound import deferred, many
+from stagewire.runtime.outbound import atomic, delays, many
 from stagewire.runtime.outbound.stamps import Stamps
 from stagewire.runtime.recovery.schedules import Schedule
 from stagewire.runtime.recovery.ticks import Ticks
@@ -173,6 +173,7 @@ class Runtime(Declarations):
         headers: Mapping[str, str] | None = None,
         params: Mapping[str, object] | None = None,
         delay: Duration | datetime | None = None,
+        id: str | None = None,
     ) -> StageResult:
         """Send a payload. Returns `Continue`, or the `Drop` or `Fail` that stopped it.
 
@@ -180,28 +181,37 @@ class Runtime(Declarations):
 
         `to` is a peer's ID. `subject` fills in a route that has a wildcard, and `params` one
         that has parameters. With `delay`, it is kept in the ledger and sent after that many
-        seconds, or at that time.
+        seconds, or at that time. Two emits of one kind and sender with the same `id` are
+        duplicates, whatever their payloads.
         """
         if (node := self._running).loop is not asyncio.get_running_loop():
             again = self.emit(
-                behavior, payload, to, subject=subject, headers=headers, params=params, delay=delay
+                behavior,
+                payload,
+                to,
+                subject=subject,
+                headers=headers,
+                params=params,
+                delay=delay,
+                id=id,
             )
             return await _on_loop_of(node, again)
         if node.subscribing:
             await node.subscribing.wait()
         emitter = node.emitters[self._binding(behavior).behavior.kind]
-        message = emitter.message(payload, to or "", subject, headers, params)
         transaction = node.transactions.current()
+        derived = "" if transaction is None else transaction.next_identity()
+        message = emitter.message(payload, to or "", subject, headers, params, id, derived)
         if delay is not None:
             node.warn_of_delays_in_memory()
         elif emitter.behavior.local and node.holds_handlers:
             delay = 0
         if delay is not None:
-            return await deferred.delay(
+            return await delays.delay(
                 emitter, message, due_ns(delay, self.settings.clock), transaction
             )
         if transaction is not None:
-            return await deferred.hold(emitter, message, transaction)
+            return await atomic.hold(emitter, message, transaction)
         return await emitter.send(message)
 
     async def emit_many(
@@ -221,17 +231,14 @@ class Runtime(Declarations):
             )
             return await _on_loop_of(node, again)
         await node.subscribing.wait()
-        emitter, transaction = (
-            node.emitters[self._binding(behavior).behavior.kind],
-            node.transactions.current(),
-        )
-        if emitter.behavior.local and node.holds_handlers:
+        emitter = node.emitters[self._binding(behavior).behavior.kind]
+        if emitter.waits_for_handler or node.transactions.current():
             emit = partial(self.emit, behavior, to=to, subject=subject, headers=headers)
             return [await emit(payload, params=params) async for payload in many.each(payloads)]
         return await many.emit_many(
             emitter,
             payloads,
-            transaction,
+            node.sending,
             to=to or "",
             subject=subject,
             headers=headers,
@@ -359,9 +366,7 @@ class Runtime(Declarations):
         """Run the dead letters and parked messages that match again. Returns how many."""
         node = self._running
         which = Filter(kind=kind, id=id, stage=stage, reason=reason)
-        replayed = await node.ledger.work.replay(which)
-        node.retries.wake()
-        return replayed + await node.diskless.replay(which)
+        return sum([await shelf.replay(which) for shelf in node.letters.shelves])
 
     def receives(self, behavior: Behavior[Any]) -> bool:
         """Whether it subscribes to this behavior when it runs."""
@@ -370,7 +375,7 @@ class Runtime(Declarations):
     def backlog(self) -> dict[str, int]:
         """How many received messages wait in memory for their pipeline, by kind."""
         receivers = self._node.receivers if self._node else {}
-        return {kind: len(receiver.backlog.queue) for kind, receiver in receivers.items()}
+        return {kind: len(receiver.lane.queue) for kind, receiver in receivers.items()}
 
     async def bucket(self, name: str, **config: Any) -> "Bucket":
         """A JetStream key-value bucket, created with `config` if it is missing."""

@@ -25,36 +25,39 @@ from stagewire.runtime.calls.deadlock_notices import Rings
 from stagewire.runtime.calls.replies import Replies
 from stagewire.runtime.core.binding import Binding
 from stagewire.runtime.core.deadlocks import Waits
-from stagewire.runtime.core.marks import Marks
 from stagewire.runtime.core.outcomes import Outcomes
-from stagewire.runtime.core.records import IN_A_STREAM, Work
+from stagewire.runtime.core.shared_notes import SharedNotes
 from stagewire.runtime.core.status import Status
 from stagewire.runtime.core.workers import Crew
-from stagewire.runtime.inbound.arrival import HandedIn
+from stagewire.runtime.delivery.job import Places
+from stagewire.runtime.delivery.lane import Lane, Pause
 from stagewire.runtime.inbound.handler import HandlerStage
+from stagewire.runtime.inbound.received import HandedIn
 from stagewire.runtime.inbound.receiver import Receiver
 from stagewire.runtime.inbound.redeliveries import Redeliveries
 from stagewire.runtime.inbound.settling import Settling
 from stagewire.runtime.inbound.subscriptions import Subscriptions
 from stagewire.runtime.inbound.suspects import Suspects
-from stagewire.runtime.inbound.verdicts import Verdicts
 from stagewire.runtime.keys.identity import Identity
 from stagewire.runtime.keys.keyring import Keyring
 from stagewire.runtime.keys.peers import Peers
 from stagewire.runtime.ledger.ledger import Ledger
 from stagewire.runtime.outbound.atomic import Transactions
-from stagewire.runtime.outbound.dead_letters import DeadLetters, notice_behavior
 from stagewire.runtime.outbound.emitter import Emitter, setup_warning
-from stagewire.runtime.outbound.failures import Failures
+from stagewire.runtime.outbound.group_records import GroupRecords
+from stagewire.runtime.outbound.keeping import Keeping
+from stagewire.runtime.outbound.notices import Notices, notice_behavior
 from stagewire.runtime.outbound.outbox import Outbox
 from stagewire.runtime.outbound.stamps import Stamps
-from stagewire.runtime.recovery.diskless import Diskless
+from stagewire.runtime.recovery.dead_letters import DeadLetters
 from stagewire.runtime.recovery.orphans import Orphans
-from stagewire.runtime.recovery.retries import Retries
+from stagewire.runtime.recovery.replays import Replays
+from stagewire.runtime.recovery.scheduler import Scheduler
 from stagewire.runtime.recovery.ticks import PREFIX, Ticks
 from stagewire.runtime.recovery.unparking import Unparking
 from stagewire.runtime.settings import Settings
 from stagewire.runtime.support import forks  # noqa: F401  (importing it sets its hooks)
+from stagewire.runtime.support.fibers import Fiber, FiberGroup, Fibers
 from stagewire.runtime.support.tasks import Tasks, cancel_all
 from stagewire.runtime.support.threads import Threads
 from stagewire.runtime.transports.registry import Transports
@@ -66,7 +69,7 @@ log = logging.getLogger("stagewire")
 
 _ABANDONED: list["Node"] = []  # If they were collected, they would close the parent's sockets.
 _SIMULATED: WeakSet["Node"] = WeakSet()
-_EMIT_POLL = 0.005
+_CANCELS, _CANCEL_WAIT = 3, 0.3  # how often a try is cancelled, and how long it gets each time
 _LAST_WORDS = 1.0  # what each closing step gets, even when the stop has run out of time
 
 
@@ -104,26 +107,38 @@ class Node:
         self.ledger = ledger = Ledger(settings)
         self.transports = transports = Transports(settings, identity, peers)
         self._state = transports.state if settings.shared == "nats" else ledger.state
-        # What must outlive this process needs a disk, ours or the broker's.
-        lasting = (
-            transports.state if transports.has_state and not settings.has_disk else self._state
-        )
+        notes = SharedNotes(transports.state if transports.has_state else None, ledger.state)
+        receivers, table = self.receivers, ledger.work
+        self._places = Places()
+        self._fibers = Fibers(clock, status.changed)
+        self.sending = FiberGroup(self._fibers)  # emits that no caller's task runs
+        self._batching = FiberGroup(self._fibers)
 
-        marks, receivers, table = Marks(lasting, ledger.state), self.receivers, ledger.work
         self.subscriptions = Subscriptions(
             receivers, transports, settings, crew.name, outcomes, status
         )
-        polls = bool(settings.folder) and settings.threads
-        self.retries = Retries(table, self.emitters, self.subscriptions.handled_here, clock, polls)
-        self.outbox = Outbox(transports, table, settings.outbox, clock, self._resumer)
-        self.transactions = Transactions(ledger.messages, table, self.retries.wake)
-        self._dead_letters = DeadLetters(settings.limits.message_size)
-        self._redeliveries = Redeliveries(marks, table)
-        self._suspects = Suspects(marks, clock, tasks, self._handlers_running)
-        self._orphans = Orphans(ledger, receivers, transports, self.outbox, settings)
-        self.diskless = Diskless(settings, transports, receivers, table, outcomes, tasks)
+        self.letters = DeadLetters(settings, transports, table, outcomes, tasks)
+        self.scheduler = Scheduler(
+            table=table,
+            emitters=self.emitters,
+            handled_here=self.subscriptions.handled_here,
+            letters=self.letters,
+            fibers=self.sending,
+            clock=clock,
+            shares_ledger=bool(settings.folder) and settings.threads,
+        )
+        self.outbox = Outbox(transports, table, settings.outbox, clock, self.scheduler.resume_emit)
+        self._records = GroupRecords(notes)
+        self.transactions = Transactions(
+            self.emitters, ledger.messages, table, self._records, self.sending, settings.has_disk
+        )
+        self._notices = Notices(settings.limits.message_size)
+        self._redeliveries = Redeliveries(notes, table)
+        self._suspects = Suspects(notes, status, tasks, self._handlers_lanes)
+        self._orphans = Orphans(ledger, self.emitters, self.outbox, clock)
+        replays = Replays(self.letters, receivers, status, tasks)
         self._unparking = Unparking(
-            ledger, peers, receivers, self.retries, self.diskless, status, tasks
+            ledger, peers, receivers, self.scheduler, replays, status, tasks
         )
         self.replies = Replies(self.emitters, transports, self.keys, self._add_reply)
         rings = Rings(receivers, self.replies, clock, tasks)
@@ -144,35 +159,35 @@ class Node:
         try:
             self.outcomes.begin(ledger.journal.add, settings.clock, self.tasks)
             ledger.work.on_pushed_out = self.outcomes.pushed_out
-            if settings.shared is None and settings.worker is None:
-                ledger.messages.lookups.start()
+            self._places.last = ledger.last_place()
             receivers = [self.add(binding) for binding in bindings]
             await self.subscriptions.connect(receivers)
             await self._orphans.adopt()
+            await self._orphans.name_keys()
             await self.subscriptions.listen(receivers, all_known=True)
             if settings.shared == "nats":
                 await self.transports.state.open()
             await self.outbox.resume()
             await self._unparking.start()
             await self._start_ticks(bindings)
-            await self.retries.start_due()
+            await self.scheduler.start_due()
             for receiver in receivers:
-                if receiver.backlog.earlier and receiver.behavior.ordering_key is not None:
-                    receiver.backlog.pause()
+                if receiver.lane.earlier and receiver.behavior.ordering_key is not None:
+                    receiver.lane.pause(Pause.CATCHING_UP)
                     self._loops.spawn(self._catch_up(receiver))
             if settings.folder and not settings.threads:
                 self._meet_simulated_workers()
-            self._loops.spawn(self.retries.run(self._sweep))
+            self._loops.spawn(self.scheduler.run(self._sweep))
             for lifespan in lifespans:
                 await self._lifespans.enter_async_context(lifespan)
                 self._in_lifespan = self._in_lifespan or not isinstance(lifespan, nullcontext)
             held, self._held = self._held or [], None
             for receiver in held:
-                receiver.backlog.go_on()
+                receiver.lane.go_on(Pause.STARTING)
             self.holds_handlers = False
             # A process that only emits leaves the handlers to those that share its ledger.
-            self.retries.runs_local = settings.listen or not settings.folder
-            self.retries.wake()
+            self.scheduler.runs_local = settings.listen or not settings.folder
+            self.scheduler.wake()
             if self.gossip is not None:
                 await self.gossip.start()
         except BaseException:
@@ -216,7 +231,9 @@ class Node:
     @property
     def busy(self) -> bool:
         """Whether it has a message in hand."""
-        return bool(self.status.emits_in_flight or any(self._workers(self.receivers.values())))
+        lanes = (receiver.lane for receiver in self.receivers.values())
+        sends = self.status.emits_in_flight or self.sending.running()
+        return bool(sends) or any(lane.is_busy for lane in lanes)
 
     def add(self, binding: Binding) -> Receiver:
         """Build a behavior's way out and its way in."""
@@ -227,32 +244,48 @@ class Node:
 
             parts = (self.identity, self.peers, ledger, self.receivers, self.outcomes, self.status)
             self.gossip = Gossiper(Member(settings, *parts), self.transports)
-        if not assemble.find(behavior.receive, Role.STORE):
-            ledger.messages.unstored_kinds.add(behavior.kind)
+        if assemble.find(behavior.receive, Role.STORE):
+            ledger.messages.ids.stored_kinds.add(behavior.kind)
+        if (
+            settings.has_disk
+            and behavior.wire.signed
+            and assemble.find(behavior.receive, Role.DEDUPE)
+        ):
+            ledger.messages.ids.remembered_kinds.add(behavior.kind)
+
         self._add_emitter(binding)
         if (notice := notice_behavior(behavior)) is not None:
             teller = self._add_emitter(Binding(notice))
-            self._dead_letters.publishers[behavior.kind] = lambda n: teller.send(teller.message(n))
-        verdicts = Verdicts(
-            *(binding, self._abilities(behavior), ledger.work, self._redeliveries),
-            *(self._dead_letters, self.status.panic, self.retries.wake, self._unparking.parked),
-            self.diskless.keep if self.diskless.covers(behavior) else None,
+            self._notices.publishers[behavior.kind] = lambda n: teller.send(teller.message(n))
+
+        settling = Settling(
+            binding=binding,
+            template=self._context(behavior, emitting=False),
+            is_streamed=STREAM in self._abilities(behavior),
+            store=self.letters,
+            messages=ledger.messages,
+            redeliveries=self._redeliveries,
+            records=self._records,
+            notices=self._notices,
+            outcomes=self.outcomes,
+            status=self.status,
+            tasks=self.tasks,
+            asker=self.replies,
+            on_parked=self._unparking.parked,
         )
         receiver = self.receivers[behavior.kind] = Receiver(
-            binding,
-            self._context(behavior, emitting=False),
-            partial(self._receive_pipeline, binding),
-            Settling(
-                verdicts, ledger.messages, self.outcomes, self.status, self.tasks, self.replies
-            ),
-            self._suspects,
-            settings.limits,
-            ledger.last_place(),
-            keeps_little=not settings.has_disk,
+            settling,
+            pipeline=partial(self._receive_pipeline, binding),
+            fibers=self._fibers,
+            transactions=self.transactions,
+            suspects=self._suspects,
+            places=self._places,
+            limits=settings.limits,
+            read_holds=self.letters.read_holds,
         )
         if self._held is not None and (binding.handles or not binding.answers_calls):
             self._held.append(receiver)
-            receiver.backlog.pause()
+            receiver.lane.pause(Pause.STARTING)
         return receiver
 
     async def listen(self, receiver: Receiver) -> None:
@@ -262,27 +295,28 @@ class Node:
             await self._unparking.for_kinds([receiver.behavior.kind])
         if self.gossip is not None and self._held is None:
             await self.gossip.start()
-        self.retries.wake()
+        self.scheduler.wake()
 
     async def remove(self, kind: str) -> None:
         await self.subscriptions.stop_listening(kind)
         receiver, run = self.receivers[kind], current_run.get()
         if run is None or run.waits is not receiver.waits:
-            await receiver.backlog.tasks.wait()
-            receiver.turns.close()
-            await receiver.put_back(on_disk=self.settings.folder is not None)
+            await self.status.until(lambda: not receiver.lane.is_busy)
+            receiver.lane.pause(Pause.STOPPED)
+            await receiver.put_back()
         self.replies.kinds.pop(kind, None)
-        self._dead_letters.publishers.pop(kind, None)
+        self._notices.publishers.pop(kind, None)
         for name in (kind, f"{kind}:reply", f"{kind}:refused", f"{kind}:dead"):
             self.receivers.pop(name, None)
             self.emitters.pop(name, None)
-            self.ledger.messages.unstored_kinds.discard(name)
+            self.ledger.messages.ids.stored_kinds.discard(name)
+            self.ledger.messages.ids.remembered_kinds.discard(name)
         for key in [key for key in self._memories if isinstance(key, tuple) and kind in key]:
             del self._memories[key]
         await self.ledger.work.release_all(kind)
 
     def receive(self, kind: str, packet: Packet) -> Awaitable[StageResult]:
-        """Run a packet through its pipeline in the caller's task."""
+        """Run a packet through its pipeline, and give its result."""
         return self.receivers[kind].hand_in(HandedIn(packet))
 
     def warn_of_delays_in_memory(self) -> None:
@@ -292,22 +326,36 @@ class Node:
 
     def _add_emitter(self, binding: Binding) -> Emitter:
         behavior, abilities = binding.behavior, self._abilities(binding.behavior)
-        failures = Failures(
-            *(binding, STREAM in abilities, self.ledger.work, self.outbox),
-            *(self._dead_letters, self.outcomes, self.retries.wake),
+        keeping = Keeping(
+            binding,
+            STREAM in abilities,
+            self.ledger.work,
+            self.outbox,
+            self._notices,
+            self.outcomes,
         )
         lasting_key = self.identity.lasting or self.settings.has_disk
         emitter = self.emitters[behavior.kind] = Emitter(
-            self._context(behavior, emitting=True),
-            partial(binding.pipeline, "emit", self.settings.probes),
-            *(failures, self.ledger.messages, self._stamps, self.status, self.tasks, self.receive),
+            template=self._context(behavior, emitting=True),
+            build=partial(binding.pipeline, "emit", self.settings.probes),
+            keeping=keeping,
+            messages=self.ledger.messages,
+            stamps=self._stamps,
+            places=self._places,
+            status=self.status,
+            tasks=self.tasks,
+            hand_in=self.receive,
             warning=setup_warning(behavior, abilities, lasting_key),
         )
         return emitter
 
     def _receive_pipeline(self, binding: Binding) -> Pipeline:
-        handlers = HandlerStage.all_of(binding, self._threads, self.transactions, self._memories)
-        last = [ReplyStage(self.calls, handlers)] if binding.answers_calls else handlers
+        last: list[Any] = [
+            HandlerStage(binding, name, self._threads, self._batching, self._memories)
+            for name in binding.all_handlers()
+        ]
+        if binding.answers_calls:
+            last.insert(0, ReplyStage(self.calls, is_last=not last))
         return binding.pipeline("receive", self.settings.probes, last)
 
     def _context(self, behavior: Behavior[Any], *, emitting: bool) -> Context:
@@ -332,7 +380,6 @@ class Node:
                 stores=assemble.find(stages, Role.STORE) is not None,
                 shared=settings.shared,
                 memories=self._memories,
-                surely_unstored=self.ledger.messages.lookups.is_newest,
                 wire=behavior.wire,
                 waits=None if emitting else Waits(self.identity.id, kind, self._waits),
             ),
@@ -356,33 +403,27 @@ class Node:
             receiver.rebuild()
         if self._held and receiver in self._held and not receiver.binding.handles:
             self._held.remove(receiver)
-            receiver.backlog.go_on()
+            receiver.lane.go_on(Pause.STARTING)
         await self.subscriptions.listen([receiver])
 
-    def _resumer(self, kind: str) -> Callable[[Work], Awaitable[float | None]] | None:
-        return self.emitters[kind].resume if kind in self.emitters else None
-
-    def _handlers_running(self) -> int:
-        return sum(receiver.turns.running for receiver in self.receivers.values())
+    def _handlers_lanes(self) -> list[Lane]:
+        return [r.lane for r in self.receivers.values() if not r.binding.answers_calls]
 
     def _emits_in_company(self) -> int:
         """How many emits could be signed in a batch. An atomic handler's would hold its turn."""
         return 0 if self.transactions.current() else self.status.emits_in_flight
 
-    def _workers(self, receivers: Iterable[Receiver]) -> list[Tasks]:
-        return [self.retries.tasks, self.transactions.tasks, *(r.backlog.tasks for r in receivers)]
-
     async def _catch_up(self, receiver: Receiver) -> None:
         """What the ledger kept must not overtake what the broker has yet to bring again."""
         await self.subscriptions.caught_up(receiver)
-        receiver.backlog.go_on()
+        receiver.lane.go_on(Pause.CATCHING_UP)
 
     def _meet_simulated_workers(self) -> None:
         """In a test, all workers are in this process. One that is alone need not poll for them."""
         for other in _SIMULATED:
             if other.settings.folder == self.settings.folder and not other.status.ended.is_set():
-                self.retries.shares_ledger = other.retries.shares_ledger = True
-                other.retries.wake()
+                self.scheduler.shares_ledger = other.scheduler.shares_ledger = True
+                other.scheduler.wake()
         _SIMULATED.add(self)
 
     async def _sweep(self) -> None:
@@ -395,14 +436,14 @@ class Node:
         if self._crew.has_become_first():
             await self._lead()
         if await self._orphans.adopt():
+            await self._orphans.name_keys()
             await self.outbox.resume()
 
     async def _lead(self) -> None:
         """Take over what only the first worker does: a broker's session, the mesh's port."""
         for name in list(self.transports.started):
-            if (
-                self.transports.abilities(name) & Ability.ONE_PEER
-                or name in self.subscriptions.left_to_first
+            if self.transports.abilities(name) & Ability.ONE_PEER or (
+                name in self.subscriptions.left_to_first and self._has_sessions(name)
             ):
                 self.subscriptions.forget(name)
                 self.calls.inboxes.pop(name, None)
@@ -411,12 +452,15 @@ class Node:
         if self.gossip is not None:
             await self.gossip.lead()
 
+    def _has_sessions(self, transport: str) -> bool:
+        return Ability.DURABLE in self.transports.abilities(transport)
+
     async def _start_ticks(self, bindings: list[Binding]) -> None:
         if self.settings.listen:
             table, jobs = self.ledger.work, [each for each in bindings if isinstance(each, Ticks)]
             await table.remove_kinds(PREFIX, but=[job.behavior.kind for job in jobs])
             for job in jobs:
-                await job.start(table, self._state, self.settings.clock, self.retries.wake)
+                await job.start(table, self._state, self.settings.clock)
 
     async def _until(self, deadline: float, step: Callable[[], Awaitable[None]]) -> bool:
         with suppress(TimeoutError):
@@ -429,45 +473,52 @@ class Node:
         await self.subscribing.wait()
         await self._loops.cancel()
         for receiver in self.receivers.values():
-            receiver.backlog.wind_down(keyed=receiver.behavior.ordering_key is not None)
+            receiver.lane.caught_up()  # No more is taken from the ledger.
         await self.subscriptions.stop()
-        await self.diskless.stop()
+        await self.letters.stop()
 
     async def _drain(self) -> None:
         await self._stop_intake()
-        while self.busy:
-            for tasks in self._workers(list(self.receivers.values())):
-                await tasks.wait()
-            if self.status.emits_in_flight:
-                await asyncio.sleep(_EMIT_POLL)
+        await self.status.until(lambda: not self.busy)
         await self.outbox.drained()
         if self.gossip is not None:
             await self.gossip.last_round()
 
     async def _leave_lifespans(self) -> None:
-        self.status.cancelling = self.retries.runs_local = False
+        self.status.cancelling = self.scheduler.runs_local = False
         self.holds_handlers = True
         await self._lifespans.aclose()
 
     async def _cancel(self, receivers: list[Receiver], *more: Tasks) -> None:
         self.status.cancelling = True
         for receiver in receivers:
-            receiver.backlog.pause()
-            receiver.turns.close()
+            receiver.lane.pause(Pause.STOPPED)
+
+        def running() -> list[Fiber]:
+            tries = [fiber for receiver in receivers for fiber in receiver.fibers()]
+            return [*tries, *self._batching.running(), *self.sending.running()]
+
         gossip = self.gossip.tasks if self.gossip else []
-        await cancel_all([self._loops, self.subscribing, *gossip, *self._workers(receivers), *more])
+        for fiber in running():
+            fiber.cancel()
+        await cancel_all([self._loops, self.subscribing, *gossip, *more])
+        for _ in range(_CANCELS):
+            ended = partial(self.status.until, lambda: not running())
+            if await self._until(self.loop.time() + _CANCEL_WAIT, ended):
+                return
+            for fiber in running():
+                fiber.cancel()
+        log.warning("%d tasks go on although they were cancelled", len(running()))
 
     async def _cut_short(self, receivers: list[Receiver], *more: Tasks) -> None:
         await self._cancel(receivers, *more)
-        on_disk = self.settings.folder is not None
-        await asyncio.gather(*(receiver.put_back(on_disk=on_disk) for receiver in receivers))
+        await asyncio.gather(*(receiver.put_back() for receiver in receivers))
 
     async def _hand_over(self) -> None:
         with suppress(StagewireError):
             await self.ledger.work.release_all()
             if self.settings.folder is None:
                 await self.ledger.work.remove_kinds(PREFIX, but=[])
-                await self.ledger.work.purge(line=IN_A_STREAM)
         if self.settings.folder is None and any(
             lost := (*self.ledger.totals()[1:], self.ledger.parked())
         ):

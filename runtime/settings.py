@@ -48,6 +48,9 @@ class Limits:
     `pushed_out`, first those from senders that are not trusted."""
     parked_bytes: int = 256 << 20
     """The same in bytes, 256 MiB."""
+    remembered: int = 1_000_000
+    """IDs of signed messages that are not stored, which a `data_dir` keeps so that their duplicates
+    are known after a restart. Past it the oldest are forgotten."""
     journal: int = 10_000
     """How many recent drops `stagewire why` can tell of, and as many failures."""
     peers: int = 10_000

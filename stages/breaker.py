@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 from stagewire.pipeline.clock import Clock, Duration, seconds
 from stagewire.pipeline.context import Context
-from stagewire.pipeline.errors import ConfigError, Unavailable
+from stagewire.pipeline.errors import ConfigError, HeldBack, Unavailable
 from stagewire.pipeline.message import Message
 from stagewire.pipeline.results import Continue, Drop, Fail, StageResult
 
@@ -129,17 +129,17 @@ class CircuitBreakerStage:
             if len(breakers) >= _MAX_KEYS:
                 del breakers[next(iter(breakers))]
             breakers[key] = Breaker(self.policy, context.clock)
-        breaker, run = breakers[key], context._run
-        admitted = run.admitted
+        breaker, admitted = breakers[key], context._run.admitted
         if not breaker.admit():
             if admitted and breaker in admitted:  # The probe leaves only together with this one.
                 return Continue(message)
             return Fail(CircuitOpen("the circuit is open", max(breaker.retry_after, 0.25)))
         if admitted is not None:
             admitted.add(breaker)
-        context.on_end(
-            lambda end: breaker.record(
-                None if run.held_back or isinstance(end, Drop) else isinstance(end, Continue)
-            )
-        )
+        context.on_end(lambda end: breaker.record(_went_well(end)))
         return Continue(message)
+
+
+def _went_well(end: StageResult) -> bool | None:
+    untried = isinstance(end, Drop) or (isinstance(end, Fail) and isinstance(end.cause, HeldBack))
+    return None if untried else isinstance(end, Continue)

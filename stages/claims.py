@@ -161,7 +161,7 @@ class _Lease:
             entry = await self._state.get(self._key)
             if entry is not None and entry.value.startswith(_KEPT):
                 return entry.value[1:]
-            self._context._run.wait_for_another_process()
+            self._context._run.step_aside(for_another_process=True)
             await self._context.clock.sleep(_POLL)
 
     def end(self, answer: bytes | None, ttl: float) -> Awaitable[None]:

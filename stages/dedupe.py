@@ -7,7 +7,9 @@ from typing import Any, ClassVar
 from stagewire.pipeline.clock import Duration, seconds
 from stagewire.pipeline.context import Context
 from stagewire.pipeline.errors import ConfigError
-from stagewire.pipeline.message import FIRST_STAMP_HEADER, Message
+from stagewire.pipeline.interfaces import Ledger
+from stagewire.pipeline.later import after
+from stagewire.pipeline.message import Message
 from stagewire.pipeline.results import Continue, Drop, Fail, StageResult
 from stagewire.pipeline.stage import Answer, Role
 from stagewire.stages.claims import WINDOW, Claim, Claims
@@ -26,41 +28,46 @@ class _Dedupe:
             raise ConfigError(f"the dedupe window must hold at least 1 message, not {window}")
         self.window = window
 
-    def _in_ledger(self, message: Message[Any], context: Context) -> bool | Awaitable[bool]:
+    def _in_ledger(self, ledger: Ledger, message: Message[Any]) -> bool | Awaitable[bool]:
         raise NotImplementedError
 
+    def _claims(self, kind: str, context: Context) -> Claims:
+        size = _STORED_WINDOW if context._run.stores and context.ledger else self.window
+        return context.memory((self, kind), lambda: Claims(f"{self.reason}/{kind}", size))
+
     def _once(self, key: str, message: Message[Any], context: Context, shared: bool) -> Answer:
-        claims: Claims | None = context._run.memories.get((self, message.kind))
-        if claims is None:
-            size = _STORED_WINDOW if context._run.stores and context.ledger else self.window
-            claims = Claims(f"{self.reason}/{message.kind}", size)
-            context._run.memories[self, message.kind] = claims
+        claims = context._run.memories.get((self, message.kind))
+        claims = claims or self._claims(message.kind, context)
         taken = None if shared else claims.try_take(key, context)
         if taken is None:
-            return self._wait(claims, key, message, context, shared)
+            return self._wait(claims.take(key, context, shared=shared), message, context)
         return self._judge(taken, message, context)
 
     async def _wait(
-        self, claims: Claims, key: str, message: Message[Any], context: Context, shared: bool
+        self, taking: Awaitable[Claim | bytes], message: Message[Any], context: Context
     ) -> StageResult:
-        answer = self._judge(await claims.take(key, context, shared=shared), message, context)
-        return answer if isinstance(answer, Continue | Drop | Fail) else await answer
+        answer = self._judge(await taking, message, context)
+        return await answer if isawaitable(answer) else answer
 
     def _judge(self, taken: Claim | bytes, message: Message[Any], context: Context) -> Answer:
-        seen = type(taken) is not Claim or self._in_ledger(message, context)
-        if isinstance(seen, bool):
-            return Drop(self.reason) if seen else Continue(message)
-        return self._judge_later(seen, message)
+        if type(taken) is not Claim:
+            return Drop(self.reason)
+        if not (seen := context.ledger and self._in_ledger(context.ledger, message)):
+            return Continue(message)
+        return Drop(self.reason) if seen is True else after(seen, self._if_new, message)
 
-    async def _judge_later(self, seen: Awaitable[bool], message: Message[Any]) -> StageResult:
-        return Drop(self.reason) if await seen else Continue(message)
+    def _if_new(self, seen: bool | Exception, message: Message[Any]) -> StageResult:
+        if isinstance(seen, Exception):
+            return Fail(seen)
+        return Drop(self.reason) if seen else Continue(message)
 
 
 class IDDedupeStage(_Dedupe):
     """Handle each ID once. Drops `duplicate_id`.
 
-    The ledger remembers stored kinds. For the others, the last `window` IDs are remembered,
-    and a timestamp further than `max_age` from now drops `too_old` or `from_the_future`.
+    The ledger remembers stored kinds, and on a disk the IDs of signed ones. Memory holds the last
+    `window` IDs. For a kind that is not stored, a timestamp further than `max_age` from now drops
+    `too_old` or `from_the_future`.
     """
 
     reason = "duplicate_id"
@@ -78,31 +85,19 @@ class IDDedupeStage(_Dedupe):
             if abs(age) > self.max_age:
                 detail = f"it is {abs(age):.0f} s off, and max_age is {self.max_age:g} s"
                 return Drop("too_old" if age > 0 else "from_the_future", detail)
-        run.deduped = True
         # Among workers with one ledger, a stored message's row is its claim.
         shared = run.shared is not None and not (run.stores and run.shared == "ledger")
-        if FIRST_STAMP_HEADER in message.headers:
-            return self._under_both_ids(message, context, shared)
         return self._once(f"{message.id} {message.from_id}", message, context, shared)
 
-    async def _under_both_ids(
-        self, message: Message[Any], context: Context, shared: bool
-    ) -> StageResult:
-        """A message that was stamped anew may have arrived under its first ID too."""
-        first_id = context._run.wire.first_id(message) or message.id
-        for each in dict.fromkeys((message.id, first_id)):
-            known_as = message.replace(id=each, timestamp_ns=0)
-            answer = self._once(f"{each} {message.from_id}", known_as, context, shared)
-            if not isinstance(result := await answer if isawaitable(answer) else answer, Continue):
-                return result
-        return Continue(message)
+    def _judge(self, taken: Claim | bytes, message: Message[Any], context: Context) -> Answer:
+        # The header that gives it its `id` is not signed, so a replay could come with another.
+        if message.signed_id and type(taken) is Claim:
+            key = f"{message.signed_id} {message.from_id}"
+            taken = self._claims(message.kind, context).try_take(key, context) or b""
+        return _Dedupe._judge(self, taken, message, context)
 
-    def _in_ledger(self, message: Message[Any], context: Context) -> bool | Awaitable[bool]:
-        # A signed format's ID covers the timestamp, so a copy cannot claim to be newer.
-        run = context._run
-        if context.ledger is None or (run.surely_unstored(message) and run.wire.signed):
-            return False
-        return context.ledger.has_id(message.kind, message.id)
+    def _in_ledger(self, ledger: Ledger, message: Message[Any]) -> bool | Awaitable[bool]:
+        return ledger.has_id(message.kind, message.id, message.signed_id)
 
 
 class ContentKeyDedupeStage(_Dedupe):
@@ -119,6 +114,5 @@ class ContentKeyDedupeStage(_Dedupe):
             return Continue(message)
         return self._once(message.content_key, message, context, context._run.shared is not None)
 
-    def _in_ledger(self, message: Message[Any], context: Context) -> bool:
-        ledger = context.ledger
-        return ledger is not None and ledger.has_content_key(message.kind, message.content_key)
+    def _in_ledger(self, ledger: Ledger, message: Message[Any]) -> bool:
+        return ledger.has_content_key(message.kind, message.content_key)

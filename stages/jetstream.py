@@ -13,6 +13,7 @@ from stagewire.pipeline.context import Context
 from stagewire.pipeline.errors import ConfigError, InvalidMessage, contained, describe
 from stagewire.pipeline.message import ID_HEADER, Message, Packet, Route
 from stagewire.stages.addresses import SUBJECT, safe_name
+from stagewire.stages.keys import UNORDERED
 from stagewire.stages.partitions import MAX_PARTITIONS, partition_of, partition_subject
 from stagewire.stages.transport import ViaStage
 
@@ -31,7 +32,7 @@ class StreamOptions(msgspec.Struct, frozen=True):
     start: str | int | datetime = "all"  # for a new consumer
     domain: str | None = None
     prefetch: int = 8  # the fewest messages to ask for ahead
-    ordered: bool = False  # what is unacked must come again before anything new
+    ordered: bool = False  # it has one owner at a time, who first gets all that is unacked
     partitions: int = 0
 
 
@@ -130,9 +131,9 @@ class JetStreamStage(ViaStage):
             return subject
         count = self.route.options.partitions
         try:
-            return partition_subject(
-                subject, count, partition_of(self._key_of(message.payload), count)
-            )
+            key = self._key_of(message.payload)
+            part = partition_of(message.id if key is UNORDERED else key, count)
+            return partition_subject(subject, count, part)
         except BaseException as error:
             detail = f"the ordering_key gives no partition: {describe(contained(error))}"
             raise InvalidMessage("invalid_key", detail) from None

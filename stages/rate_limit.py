@@ -46,7 +46,7 @@ class RateLimitStage(Generic[T]):
         if context._run.shared:
             return self._process_shared(message, context)
         budgets, key = self._budgets(context), self.key(message)
-        queues = context._run.can_wait and not context._run.tried
+        queues = context._run.queues
         wait = (queues and budgets._queue_ahead(key, context)) or budgets.spend_here(
             key, self.window, self.max, context
         )
@@ -61,7 +61,7 @@ class RateLimitStage(Generic[T]):
         key = f"{side}/{message.kind}/{self.window:g}/{self.max}/{self.key(message)}"
         budgets = self._budgets(context)
         wait = await budgets.spend(key, self.window, self.max, context)
-        if wait and context._run.can_wait and not context._run.tried:
+        if wait and context._run.queues:
             wait = budgets._join_queue(key, wait, self.window / self.max, context)
         elif not wait:
             context.on_end(

@@ -1,10 +1,10 @@
 """Signing."""
 
-from collections.abc import Awaitable
 from typing import Any
 
 from stagewire.pipeline.context import Context
 from stagewire.pipeline.errors import ConfigError
+from stagewire.pipeline.later import after
 from stagewire.pipeline.message import Message
 from stagewire.pipeline.results import Continue, Fail, StageResult
 from stagewire.pipeline.stage import Answer, Role
@@ -21,7 +21,10 @@ class DefaultSignStage:
         signature = context.keys.sign(context._run.wire.signable(message))
         if isinstance(signature, bytes):
             return Continue(message.replace(signature=signature))
-        return self._when_signed(message, signature)
+        return after(signature, _signed, message)
 
-    async def _when_signed(self, message: Message[Any], signature: Awaitable[bytes]) -> StageResult:
-        return Continue(message.replace(signature=await signature))
+
+def _signed(signature: bytes | Exception, message: Message[Any]) -> StageResult:
+    if isinstance(signature, Exception):
+        return Fail(signature)
+    return Continue(message.replace(signature=signature))

@@ -3,10 +3,11 @@
 from typing import Any, ClassVar
 
 from stagewire.pipeline.context import Context
-from stagewire.pipeline.errors import ConfigError, StagewireError
+from stagewire.pipeline.errors import ConfigError
+from stagewire.pipeline.later import NOTHING, after
 from stagewire.pipeline.message import Message
 from stagewire.pipeline.results import Continue, Drop, Fail, StageResult
-from stagewire.pipeline.stage import Role
+from stagewire.pipeline.stage import Answer, Role
 
 
 class DefaultStoreStage:
@@ -24,16 +25,19 @@ class DefaultStoreStage:
             raise ConfigError(f"a store priority is 0 (keep) to 4 (expendable), not {priority!r}")
         self.priority = priority
 
-    async def process(self, message: Message[Any], context: Context) -> StageResult:
+    def process(self, message: Message[Any], context: Context) -> Answer:
         if context.ledger is None:
             return Continue(message)
-        try:
-            refusal = await context.ledger.add(
-                message, context, self.priority, unique_content=self.unique_content
-            )
-        except StagewireError as error:
-            return Fail(error)
-        return Drop(refusal) if refusal else Continue(message)
+        adding = context.ledger.add(
+            message, context, self.priority, unique_content=self.unique_content
+        )
+        return Continue(message) if adding is NOTHING else after(adding, _if_stored, message)
+
+
+def _if_stored(refusal: str | Exception | None, message: Message[Any]) -> StageResult:
+    if isinstance(refusal, Exception):
+        return Fail(refusal)
+    return Drop(refusal) if refusal else Continue(message)
 
 
 class ContentKeyStoreStage(DefaultStoreStage):

@@ -9,9 +9,10 @@ from uuid import UUID
 from stagewire.pipeline.abilities import Ability
 from stagewire.pipeline.context import Context
 from stagewire.pipeline.errors import AlreadySent, ConfigError, InvalidMessage, StagewireError
+from stagewire.pipeline.later import NOTHING, after
 from stagewire.pipeline.message import Message, Packet, Route
 from stagewire.pipeline.results import Continue, Drop, Fail, StageResult
-from stagewire.pipeline.stage import Role
+from stagewire.pipeline.stage import Answer, Role
 from stagewire.stages.addresses import SUBJECT, Syntax
 
 
@@ -121,17 +122,23 @@ class ViaStage:
         encoded, address = context.packet(message), self.address(message, context)
         return Packet(encoded.data, address, self.headers(message, encoded), message.reply_to)
 
-    async def process(self, message: Message[Any], context: Context) -> StageResult:
+    def process(self, message: Message[Any], context: Context) -> Answer:
         if context.transport is None:
             return Fail(ConfigError(f"the context has no {self.route.transport} transport"))
         try:
-            await context.transport.send(self.route, self.packet(message, context), context)
-        except AlreadySent as error:
-            if not context._run.waited:  # Else our own earlier try got through after all.
-                return Drop("duplicate_id", str(error))
+            sending = context.transport.send(self.route, self.packet(message, context), context)
         except StagewireError as error:
-            return Fail(error)
-        return Continue(message)
+            return _if_sent(error, message, context)
+        return (
+            Continue(message) if sending is NOTHING else after(sending, _if_sent, message, context)
+        )
+
+
+def _if_sent(error: object, message: Message[Any], context: Context) -> StageResult:
+    if isinstance(error, AlreadySent):
+        # If it has waited, our own earlier try got through after all.
+        return Continue(message) if context._run.waited else Drop("duplicate_id", str(error))
+    return Fail(error) if isinstance(error, Exception) else Continue(message)
 
 
 class NATSStage(ViaStage):

@@ -7,6 +7,7 @@ from typing import Any, Generic
 from stagewire.pipeline.context import Context
 from stagewire.pipeline.errors import describe
 from stagewire.pipeline.interfaces import Keys
+from stagewire.pipeline.later import after
 from stagewire.pipeline.message import Message
 from stagewire.pipeline.results import Continue, Drop, Fail, StageResult
 from stagewire.pipeline.stage import Answer, Role, T
@@ -49,7 +50,8 @@ class SelfAttestingVerifyStage(Generic[T]):
             return Drop("no_public_key_in_payload", describe(error))
         if not isinstance(key, bytes) or len(key) != KEY_SIZE:
             return Drop("no_public_key_in_payload", f"expected a key of {KEY_SIZE} bytes")
-        result = await _check_signature(message, context, context.keys, key)
+        answer = _check_signature(message, context, context.keys, key)
+        result = await answer if isawaitable(answer) else answer
         if isinstance(result, Continue) and (refusal := context.keys.pin(message.from_id, key)):
             return Drop(refusal, curable=refusal == "too_many_peers")
         return result
@@ -94,18 +96,20 @@ class EnvelopeStage:
             return Drop("wrong_recipient", f"it is for {message.to_id!r}")
         from_name = context.keys.name_of(message.from_id) if context.keys else ""
         to_name = context.node_name if message.to_id else ""
-        key = context._run.content_key
-        if (message.content_key, message.from_name, message.to_name) != (key, from_name, to_name):
-            message = message.replace(content_key=key, from_name=from_name, to_name=to_name)
+        if (message.content_key, message.from_name, message.to_name) != ("", from_name, to_name):
+            message = message.replace(content_key="", from_name=from_name, to_name=to_name)
         return Continue(message)
 
 
-async def _check_signature(
-    message: Message[Any], context: Context, keys: Keys, key: bytes
-) -> StageResult:
+def _check_signature(message: Message[Any], context: Context, keys: Keys, key: bytes) -> Answer:
     if len(message.signature) != SIGNATURE_SIZE:
         detail = f"the signature has {len(message.signature)} bytes, not {SIGNATURE_SIZE}"
         return Drop("invalid_signature", detail)
-    if await keys.verify(key, context._run.wire.signable(message), message.signature):
-        return Continue(message)
-    return Drop("invalid_signature")
+    checking = keys.verify(key, context._run.wire.signable(message), message.signature)
+    return after(checking, _if_genuine, message)
+
+
+def _if_genuine(genuine: bool | Exception, message: Message[Any]) -> StageResult:
+    if isinstance(genuine, Exception):
+        return Fail(genuine)
+    return Continue(message) if genuine else Drop("invalid_signature")

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from stagewire.cli.ledger import and_shrink, in_ledger, in_stream, limit_option, work_fields
+from stagewire.cli.ledger import in_ledger, limit_option, on_shelf, shrink, work_fields
 from stagewire.cli.options import app_argument, json_option
 from stagewire.cli.output import as_time, plural, print_json, print_table, printable
 from stagewire.pipeline.errors import ConfigError
@@ -72,9 +72,8 @@ def show(app: Runtime, which: Filter, as_json: bool) -> None:
 @click.option("--all", "everything", is_flag=True, help="All of them, as with no filter.")
 def replay(app: Runtime, which: Filter, everything: bool) -> None:
     """Run dead letters and parked messages again: now if the app runs, else when it starts."""
-    parked = _count_parked(app, which)
-    if (count := in_stream(app, lambda it: it.replay(which))) is None:
-        count = in_ledger(app, lambda it: it.work.replay(which))
+    _, parked = on_shelf(app, lambda it: it.count(which))
+    count = on_shelf(app, lambda it: it.replay(which))
     _require_match(count, which)
     click.echo(f"queued {_named(count, parked)} for {app.name} to run again")
 
@@ -87,22 +86,16 @@ def purge(app: Runtime, which: Filter, everything: bool) -> None:
     """Delete dead letters and parked messages for good."""
     if which == Filter() and not everything:
         raise ConfigError("say which to purge: give an ID, a filter, or --all")
-    parked = _count_parked(app, which)
-    if (count := in_stream(app, lambda it: it.purge(which))) is None:
-        count = in_ledger(app, lambda it: and_shrink(it, it.work.purge(which)))
+    _, parked = on_shelf(app, lambda it: it.count(which))
+    count = on_shelf(app, lambda it: it.purge(which))
+    if app.settings.folder is not None:
+        in_ledger(app, shrink)
     _require_match(count, which)
     click.echo(f"purged {_named(count, parked)}")
 
 
 def _find(app: Runtime, which: Filter, limit: int = -1) -> list[Work]:
-    found = in_stream(app, lambda it: it.find(which, limit))
-    return in_ledger(app, lambda it: it.work.dead_letters(which, limit)) if found is None else found
-
-
-def _count_parked(app: Runtime, which: Filter) -> int:
-    if (found := in_stream(app, lambda it: it.find(which))) is None:
-        return in_ledger(app, lambda it: it.work.count_parked(which))
-    return sum(work.parked > 0 for work in found)
+    return on_shelf(app, lambda it: it.find(which, limit))
 
 
 def _named(count: int, parked: int) -> str:

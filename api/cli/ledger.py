@@ -4,7 +4,7 @@ import asyncio
 from base64 import b64encode
 from collections.abc import Awaitable, Callable
 from inspect import isawaitable
-from typing import TYPE_CHECKING, Any, TypeVar, overload
+from typing import Any, TypeVar, overload
 
 import click
 import msgspec
@@ -13,17 +13,14 @@ from stagewire.cli.options import app_argument, json_option
 from stagewire.cli.output import as_text, as_time, plural, print_json, print_table, printable
 from stagewire.pipeline.errors import ConfigError, LedgerError
 from stagewire.runtime.app import Runtime
-from stagewire.runtime.core.records import Filter, Stored, Work
+from stagewire.runtime.core.records import WHEN_ITS_TURN_COMES, Filter, Stored, Work
 from stagewire.runtime.keys.identity import Identity
 from stagewire.runtime.keys.peers import Peers
 from stagewire.runtime.ledger.database import FILE_NAME
 from stagewire.runtime.ledger.ledger import Ledger, Story
-from stagewire.runtime.recovery.diskless import dead_stream, stream_route
+from stagewire.runtime.recovery.dead_letters import InLedger, Shelf, dead_stream, stream_route
 from stagewire.runtime.telemetry.views import by_codec, redacted
 from stagewire.runtime.transports.registry import Transports
-
-if TYPE_CHECKING:
-    from stagewire.runtime.transports.nats.jetstream.dead_stream import DeadStream
 
 T = TypeVar("T")
 
@@ -51,11 +48,11 @@ def in_ledger(app: Runtime, job: Callable[[Ledger], Any]) -> Any:
     return asyncio.run(main())
 
 
-def in_stream(app: Runtime, job: Callable[["DeadStream"], Awaitable[T]]) -> T | None:
-    """The same for an app with no disk, whose dead letters are in NATS. None for any other."""
+def on_shelf(app: Runtime, job: Callable[[Shelf], Awaitable[T]]) -> T:
+    """Work on an app's dead letters: in its ledger, or with no disk in NATS."""
     route = next(filter(None, map(stream_route, app.behaviors)), None)
     if app.settings.folder is not None or route is None:
-        return None
+        return in_ledger(app, lambda it: job(InLedger(it.work)))
     if not app.settings.nats:
         raise ConfigError(f"{app.name} has no data_dir: pass --nats URL, or --data-dir")
 
@@ -132,17 +129,16 @@ def show(app: Runtime, message_id: str, as_json: bool) -> None:
 @click.option("--keep", type=click.IntRange(0), required=True, help="How many messages stay.")
 def prune(app: Runtime, keep: int) -> None:
     """Delete stored messages, the least important first. Priority 0 and unfinished ones stay."""
-    count = in_ledger(app, lambda it: and_shrink(it, it.messages.prune(keep)))
+    count = in_ledger(app, lambda it: it.messages.prune(keep))
+    in_ledger(app, shrink)
     click.echo(f"pruned {plural(count, 'message')}")
 
 
-async def and_shrink(opened: Ledger, deleting: Awaitable[int]) -> int:
-    count = await deleting
+async def shrink(opened: Ledger) -> None:
     try:
         await opened.database.shrink()
     except LedgerError as error:
         click.echo(f"the file keeps its size, and will use the free space again: {error}", err=True)
-    return count
 
 
 @click.command()
@@ -151,8 +147,10 @@ async def and_shrink(opened: Ledger, deleting: Awaitable[int]) -> int:
 @json_option
 def why(app: Runtime, message_id: str, as_json: bool) -> None:
     """Tell a message's story: each attempt, the stage that stopped it, and the reason."""
-    kept = in_stream(app, lambda it: it.find(Filter(id=message_id)))
-    story = in_ledger(app, lambda it: it.story(message_id)) if kept is None else Story([], [], kept)
+    if app.settings.folder is None:
+        story = Story([], [], on_shelf(app, lambda it: it.find(Filter(id=message_id))))
+    else:
+        story = in_ledger(app, lambda it: it.story(message_id))
     if not any(story):
         raise ConfigError(
             f"{app.name} has no trace of {message_id!r}: it never arrived, or it was handled at "
@@ -211,6 +209,8 @@ def _in_words(story: Story) -> list[str]:
             lines.append(f"Now: a dead letter, stopped at {work.stage}: {work.error}")
         elif work.line:
             lines.append(f"Now: in the outbox, waiting for {work.line}")
+        elif work.due_ns == WHEN_ITS_TURN_COMES:
+            lines.append("Now: behind an earlier message of its key")
         elif work.due_ns and not work.stage:
             lines.append(f"Now: delayed, due {as_time(work.due_ns)}")
         else:

@@ -164,7 +164,7 @@ def websocket(private: str | None) -> Iterator[str | None]:
             "open the port on that server, as with `stagewire broker --ws-port`"
         )
     else:
-        from stagewire.runtime.transports.nats.connection.websocket import websocket_to
+        from stagewire.runtime.transports.nats.server.websocket import websocket_to
 
         with websocket_to(private, port, origins) as url:
             yield url

@@ -19,6 +19,7 @@ from stagewire.pipeline.engine import Step
 from stagewire.pipeline.interfaces import Ledger
 from stagewire.pipeline.message import Message, Packet, Route
 from stagewire.pipeline.results import Continue, Fail, StageResult
+from stagewire.pipeline.run import current_run
 from stagewire.pipeline.stage import Answer
 from stagewire.runtime.core.outcomes import Outcome
 from stagewire.runtime.settings import Direction
@@ -102,19 +103,31 @@ class Recorder:
         self._last_end, self._has_stuck = 0.0, False
         self._failed: set[Key] = set()
         self._by_context: dict[int, Run] = {}
-        self._by_task: dict[object, Run] = {}
+        self._by_task: dict[object, Run] = {}  # emits
+        self._expected: dict[str, Run] = {}  # first tries that have not begun, by their tag
+        self._by_try: dict[int, tuple[object, Run]] = {}  # The first is kept so its `id` stays.
 
-    def begin(self, arrival: Arrival) -> Run:
-        """The next run of the present task is this one."""
-        received = arrival if self._side[1] == "receive" else None
-        run = Run(arrival.line, received, key=arrival.message, began=_now())
-        self._by_task[asyncio.current_task()] = run
+    def begin(self, arrival: Arrival, tag: str = "") -> Run:
+        """The next run with that `tag` is this one, or with none that of the present task."""
+        run = Run(arrival.line, arrival if tag else None, key=arrival.message, began=_now())
+        if tag:
+            self._expected[tag] = run
+        else:
+            self._by_task[asyncio.current_task()] = run
         self.runs.append(run)
         return run
 
     @property
-    def current(self) -> Run:
-        return self._by_task[asyncio.current_task()]
+    def current(self) -> Run | None:
+        if self._side[1] == "emit":
+            return self._by_task.get(asyncio.current_task())
+        if (now := current_run.get()) is None or now.received is None:
+            return None
+        if id(now) not in self._by_try and (tag := now.received.headers.get(ARRIVAL_HEADER)):
+            if tag not in self._expected:  # a retry
+                self.begin(self._arrivals[int(tag)], tag)
+            self._by_try[id(now)] = now, self._expected.pop(tag)
+        return self._by_try.get(id(now), (None, None))[1]
 
     def is_to_fail(self, run: Run, stage: str) -> bool:
         """Whether the traffic has this run fail here."""
@@ -136,8 +149,7 @@ class Recorder:
     def watch(self, outcome: Outcome) -> None:
         if outcome.direction == "emit" and outcome.kind != self._side[0] and outcome.message:
             self.other_emits.append(outcome.message)
-        run = self._by_task.get(asyncio.current_task())
-        if run is not None and (outcome.kind, outcome.direction) == self._side:
+        if (outcome.kind, outcome.direction) == self._side and (run := self.current):
             run.outcomes.append(outcome)
             run.ended = self._last_end = _now()
             self._waits.clear()
@@ -190,10 +202,8 @@ class Recorder:
         return False
 
     def _enter(self, message: Message[Any], context: Context) -> Run:
-        run = self._by_task.get(asyncio.current_task())
-        if run is None or run.context is not None:  # a retry
-            tag = context._run.received and context._run.received.headers.get(ARRIVAL_HEADER)
-            run = self.begin(self._arrivals[int(tag)]) if tag else Run(-1)
+        if (run := self.current) is None or run.context is not None:  # the retry of an emit
+            run = Run(-1)
         run.context = context
         self._by_context[id(context)] = run
         context.gossip = context.transport = _Outlet(run)

@@ -93,7 +93,7 @@ class Simulation:
         subject, kind = self.subject, self.subject.behavior.kind
 
         async def arrive(number: int, arrival: Arrival) -> None:
-            self._recorder.begin(arrival)
+            self._recorder.begin(arrival, str(number))
             headers = arrival.packet.headers | {ARRIVAL_HEADER: str(number)}
             packet = msgspec.structs.replace(arrival.packet, headers=headers)
             await receive_packet(app, kind, packet)
@@ -181,6 +181,7 @@ class Simulation:
 
     async def _handle(self, message: Message[Any]) -> object:
         subject, run = self.subject, self._recorder.current
+        assert run is not None
         await asyncio.sleep(_HANDLING)
         if self._recorder.is_to_fail(run, "handler"):
             raise PlannedFailure

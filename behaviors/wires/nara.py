@@ -1,7 +1,7 @@
 """The nara envelope: the default wire format, byte for byte as Go writes it."""
 
 import json
-from hashlib import sha256
+from hashlib import blake2b, sha256
 from typing import Annotated, Any
 
 import msgspec
@@ -10,7 +10,7 @@ from stagewire.behaviors.wires.base58 import base58
 from stagewire.behaviors.wires.go_json import encode_payload, encode_simple, format_time, parse_time
 from stagewire.pipeline.context import Context
 from stagewire.pipeline.errors import InvalidMessage
-from stagewire.pipeline.message import FIRST_STAMP_HEADER, Message, Packet
+from stagewire.pipeline.message import FIRST_STAMP_HEADER, IDENTITY_HEADER, Message, Packet
 from stagewire.pipeline.schema import UNREADABLE, Schema
 from stagewire.pipeline.wire import Wire
 
@@ -73,12 +73,18 @@ class Nara(Wire):
         context.schema.check_depth(body)
         context.schema.decode(body, message.version)
         timestamp = message.timestamp or format_time(message.timestamp_ns)
-        message_id = message.id or _id(message.kind, message.from_id, timestamp, body)
-        return message.replace(id=message_id, timestamp=timestamp, body=body)
+        if message.id:
+            return message.replace(timestamp=timestamp, body=body)
+        kind, sender = message.kind, message.from_id
+        own = _id(kind, sender, timestamp, body)
+        shared = _identity(kind, sender, body, message.headers) if message.headers else ""
+        return message.replace(
+            id=shared or own, signed_id=shared and own, timestamp=timestamp, body=body
+        )
 
     def signable(self, message: Message[Any]) -> bytes:
         head = _Head(
-            id=message.id,
+            id=message.signed_id or message.id,
             kind=message.kind,
             from_id=message.from_id,
             to_id=message.to_id or "",
@@ -88,7 +94,7 @@ class Nara(Wire):
 
     def encode(self, message: Message[Any]) -> Packet:
         head = _Head(
-            id=message.id,
+            id=message.signed_id or message.id,
             content_key=message.content_key or "",
             kind=message.kind,
             version=message.version,
@@ -121,8 +127,11 @@ class Nara(Wire):
             raise InvalidMessage("unknown_kind", f"no behavior here takes {envelope.kind!r}")
         body = bytes(envelope.payload)
         version = envelope.version or 1
+        headers = envelope.headers
+        shared = _identity(schema.kind, envelope.from_id, body, headers) if headers else ""
         return Message(
-            id=envelope.id,
+            id=shared or envelope.id,
+            signed_id=shared and envelope.id,
             kind=schema.kind,
             payload=schema.decode(body, version),
             version=version,
@@ -134,7 +143,7 @@ class Nara(Wire):
             timestamp=envelope.timestamp,
             content_key=envelope.content_key,
             in_reply_to=envelope.in_reply_to,
-            headers=packet.headers | envelope.headers,
+            headers=packet.headers | headers,
             subject=packet.address,
             reply_to=packet.reply_to,
             signature=envelope.signature or b"",
@@ -154,15 +163,12 @@ class Nara(Wire):
 
     def has_true_id(self, message: Message[Any], *, stored: bool) -> bool:
         kind, time, body = message.kind, message.timestamp, message.body
-        if message.id == _id(kind, message.from_id, time, body):
+        claimed = message.signed_id or message.id
+        if claimed == _id(kind, message.from_id, time, body):
             return True
         # Go hashes a call before it fills in the sender. Anyone can make such an ID,
         # so it must never take a place in the ledger.
-        return not stored and message.id == _id(kind, "", time, body)
-
-    def first_id(self, message: Message[Any]) -> str:
-        stamp = message.headers.get(FIRST_STAMP_HEADER)
-        return _id(message.kind, message.from_id, stamp, message.body) if stamp else ""
+        return not stored and claimed == _id(kind, "", time, body)
 
     def redact(self, packet: Packet) -> Packet:
         packet = super().redact(packet)
@@ -180,6 +186,18 @@ class Nara(Wire):
 def _id(kind: str, from_id: str, timestamp: str, body: bytes) -> str:
     hashed = f"{kind}{from_id}{timestamp}".encode() + (b"" if body == _NULL else body)
     return base58(sha256(hashed).digest(), _ID_LENGTH)
+
+
+def _identity(kind: str, from_id: str, body: bytes, headers: dict[str, str]) -> str:
+    """The ID that it shares with copies of another time or payload, if its sender gave it one.
+
+    The receiver works it out from the sender's ID, so that no peer can take another's.
+    """
+    if name := headers.get(IDENTITY_HEADER):
+        text = f"{len(from_id)} {from_id}{kind}\0{name}"
+        return blake2b(text.encode(errors="surrogatepass"), digest_size=16).hexdigest()
+    stamp = headers.get(FIRST_STAMP_HEADER)
+    return _id(kind, from_id, stamp, body) if stamp else ""
 
 
 def _refuse_duplicate_keys(data: bytes) -> None:

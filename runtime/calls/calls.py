@@ -25,13 +25,11 @@ from stagewire.pipeline.message import (
 )
 from stagewire.pipeline.results import Continue, Drop, Fail, StageResult
 from stagewire.pipeline.run import current_run
-from stagewire.pipeline.stage import Answer
 from stagewire.runtime.calls.deadlock_notices import NOTICE, Rings
 from stagewire.runtime.calls.replies import Replies, needs_inbox
 from stagewire.runtime.core.deadlocks import Waits, waiting_on
 from stagewire.runtime.core.outcomes import Outcomes
-from stagewire.runtime.inbound.arrival import HandedIn
-from stagewire.runtime.inbound.handler import HandlerStage
+from stagewire.runtime.inbound.received import HandedIn
 from stagewire.runtime.inbound.receiver import Receiver
 from stagewire.runtime.inbound.subscriptions import receiver_of
 from stagewire.runtime.transports.base import NO_RESPONDERS, STATUS_HEADER, Delivery, Verdict
@@ -134,10 +132,10 @@ class Calls:
         return bool(streamed) and receiver.binding.handles and receiver.waits.depend_on(chain)
 
     def _take_ahead_of_the_stream(self, behavior: Behavior[Any], sent: Message[Any]) -> None:
-        backlog, via = self.receivers[behavior.kind].backlog, behavior.transport
+        via = behavior.transport
         address = sent.subject or (via.route.address if via else "")
         packet = Packet(sent.raw, address, behavior.wire.encode(sent).headers, sent.reply_to)
-        backlog.start(backlog.arrival(Delivery(packet)))
+        self.receivers[behavior.kind].put_first(Delivery(packet))
 
     def _file(self, call: _Call, message_id: str) -> None:
         call.id = message_id
@@ -209,22 +207,24 @@ class ReplyStage:
     """Gives a reply to the call that waits for it, and any other message to the handler."""
 
     calls: Calls
-    handlers: list[HandlerStage]
-    name = "handler"
-    in_turn = True
+    is_last: bool  # No handler follows.
 
-    def process(self, message: Message[Any], context: Context) -> Answer:
+    on_retry = True
+
+    @property
+    def name(self) -> str:
+        return "handler" if self.is_last else "<reply>"
+
+    @property
+    def in_turn(self) -> bool:
+        return not self.is_last
+
+    def process(self, message: Message[Any], context: Context) -> StageResult:
         call = self.calls.by_id.get(message.in_reply_to)
         if call is not None and call.accept(message):
-            return Continue(message)
-        if not self.handlers:
+            context._run.job.is_answer = True
+        elif self.is_last:
             return Drop("unexpected_reply", "no call to its sender waits for it")
-        return self._handle(message, context)
-
-    async def _handle(self, message: Message[Any], context: Context) -> StageResult:
-        for handler in self.handlers:
-            if not isinstance(result := await handler.process(message, context), Continue):
-                return result
         return Continue(message)
 
 

@@ -12,7 +12,7 @@ from typing import Any
 from zlib import crc32
 
 from stagewire.pipeline.message import NESTED_HEADER, Message, Packet
-from stagewire.pipeline.run import Turn, current_run
+from stagewire.pipeline.run import current_run
 
 HEARS_NOTICES = "!"  # It ends the chain of a caller that can be told what its callee waits for.
 MAX_CHAIN = 400  # characters; the behaviors furthest back are forgotten first
@@ -22,14 +22,25 @@ def _mark(text: str) -> str:
     return f"~{crc32(text.encode(errors='replace')):08x}"
 
 
-def waiting_on(message: Message[Any]) -> AbstractContextManager[None]:
-    """Note that this task's handler, if it is one, waits until `message` is handled."""
+def name_the_waiters(message: Message[Any]) -> "Waits | None":
+    """Note in `message` that this code's handler, if it is one, will wait until it is handled."""
     if (run := current_run.get()) is None or run.message is None:
-        return nullcontext()
+        return None
     waits: Waits = run.waits
     chain = run.message.headers.get(NESTED_HEADER, "") + waits.link + HEARS_NOTICES
     message.headers[NESTED_HEADER] = chain[-MAX_CHAIN:]
-    return waits.on([_mark(message.kind)])
+    return waits
+
+
+def waiting_on(message: Message[Any]) -> AbstractContextManager[None]:
+    """The same, for as long as the handler does wait."""
+    waits = name_the_waiters(message)
+    return nullcontext() if waits is None else waits.on_kinds([message.kind])
+
+
+def is_nested(packet: Packet) -> bool:
+    """Whether a handler waits for it. The header may lie inside the bytes."""
+    return NESTED_HEADER in packet.headers or NESTED_HEADER.encode() in packet.data
 
 
 class Waits:
@@ -37,11 +48,14 @@ class Waits:
 
     def __init__(self, node_id: str, kind: str, others: dict[str, "Waits"]) -> None:
         self.kinds: Counter[str] = Counter()
-        self.queued: dict[Turn, Message[Any]] = {}  # messages here that another handler awaits
+        self.queued: dict[Any, Message[Any]] = {}  # by job, messages that another handler awaits
         self.link = _mark(kind) + _mark(f"{node_id} {kind}")
         self._own = _mark(f"{node_id} {kind}")
         self._others = others
         others[_mark(kind)] = self
+
+    def on_kinds(self, kinds: Iterable[str]) -> AbstractContextManager[None]:
+        return self.on(map(_mark, kinds))
 
     @contextmanager
     def on(self, marks: Iterable[str]) -> Iterator[None]:
@@ -78,9 +92,9 @@ class Waits:
     def unblock(self) -> list[Message[Any]]:
         """Let those go ahead that have come to close a ring. Returns those that still wait."""
         waiting = []
-        for turn, message in list(self.queued.items()):
-            if turn.waiting and self.depend_on(message.headers[NESTED_HEADER]):
-                turn.go_ahead()
-            elif turn.waiting:
+        for job, message in list(self.queued.items()):
+            if job.waits_for_turn and self.depend_on(message.headers[NESTED_HEADER]):
+                job.go_ahead()
+            elif job.waits_for_turn:
                 waiting.append(message)
         return waiting

@@ -2,9 +2,10 @@
 
 import dataclasses
 import logging
+import traceback
 
 from stagewire.behaviors.strategies import ErrorLog, ErrorQueue, FinalStrategy
-from stagewire.pipeline.errors import KeptForRetry, Panic, Unavailable, describe
+from stagewire.pipeline.errors import KeptForRetry, Panic, describe
 from stagewire.pipeline.results import Fail
 from stagewire.pipeline.run import current_run
 from stagewire.runtime.core.records import Work
@@ -17,7 +18,16 @@ MAX_ERROR = 2_000
 def note_failure(work: Work, fail: Fail, now_ns: int) -> None:
     work.at_ns, work.stage, work.reason = now_ns, fail.stage, describe(fail.reason)
     work.error = describe(fail.cause)[:MAX_ERROR]
-    work.attempts += not isinstance(fail.cause, Unavailable)
+
+
+def let_go_of(fail: Fail) -> None:
+    """Free the locals of the code that raised. Its traceback can still be printed."""
+    error: object = fail.error
+    seen = set()
+    while isinstance(error, BaseException) and id(error) not in seen:
+        seen.add(id(error))
+        traceback.clear_frames(error.__traceback__)
+        error = error.__cause__ or error.__context__
 
 
 def kept(fail: Fail) -> Fail:

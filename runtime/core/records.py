@@ -8,9 +8,12 @@ import msgspec
 from stagewire.pipeline.message import Packet
 from stagewire.runtime.settings import Direction
 
-STORED = "<stored>"  # A `resume` that means: at its Store stage, whatever that is called.
-FROM_THE_TOP = "^"  # Before a handler's name: all stages again, but not the handlers before it.
-IN_A_STREAM = "<stream>"  # The `line` of a dead letter that is only shown here, and kept there.
+# What `Progress.resume` may say in the place of a stage's name.
+STORED = "<stored>"  # at its Store stage, whatever that is called
+FROM_THE_TOP = "^"  # before a handler's name: all stages again, but not the handlers before it
+
+WHEN_ITS_TURN_COMES = 2**63 - 1  # the `due_ns` of a message behind an earlier one of its key
+PURGED = "<purged>"  # the `reason` of a purged dead letter whose key is yet to be let go
 
 # Whose a parked message is. The highest are pushed out first.
 TRUSTED, UNSIGNED, STRANGER = 1, 2, 3
@@ -35,8 +38,6 @@ class Work(msgspec.Struct, kw_only=True):
     """A message that is not done with: it waits for another try, is parked, or is dead."""
 
     number: int = 0  # its place in the store, once it has one
-    saves: int = 0  # how often this object was written back
-    marked: bool = False  # its source keeps it, and the shared state has a mark of it
     direction: Direction  # whether it was being sent or received
     kind: str  # the name of its behavior
     id: str  # the ID of the message
@@ -45,7 +46,9 @@ class Work(msgspec.Struct, kw_only=True):
     parked: int = 0  # above 0 if it is parked, and not a dead letter
     sender: str = ""  # if parked, the node that you could trust to let it through
     place: int = 0  # its rank in arrival order
-    line: str = ""  # emits with the same line leave in order
+    line: str = ""  # the route that it waits for in the outbox
+    key: str | None = ""  # names its ordering key if it holds that; None if not yet worked out
+    origin: str = ""  # who answered for it when it first arrived
     at_ns: int = 0  # when it was kept, in Unix nanoseconds
     due_ns: int = 0  # when it is tried next
     attempts: int = 0  # how many tries have failed
@@ -53,8 +56,7 @@ class Work(msgspec.Struct, kw_only=True):
     stage: str = ""  # the stage that stopped it
     reason: str = ""  # a drop's reason, or an error's class
     error: str = ""  # what went wrong, in words
-    resume: str = ""  # the stage at which the next try starts; empty for the first
-    snapshot: bytes = b""  # what earlier stages had changed in it
+    progress: bytes = b""  # which stages and handlers it has passed
 
 
 class Due(msgspec.Struct, frozen=True):

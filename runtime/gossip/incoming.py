@@ -15,7 +15,7 @@ from stagewire.pipeline.stage import Role
 from stagewire.runtime.gossip.envelopes import label_of
 from stagewire.runtime.gossip.log import Log
 from stagewire.runtime.gossip.member import Member
-from stagewire.runtime.inbound.arrival import HandedIn
+from stagewire.runtime.inbound.received import HandedIn
 from stagewire.runtime.inbound.receiver import Receiver
 from stagewire.runtime.inbound.subscriptions import receiver_of
 from stagewire.runtime.support.tasks import Tasks

@@ -1,1 +1,1 @@
-"""A message's way in: subscriptions, backlog, receiver, turns, handler, verdict."""
+"""A message's way in: subscriptions, each behavior's pump, its handlers, and each try's end."""

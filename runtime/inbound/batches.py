@@ -1,110 +1,140 @@
-"""A handler that takes a list.
-
-Each message waits in its own run. The first of a batch calls the handler for all of them.
-"""
+"""A handler that takes a list. Each message waits in its own try, while one fiber calls it."""
 
 import asyncio
 from collections import deque
 from collections.abc import Awaitable, Callable
-from typing import Any, TypeAlias
+from contextlib import suppress
+from contextvars import Context as Variables
+from contextvars import copy_context
+from copy import deepcopy
+from functools import partial
+from typing import Any, NamedTuple, TypeAlias
 
+from stagewire.pipeline.context import Context
 from stagewire.pipeline.errors import Unavailable
+from stagewire.pipeline.later import Later
 from stagewire.pipeline.message import Message
 from stagewire.pipeline.results import Drop, Fail
-from stagewire.pipeline.run import Run, Turn
-from stagewire.runtime.inbound.arrival import TAKEN_OVER
+from stagewire.pipeline.run import current_run
+from stagewire.runtime.inbound.received import TAKEN_BACK, Received
+from stagewire.runtime.support.fibers import FiberGroup
+from stagewire.runtime.support.threads import Call
 
-_Entry: TypeAlias = "tuple[Message[Any], asyncio.Future[object], Run]"
-_LEAD = object()  # in the place of a result: call the handler for the next batch
+_Handler: TypeAlias = Callable[[list[Message[Any]], list[Call]], Awaitable[object]]
+
+
+class _Entry(NamedTuple):
+    message: Message[Any]
+    context: Context
+    variables: Variables
+    answer: Later[object]
+    spare: Message[Any] | None  # a copy, where stages made it what it is
+
+    def fresh(self) -> "_Entry":
+        """With the message as it was before the handler could change it."""
+        run = self.context._run
+        source = deepcopy(self.spare) or run.wire.decode(run.received, self.context.schema)
+        message = self.message.replace(payload=source.payload, headers=dict(source.headers))
+        return self._replace(message=message)
 
 
 class Batches:
-    def __init__(self, concurrency: int) -> None:
-        # Both are by version. All versions wait in one line, and a batch has only one.
-        self.calls: dict[int, Callable[[list[Message[Any]]], Awaitable[object]]] = {}
-        self.sizes: dict[int, int] = {}
+    def __init__(self, concurrency: int, fibers: FiberGroup) -> None:
+        # By version. All versions wait in one line, and a batch has only one.
+        self.handlers: dict[int, tuple[_Handler, int]] = {}
+        self.wrappers: list[Callable[[Any], Any]] = []  # such as a `Timeout`, for each call
         self._free = concurrency
-        self._gathering = False  # Those who come now join that batch, and start no other.
+        self._fibers = fibers
+        self._gathering = False
         self._waiting: deque[_Entry] = deque()
 
-    async def take(self, message: Message[Any], run: Run) -> object:
-        """Returns the message's `Drop`, `Fail` or reply, or None."""
-        loop = asyncio.get_running_loop()
-        if run.turn is None or run.turn.ahead:
-            alone = [(message, loop.create_future(), run)]
-            await self._try(alone, alone)
-            return alone[0][1].result()
-        run.turn.share_slot()  # A key stays held, so a batch has at most one message of each.
-        for set_timer in run.timers:  # A timeout is for its own batch, not for those ahead.
-            set_timer(False)
+    def take(self, message: Message[Any], context: Context) -> Later[object]:
+        """Gives the message's `Drop`, `Fail` or reply, or None."""
+        job: Received = context._run.job
+        answer: Later[object] = Later()
+        answer.on_cancel = lambda: answer.resolve(None)
+        spare = None
+        if job.traced:
+            with suppress(Exception):  # Then a second call gets the payload as it arrived.
+                spare = deepcopy(message)
+        entry = _Entry(message, context, copy_context(), answer, spare)
+        if job.ahead:
+            self._fibers.run(self._try([entry]))
+            return answer
+        job.lines.share_slot(job)  # A key stays held, so a batch has at most one message of each.
+        self._waiting.append(entry)
         if self._free and not self._gathering:
-            self._free, self._gathering = self._free - 1, True
-        else:
-            self._waiting.append((message, told := loop.create_future(), run))
-            try:
-                if (result := await told) is not _LEAD:
-                    return result
-            except asyncio.CancelledError:
-                if not told.cancelled() and told.result() is _LEAD:
-                    self._gathering = False
-                    self._pass_the_lead()
-                raise
-        return await self._lead([(message, loop.create_future(), run)], run.turn)
+            self._gathering = True
+            asyncio.get_running_loop().call_soon(self._gather, 0, 0)
+        return answer
 
-    async def _lead(self, batch: list[_Entry], turn: Turn) -> object:
-        waiting, version = self._waiting, batch[0][0].version
-        size = self.sizes[version]
+    def _gather(self, seen: int, idle: int) -> None:
+        """Those in the backlog are a turn of the event loop away. None is waited for longer."""
+        waiting = self._waiting
+        while waiting and self._free:
+            version = waiting[0].message.version
+            size = self.handlers[version][1]
+            if len(waiting) < size and idle < 2:
+                idle = idle + 1 if len(waiting) == seen else 0
+                asyncio.get_running_loop().call_soon(self._gather, len(waiting), idle)
+                return
+            batch = list[_Entry]()
+            while waiting and len(batch) < size and waiting[0].message.version == version:
+                batch.append(waiting.popleft())
+            self._free -= 1
+            self._fibers.run(self._take_turn(batch))
+        self._gathering = False
+
+    async def _take_turn(self, batch: list[_Entry]) -> None:
         try:
-            # Those in the backlog are a turn of the event loop away. None is waited for longer.
-            seen = idle = 0
-            try:
-                while len(waiting) < size - 1 and idle < 2:
-                    await asyncio.sleep(0)
-                    seen, idle = len(waiting), idle + 1 if len(waiting) == seen else 0
-            finally:
-                self._gathering = False
-            while waiting and len(batch) < size and waiting[0][0].version == version:
-                if not (entry := waiting.popleft())[1].done():
-                    batch.append(entry)
-            self._find_a_lead()
-            await self._try(batch, batch)
-            return batch[0][1].result()
+            await self._try(batch)
         finally:
-            waiting.extendleft(entry for entry in reversed(batch[1:]) if not entry[1].done())
-            turn.after_handler(self._pass_the_lead)
+            self._free += 1
+            if self._waiting and not self._gathering:
+                self._gathering = True
+                self._gather(0, 0)
 
-    async def _try(self, batch: list[_Entry], whole: list[_Entry]) -> None:
+    async def _try(self, batch: list[_Entry]) -> None:
         """A batch that fails is halved, and so on, until the guilty message stands alone."""
-        ours = []
         for entry in batch:
-            if not (entry[2].exclusive and entry[2].is_lost()):
-                ours.append(entry)
-            elif not entry[1].done():
-                entry[1].set_result(TAKEN_OVER)
-        if not (batch := ours):
+            job: Received = entry.context._run.job
+            if job and job.key and not (entry.answer.done or job.delivery.is_current()):
+                job.is_taken_back = True
+                entry.answer.resolve(TAKEN_BACK)
+        if not (batch := [entry for entry in batch if not entry.answer.done]):
             return
-        for _, _, run in whole if whole[0][2].timers else ():
-            for set_timer in run.timers:
-                set_timer(True)
-        messages = whole[0][2].batch = tuple(entry[0] for entry in batch)
-        answer = await self.calls[messages[0].version](list(messages))
+        calls = list[Call]()
+        # One message's context variables must not stand for those of the others.
+        variables = batch[0].variables.copy() if len(batch) == 1 else None
+        answer = await self._fibers.run(self._call(batch, calls), variables).parked()
+        for call in calls:  # A thread that was cut short runs on, and nothing may run beside it.
+            if not call.done:
+                ended: Later[None] = Later()
+                call.on_end = partial(ended.resolve, None)
+                await ended.parked()
+
         outage = isinstance(answer, Fail) and isinstance(answer.cause, Unavailable)
         if isinstance(answer, Fail) and len(batch) > 1 and not outage:
-            await self._try(batch[: len(batch) // 2], whole)
-            await self._try(batch[len(batch) // 2 :], whole)
+            for half in (batch[: len(batch) // 2], batch[len(batch) // 2 :]):
+                await self._try([entry.fresh() for entry in half if not entry.answer.done])
             return
         if not (isinstance(answer, list) and len(answer) == len(batch)):
             answer = [answer if isinstance(answer, Drop | Fail) else None] * len(batch)
-        for (_, told, _), own in zip(batch, answer, strict=True):
-            if not told.done():
-                told.set_result(None if isinstance(own, Fail) and own.kept else own)
+        for entry, own in zip(batch, answer, strict=True):
+            entry.answer.resolve(None if isinstance(own, Fail) and own.kept else own)
 
-    def _pass_the_lead(self) -> None:
-        self._free += 1
-        self._find_a_lead()
+    async def _call(self, batch: list[_Entry], calls: list[Call]) -> object:
+        first, messages = batch[0], [entry.message for entry in batch]
+        current_run.set(first.context._run)
+        first.context._run.job.batch = tuple(messages)
+        handler = self.handlers[first.message.version][0]
 
-    def _find_a_lead(self) -> None:
-        while self._waiting and self._free and not self._gathering:
-            if not (told := self._waiting.popleft()[1]).done():
-                self._free, self._gathering = self._free - 1, True
-                told.set_result(_LEAD)
+        def process(*_: object) -> Awaitable[object]:
+            return handler(messages, calls)
+
+        for wrap in self.wrappers:
+            process = wrap(process)
+        try:
+            return await process(first.message, first.context) or []
+        except asyncio.CancelledError:  # If that is meant for us, so is the wait for this.
+            return Fail("the handler was cancelled")

@@ -1,6 +1,5 @@
 """The last stages of a receive pipeline: the user's handlers."""
 
-import asyncio
 import logging
 from collections.abc import Awaitable, Callable
 from functools import partial
@@ -12,19 +11,19 @@ from stagewire.behaviors.strategies import ErrorPanic, last_resort
 from stagewire.pipeline.context import Context
 from stagewire.pipeline.engine import stopped
 from stagewire.pipeline.errors import InvalidMessage, contained
-from stagewire.pipeline.message import NESTED_HEADER, Message
+from stagewire.pipeline.message import Message
 from stagewire.pipeline.results import Continue, Drop, Fail, StageResult
-from stagewire.pipeline.run import Run, current_run
+from stagewire.pipeline.stage import Answer
 from stagewire.runtime.core.binding import Binding, Handler
-from stagewire.runtime.inbound.arrival import TAKEN_OVER
+from stagewire.runtime.delivery.job import Job
 from stagewire.runtime.inbound.batches import Batches
-from stagewire.runtime.outbound.atomic import Transactions
+from stagewire.runtime.inbound.received import TAKEN_BACK, Received
+from stagewire.runtime.support.fibers import FiberGroup
 from stagewire.runtime.support.lockstep import Lockstep
-from stagewire.runtime.support.threads import Threads
+from stagewire.runtime.support.threads import Call, Threads
 
 log = logging.getLogger("stagewire")
 
-_QUEUE_POLL = 0.005
 _NOT_RUN_YET = (GeneratorType, AsyncGeneratorType, map, filter)
 
 
@@ -38,125 +37,117 @@ class HandlerStage:
         binding: Binding,
         name: str,
         threads: Threads | None,
-        transactions: Transactions,
+        fibers: FiberGroup,
         queues: dict[Any, Any],
     ) -> None:
         """`queues` outlast this stage, as messages wait in them while a pipeline is rebuilt."""
-        kind = binding.behavior.kind
+        behavior, handlers = binding.behavior, binding.all_handlers()
         self.name = name
-        handlers = binding.all_handlers()
-        self._last = name == list(handlers)[-1]
+        self.is_last = name == list(handlers)[-1]
+        self.is_alone = False  # No other step takes a turn, and none wraps this one.
+        self._handlers = own = handlers[name]
         self._versions = {version for each in handlers.values() for version in each}
-        self._transactions = transactions
-        self._handlers = handlers[name]
-        self._functions = {v: _awaitable(h.function, threads) for v, h in self._handlers.items()}
-        sizes = {v: handler.batch for v, handler in self._handlers.items() if handler.batch}
-        calls = {v: partial(_call_with_batch, self._functions[v]) for v in sizes}
-        fresh = Batches(binding.behavior.concurrency)
-        self._batches: Batches = queues.setdefault((kind, (Batches, name)), fresh)
-        self._batches.calls |= calls
-        self._batches.sizes |= sizes
-        self._special = {
-            v for v, handler in self._handlers.items() if handler.atomic or handler.batch
+        self.atomic_versions = {version for version, handler in own.items() if handler.atomic}
+        self._async = {
+            version: handler.function
+            for version, handler in own.items()
+            if iscoroutinefunction(handler.function) and not handler.batch
         }
-        self._returns_at_once: bool | None = None  # and not something to await, in its turn
-        self._own_thread: Threads | None = None
-        if threads and _may_queue(binding, self._handlers):
-            self._own_thread = queues.setdefault((kind, (Threads, name)), Threads(most=1))
 
-    @classmethod
-    def all_of(
-        cls,
-        binding: Binding,
-        threads: Threads | None,
-        transactions: Transactions,
-        queues: dict[Any, Any],
-    ) -> list["HandlerStage"]:
-        return [
-            cls(binding, name, threads, transactions, queues) for name in binding.all_handlers()
-        ]
+        self._threads = self._pool = threads
+        self._returns_at_once: bool | None = None  # and not something to await in its turn
+        if threads and _may_queue(binding, own):
+            self._threads = queues.setdefault((behavior.kind, (Threads, name)), Threads(most=1))
 
-    def alone(self) -> Callable[[Message[Any], Context], Awaitable[StageResult]]:
-        """What to run where no other stage takes a turn, and none wraps this one."""
-        return self.process if self._own_thread is None else partial(self._queued, self._own_thread)
+        fresh = Batches(behavior.concurrency, fibers)
+        self._batches: Batches = queues.setdefault((behavior.kind, (Batches, name)), fresh)
+        self._batches.wrappers = [s.wrap for s in behavior.receive if hasattr(s, "wrap")]
+        for version, (function, _, size) in own.items():
+            if size:
+                self._batches.handlers[version] = (partial(self._call_with_batch, function), size)
 
-    async def process(self, message: Message[Any], context: Context) -> StageResult:
-        answer: object
-        while (
-            self._own_thread is not None
-            and self._own_thread.busy
-            and not _passes(message, context._run)
-        ):
-            await context.clock.sleep(_QUEUE_POLL)
-        if context._run.exclusive and context._run.is_lost():
-            return TAKEN_OVER
-        if (function := self._functions.get(message.version)) is None:
+    def process(self, message: Message[Any], context: Context) -> Answer:
+        job: Received = context._run.job
+        job.stage = self.name
+        if job.is_answer:
+            return Continue(message)
+        if job.key and not job.delivery.is_current():
+            job.is_taken_back = True
+            return TAKEN_BACK
+        if (function := self._async.get(message.version)) is not None:
+            return self._await(function, message, job)
+        if (handler := self._handlers.get(message.version)) is None:
             missing = InvalidMessage("no_handler", f"none takes version {message.version}")
-            answer = None if message.version in self._versions else Fail(missing)
-        elif message.version in self._special:
-            answer = await self._in_batch_or_transaction(function, message, context)
-        else:
-            try:
-                if (answer := await function(message)) is not None:
-                    answer = await _settled(answer)
-            except BaseException as error:
-                answer = Fail(contained(error))
-        return Continue(message) if answer is None else self._result(answer, message, context)
+            return Continue(message) if message.version in self._versions else Fail(missing)
+        if handler.batch:
+            return self._batches.take(message, context).then(self._result, message, job)
+        if self._threads is None:
+            return self._await(partial(_in_lockstep, handler.function), message, job)
 
-    async def _in_batch_or_transaction(
-        self, function: Callable[..., Any], message: Message[Any], context: Context
-    ) -> object:
-        if self._handlers[message.version].batch:
-            return await self._batches.take(message, context._run)
-        run = partial(_call, function, message)
-        return await self._transactions.run(run, self.name, message, context, last=self._last)
+        # A handler on our one thread may be waiting for a message that goes ahead.
+        threads = self._pool if job.ahead and self._pool else self._threads
+        job.call = call = threads.run(partial(handler.function, message))
+        call.on_cancel = partial(_outlives_its_wait, job, call)
+        if self._returns_at_once and self.is_alone and threads is not self._pool:
+            job.lines.share_slot(job)  # That thread keeps the order.
+        return call.then(self._returned, message, job)
 
-    async def _queued(
-        self, thread: Threads, message: Message[Any], context: Context
+    async def _await(
+        self, function: Callable[[Any], Any], message: Message[Any], job: Received
     ) -> StageResult:
-        """One thread keeps the order, so the next message need not wait for this one's result."""
-        run, handler = context._run, self._handlers.get(message.version)
-        if NESTED_HEADER in message.headers or not (handler and run.turn) or run.turn.ahead:
-            return await self.process(message, context)
         try:
-            queued = thread.run(partial(handler.function, message))
-            if self._returns_at_once:
-                run.turn.share_slot()
-            answer = await queued
-            if self._returns_at_once is None:
-                self._returns_at_once = not isawaitable(answer)
-            if answer is not None:
-                answer = await _settled(answer)
+            if (answer := await function(message)) is None:
+                return Continue(message)
+            answer = await _settled(answer)
         except BaseException as error:
             answer = Fail(contained(error))
-        return Continue(message) if answer is None else self._result(answer, message, context)
+        return self._result(answer, message, job)
 
-    def _result(self, answer: object, message: Message[Any], context: Context) -> StageResult:
+    def _returned(self, answer: object, message: Message[Any], job: Received) -> Answer:
+        job.call = None
+        if isinstance(answer, Exception):
+            return Fail(answer)
+        if self._returns_at_once is None:
+            self._returns_at_once = not isawaitable(answer)
+        if answer is None:
+            return Continue(message)
+        return self._await(lambda _: _settled(answer), message, job)
+
+    def _result(self, answer: object, message: Message[Any], job: Received) -> StageResult:
         if isinstance(answer, Drop | Fail):
             return stopped(self.name, answer, message)
-        if not isinstance(answer, Continue):
-            context._run.answer = answer
-        elif isinstance(answer.message, Message) and answer.message.id == message.id:
-            return answer  # Any other is the result of an emit.
+        if isinstance(answer, Continue):
+            if isinstance(answer.message, Message) and answer.message.id == message.id:
+                return answer  # Any other is the result of an emit.
+        elif answer is not None:
+            job.answer = answer
         return Continue(message)
 
+    async def _call_with_batch(
+        self, function: Callable[..., Any], messages: list[Message[Any]], calls: list[Call]
+    ) -> object:
+        """Returns one answer for all, or a list. `calls` gets what runs on a thread."""
+        if iscoroutinefunction(function):
+            answer = await _guarded(function, messages)
+        elif self._pool is None:
+            answer = await _guarded(partial(_in_lockstep, function), messages)
+        else:
+            calls.append(self._pool.run(partial(function, messages)))
+            answer = await _guarded(lambda call: call, calls[-1])
+        if not isinstance(answer, list | tuple):
+            return answer
+        answers = [None if each is None else await _guarded(_settled, each) for each in answer]
+        if len(answers) != len(messages) and any(isinstance(each, Drop | Fail) for each in answers):
+            detail = f"the handler returned {len(answers)} results for {len(messages)} messages"
+            return [Fail(InvalidMessage("invalid_result", detail))] * len(messages)
+        return answers
 
-async def _call(function: Callable[..., Any], argument: Any) -> object:
+
+async def _guarded(function: Callable[..., Any], argument: Any) -> object:
     try:
-        answer = await function(argument)
-        return None if answer is None else await _settled(answer)
+        return await _settled(function(argument))
     except BaseException as error:
         return Fail(contained(error))
-
-
-async def _call_with_batch(function: Callable[..., Any], messages: list[Message[Any]]) -> object:
-    if not isinstance(answer := await _call(function, messages), list | tuple):
-        return answer
-    answers = [None if each is None else await _call(_settled, each) for each in answer]
-    if len(answers) != len(messages) and any(isinstance(each, Drop | Fail) for each in answers):
-        detail = f"the handler returned {len(answers)} results for {len(messages)} messages"
-        return [Fail(InvalidMessage("invalid_result", detail))] * len(messages)
-    return answers
 
 
 async def _settled(answer: object) -> object:
@@ -171,39 +162,23 @@ async def _settled(answer: object) -> object:
     return answer
 
 
+def _in_lockstep(function: Callable[..., Any], argument: object) -> Awaitable[object]:
+    return Lockstep().run(partial(function, argument))
+
+
+def _outlives_its_wait(job: Received, call: Call) -> None:
+    """A thread cannot be stopped, so it keeps the job's slot and key until it ends."""
+    job.call = None
+    if not (call.done or call.withdraw()):
+        stand_in: Job = job.lines.stand_in(job)
+        call.on_end = partial(job.lines.leave, stand_in)
+        log.warning("a handler of %s was cut short, and keeps its turn until it ends", job.kind)
+
+
 def _may_queue(binding: Binding, handlers: dict[int, Handler]) -> bool:
     behavior = binding.behavior
     if behavior.concurrency > 1 or behavior.ordering_key:
         return False
     if isinstance(last_resort(behavior.strategy(emitting=False)), ErrorPanic):
         return False
-    return not any(
-        iscoroutinefunction(f) or atomic or batch for f, atomic, batch in handlers.values()
-    )
-
-
-def _passes(message: Message[Any], run: Run) -> bool:
-    """Whether those on the handler's thread have come to wait for this very message."""
-    chain = message.headers.get(NESTED_HEADER, "")
-    return bool(run.turn and run.turn.ahead) or bool(run.waits.depend_on(chain))
-
-
-def _awaitable(function: Callable[..., Any], threads: Threads | None) -> Callable[..., Any]:
-    """An async function as it is, and a plain one on a thread."""
-    if iscoroutinefunction(function):
-        return function
-
-    async def off_the_loop(argument: object) -> object:
-        if threads is None:
-            return await Lockstep().run(partial(function, argument))
-        call = threads.start(partial(function, argument))
-        try:
-            return await call.future
-        except asyncio.CancelledError:
-            run = current_run.get()
-            if not call.ended and run is not None and run.turn is not None:
-                call.then = run.turn.keep_until_called()
-                log.warning("%r was cut short, and keeps its turn until it ends", function)
-            raise
-
-    return off_the_loop
+    return not any(iscoroutinefunction(h.function) or h.batch for h in handlers.values())

@@ -18,16 +18,15 @@ class _EnvelopeOnly(Schema):
         return None
 
 
-def park(work: Work, drop: Drop, context: Context) -> None:
+def park(work: Work, drop: Drop, context: Context, message: Message[Any] | None) -> None:
     """Make `work` a parked message, which will run its whole pipeline again."""
     wire, packet = context._run.wire, work.packet
-    message: Message[Any] | None = context._run.message
     if message is None and wire.signed:
         with suppress(InvalidMessage):
             message = wire.decode(packet, _EnvelopeOnly(work.kind, {1: Any}, max_depth=sys.maxsize))
     known_as = message.id if message else packet.headers.get(ID_HEADER) or packet.sequence
     work.id = known_as or digest(packet.data).hex()
-    work.dead, work.resume, work.snapshot = True, "", b""
+    work.dead, work.key = True, ""  # Its key cannot be read or trusted, so it holds none.
     work.parked, work.sender = STRANGER if wire.signed else UNSIGNED, ""
     if message is None or context.keys is None or not wire.signed:
         return

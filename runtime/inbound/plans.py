@@ -1,110 +1,117 @@
-"""Which stages a try runs: all of them the first time, and on a retry only what is left."""
+"""Which steps a try runs: all of them the first time, and later what it may not skip."""
 
 import logging
-from collections.abc import Awaitable, Callable
-from functools import partial
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 from stagewire.pipeline.context import Context
 from stagewire.pipeline.engine import Pipeline, Step
 from stagewire.pipeline.message import Message
-from stagewire.pipeline.results import Drop, Fail, StageResult
-from stagewire.pipeline.stage import Answer, Role, StageLike, role_of
+from stagewire.pipeline.results import Drop, Fail
+from stagewire.pipeline.stage import Answer, Role, role_of
 from stagewire.runtime.core.records import FROM_THE_TOP
-from stagewire.runtime.inbound.arrival import Arrival
+from stagewire.runtime.core.traces import watched
+from stagewire.runtime.delivery.job import Progress
+from stagewire.runtime.delivery.steps import is_users, joined, left_after, passed_before
 from stagewire.runtime.inbound.handler import HandlerStage
-from stagewire.runtime.inbound.suspects import DIED, Suspects
-from stagewire.stages.dedupe import IDDedupeStage
 
 log = logging.getLogger("stagewire")
 
-Stages: TypeAlias = Callable[[Message[Any], Context], Awaitable[StageResult]]
-
 _SAMPLES = 64  # So many messages are decoded again, to see a change that was made in place.
+_TELL_COPIES_APART = (Role.VERIFY, Role.ENVELOPE, Role.DEDUPE)
+
+
+class Stretch(NamedTuple):
+    pipeline: Pipeline
+    atomic: HandlerStage | None  # It is an atomic handler alone, whose emits leave after it.
 
 
 class Plan(NamedTuple):
-    early: Stages  # Many messages may be in these at once.
-    in_turn: Stages
-    first_in_turn: str
-    only_dedupes: bool = False  # So a message with an ID of our making can skip `early`.
-
-
-def ending_in(result: Drop | Fail) -> Stages:
-    async def end(message: Message[Any], context: Context) -> StageResult:
-        return result
-
-    return end
+    steps: Sequence[Step]
+    early: Pipeline  # Many messages may be in these at once.
+    in_turn: Sequence[Stretch]
 
 
 class Plans:
-    def __init__(self, pipeline: Pipeline, suspects: Suspects, *, keyed: bool) -> None:
+    def __init__(self, pipeline: Pipeline, *, keyed: bool, tries_again: bool) -> None:
         self._keyed = keyed
-        self.pipeline = _watching_the_store(pipeline)
-        self.first_try = self._plan(self.pipeline)
-        self._suspects = suspects
-        self._retries: dict[str, Pipeline] = {}
+        steps = _watching_the_store(pipeline.steps)
+        if tries_again:
+            steps = [_watched(step) for step in steps[:-1]] + steps[-1:]
+        self.first_try = self._plan(steps)
+        self.handlers = {s.name for s in steps if isinstance(s.stage, HandlerStage)}
+        self.rate_limits = {s.name for s in steps if role_of(s.stage) is Role.RATE_LIMIT}
+        self.later_try = lru_cache(64)(self._later_try)
 
-    def resumes_at(self, name: str) -> bool:
-        if name not in self._retries and name in self.pipeline.names:
-            self._retries[name] = self.pipeline.resumed_at(name)
-        elif (
-            name not in self._retries
-            and (handler := name.removeprefix(FROM_THE_TOP)) in self.pipeline.names
-        ):
-            steps, at = self.pipeline.steps, self.pipeline.names.index(handler)
-            again = [step for step in steps[:at] if not isinstance(step.stage, HandlerStage)]
-            self._retries[name] = Pipeline.of_steps([*again, *steps[at:]])
-        return name in self._retries
+        in_turn = [step for stretch in self.first_try.in_turn for step in stretch.pipeline.steps]
+        for step in in_turn:
+            if isinstance(step.stage, HandlerStage):
+                step.stage.is_alone = len(in_turn) == 1 and step.process == step.stage.process
 
-    def later_try(self, arrival: Arrival) -> Plan:
-        pipeline = self._retries.get(arrival.work.resume if arrival.work else "", self.pipeline)
-        if not (arrival.delivery.abandoned or arrival.is_suspect):
-            return self._plan(pipeline)
-        # Copies and forgeries are told apart first, which runs none of the user's code.
-        ours, theirs = pipeline.split(_is_past_dedupe)
-        if arrival.delivery.abandoned:
-            return Plan(ours.run, ending_in(Fail(DIED, stage="worker")), "")
-        return Plan(ours.run, partial(self._suspects.run, theirs), "")
+    def understood(self, progress: Progress) -> Progress:
+        """Formats 1 and 2 say only where a try stopped, and not which stages left a trace."""
+        if not progress.resume:
+            return progress
+        before = passed_before(self.first_try.steps, progress.resume.removeprefix(FROM_THE_TOP))
+        once = (name for name in before if name in self.handlers | self.rate_limits)
+        return progress.replace(passed=joined(progress.passed, once), resume="")
 
-    def _plan(self, pipeline: Pipeline) -> Plan:
-        early, in_turn = pipeline.split(self._needs_turn)
-        only_dedupes = [type(getattr(s.process, "__self__", None)) for s in early.steps] == [
-            IDDedupeStage
-        ]
-        if not in_turn.steps:
-            return Plan(early.run, in_turn.run, "", only_dedupes)
-        name, process, stage = in_turn.steps[0]
-        bare = (
-            len(in_turn.steps) == 1 and isinstance(stage, HandlerStage) and process == stage.process
-        )
-        rest = (
-            stage.alone()
-            if isinstance(stage, HandlerStage) and bare and name == stage.name
-            else in_turn.run
-        )
-        return Plan(early.run, rest, name, only_dedupes)
+    def guarded(self, plan: Plan, guard: Step) -> Plan:
+        """With `guard` in its turn, and ahead of all the user's code but for dedupe."""
+        steps = plan.steps
+        ours = (i for i, step in enumerate(steps) if self._is_past_dedupe(step))
+        at = next(ours, len(steps))
+        return self._plan([*steps[:at], guard, *steps[at:]], at)
 
-    def _needs_turn(self, stage: StageLike) -> bool:
+    def _later_try(self, passed: tuple[str, ...]) -> Plan:
+        return self._plan(left_after(self.first_try.steps, passed))
+
+    def _plan(self, steps: Sequence[Step], turn_at: int | None = None) -> Plan:
+        if turn_at is None:
+            turn_at = next((i for i, s in enumerate(steps) if self._needs_turn(s)), len(steps))
+        stretches, plain = list[Stretch](), list[Step]()
+        for step in steps[turn_at:]:
+            if isinstance(step.stage, HandlerStage) and step.stage.atomic_versions:
+                stretches += [Stretch(Pipeline.of_steps(plain), None)] if plain else []
+                stretches.append(Stretch(Pipeline.of_steps([step]), step.stage))
+                plain = []
+            else:
+                plain.append(step)
+        stretches += [Stretch(Pipeline.of_steps(plain), None)] if plain else []
+        return Plan(steps, Pipeline.of_steps(steps[:turn_at]), stretches)
+
+    def _needs_turn(self, step: Step) -> bool:
         # Else those behind a waiting message would spend the budget that it waits for.
-        limits_a_key = self._keyed and role_of(stage) is Role.RATE_LIMIT
-        return limits_a_key or getattr(stage, "in_turn", False)
+        limits_a_key = self._keyed and role_of(step.stage) is Role.RATE_LIMIT
+        return limits_a_key or getattr(step.stage, "in_turn", False)
+
+    def _is_past_dedupe(self, step: Step) -> bool:
+        is_probe = step.name.startswith("<") and not is_users(step)
+        return self._needs_turn(step) or not (is_probe or role_of(step.stage) in _TELL_COPIES_APART)
 
 
-def _is_past_dedupe(stage: StageLike) -> bool:
-    is_probe = role_of(stage) is None and type(stage).__module__.startswith("stagewire.runtime.")
-    ours = role_of(stage) in (Role.VERIFY, Role.ENVELOPE, Role.DEDUPE)
-    return getattr(stage, "in_turn", False) or not (ours or is_probe)
+def ending_in(result: Drop | Fail) -> Step:
+    def end(message: Message[Any], context: Context) -> Answer:
+        return result
+
+    end.on_retry = True  # type: ignore[attr-defined]
+    return Step(result.stage, end, end)
 
 
-def _watching_the_store(pipeline: Pipeline) -> Pipeline:
+def _watched(step: Step) -> Step:
+    if isinstance(step.stage, HandlerStage):
+        return watched(step, sees_notes=False)
+    return watched(step) if is_users(step) else step
+
+
+def _watching_the_store(steps: Sequence[Step]) -> list[Step]:
     """Warn if a stage ahead of Store changes the message: its author may mean to redact it."""
-    before, rest = pipeline.split(lambda stage: role_of(stage) is Role.STORE)
-    changers = [step for step in before.steps if role_of(step.stage) in (None, Role.TRANSFORM)]
-    names = ", ".join(step.name for step in changers if not step.name.startswith("<"))
-    if not (names and rest.steps):
-        return pipeline
-    store, samples, warned = rest.steps[0], _SAMPLES, False
+    at = next((i for i, step in enumerate(steps) if role_of(step.stage) is Role.STORE), 0)
+    changers = [step for step in steps[:at] if role_of(step.stage) in (None, Role.TRANSFORM)]
+    if not (names := ", ".join(step.name for step in changers if not step.name.startswith("<"))):
+        return list(steps)
+    store, samples, warned = steps[at], _SAMPLES, False
 
     def process(message: Message[Any], context: Context) -> Answer:
         nonlocal samples, warned
@@ -112,10 +119,8 @@ def _watching_the_store(pipeline: Pipeline) -> Pipeline:
         if not warned and (sent := run.message) is not None:
             if samples := max(0, samples - 1):
                 sent = run.wire.decode(run.received, context.schema)
-            changed = message.payload is not sent.payload and repr(message.payload) != repr(
-                sent.payload
-            )
-            if warned := changed or bool(sent.headers.keys() - message.headers.keys()):
+            same = message.payload is sent.payload or repr(message.payload) == repr(sent.payload)
+            if warned := not same or bool(sent.headers.keys() - message.headers.keys()):
                 log.warning(
                     "%s: a stage ahead of %s (%s) changes the message, but the ledger keeps the "
                     "bytes as received; to keep something out of it, redact on emit",
@@ -123,6 +128,4 @@ def _watching_the_store(pipeline: Pipeline) -> Pipeline:
                 )
         return store.process(message, context)
 
-    return Pipeline.of_steps(
-        [*before.steps, Step(store.name, process, store.stage), *rest.steps[1:]]
-    )
+    return [*steps[:at], store._replace(process=process), *steps[at + 1 :]]

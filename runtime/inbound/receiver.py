@@ -1,15 +1,18 @@
-"""One behavior's way in: decode, stages, turn, handler, verdict."""
+"""One behavior's pump. It gives each message of its lane a try: decode, stages, turn, handlers."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from typing import Any
+from weakref import WeakSet
 
 from msgspec.structs import force_setattr
 
+from stagewire.behaviors.strategies import ErrorDrop, ErrorLog
 from stagewire.behaviors.wires.plain import fresh_id
 from stagewire.pipeline.context import Context, fresh_copy
 from stagewire.pipeline.engine import Pipeline, raised
-from stagewire.pipeline.errors import InvalidMessage, contained
+from stagewire.pipeline.errors import HeldBack, InvalidMessage, StagewireError, contained
+from stagewire.pipeline.later import Later
 from stagewire.pipeline.message import (
     NESTED_HEADER,
     REPLY_HEADER,
@@ -19,153 +22,258 @@ from stagewire.pipeline.message import (
 )
 from stagewire.pipeline.results import Continue, Drop, Fail, StageResult
 from stagewire.pipeline.run import current_run
-from stagewire.runtime.core.binding import Binding
-from stagewire.runtime.core.deadlocks import Waits
-from stagewire.runtime.core.failures import kept
-from stagewire.runtime.core.resume_point import restored
-from stagewire.runtime.inbound.arrival import TAKEN_OVER, Arrival, HandedIn, Resumed
-from stagewire.runtime.inbound.backlog import Backlog
+from stagewire.pipeline.stage import Role, role_of
+from stagewire.runtime.core.deadlocks import Waits, is_nested
+from stagewire.runtime.core.records import Work
+from stagewire.runtime.delivery.decide import End
+from stagewire.runtime.delivery.job import (
+    FIRST_TRY,
+    IN_ARRIVAL_ORDER,
+    Job,
+    Origin,
+    Places,
+    Progress,
+)
+from stagewire.runtime.delivery.lane import OVERHEAD, Lane
+from stagewire.runtime.delivery.lines import DUE, QUEUED, READY, RESTING, RUNNING, SAVING, SHARING
+from stagewire.runtime.inbound.handler import HandlerStage
 from stagewire.runtime.inbound.plans import Plan, Plans, ending_in
+from stagewire.runtime.inbound.received import TAKEN_BACK, HandedIn, Received
 from stagewire.runtime.inbound.settling import Settling
-from stagewire.runtime.inbound.suspects import Suspects
-from stagewire.runtime.inbound.turns import ONE_LINE, UNORDERED, Ticket, Turns
-from stagewire.runtime.inbound.verdicts import NotYet, is_call
-from stagewire.runtime.outbound.atomic import current_transaction
+from stagewire.runtime.inbound.suspects import DIED, SUSPECT_AFTER, Suspects
+from stagewire.runtime.outbound.atomic import Transactions, current_transaction
 from stagewire.runtime.settings import Limits
+from stagewire.runtime.support.fibers import Fiber, Fibers
+from stagewire.runtime.transports.base import Delivery
+from stagewire.stages.keys import key_name
 
-_CATCH_UP_POLL = 0.005
+_STREAM, _SESSION, _SENDER, _NOBODY, _CALLER, _LEDGER = list(Origin)[:6]
 
 
 class Receiver:
     def __init__(
         self,
-        binding: Binding,
-        template: Context,
-        pipeline: Callable[[], Pipeline],
         settling: Settling,
+        *,
+        pipeline: Callable[[], Pipeline],
+        fibers: Fibers,
+        transactions: Transactions,
         suspects: Suspects,
+        places: Places,
         limits: Limits,
-        last_place: int,
-        keeps_little: bool,
+        read_holds: Callable[["Receiver"], None],
     ) -> None:
-        """`keeps_little` says that our ledger cannot be relied on to outlast the process."""
-        self.binding = binding
-        self.behavior = behavior = binding.behavior
-        self.waits: Waits = template._run.waits
-        self.turns = Turns(behavior.concurrency, template.clock)
-        self.backlog = Backlog(
-            self.run,
-            settling.load,
-            settling.overloaded,
-            self.waits,
-            template.clock,
-            limits,
-            behavior.concurrency,
-            last_place,
-        )
-        self.settling = settling
+        self.settling, self.binding, self.template = settling, settling.binding, settling.template
+        self.behavior = behavior = self.binding.behavior
+        self.waits: Waits = self.template._run.waits
+        self.lane = settling.lane = Lane(behavior.concurrency, limits, _call, self._wake)
         self.max_size = limits.message_size
-        settling.start = self.backlog.start
-        self.template = template
         self._pipeline = pipeline
+        self._fibers = fibers
+        self._transactions = transactions
         self._suspects = suspects
+        self._places = places
+        self._read_holds = read_holds
+        self._terms: WeakSet[Any] = WeakSet()
+        self._is_feeding = False
         via = behavior.transport
         self._retains = getattr(via, "retains", False)
         self._params_of = via.params_of if via and via.params else None
-        self._keeps_little = keeps_little
-        self._key = ONE_LINE if behavior.concurrency == 1 else UNORDERED
+        # Gossip is offered from the ledger, so the row must be there by then.
+        self._may_store_late = not any(role_of(s) is Role.GOSSIP for s in behavior.receive)
         self.rebuild()
 
     def rebuild(self) -> None:
         """Take up the binding's present handlers and observers."""
-        self._plans = Plans(
-            self._pipeline(), self._suspects, keyed=bool(self.behavior.ordering_key)
+        behavior = self.behavior
+        gives_up = isinstance(behavior.strategy(emitting=False, durable=True), ErrorLog | ErrorDrop)
+        keyed, pipeline = bool(behavior.ordering_key), self._pipeline()
+        batched = self.binding.width > behavior.concurrency
+        tries_again = keyed or batched or not gives_up or len(self.binding.all_handlers()) > 1
+        self._plans = self.settling.plans = Plans(pipeline, keyed=keyed, tries_again=tries_again)
+
+    def put(self, delivery: Delivery) -> None:
+        """Take a delivery from a transport."""
+        packet, now = delivery.packet, self.template.clock.now_ns()
+        if delivery.durable:
+            origin = _STREAM if delivery.can_retry and delivery.attempt else _SESSION
+            # Such a broker sends only so much ahead, and a refusal would change the order.
+            if_full = (
+                origin is _STREAM or not delivery.can_retry or bool(self.behavior.ordering_key)
+            )
+            if delivery.term is not None and delivery.term not in self._terms:
+                self._terms.add(delivery.term)
+                self._read_holds(self)
+        else:
+            origin = _CALLER if packet.reply_to else _SENDER if delivery.can_retry else _NOBODY
+            if_full = False
+        job = Received(
+            origin,
+            origin,
+            self._places.next(now),
+            packet.sequence,
+            len(packet.data) + OVERHEAD,
+            kind=self.behavior.kind,
+            delivery=delivery,
+            lines=self.lane.lines,
+            arrived_ns=now,
+        )
+        if (self.waits.kinds or self._suspects.present) and self._is_awaited(delivery):
+            self._begin_now(job)
+        elif self.lane.arrive(job, if_full=if_full):
+            self.settling.in_hand[id(delivery)] = job
+            delivery._holder = self
+            if not self._is_feeding:
+                self._wake()
+        else:
+            self.settling.overloaded(job)
+
+    def resume(self, work: Work, carrier: Delivery | None = None) -> None:
+        """Take kept work from our ledger, or from a stream of ours that is its `carrier`."""
+        origin, keeper = Origin(work.origin or _NOBODY), _LEDGER if carrier is None else _STREAM
+        job = self._job(carrier or Delivery(work.packet), origin, work.place)
+        job.keeper, job.work, job.progress = keeper, work, Progress.of(work)
+        self.settling.in_hand[id(job.delivery)] = job
+        self.lane.resume(job)
+
+    def hand_in(self, delivery: HandedIn) -> Awaitable[StageResult]:
+        """Run a packet through its pipeline at once, for a caller that waits for the result."""
+        job = self.put_first(delivery)
+
+        def give_up() -> None:
+            if job.fiber is not None and not job.is_committing:
+                job.fiber.cancel()
+
+        delivery.result = Later(on_cancel=give_up)
+        return delivery.result  # type: ignore[return-value]
+
+    def put_first(self, delivery: Delivery) -> Received:
+        now = self.template.clock.now_ns()
+        job = self._job(
+            delivery, _CALLER if delivery.packet.reply_to else _NOBODY, self._places.next(now)
+        )
+        job.arrived_ns = now
+        self._begin_now(job)
+        return job
+
+    def only_waits(self, delivery: Delivery) -> bool:
+        """Whether no stage or handler is at work on it."""
+        if (job := self.settling.in_hand.get(id(delivery))) is None or job.is_taken_back:
+            return False
+        rests = job.state in (RESTING, DUE) and job.fiber is None
+        is_queued = job.state is SHARING and job.call is not None and not job.call.has_begun
+        return job.state in (QUEUED, READY) or rests or is_queued
+
+    def give_back(self, delivery: Delivery) -> None:
+        """Return it to its source untried, if it only waits."""
+        if self.only_waits(delivery):
+            job = self.settling.in_hand[id(delivery)]
+            if job.state is SHARING and not (job.call and job.call.withdraw()):
+                return
+            job.is_taken_back = True
+            self.lane.lines.leave(job)
+            if job.fiber is None:
+                self.settling.tasks.spawn(self.settling.interrupt(job, End.TAKEN_BACK))
+            elif job.call is not None:
+                job.call.resolve(HeldBack(by_key=False))
+            else:
+                _call(job)
+
+    def fibers(self) -> list[Fiber]:
+        jobs = self.settling.in_hand.values()
+        return [job.fiber for job in jobs if job.fiber is not None and not job.fiber.ended]
+
+    async def put_back(self) -> None:
+        """Give up all that is unfinished, in the order in which it came."""
+        left = sorted(self.settling.in_hand.values(), key=lambda job: job.place)
+        self.lane.queue.clear()
+        self.lane.earlier.clear()
+        await asyncio.gather(*(self.settling.interrupt(job, End.STOPPED) for job in left))
+
+    def _job(self, delivery: Delivery, origin: Origin, place: int) -> Received:
+        packet, kind, lines = delivery.packet, self.behavior.kind, self.lane.lines
+        size = len(packet.data) + OVERHEAD
+        return Received(
+            origin, origin, place, packet.sequence, size, kind=kind, delivery=delivery, lines=lines
         )
 
-    async def hand_in(self, delivery: HandedIn) -> StageResult:
-        """Run a packet through its pipeline in the caller's task."""
-        caller = current_run.get()
-        while self.backlog.earlier and self.behavior.ordering_key and caller is None:
-            await self.template.clock.sleep(_CATCH_UP_POLL)
-        # This message is marked as handled by itself, so its emits cannot wait on its caller.
-        outer = current_transaction.get()
-        current_transaction.set(None)
-        try:
-            result = await self.run(self.backlog.arrival(delivery))
-        finally:
-            current_transaction.set(outer)
-            current_run.set(caller)
-        if delivery.panic is not None:
-            raise delivery.panic
-        if delivery.kept and self.behavior.local and isinstance(result, Fail):
-            return kept(result)
-        return result
+    def _is_awaited(self, delivery: Delivery) -> bool:
+        if self._suspects.present and is_nested(delivery.packet):
+            return True
+        return self.lane.trying < 2 * self.lane.window and self.waits.may_depend_on(delivery.packet)
 
-    async def put_back(self, *, on_disk: bool) -> None:
-        """Take no more, and give up all that is unfinished, in the order in which it came."""
-        left = sorted([*self.settling.in_hand, *self.backlog.close()], key=lambda a: a.place)
-        await asyncio.gather(*(self.settling.put_back(each, on_disk=on_disk) for each in left))
+    def _begin_now(self, job: Received) -> None:
+        self.settling.in_hand[id(job.delivery)] = job
+        self.lane.admit(job)
+        job.fiber = self._fibers.start(self._try(job))
 
-    async def run(self, arrival: Arrival) -> StageResult:
-        """Take a delivery to its outcome, and settle it."""
-        context, settling, suspects = self._begin(arrival), self.settling, self._suspects
-        delivery = arrival.delivery
-        try:
-            result = self._decode(arrival, context)
-            if type(result) is Continue:
-                message = result.message
-                ticket, plan = self._queue_up(arrival, message, context)
-                if (
-                    arrival.work
-                    or delivery.attempt > 1
-                    or settling.verdicts.marks_all
-                    or delivery.abandoned
-                ):
-                    message, plan = await self._recall(arrival, message, plan, context)
-                if suspects.present:
-                    await suspects.make_way(arrival, message)
-                if not (context._run.fresh_id and plan.only_dedupes):
-                    result = await plan.early(message, context)
-            if type(result) is Continue:
-                if (turn := ticket.start()) is not None:
-                    delivery.waits_for(turn)
-                if turn is None or await turn:
-                    if suspects.present:
-                        await suspects.make_way(arrival, message)
-                    if delivery.exclusive and not delivery.is_current():
-                        return await settling.let_go(arrival)
-                    result = await plan.in_turn(result.message, context)
-                    if delivery.exclusive and result == TAKEN_OVER and delivery.is_lost():
-                        return await settling.let_go(arrival)
-                elif not delivery.is_current():
-                    return await settling.let_go(arrival)
-                else:
-                    behind = NotYet("an earlier message of its key waits", 0)
-                    result = Fail(behind, stage=plan.first_in_turn, message=result.message)
-        except asyncio.CancelledError as error:
-            result = settling.cancelled(arrival, error)
-        if type(result) is Continue and settling.end_at_once(arrival, result, context._run):
-            return result
-        return await settling.end(arrival, result, context)
+    def _wake(self) -> None:
+        if not self._is_feeding:
+            self._is_feeding = True
+            self._fibers.feed(self._next_fiber)
 
-    def _begin(self, arrival: Arrival) -> Context:
-        context, delivery = fresh_copy(self.template), arrival.delivery
-        run = arrival.run = context._run
-        run.received, run.arrived_ns, run.place = delivery.packet, arrival.arrived_ns, arrival.place
-        run.waited, run.handed_in = delivery.waited, type(delivery) is HandedIn
-        if delivery.durable:
-            run.waited = run.can_wait = True
-            if delivery.can_retry and type(delivery) is not Resumed:
-                run.source_keeps = self._keeps_little
-                if delivery.exclusive:
-                    run.exclusive = run.source_keeps = True
-                    run.is_lost = delivery.is_lost
+    def _next_fiber(self) -> Fiber | None:
+        if (job := self.lane.take()) is None:
+            self._is_feeding = False
+            return None
+        assert isinstance(job, Received)
+        job.fiber = Fiber(self._try(job), self._fibers.variables.copy(), self._fibers)
+        return job.fiber
+
+    async def _try(self, job: Received) -> None:
+        """Take a job to the end of one try, in a fiber of its own."""
+        lane, settling, context = self.lane, self.settling, fresh_copy(self.template)
+        run = job.run = context._run
+        run.job, run.received, run.arrived_ns = job, job.delivery.packet, job.arrived_ns
         current_run.set(run)
-        self.settling.in_hand.add(arrival)
-        return context
+        fiber, is_repeat = job.fiber, job.progress is not FIRST_TRY or job.delivery.attempt > 1
+        if job.delivery.durable or job.work:
+            run.waited, run.queues = True, not is_repeat
+            job.stores_late = self._may_store_late and job.delivery.durable
+        try:
+            try:
+                result = self._decode(job, context)
+                if type(result) is Continue:
+                    plan = self._take_place(job, result.message, context)
+                    if is_repeat or job.delivery.abandoned:
+                        plan = await self._recall(job, result.message, plan)
+                    job.steps = plan.steps
+                    result = await plan.early.run(result.message, context, True)
+                if type(result) is Continue and (plan.in_turn or job.key):
+                    if job.ahead:
+                        lane.lines.overbook(job)
+                    else:
+                        lane.lines.ready(job)
+                    if job.state is READY:
+                        job.turn = Later()
+                        await job.turn.parked()
+                        lane.lines.start(job)
+                    if job.key or job.state is not RUNNING:
+                        result = self._obstacle(job, plan) or result
+                    for pipeline, atomic in plan.in_turn:
+                        if type(result) is not Continue:
+                            break
+                        if atomic is None or result.message.version not in atomic.atomic_versions:
+                            result = await pipeline.run(result.message, context, True)
+                        else:
+                            result = await self._atomically(job, atomic, pipeline, result, context)
+            except asyncio.CancelledError:
+                if (fiber and fiber.cancelled) or settling.status.cancelling:
+                    raise
+                result = Fail("a stage or the handler was cancelled", stage="cancelled")
+            if not (type(result) is Continue and settling.ends_at_once(job, result, run)):
+                await settling.end(job, result, context)
+        except BaseException:
+            if job.fiber is fiber:
+                settling.cancelled(job, run)
+            raise
+        finally:
+            lane.trying -= 1
+            if lane.queue and not self._is_feeding:
+                self._wake()
 
-    def _decode(self, arrival: Arrival, context: Context) -> StageResult:
-        run, delivery, work = context._run, arrival.delivery, arrival.work
+    def _decode(self, job: Received, context: Context) -> StageResult:
+        run, delivery, work = context._run, job.delivery, job.work
         try:
             if len(delivery.packet.data) > self.max_size:
                 context.schema.check_size(delivery.packet.data)
@@ -176,10 +284,12 @@ class Receiver:
                 return raised("decode", error, None)
             curable = error.reason != "unknown_kind"
             return Drop(error.reason, error.detail, curable=curable, stage="decode")
+
         if not message.id:
-            run.fresh_id = work is None or not work.id
-            force_setattr(message, "id", work.id if work and work.id else fresh_id(context))
-        if delivery.in_reply_to and not message.in_reply_to:
+            job.made_up_id = job.made_up_id or (work.id if work else fresh_id(context))
+            force_setattr(message, "id", job.made_up_id)
+            run.fresh_id = work is None
+        if type(delivery) is HandedIn and delivery.in_reply_to and not message.in_reply_to:
             message = message.replace(in_reply_to=delivery.in_reply_to)
         claimed = RETAINED_HEADER in message.headers  # Only the broker may say so.
         if claimed and not (self._retains and RETAINED_HEADER in delivery.packet.headers):
@@ -190,45 +300,119 @@ class Receiver:
         run.message = message
         return Continue(message)
 
-    def _queue_up(
-        self, arrival: Arrival, message: Message[Any], context: Context
-    ) -> tuple[Ticket, Plan]:
-        """Give it its place in line, unless it has one from an earlier try."""
-        plan, ticket, key_of = self._plans.first_try, arrival.ticket, self.behavior.ordering_key
-        try:
-            ticket = ticket or self.turns.ticket(key_of(message.payload) if key_of else self._key)
-        except BaseException as error:
-            # It fails only once it has proved genuine, or forgeries could fill the dead letters.
-            plan = Plan(plan.early, ending_in(Fail(contained(error), stage="ordering_key")), "")
-            ticket = self.turns.ticket(UNORDERED)
-        arrival.ticket = context._run.turn = ticket
-        if headers := message.headers:
-            ticket.patient = REPLY_HEADER in headers and is_call(arrival, context)
-            if headers.get(TAKEN_HEADER) == context.node_name and arrival.delivery.durable:
-                taken = Drop("duplicate_id", "it was taken ahead of the stream", stage="turn")
-                plan = Plan(ending_in(taken), plan.in_turn, "")
-            elif self.waits.depend_on(headers.get(NESTED_HEADER, "")):
-                ticket.go_ahead()
-            elif NESTED_HEADER in headers:
-                self.waits.queued[ticket] = message
-        if message.in_reply_to and self.binding.answers_calls and self.waits.kinds:
-            ticket.go_ahead()
-        return ticket, plan
-
-    async def _recall(
-        self, arrival: Arrival, message: Message[Any], plan: Plan, context: Context
-    ) -> tuple[Message[Any], Plan]:
-        """Take up an earlier try where it stopped."""
-        context._run.tried = True
-        stop = await self.settling.recall(arrival, context)
-        if stop is not None:
-            return message, Plan(ending_in(stop), plan.in_turn, "")
-        if plan is not self._plans.first_try:
-            return message, plan
-        if (work := arrival.work) and self._plans.resumes_at(work.resume) and work.snapshot:
+    def _take_place(self, job: Received, message: Message[Any], context: Context) -> Plan:
+        """Put it in its line, unless it stands there from an earlier try."""
+        plans, key_of = self._plans, self.behavior.ordering_key
+        plan = plans.first_try
+        if not job.in_line:
             try:
-                message = restored(message, work.snapshot, context)
-            except BaseException as error:  # The payload's type has changed since.
-                contained(error)
-                work.resume, work.snapshot = "", b""
-        return message, self._plans.later_try(arrival)
+                job.key = key_name(key_of(message.payload)) if key_of else IN_ARRIVAL_ORDER
+            except BaseException as error:
+                # It fails only once it has proved genuine, so no forgery becomes a dead letter.
+                plan = plans.guarded(plan, ending_in(Fail(contained(error), stage="ordering_key")))
+            if plan.in_turn or job.key:
+                self.lane.lines.join(job, by_rank=job.work is not None or job.stalls)
+
+        if headers := message.headers:
+            if REPLY_HEADER in headers and job.keeper in (_SESSION, _SENDER, _NOBODY):
+                job.origin = job.keeper = _CALLER
+            if headers.get(TAKEN_HEADER) == context.node_name and job.delivery.durable:
+                taken = Drop("duplicate_id", "it was taken ahead of the stream", stage="turn")
+                return plan._replace(early=Pipeline.of_steps([ending_in(taken)]))
+            if (chain := headers.get(NESTED_HEADER)) is not None:
+                if self._suspects.present or self.waits.depend_on(chain):
+                    job.go_ahead()
+                else:
+                    self.waits.queued[job], job.needs_quiet = message, True
+        if message.in_reply_to and self.binding.answers_calls and self.waits.kinds:
+            job.go_ahead()
+        return plan
+
+    async def _recall(self, job: Received, message: Message[Any], plan: Plan) -> Plan:
+        """The plan for a message that has been tried before, here or elsewhere."""
+        plans, delivery, redeliveries = self._plans, job.delivery, self.settling.redeliveries
+        stop: Drop | Fail | None = None
+        if not job.was_recalled and (delivery.attempt > 1 or delivery.abandoned):
+            if job.work is None and redeliveries.is_ours(job, message.id):
+                stop = Drop(
+                    "duplicate_id", "it is in our own retries or dead letters", stage="ledger"
+                )
+            else:
+                await redeliveries.recall(job)
+                due_in = (job.progress.due_ns - self.template.clock.now_ns()) / 1e9
+                if (wait := min(job.progress.wait, due_in)) > 0.001:
+                    stop = Fail(
+                        HeldBack(by_key=True, in_store=False, retry_after=wait), stage="turn"
+                    )
+        job.was_recalled, job.progress = True, plans.understood(job.progress)
+        force_setattr(message, "attempt", job.progress.next_try)
+
+        if stop is not None:
+            return plan._replace(early=Pipeline.of_steps([ending_in(stop)]))
+        if plan is not plans.first_try:
+            return plan
+        plan = plans.later_try(job.progress.passed)
+        if delivery.abandoned:
+            return plans.guarded(plan, ending_in(DIED))
+        if job.progress.crashes >= SUSPECT_AFTER:
+            return plans.guarded(plan, self._suspects.step)
+        return plan
+
+    def _obstacle(self, job: Received, plan: Plan) -> Drop | Fail | None:
+        """Why a job whose wait is over cannot take its turn after all."""
+        if job.is_taken_back or not job.delivery.is_current():
+            job.is_taken_back = True
+            return TAKEN_BACK
+        if job.state is not RUNNING:
+            held = HeldBack(by_key=True, in_store=job.state is SAVING, retry_after=0)
+        elif holder := self.settling.store.holder(job):
+            # A call is not kept. It looks again soon, unless it would have to wait for a replay.
+            held = HeldBack(by_key=True, in_store=job.keeper is not _CALLER or holder == "dead")
+        else:
+            return None
+        return Fail(held, stage=plan.in_turn[0].pipeline.names[0] if plan.in_turn else "turn")
+
+    async def _atomically(
+        self,
+        job: Received,
+        handler: HandlerStage,
+        pipeline: Pipeline,
+        result: Continue,
+        context: Context,
+    ) -> StageResult:
+        transactions, message = self._transactions, result.message
+        transaction = transactions.begin(
+            context.node_name, context._run.message or message, handler.name
+        )
+        ending: StageResult = result
+        try:
+            job.stage = handler.name
+            if not (job.was_recalled and await transactions.recall(transaction, job)):
+                outer = current_transaction.set(transaction)
+                try:
+                    ending = await pipeline.run(message, context, True)
+                finally:
+                    transaction.is_open = False
+                    current_transaction.reset(outer)
+                if type(ending) is not Continue:
+                    return ending
+            if handler.is_last:
+                self.lane.lines.free_slot(job)  # The next handler need not wait for the broker.
+            failure = transaction.failure or await transactions.send(
+                transaction, job, last=handler.is_last
+            )
+        except StagewireError as error:
+            failure = Fail(error)
+        finally:
+            if transaction.emits:
+                transactions.roll_back(transaction)
+        if failure is None:
+            return ending
+        job.is_committing = False
+        return Fail(failure.error, stage=handler.name, message=message)
+
+
+def _call(job: Job) -> None:
+    assert isinstance(job, Received)
+    if job.turn is not None:
+        job.turn.resolve(None)

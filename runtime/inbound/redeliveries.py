@@ -1,7 +1,7 @@
-"""Messages that a broker brings again: how far they had come, and how many crashes they saw.
+"""The progress of messages that a stream keeps, noted where any host that gets them finds it.
 
-A first delivery costs nothing here. A later one leaves a mark in the shared state while it runs.
-A mark that still says "running" next time means that its worker died.
+A first delivery costs nothing here. A later one is noted as running before it runs, so a note
+that still says so at the next delivery means that its worker died.
 """
 
 import logging
@@ -10,81 +10,67 @@ import time
 import msgspec
 
 from stagewire.pipeline.errors import StagewireError
-from stagewire.pipeline.interfaces import State
-from stagewire.pipeline.message import ID_HEADER, Packet
-from stagewire.runtime.core.records import Work, digest
+from stagewire.runtime.core.records import digest
+from stagewire.runtime.core.shared_notes import SharedNotes
+from stagewire.runtime.delivery.job import Origin, Progress
+from stagewire.runtime.inbound.received import Received
 from stagewire.runtime.ledger.work import WorkTable
 from stagewire.runtime.support.logs import Repeats
-from stagewire.runtime.transports.base import Delivery
 
 log = logging.getLogger("stagewire")
 
-_MARK_TTL = 24 * 3600.0
-
-
-class _Mark(msgspec.Struct):
-    attempts: int = 0
-    crashes: int = 0
-    running: bool = False
-    resume: str = ""
-    snapshot: bytes = b""
+_TTL = 24 * 3600.0  # beyond the wait for its next try
 
 
 class Redeliveries:
-    def __init__(self, state: State, table: WorkTable) -> None:
-        self._state = state
+    def __init__(self, notes: SharedNotes, table: WorkTable) -> None:
+        self._notes = notes
         self._table = table
         self._repeats = Repeats()
 
-    def is_ours(self, kind: str, packet: Packet) -> bool:
-        """Whether a crash left it in the ledger, so that the broker need not retry it too."""
-        found = self._table.find(_id(packet)) if _id(packet) else []
-        ours = ("receive", kind, packet.data, 0)
-        return any(
-            (w.direction, w.kind, w.packet.data, w.parked) == ours for w in found if not w.line
-        )
+    def is_ours(self, job: Received, message_id: str) -> bool:
+        """Whether we had kept it just before a crash, so that the broker need not retry it too."""
+        ours = ("receive", job.kind, job.delivery.packet.data, 0)
+        found = self._table.find(message_id)
+        return any((w.direction, w.kind, w.packet.data, w.parked) == ours for w in found)
 
-    async def recall(self, kind: str, delivery: Delivery) -> Work:
-        """What is known of its earlier tries. From now on it is marked as running."""
-        packet = delivery.packet
-        work = Work(direction="receive", kind=kind, id=_id(packet), packet=packet)
+    async def recall(self, job: Received) -> None:
+        """Give the job what is known of its earlier tries."""
+        deliveries, progress = job.delivery.attempt, job.progress
         try:
-            entry = await self._state.get(_key(work))
+            entry = await self._notes.get(_key(job), on_broker=job.keeper is Origin.STREAM)
         except StagewireError as error:
             what = "could not read how far a redelivered message had come"
             self._repeats.warn(what, str(error), time.monotonic())
             # Then deliveries are all there is to count by.
-            work.attempts, entry = max(0, delivery.attempt - 2), None
-        if entry is None and delivery.exclusive and delivery.attempt == 2:
-            return work  # Its partition has moved, as they do, with thousands of others.
-        if entry is None:
-            work.crashes = int(delivery.attempt > 1)  # One may have died unmarked.
+            progress, entry = progress.replace(attempts=max(0, deliveries - 2)), None
+        if entry is not None:
+            progress = msgspec.json.decode(entry.value, type=Progress)
+            job.progress = progress.replace(
+                crashes=progress.crashes + progress.running, running=False
+            )
+        elif job.key and deliveries == 2:
+            return  # Its route has a new owner, as it does with thousands of others.
         else:
-            mark = msgspec.json.decode(entry.value, type=_Mark)
-            work.attempts, work.crashes = mark.attempts, mark.crashes + mark.running
-            work.resume, work.snapshot = mark.resume, mark.snapshot
-        await self.remember(work, running=True)
-        return work
+            job.progress = progress.replace(crashes=1)  # A worker may have died before any note.
+        await self.note(job, running=True)
 
-    async def remember(self, work: Work, *, running: bool = False) -> None:
-        """Note how far it has come, for whichever worker gets it next."""
-        work.marked = True
-        mark = _Mark(work.attempts, work.crashes, running, work.resume, work.snapshot)
+    async def note(self, job: Received, *, running: bool = False) -> None:
+        job.is_noted, progress = True, job.progress.replace(running=running)
+        value = msgspec.json.encode(progress)
         try:
-            await self._state.put(_key(work), msgspec.json.encode(mark), ttl=_MARK_TTL)
+            await self._notes.put(
+                _key(job), value, _TTL + progress.wait, on_broker=job.keeper is Origin.STREAM
+            )
         except StagewireError as error:
             log.debug("could not note how far a redelivered message has come: %s", error)
 
-    async def forget(self, work: Work) -> None:
+    async def forget(self, job: Received) -> None:
         try:
-            await self._state.delete(_key(work))
+            await self._notes.delete(_key(job), on_broker=job.keeper is Origin.STREAM)
         except StagewireError as error:
-            log.debug("could not clear the mark of a redelivered message: %s", error)
+            log.debug("could not clear the note of a redelivered message: %s", error)
 
 
-def _id(packet: Packet) -> str:
-    return packet.headers.get(ID_HEADER) or packet.sequence
-
-
-def _key(work: Work) -> str:
-    return f"delivery/{work.kind}/{work.packet.sequence or digest(work.packet.data).hex()}"
+def _key(job: Received) -> str:
+    return f"delivery/{job.kind}/{job.sequence or digest(job.delivery.packet.data).hex()}"

@@ -54,7 +54,7 @@ class _Subscription:
 
     def deliver(self, delivery: Delivery) -> None:
         if len(self.receivers) == 1 and not self.for_all_kinds:
-            return self.receivers[self.kind].backlog.put(delivery)
+            return self.receivers[self.kind].put(delivery)
         found = receiver_of(delivery.packet, self.wire, self.receivers)
         if isinstance(found, Drop) and found.curable and delivery.durable and self.receivers:
             found = next(iter(self.receivers.values()))  # Any of them can park it.
@@ -64,7 +64,7 @@ class _Subscription:
         closed = self.for_all_kinds and self.status.stopping and not found.binding.answers_calls
         if closed and delivery.can_retry:
             return delivery.settle(Verdict.RETRY)
-        return found.backlog.put(delivery)
+        return found.put(delivery)
 
 
 @dataclass
@@ -169,7 +169,9 @@ class Subscriptions:
         if self.crew and not (via.shares_work or binding.answers_calls):
             abilities = self.transports.abilities(route.transport)
             # A durable broker keeps a session for each worker, and would fill those of the absent.
-            if Ability.SHARES_WORK in abilities and Ability.DURABLE not in abilities:
+            # A key's order needs one owner.
+            shares = Ability.SHARES_WORK in abilities and Ability.DURABLE not in abilities
+            if shares and behavior.ordering_key is None:
                 group = f"{self.crew} {settings.name} {route.address} {common}"
                 queue = f"workers-{digest(group.encode()).hex()}"
                 route = msgspec.structs.replace(route, queue=queue)

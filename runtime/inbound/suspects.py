@@ -12,23 +12,25 @@ from typing import Any
 
 import msgspec
 
-from stagewire.pipeline.clock import Clock
 from stagewire.pipeline.context import Context
-from stagewire.pipeline.engine import Pipeline
+from stagewire.pipeline.engine import Step
 from stagewire.pipeline.errors import StagewireError, WorkerDied
-from stagewire.pipeline.interfaces import State
-from stagewire.pipeline.message import NESTED_HEADER, Message
-from stagewire.pipeline.results import Fail, StageResult
+from stagewire.pipeline.message import Message
+from stagewire.pipeline.results import Continue, Fail, StageResult
 from stagewire.runtime.core.records import digest
-from stagewire.runtime.inbound.arrival import Arrival
+from stagewire.runtime.core.shared_notes import SharedNotes
+from stagewire.runtime.core.status import Status
+from stagewire.runtime.delivery.job import Origin
+from stagewire.runtime.delivery.lane import Lane, Pause
 from stagewire.runtime.support.tasks import Tasks
 
 log = logging.getLogger("stagewire")
 
-DIED = WorkerDied("each worker that took it died before the end")
+SUSPECT_AFTER = 2  # crashes with it in hand; one is chance
+DIED = Fail(WorkerDied("each worker that took it died before the end"), stage="worker")
+
 _GUILTY_AFTER = 2  # deaths while it ran alone
 _FIRST_PAUSE = 2.0  # how long others wait for it; doubled by each death that proves nothing
-_POLL = 0.005
 _RECORD_TTL = 24 * 3600.0
 
 
@@ -38,89 +40,94 @@ class _Record(msgspec.Struct):
 
 
 class Suspects:
-    def __init__(self, state: State, clock: Clock, tasks: Tasks, running: Callable[[], int]):
+    def __init__(
+        self, notes: SharedNotes, status: Status, tasks: Tasks, lanes: Callable[[], list[Lane]]
+    ) -> None:
+        self.step = Step("worker", self._take_the_floor, self._take_the_floor)
         self.present = 0
-        self._state = state
-        self._clock = clock
+        self._notes = notes
+        self._status = status
         self._tasks = tasks
-        self._running = running  # how many messages have a turn
+        self._lanes = lanes
         self._floor = asyncio.Lock()
-        self._idle_turns = 0  # those of them that wait here
-        self._waiting = 0
+        self._waiting = 0  # suspects that have a slot, and wait here
 
-    async def make_way(self, arrival: Arrival, message: Message[Any]) -> None:
-        """Wait while a suspect runs, unless that may be waiting for this message."""
-        awaited = message.in_reply_to or NESTED_HEADER in message.headers
-        if not (awaited or arrival.is_suspect):
-            await self._take_floor(arrival.ticket is not None and arrival.ticket.running)
-            self._floor.release()
+    async def _take_the_floor(self, message: Message[Any], context: Context) -> StageResult:
+        """Returns once the suspect may run. It keeps the floor until its try has ended."""
+        alone: asyncio.Future[bool] = asyncio.get_running_loop().create_future()
+        watch = self._tasks.spawn(self._keep_alone(message, context, alone))
 
-    async def run(self, stages: Pipeline, message: Message[Any], context: Context) -> StageResult:
-        """Run a suspect, which has its turn."""
-        key = f"suspect/{message.kind}/{digest(context.packet(message).data).hex()}"
-        self.present += 1
-        try:
-            await self._take_floor(True)
-        except BaseException:
-            self.present -= 1
-            raise
-        alone = asyncio.Event()
-        watch = self._tasks.spawn(self._keep_alone(key, record := _Record(), alone))
-        watch.add_done_callback(lambda _: alone.set())
-        try:
-            await alone.wait()
-            if record.deaths >= _GUILTY_AFTER:
-                return Fail(DIED, stage="worker", message=message)
-            return await stages.run(message, context)
-        finally:
+        async def leave(_: StageResult) -> None:
             watch.cancel()
-            # Before the floor is free, or the next one's crash would count against this one.
-            await self._tasks.finish(self._clear(key, watch))
+            await asyncio.wait([watch])
 
-    async def _keep_alone(self, key: str, record: _Record, alone: asyncio.Event) -> None:
-        """Have a death counted for as long as no other handler runs."""
-        clock = self._clock
-        with suppress(StagewireError):
-            if entry := await self._state.get(key):
-                known = msgspec.json.decode(entry.value, type=_Record)
-                record.deaths, record.unclear_deaths = known.deaths, known.unclear_deaths
-        pause = _FIRST_PAUSE * 2 ** min(record.unclear_deaths, 12)
-        deadline = clock.monotonic() + pause
-        while (crowded := self._running() > self._idle_turns + 1) and clock.monotonic() < deadline:
-            await clock.sleep(_POLL)
-        if not crowded:
-            await self._write(key, _Record(record.deaths + 1, record.unclear_deaths))
-            alone.set()
-            await clock.sleep(pause)
-            while not self._waiting:
-                await clock.sleep(_FIRST_PAUSE / 4)
-        await self._write(key, _Record(record.deaths, record.unclear_deaths + 1))
-        self._leave_floor()
+        context.on_end(leave)
+        return DIED if await alone else Continue(message)
 
-    async def _clear(self, key: str, watch: "asyncio.Task[None]") -> None:
-        await asyncio.wait([watch])
-        await self._write(key, None)
-        if watch.cancelled() or watch.exception():
-            self._leave_floor()
+    async def _keep_alone(
+        self, message: Message[Any], context: Context, alone: "asyncio.Future[bool]"
+    ) -> None:
+        """Have a death counted for as long as no other handler runs. `alone` gets the verdict."""
+        key = f"suspect/{message.kind}/{digest(context.packet(message).data).hex()}"
+        on_broker, clock = context._run.job.origin is Origin.STREAM, context.clock
+        lanes, cleared = self._lanes(), False
 
-    async def _take_floor(self, has_turn: bool) -> None:
-        self._idle_turns += has_turn
+        async def write(deaths: int, unclear: int) -> None:
+            value = msgspec.json.encode(_Record(deaths, unclear))
+            with suppress(StagewireError):
+                await self._notes.put(key, value, _RECORD_TTL, on_broker=on_broker)
+
+        async def clear() -> None:
+            with suppress(StagewireError):
+                await self._notes.delete(key, on_broker=on_broker)
+
         self._waiting += 1
+        self._status.changed()
         try:
             await self._floor.acquire()
         finally:
-            self._idle_turns -= has_turn
             self._waiting -= 1
-
-    def _leave_floor(self) -> None:
-        self.present -= 1
-        self._floor.release()
-
-    async def _write(self, key: str, record: _Record | None) -> None:
+        self.present += 1
+        for lane in lanes:
+            lane.pause(Pause.SUSPECT)
         try:
-            if record is None:
-                await self._state.delete(key)
-            else:
-                await self._state.put(key, msgspec.json.encode(record), ttl=_RECORD_TTL)
-        except StagewireError as error:
-            log.debug("could not note that a message runs alone: %s", error)
+            record = await self._read(key, on_broker)
+            pause = _FIRST_PAUSE * 2 ** min(record.unclear_deaths, 12)
+            with suppress(TimeoutError):
+                async with clock.timeout(pause):
+                    await self._status.until(lambda: self._others_running(lanes) <= 0)
+            if self._others_running(lanes) <= 0:
+                await write(record.deaths + 1, record.unclear_deaths)
+                alone.set_result(record.deaths >= _GUILTY_AFTER)
+                await clock.sleep(pause)
+                await self._status.until(lambda: self._waiting or any(map(_has_more, lanes)))
+            await write(record.deaths, record.unclear_deaths + 1)
+            if not alone.done():
+                alone.set_result(record.deaths >= _GUILTY_AFTER)
+        except asyncio.CancelledError:
+            # Before the floor is free, or the next one's crash would count against this one.
+            cleared = True
+            await clear()
+        finally:
+            self.present -= 1
+            self._floor.release()
+            for lane in lanes:
+                lane.go_on(Pause.SUSPECT)
+        if not cleared:
+            try:
+                await asyncio.Event().wait()
+            finally:
+                await clear()
+
+    def _others_running(self, lanes: list[Lane]) -> int:
+        return sum(lane.lines.running for lane in lanes) - self._waiting - 1
+
+    async def _read(self, key: str, on_broker: bool) -> _Record:
+        with suppress(StagewireError):
+            if entry := await self._notes.get(key, on_broker=on_broker):
+                return msgspec.json.decode(entry.value, type=_Record)
+        return _Record()
+
+
+def _has_more(lane: Lane) -> bool:
+    return bool(lane.queue or lane.earlier or lane.trying > lane.lines.running)

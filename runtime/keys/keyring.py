@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Awaitable, Callable
 from typing import Any
 
+from stagewire.pipeline.later import Later
 from stagewire.runtime.keys import ed25519
 from stagewire.runtime.keys.identity import Identity
 from stagewire.runtime.keys.peers import Peers
@@ -79,8 +80,9 @@ class Keyring:
         self._to_hire = 0
         await self._tasks.cancel()
 
-    def _queue(self, key: bytes, data: bytes) -> "asyncio.Future[Any]":
-        batch, waiter = self._open, self._loop.create_future()
+    def _queue(self, key: bytes, data: bytes) -> Later[Any]:
+        batch = self._open
+        waiter: Later[Any] = Later()
         batch.jobs.append((key, data))
         batch.waiters.append(waiter)
         if len(batch.jobs) == 1:
@@ -113,8 +115,7 @@ class Keyring:
         while self._closed and (results := self._closed[0].results) is not None:
             batch = self._closed.popleft()
             for waiter, result in zip(batch.waiters, results, strict=True):
-                if not waiter.done():
-                    waiter.set_result(result)
+                waiter.resolve(result)
             if batch.signatures:
                 self._loop.call_soon(self._signed, batch.signatures)
 

@@ -16,6 +16,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
+from stagewire.pipeline.later import Later
 from stagewire.runtime.keys import ed25519
 from stagewire.runtime.keys.ed25519 import LENGTH_SIZE, Job, frame
 
@@ -59,7 +60,7 @@ def find_python() -> str:
 class Batch:
     def __init__(self) -> None:
         self.jobs: list[Job] = []
-        self.waiters: list[asyncio.Future[bytes | bool]] = []
+        self.waiters: list[Later[bytes | bool]] = []
         self.signatures = 0  # The other jobs are checks.
         self.results: list[bytes | bool] | None = None
 

@@ -147,6 +147,7 @@ class Database:
         # On macOS a plain fsync leaves the data in the drive's cache. Elsewhere these do nothing.
         execute(f"PRAGMA fullfsync = {self._settings.synchronous == 'FULL'}")
         execute("PRAGMA checkpoint_fullfsync = ON")
+        execute("PRAGMA recursive_triggers = ON")  # Else a row that is replaced is not counted out.
         execute(f"PRAGMA cache_size = -{_CACHE_KIB}")
         execute(f"PRAGMA wal_autocheckpoint = {_CHECKPOINT_PAGES}")
         if limit := self._settings.limits.ledger_bytes:

@@ -44,7 +44,7 @@ class Ledger:
         self.database = database = Database(settings)
         self.writer = writer = Writer(database, settings.clock)
         self._time = time = LedgerTime(database, writer, settings.clock)
-        self.messages = Messages(database, writer, self._owner, limits.ledger_messages)
+        self.messages = Messages(database, writer, self._owner, limits)
         self.work = WorkTable(database, writer, time, self._owner, limits)
         self.journal = Journal(database, writer, limits.journal)
         self.state = LedgerState(database, writer, time)

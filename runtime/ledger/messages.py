@@ -1,6 +1,5 @@
 """The messages table: what was stored, and whether it is handled or sent yet."""
 
-import asyncio
 from collections.abc import Awaitable, Callable, Sequence
 from functools import lru_cache
 from sqlite3 import Connection
@@ -8,11 +7,13 @@ from typing import Any, NamedTuple, TypeAlias
 
 from stagewire.pipeline.context import Context
 from stagewire.pipeline.errors import LimitExceeded
+from stagewire.pipeline.later import NOTHING, Later
 from stagewire.pipeline.message import Message, Packet
 from stagewire.runtime.core.records import Stored, beside
 from stagewire.runtime.ledger.database import Database, as_list
-from stagewire.runtime.ledger.lookups import Lookups
+from stagewire.runtime.ledger.handled_ids import HandledIds
 from stagewire.runtime.ledger.writer import Writer
+from stagewire.runtime.settings import Limits
 
 _Write: TypeAlias = Callable[[Connection], Exception | None]
 
@@ -46,6 +47,8 @@ class Row(NamedTuple):
     inbox: int | None
     outbox: int | None
     place: int
+    origin: str
+    handled: int
     unique_content: bool
     deduped: bool
 
@@ -54,13 +57,14 @@ _COLUMNS = Row._fields[:-2]
 
 
 class Messages:
-    def __init__(self, database: Database, writer: Writer, owner: int, cap: int | None) -> None:
+    def __init__(self, database: Database, writer: Writer, owner: int, limits: Limits) -> None:
         self._database = database
         self._writer = writer
         self._owner = owner
-        self._cap = cap
-        self.lookups = Lookups(database)
-        self.unstored_kinds: set[str] = set()  # There is no need to look for these.
+        self._cap = limits.ledger_messages
+        self._has_limits = bool(limits.ledger_messages or limits.ledger_bytes)
+        self.ids = HandledIds(database, writer, limits.remembered)
+        self.has_id = self.ids.ask
         # Marks first, so that a copy stored in the same commit already sees them.
         self._handled = writer.batch(_mark_handled)
         self._released = writer.batch(_marker("inbox = NULL"))
@@ -73,57 +77,76 @@ class Messages:
         self.mark_sent = self._sent.later
         self.mark_unsent = self._unsent.later
 
-    def has_id(self, kind: str, message_id: str) -> bool | Awaitable[bool]:
-        return kind not in self.unstored_kinds and self.lookups.ask(kind, message_id)
-
     def has_content_key(self, kind: str, content_key: str) -> bool:
         query = "SELECT 1 FROM messages WHERE kind = ? AND content_key = ? AND handled LIMIT 1"
-        return kind not in self.unstored_kinds and bool(
+        return kind in self.ids.stored_kinds and bool(
             self._database.read(query, (kind, content_key))
         )
 
-    async def add(
+    def add(
         self, message: Message[Any], context: Context, priority: int, *, unique_content: bool
-    ) -> str | None:
-        if context._run.record:
-            return None
-        row = self.row(message, context, priority, unique_content=unique_content)
-        while (answer := await self._added.commit(row)) == _HELD:
-            context._run.wait_for_another_process()
-            await context.clock.sleep(_POLL)
-        if isinstance(answer, str):
-            return answer
-        context._run.record = answer
-        return None
-
-    def row(
-        self, message: Message[Any], context: Context, priority: int, *, unique_content: bool
-    ) -> Row:
-        packet, emitting = context.packet(message), context.emitting
-        self.lookups.note(message)
-        if emitting:
-            packet = Packet(packet.data, message.subject, packet.headers)
-        return Row(
-            message.kind,
-            message.id,
-            message.from_id,
-            1 if message.from_id and context.keys and context.keys.key_of(message.from_id) else 0,
-            message.timestamp_ns or context.clock.now_ns(),
-            priority,
-            message.content_key or None,
-            packet.data,
-            beside(packet),
-            int(emitting),
-            None if emitting else self._owner,
-            self._owner if emitting else None,
-            context._run.place,
-            unique_content,
-            context._run.deduped,
+    ) -> Awaitable[str | None]:
+        """Commit the message, or leave its row with its job for the transaction at the end."""
+        run, emitting = context._run, context.emitting
+        if (job := run.job).record or job.row:
+            return NOTHING
+        # A received message waits for that only if nothing could refuse it, or needs its claim.
+        late = job.stores_late and (
+            emitting
+            or not (unique_content or run.shared or self._has_limits or self._writer.failure)
         )
+        packet, sender = context.packet(message), message.from_id
+        row = tuple.__new__(  # It takes half the time of `Row(...)`.
+            Row,
+            (
+                message.kind,
+                message.id,
+                sender,
+                1 if sender and context.keys and context.keys.key_of(sender) else 0,
+                message.timestamp_ns or context.clock.now_ns(),
+                priority,
+                message.content_key or None,
+                packet.data,
+                beside(Packet(b"", message.subject, packet.headers) if emitting else packet),
+                1 if emitting else 0,
+                None if emitting or late else self._owner,
+                self._owner if emitting else None,
+                job.place,
+                "" if emitting else str(job.origin),
+                1 if late and not emitting else 0,
+                unique_content,
+                bool(run.claims),
+            ),
+        )
+        if late:
+            job.row = row
+            return NOTHING
+        return self._added.commit(row).then(self._when_added, row, context)
+
+    def add_unhandled(self, row: Row) -> None:
+        """Store the late row of a message that did not get through."""
+        self._added.later(row._replace(handled=0))
+
+    def _when_added(self, answer: object, row: Row, context: Context) -> object:
+        if answer == _HELD:
+            return self._add_again(row, context)
+        if isinstance(answer, int):
+            context._run.job.record = answer
+            return None
+        return answer
+
+    async def _add_again(self, row: Row, context: Context) -> object:
+        """Another worker has a copy in hand. It has no way to tell us how that ends."""
+        answer: object = _HELD
+        while answer == _HELD:
+            context._run.step_aside(for_another_process=True)
+            await context.clock.sleep(_POLL)
+            answer = await self._added.commit(row)
+        return self._when_added(answer, row, context)
 
     def commit_together(
         self, handled: int, rows: list[Row], also: _Write | None = None
-    ) -> "asyncio.Future[list[int | str]]":
+    ) -> Later[list[int | str]]:
         """Mark one message handled and store what its handler emitted, all or nothing."""
         return self._together.commit((handled, rows, also))
 
@@ -152,7 +175,8 @@ class Messages:
     ) -> list[Any]:
         if self._cap is None and not any(also for _, _, also in groups):  # None can fail alone.
             answers = iter(self._insert(connection, [row for _, rows, _ in groups for row in rows]))
-            _mark_handled(connection, [handled for handled, _, _ in groups])
+            if marks := [handled for handled, _, _ in groups if handled]:
+                _mark_handled(connection, marks)
             return [[next(answers) for _ in rows] for _, rows, _ in groups]
         results: list[Any] = []
         for handled, rows, also in groups:
@@ -187,19 +211,21 @@ class Messages:
 
     def _insert_one(self, connection: Connection, seq: int, row: Row) -> int | str | Exception:
         execute = connection.execute
-        query = "SELECT seq, handled, inbox FROM messages WHERE id = ? AND kind = ?"
+        query = "SELECT seq, handled, inbox, origin FROM messages WHERE id = ? AND kind = ?"
         if found := execute(query, (row.id, row.kind)).fetchone():
-            seq, handled, inbox = int(found[0]), found[1], found[2]
+            seq, (handled, inbox, origin) = int(found[0]), found[1:]
             if row.emitted:
-                change = "emitted = 1, unsent = NULL, outbox = ?"
+                change, owner = "emitted = 1, unsent = NULL, outbox = ?", row.outbox
             elif handled:
                 return "duplicate_id" if row.deduped else seq
-            elif inbox not in (None, self._owner):
+            elif inbox not in (None, self._owner) and row.inbox:
                 return _HELD
             else:
-                change = "inbox = ?"
-            update = f"UPDATE messages SET {change}, place = max(place, ?) WHERE seq = ?"
-            execute(update, (self._owner, row.place, seq))
+                change, owner = f"handled = {row.handled:d}, inbox = ?", row.inbox
+            update = (
+                f"UPDATE messages SET {change}, place = max(place, ?), origin = ? WHERE seq = ?"
+            )
+            execute(update, (owner, row.place, row.origin or origin, seq))
             return seq
         query = "SELECT 1 FROM messages AS m WHERE kind = ? AND content_key = ?"
         query += f" AND NOT ({_GIVEN_UP})" if row.emitted else ""
@@ -245,9 +271,8 @@ def _insert_new(connection: Connection, seqs: Sequence[int], rows: list[Row]) ->
         values += values[-len(_COLUMNS) - 1 :] * (size - count)  # The repeats are ignored.
         added += connection.execute(_insertion(size), values).rowcount
     connection.execute(
-        "UPDATE totals"
-        " SET messages = messages + ?, newest_ns = max(newest_ns, ?), place = max(place, ?)",
-        (added, max(row.timestamp_ns for row in rows), max(row.place for row in rows)),
+        "UPDATE totals SET messages = messages + ?, place = max(place, ?)",
+        (added, max(row.place for row in rows)),
     )
     return added
 

@@ -143,6 +143,57 @@ MIGRATIONS = [
                 - (old.dead AND old.parked) * (length(old.data) + length(old.beside));
     END;
     """,
+    """
+    ALTER TABLE work ADD COLUMN key TEXT;    -- NULL until its behavior has worked it out
+    ALTER TABLE work ADD COLUMN origin TEXT NOT NULL DEFAULT '';
+    ALTER TABLE work ADD COLUMN progress BLOB NOT NULL DEFAULT x'';
+    ALTER TABLE messages ADD COLUMN origin TEXT NOT NULL DEFAULT '';
+    -- A snapshot held what a stage had made of the payload. Such a retry now starts from the top.
+    UPDATE work SET progress = CAST(json_object('resume', resume) AS BLOB) WHERE resume != '';
+    UPDATE work SET resume = '', snapshot = x'';
+    UPDATE work SET origin = CASE
+        WHEN json_extract(CAST(beside AS TEXT), '$[3]') != '' THEN 'stream'
+        WHEN stage != '' THEN 'session' ELSE 'nobody' END WHERE direction = 'receive';
+    UPDATE messages SET origin = 'stream'
+        WHERE inbox NOT NULL AND json_extract(CAST(beside AS TEXT), '$[3]') != '';
+    UPDATE work SET place = number WHERE place = 0;
+    -- Dead letters held no key, and neither does a delayed emit.
+    UPDATE work SET key = '' WHERE dead OR (direction = 'emit' AND stage = '' AND due_ns > 0);
+    UPDATE OR REPLACE work SET line = '', owner = NULL WHERE line GLOB 'key/*';
+    DROP INDEX work_due;
+    DROP INDEX work_line;
+    CREATE INDEX work_due ON work (direction, kind, due_ns, place)
+        WHERE NOT dead AND owner IS NULL;
+    CREATE INDEX work_line ON work (owner, line, place) WHERE owner IS NOT NULL;
+    CREATE INDEX work_key ON work (key, kind, direction, place) WHERE key != '';
+
+    -- A message behind an earlier one of its key has no due time. It gets one when it is first.
+    CREATE TRIGGER key_joined AFTER INSERT ON work WHEN new.key != '' BEGIN
+        UPDATE work SET due_ns = 0 WHERE due_ns = 9223372036854775807 AND NOT dead AND number = (
+            SELECT number FROM work WHERE key != '' AND key = new.key AND kind = new.kind
+            AND direction = new.direction ORDER BY place LIMIT 1);
+    END;
+    CREATE TRIGGER key_moved AFTER UPDATE OF key ON work WHEN new.key != '' OR old.key != '' BEGIN
+        UPDATE work SET due_ns = 0 WHERE due_ns = 9223372036854775807 AND NOT dead AND number = (
+            SELECT number FROM work WHERE key != '' AND key = new.key AND kind = new.kind
+            AND direction = new.direction ORDER BY place LIMIT 1);
+        UPDATE work SET due_ns = 0 WHERE due_ns = 9223372036854775807 AND NOT dead AND number = (
+            SELECT number FROM work WHERE key != '' AND key = old.key AND kind = old.kind
+            AND direction = old.direction ORDER BY place LIMIT 1);
+    END;
+    CREATE TRIGGER key_left AFTER DELETE ON work WHEN old.key != '' BEGIN
+        UPDATE work SET due_ns = 0 WHERE due_ns = 9223372036854775807 AND NOT dead AND number = (
+            SELECT number FROM work WHERE key != '' AND key = old.key AND kind = old.kind
+            AND direction = old.direction ORDER BY place LIMIT 1);
+    END;
+
+    CREATE TABLE seen (              -- the IDs of handled messages that are signed and not stored
+        number INTEGER PRIMARY KEY,
+        id TEXT NOT NULL,
+        kind TEXT NOT NULL,
+        UNIQUE (id, kind)
+    );
+    """,
 ]
 
 

@@ -1,15 +1,29 @@
 """The work table: retries, the outbox, dead letters and parked messages."""
 
-import asyncio
+import sqlite3
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
+from functools import partial
+from itertools import accumulate
 from sqlite3 import Connection
 from typing import Any, TypeAlias
 
 import msgspec
 
 from stagewire.pipeline.errors import LimitExceeded
-from stagewire.runtime.core.records import STORED, Due, Filter, Work, beside, digest, packet_of
+from stagewire.pipeline.later import Later
+from stagewire.runtime.core.records import (
+    PURGED,
+    STORED,
+    WHEN_ITS_TURN_COMES,
+    Due,
+    Filter,
+    Work,
+    beside,
+    digest,
+    packet_of,
+)
+from stagewire.runtime.delivery.job import Origin, Progress
 from stagewire.runtime.ledger.database import Database, as_list
 from stagewire.runtime.ledger.time import LedgerTime
 from stagewire.runtime.ledger.writer import Writer
@@ -18,14 +32,13 @@ from stagewire.runtime.settings import Direction, Limits
 Side: TypeAlias = tuple[Direction, str]  # one direction of one kind
 _Save: TypeAlias = tuple[list[Any], bool, int]  # a row, whether it is new, and the time
 
-_NOT_PLAIN = ("number", "saves", "marked", "packet")
+_NOT_PLAIN = ("number", "packet")
 _PLAIN = [name for name in Work.__struct_fields__ if name not in _NOT_PLAIN]
 _DUE = _PLAIN.index("due_ns")
 _CHANGING = [*_PLAIN, "data", "beside", "owner"]
-_SELECT = f"SELECT number, data, beside, {', '.join(_PLAIN)} FROM work"
-_SAVE = f"""INSERT INTO work ({", ".join(_CHANGING)}, digest, number)
-    VALUES ({"?, " * len(_CHANGING)}?, ?)
-    ON CONFLICT (number) DO UPDATE SET {", ".join(f"{n} = excluded.{n}" for n in _CHANGING)}
+_COLUMNS = f"number, data, beside, {', '.join(_PLAIN)}"
+_UPDATE = f"UPDATE OR REPLACE work SET {', '.join(f'{n} = ?' for n in _CHANGING)} WHERE number = ?"
+_INSERT = f"""INSERT INTO work ({", ".join(_CHANGING)}, digest) VALUES ({"?, " * len(_CHANGING)}?)
     -- A copy that fails must not give the original a fresh start.
     ON CONFLICT DO UPDATE SET attempts = max(attempts, excluded.attempts),
         dead = max(dead, excluded.dead AND NOT excluded.parked)
@@ -36,7 +49,10 @@ _DEAD = "dead AND " + " AND ".join(
     f"{name} = coalesce(?, {name})" for name in ("kind", "id", "stage", "reason")
 )
 _AFRESH = "dead = 0, owner = NULL, due_ns = 0, attempts = 0, crashes = 0"
-_NEVER = 2**63 - 1
+_NEVER = WHEN_ITS_TURN_COMES
+_BOXES: tuple[tuple[Direction, str], ...] = (("receive", "inbox"), ("emit", "outbox"))
+_AFTER_OLD_WORK = 2**40  # Where formats 1 and 2 gave no place, a row's number stands for it.
+_BYTES_AT_ONCE = 16 << 20  # that one claim, or one read of the outbox, brings into memory
 
 
 class WorkTable:
@@ -46,24 +62,36 @@ class WorkTable:
         self, database: Database, writer: Writer, time: LedgerTime, owner: int, limits: Limits
     ) -> None:
         self.on_pushed_out: Callable[[str, int], None] = lambda kind, count: None
+        self.on_change: Callable[[], None] = lambda: None  # Work may have become due.
+        self._finished: set[int] = set()  # rows with a key whose removal is not yet committed
         self._database = database
         self._writer = writer
         self._time = time
         self._owner = owner
         self._limits = limits
         self._removed = writer.batch(_delete)
+        self._removed.on_written = self._when_removed
         self._released = writer.batch(_release)
         self._saved = writer.batch(self._write)
 
-    async def save(self, work: Work, *, hold: bool = False, counts: bool = True) -> None:
-        """Commit new or changed work. If held, or in a line, it stays this process's to do."""
-        owner = self._owner if (hold or work.line) and not work.dead else None
-        row = _row(work, owner, self._time.skew_ns())
+    async def save(self, work: Work, *, counts: bool = True) -> None:
+        await self.write(work, counts=counts)
+
+    def write(self, work: Work, *, counts: bool = True) -> Later[None]:
+        """Commit new or changed work. In an outbox line, it stays this process's to send."""
+        row = _row(work, self._owner if work.line else None, self._time.skew_ns())
         is_new = counts and not (work.number or work.dead)  # Only then does the limit apply.
-        work.number, pushed_out = await self._saved.commit((row, is_new, self._time.now_ns()))
-        work.saves += 1
+        return self._saved.commit((row, is_new, self._time.now_ns())).then(self._when_saved, work)
+
+    def _when_saved(self, answer: Any, work: Work) -> Exception | None:
+        if isinstance(answer, Exception):
+            return answer
+        work.number, pushed_out = answer
         for kind, count in pushed_out:
             self.on_pushed_out(kind, count)
+        if not work.line:
+            self.on_change()
+        return None
 
     def saving(self, works: Sequence[Work]) -> Callable[[Connection], Exception | None]:
         """The write of new work, for another's commit. That is to be undone on an error."""
@@ -79,10 +107,40 @@ class WorkTable:
         return write
 
     async def remove(self, works: Sequence[Work]) -> None:
-        await asyncio.gather(*(self._removed.commit(work.number) for work in works))
+        for removal in [self._removed.commit(work.number) for work in works]:
+            await removal
 
-    def remove_later(self, work: Work) -> None:
+    def finish(self, work: Work) -> None:
+        """Remove it with the next commit. From now on it holds no key."""
         self._removed.later(work.number)
+        if work.key:
+            self._finished.add(work.number)
+            self._writer.wake()
+
+    def _when_removed(self, numbers: list[int]) -> None:
+        if self._finished:
+            self._finished.difference_update(numbers)
+            self.on_change()
+
+    def holder(self, side: Side, key: str, place: int) -> str:
+        """Whether an earlier message of the key is "dead" or "waiting". Else empty."""
+        found = self._database.read(
+            """SELECT number, (SELECT dead FROM work WHERE key != '' AND key = ?3 AND kind = ?2
+                AND direction = ?1 ORDER BY place LIMIT 1)
+            FROM work WHERE key != '' AND key = ?3 AND kind = ?2 AND direction = ?1 AND place < ?4
+            ORDER BY place DESC LIMIT 1""",
+            (*side, key, place),
+        )
+        if not found or found[0][0] in self._finished:
+            return ""
+        return "dead" if found[0][1] else "waiting"
+
+    async def name_keys(self, side: Side, key_of: Callable[[Work], str]) -> None:
+        """Work out the keys of rows that a crash or an earlier format left without one."""
+        where = "key IS NULL AND direction = ? AND kind = ?"
+        while works := self._select_some(where, "number", side, 1024):
+            keys = [(key_of(work), work.number) for work in works]
+            await self._writer.run(partial(_set_keys, keys))
 
     def release(self, work: Work, wait: float) -> None:
         """Give back claimed work as it was, to be due after `wait` seconds."""
@@ -95,8 +153,7 @@ class WorkTable:
 
     async def first(self, line: str, count: int) -> list[Work]:
         """The head of one of this process's lines."""
-        where = "owner = ? AND line = ? ORDER BY number LIMIT ?"
-        return self._select(where, (self._owner, line, count))
+        return self._select_some("owner = ? AND line = ?", "place", (self._owner, line), count)
 
     async def lines(self) -> list[str]:
         query = "SELECT DISTINCT line FROM work WHERE owner = ? AND line != ''"
@@ -119,29 +176,36 @@ class WorkTable:
                 FROM json_each(?))""",
             (as_list(sides),),
         )
-        return {(way, kind): (due - now_ns) / 1e9 for way, kind, due in rows if due is not None}
+        return {
+            (way, kind): (due - now_ns) / 1e9
+            for way, kind, due in rows
+            if due not in (None, _NEVER)
+        }
 
     def next_due_ns(self, side: Side) -> int | None:
         """When the first of a side's waiting work is due, whoever holds it."""
-        query = "SELECT min(due_ns) FROM work WHERE NOT dead AND direction = ? AND kind = ?"
+        query = f"""SELECT min(due_ns) FROM work
+            WHERE NOT dead AND direction = ? AND kind = ? AND due_ns < {_NEVER}"""
         [(due_ns,)] = self._database.read(query, side)
         return None if due_ns is None else due_ns - self._time.skew_ns()
 
     async def claim(
-        self, side: Side, count: int = -1, *, early: bool = False
-    ) -> list[tuple[int, int]]:
-        """Take what is due, or with `early` all there is. Returns places and numbers, in order."""
-        statement = f"""UPDATE work SET owner = ? WHERE number IN (SELECT number FROM work
-            WHERE {_FREE} AND direction = ? AND kind = ? AND due_ns <= ? ORDER BY due_ns LIMIT ?)
-            RETURNING place, number"""
-        values = (self._owner, *side, _NEVER if early else self._time.now_ns(), count)
-        taken = await self._writer.run(lambda c: c.execute(statement, values).fetchall())
-        return sorted(taken)
+        self, side: Side, count: int, *, early: bool = False
+    ) -> tuple[list[Work], bool]:
+        """Take what is due, or with `early` all there is. Also says whether more was left."""
+        until, skew_ns = _NEVER - 1 if early else self._time.now_ns(), self._time.skew_ns()
 
-    def claimed(self, number: int) -> Work | None:
-        """Work that this process has claimed, unless that is done with by now."""
-        found = self._select("number = ? AND +owner = ? AND NOT dead", (number, self._owner))
-        return found[0] if found else None
+        def job(connection: Connection) -> tuple[list[Any], bool]:
+            numbers, more = _due_numbers(connection, side, until, count)
+            statement = f"UPDATE work SET owner = ? WHERE number {_AMONG} RETURNING {_COLUMNS}"
+            return connection.execute(statement, (self._owner, as_list(numbers))).fetchall(), more
+
+        rows, more = await self._writer.run(job)
+        works = [_work(row, skew_ns) for row in rows]
+        # An emit with no key yet is delayed, and takes its place when it is due.
+        by_time = side[0] == "emit"
+        works.sort(key=lambda w: (w.due_ns if by_time and not w.key else 0, w.place, w.number))
+        return works, more
 
     def owners(self) -> set[int]:
         """The other processes that hold unfinished messages."""
@@ -153,18 +217,8 @@ class WorkTable:
         )
         return {owner for (owner,) in self._database.read(query, (self._owner,))}
 
-    def in_hand(self, owner: int) -> list[Work]:
-        """The stored messages that a process has yet to handle, without their data."""
-        query = "SELECT kind, id, beside FROM messages WHERE inbox = ?"
-        return [
-            Work(direction="receive", kind=kind, id=message_id, packet=packet_of(b"", rest))
-            for kind, message_id, rest in self._database.read(query, (owner,))
-        ]
-
-    async def adopt(
-        self, dead_owner: int, but: list[Work], lines: Callable[[Work], str], now_ns: int
-    ) -> None:
-        """Take over all that a dead process left unfinished, `but` some that it had in hand."""
+    async def adopt(self, dead_owner: int, lines: Callable[[Work], str], now_ns: int) -> None:
+        """Take over all that a dead process left unfinished, and that no broker brings again."""
 
         def job(connection: Connection) -> None:
             execute = connection.execute
@@ -175,27 +229,27 @@ class WorkTable:
                 " WHERE owner = ?",
                 (dead_owner,),
             )
-            connection.executemany(
-                "UPDATE messages SET inbox = NULL WHERE id = ? AND kind = ? AND inbox = ?",
-                [(work.id, work.kind, dead_owner) for work in but],
-            )
-            for direction, box in (("receive", "inbox"), ("emit", "outbox")):
+            for direction, box in _BOXES:
                 left = execute(
-                    f"""SELECT kind, id, data, beside, place FROM messages AS m WHERE {box} = ?
-                    AND data NOT NULL AND NOT EXISTS (SELECT 1 FROM work WHERE id = m.id
-                        AND kind = m.kind AND direction = ? AND NOT parked) ORDER BY seq""",
-                    (dead_owner, direction),
+                    f"""SELECT kind, id, data, beside, coalesce(nullif(place, 0), ?3 + seq), origin
+                    FROM messages AS m WHERE {box} = ?1 AND data NOT NULL
+                    AND (?2 = 'emit' OR origin != ?4) AND NOT EXISTS (SELECT 1 FROM work
+                        WHERE id = m.id AND kind = m.kind AND direction = ?2 AND NOT parked)
+                    ORDER BY seq""",
+                    (dead_owner, direction, _AFTER_OLD_WORK, str(Origin.STREAM)),
                 ).fetchall()
-                for kind, message_id, data, rest, place in left:
+                for kind, message_id, data, rest, place, origin in left:
                     packet = packet_of(data, rest)
-                    work = Work(direction="receive", kind=kind, id=message_id, packet=packet)
-                    work.at_ns, work.place = now_ns, place
+                    work = Work(direction=direction, kind=kind, id=message_id, packet=packet)
+                    work.at_ns, work.place, work.key = now_ns, place, None
                     if direction == "receive":
-                        work.crashes = 1
+                        work.crashes, work.origin = 1, origin
                     else:
-                        work.direction, work.resume = "emit", STORED
+                        Progress(resume=STORED).write_to(work)
                         work.line = lines(work)
-                    execute(_SAVE, _row(work, self._owner if work.line else None, 0)).fetchall()
+                    execute(
+                        _INSERT, _row(work, self._owner if work.line else None, 0)[:-1]
+                    ).fetchall()
                 execute(f"UPDATE messages SET {box} = NULL WHERE {box} = ?", (dead_owner,))
 
         await self._writer.run(job)
@@ -209,13 +263,18 @@ class WorkTable:
         parameters = (*msgspec.structs.astuple(which), limit)
         return self._select(f"{_DEAD} ORDER BY parked > 0, number DESC LIMIT ?", parameters)
 
-    def count_parked(self, which: Filter) -> int:
-        query = f"SELECT count(*) FROM work WHERE {_DEAD} AND parked"
-        return int(self._database.read(query, msgspec.structs.astuple(which))[0][0])
+    def count_dead(self, which: Filter) -> tuple[int, int]:
+        """How many dead letters match, and how many parked messages."""
+        if which == Filter():
+            [(dead, parked)] = self._database.read("SELECT dead, parked FROM totals")
+        else:
+            query = f"SELECT total(NOT parked), total(parked > 0) FROM work WHERE {_DEAD}"
+            [(dead, parked)] = self._database.read(query, msgspec.structs.astuple(which))
+        return int(dead), int(parked)
 
     async def replay(self, which: Filter = Filter()) -> int:
         """Give dead letters a new start, in whichever process runs their behavior."""
-        statement = f"UPDATE work SET {_AFRESH} WHERE {_DEAD} AND line = ''"
+        statement = f"UPDATE work SET {_AFRESH} WHERE {_DEAD}"
         return await self._change(statement, msgspec.structs.astuple(which))
 
     async def unpark(self, column: str, values: Collection[str]) -> int:
@@ -235,25 +294,46 @@ class WorkTable:
     def due(self) -> list[Due]:
         """What waits for its time, soonest first."""
         query = f"""SELECT kind, direction, count(*), min(due_ns) FROM work
-            WHERE {_FREE} GROUP BY direction, kind ORDER BY 4"""
+            WHERE {_FREE} AND due_ns < {_NEVER} GROUP BY direction, kind ORDER BY 4"""
         skew_ns = self._time.skew_ns()
         return [
             Due(kind, way, count, max(0, due_ns - skew_ns))
             for kind, way, count, due_ns in self._database.read(query)
         ]
 
-    async def purge(self, which: Filter = Filter(), *, line: str | None = None) -> int:
-        """Delete dead letters for good."""
-        statement = f"DELETE FROM work WHERE {_DEAD} AND line = coalesce(?, line)"
-        return await self._change(statement, (*msgspec.structs.astuple(which), line))
+    async def purge(self, which: Filter = Filter()) -> int:
+        """Delete dead letters for good. What waited behind one can then go on."""
+        values = msgspec.structs.astuple(which)
+
+        def job(connection: Connection) -> int:
+            # Its key may be held at the broker too, where only a running app can let it go.
+            emptied = connection.execute(
+                f"""UPDATE work SET {_AFRESH}, data = x'', beside = '[]', error = '', reason = ?
+                WHERE {_DEAD} AND key != '' AND origin = ?""",
+                (PURGED, *values, str(Origin.STREAM)),
+            ).rowcount
+            return emptied + connection.execute(f"DELETE FROM work WHERE {_DEAD}", values).rowcount
+
+        count = await self._writer.run(job)
+        self.on_change()
+        return count
 
     async def _change(self, statement: str, parameters: Sequence[Any]) -> int:
-        return await self._writer.run(lambda c: c.execute(statement, parameters).rowcount)
+        count = await self._writer.run(lambda c: c.execute(statement, parameters).rowcount)
+        self.on_change()
+        return count
 
     def _select(self, where: str, parameters: Sequence[Any]) -> list[Work]:
         skew_ns = self._time.skew_ns()
-        rows = self._database.read(f"{_SELECT} WHERE {where}", parameters)
+        rows = self._database.read(f"SELECT {_COLUMNS} FROM work WHERE {where}", parameters)
         return [_work(row, skew_ns) for row in rows]
+
+    def _select_some(
+        self, where: str, order: str, parameters: Sequence[Any], count: int
+    ) -> list[Work]:
+        query = f"SELECT number, length(data) FROM work WHERE {where} ORDER BY {order} LIMIT ?"
+        numbers = _within_bytes(self._database.read(query, (*parameters, count)))
+        return self._select(f"number {_AMONG} ORDER BY {order}, number", (as_list(numbers),))
 
     def _write(self, connection: Connection, saves: list[_Save]) -> list[Any]:
         answers = self._insert(connection, saves)
@@ -272,7 +352,10 @@ class WorkTable:
                 answers.append(LimitExceeded(text))
             else:
                 waiting += is_new
-                answers.append([execute(_SAVE, row).fetchall()[0][0], ()])
+                *values, same, number = row
+                if not (number and execute(_UPDATE, (*values, number)).rowcount):
+                    [(number,)] = execute(_INSERT, (*values, same))
+                answers.append([number, ()])
         return answers
 
     def _push_out(self, connection: Connection) -> Counter[str]:
@@ -290,10 +373,38 @@ class WorkTable:
             gone.update(kind for (kind,) in deleted)
 
 
+def _due_numbers(
+    connection: Connection, side: Side, until_ns: int, count: int
+) -> tuple[list[int], bool]:
+    """The rows that are due, each with those behind it, unless it may well fail again."""
+    due = connection.execute(
+        f"""SELECT number, length(data), key, place, stage FROM work WHERE {_FREE}
+        AND direction = ? AND kind = ? AND due_ns <= ? ORDER BY due_ns, place LIMIT ?""",
+        (*side, until_ns, count + 1),
+    ).fetchall()
+    rows = list(due)
+    for _, _, key, place, stage in due:
+        if key and not stage and len(rows) < count:
+            rows += connection.execute(
+                f"""SELECT number, length(data) FROM work INDEXED BY work_key
+                WHERE key != '' AND key = ? AND direction = ? AND kind = ? AND place > ?
+                AND {_FREE} AND due_ns = {_NEVER} ORDER BY place LIMIT ?""",
+                (key, *side, place, count - len(rows)),
+            )
+    numbers = _within_bytes(rows[:count])
+    return numbers, len(numbers) < len(due)
+
+
+def _within_bytes(rows: Sequence[Sequence[Any]]) -> list[int]:
+    """Of rows that begin with a number and a size, the first numbers. At least one."""
+    before = accumulate((row[1] for row in rows), initial=0)
+    return [row[0] for row, size in zip(rows, before, strict=False) if size < _BYTES_AT_ONCE]
+
+
 def _row(work: Work, owner: int | None, skew_ns: int) -> list[Any]:
     packet, values = work.packet, [getattr(work, name) for name in _PLAIN]
-    if work.due_ns:
-        values[_DUE] = min(work.due_ns + skew_ns, _NEVER)
+    if 0 < work.due_ns < _NEVER:
+        values[_DUE] = min(work.due_ns + skew_ns, _NEVER - 1)
     rest = beside(packet)
     # Parked bytes are unproven, so they must not be taken for a copy of what has proved genuine.
     same = digest(packet.data + rest if work.parked else packet.data)
@@ -314,5 +425,9 @@ def _work(row: Sequence[Any], skew_ns: int) -> Work:
         number=number, packet=packet_of(data, rest), **dict(zip(_PLAIN, plain, strict=True))
     )
     work.dead = bool(work.dead)
-    work.due_ns -= skew_ns if work.due_ns else 0
+    work.due_ns -= skew_ns if 0 < work.due_ns < _NEVER else 0
     return work
+
+
+def _set_keys(keys: list[tuple[str, int]], connection: sqlite3.Connection) -> None:
+    connection.executemany("UPDATE work SET key = ? WHERE number = ?", keys)

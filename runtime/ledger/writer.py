@@ -9,6 +9,7 @@ from typing import Any, Generic, TypeVar
 
 from stagewire.pipeline.clock import Clock, Timer
 from stagewire.pipeline.errors import LedgerError
+from stagewire.pipeline.later import Later
 from stagewire.runtime.ledger.database import Database
 
 log = logging.getLogger("stagewire")
@@ -28,13 +29,14 @@ class Batch(Generic[Item]):
     ) -> None:
         self.write = write
         self.items: list[Item] = []
-        self.waiters: list[asyncio.Future[Any] | None] = []
+        self.waiters: list[Later[Any] | None] = []
+        self.on_written: Callable[[list[Item]], None] | None = None
         self._writer = writer
 
-    def commit(self, item: Item) -> "asyncio.Future[Any]":
-        """Write now. The future is done once it is committed."""
-        waiter = self._writer.loop.create_future()
+    def commit(self, item: Item) -> Later[Any]:
+        """Write now. The answer comes once it is committed."""
         self.items.append(item)
+        waiter: Later[Any] = Later()
         self.waiters.append(waiter)
         self._writer.wake()
         return waiter
@@ -65,7 +67,7 @@ class Writer:
         self._batches.insert(-1, batch)
         return batch
 
-    def run(self, job: Callable[[Connection], T]) -> "asyncio.Future[T]":
+    def run(self, job: Callable[[Connection], T]) -> Later[T]:
         """Run `job` in the next transaction. To fail alone it returns its error, unraised."""
         return self._batches[-1].commit(job)
 
@@ -118,13 +120,17 @@ class Writer:
             self.failure = None
             for part, answers in zip(taken, results, strict=True):
                 part.announce(answers or [None] * len(part.items))
+                if part.batch.on_written is not None:
+                    part.batch.on_written(part.items)
 
     def _fail(self, part: "_Taken", error: Exception) -> None:
         if self.failure is None and not self._closed:
             log.error("%s", error, exc_info=not isinstance(error, LedgerError))
         self.failure = error if isinstance(error, LedgerError) else LedgerError(repr(error))
         part.announce([type(self.failure)(str(self.failure)) for _ in part.items])
-        if again := [i for i, waiter in zip(part.items, part.waiters, strict=True) if not waiter]:
+        if again := [
+            i for i, waiter in zip(part.items, part.waiters, strict=True) if waiter is None
+        ]:
             part.batch.items[:0] = again
             part.batch.waiters[:0] = [None] * len(again)
             self.wake_in(_AFTER_FAILURE)
@@ -138,12 +144,8 @@ class _Taken:
 
     def announce(self, answers: Sequence[Any]) -> None:
         for waiter, answer in zip(self.waiters, answers, strict=True):
-            if waiter is None or waiter.done():
-                continue
-            if isinstance(answer, Exception):
-                waiter.set_exception(answer)
-            else:
-                waiter.set_result(answer)
+            if waiter is not None:
+                waiter.resolve(answer)
 
 
 def _write_all(taken: list[_Taken], connection: Connection) -> list[Sequence[Any] | None]:

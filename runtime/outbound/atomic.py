@@ -1,167 +1,260 @@
-"""A handler whose emits commit together with its "handled" mark, and are sent afterwards.
+"""An atomic handler's emits: those of exactly one run leave, whole.
 
-Where no ledger of ours can vouch for them, they are sent and confirmed before the input is acked.
+1. While the handler runs, each emit passes the stages that have no effect outside, and is held.
+2. One emit needs only its identity. Several are checked against their routes' limits, and are
+   recorded if the handler could run again. A run that finds a record sends that instead.
+3. If our ledger can answer for them, one transaction takes the input and the emits, and they are
+   sent afterwards. Else they are sent first, and the input counts as handled once they are out.
 """
 
-import asyncio
-from collections.abc import Awaitable, Callable, Coroutine
-from contextlib import ExitStack
+from collections import defaultdict
+from collections.abc import Mapping
+from contextlib import nullcontext, suppress
 from contextvars import ContextVar
-from typing import Any, NamedTuple, TypeAlias
+from dataclasses import dataclass, field
+from typing import Any
 
-from stagewire.pipeline.context import Context
-from stagewire.pipeline.errors import StagewireError
+from stagewire.pipeline.errors import InvalidMessage, StagewireError, Unavailable
+from stagewire.pipeline.later import Later
 from stagewire.pipeline.message import Message
 from stagewire.pipeline.results import Continue, Drop, Fail, StageResult
 from stagewire.pipeline.run import current_run
+from stagewire.runtime.core.deadlocks import Waits, name_the_waiters
 from stagewire.runtime.core.records import Work
-from stagewire.runtime.ledger.messages import Messages, Row
+from stagewire.runtime.delivery.job import Origin
+from stagewire.runtime.delivery.outflow import Group
+from stagewire.runtime.delivery.steps import is_users
+from stagewire.runtime.ledger.messages import Messages
 from stagewire.runtime.ledger.work import WorkTable
-from stagewire.runtime.outbound.stamps import derived
-from stagewire.runtime.support.tasks import Tasks
+from stagewire.runtime.outbound.emitter import ROLLED_BACK, Emitter
+from stagewire.runtime.outbound.group_records import GroupRecords
+from stagewire.runtime.outbound.outgoing import Outgoing
+from stagewire.runtime.outbound.saved import written
+from stagewire.runtime.support.fibers import FiberGroup
+from stagewire.runtime.support.turnstile import Turnstile
 
-ROLLED_BACK = "rolled_back"
-# It gets the row's seq, 0 if it is not stored yet, or the reason why it is not to leave.
-Release: TypeAlias = Callable[[int | str], Coroutine[Any, Any, StageResult]]
-
-
-class Held(NamedTuple):
-    """An emit that has passed all stages that have no effect outside."""
-
-    row: Row | None
-    finish: Release
+_INPUT, _LEDGER, _STREAM = Origin.INPUT, Origin.LEDGER, Origin.STREAM
+_UNDONE = Drop(ROLLED_BACK, stage="atomic")
 
 
-class Transaction:
-    def __init__(
-        self, owner: "Transactions", name: str, message: Message[Any], context: Context, last: bool
-    ) -> None:
-        run = context._run
-        self.owner = owner
-        self.emits: list[Held] = []
-        self.delayed: list[Work] = []
-        self.failure: Fail | None = None
-        self.admitted: set[object] = set()
-        self.open = True
-        self.committed = False
-        self.sends_first = run.source_keeps or not run.record
-        # What its handler waits for, if that keeps its turn while the emits leave.
-        self.waiting = ExitStack() if self.sends_first or not last else None
-        self._cause = f"{message.kind} {message.from_id} {message.id} {name}"
-        stored_at = run.received.sequence.rpartition(":")[2] if run.received else ""
-        self._cause_ns = message.timestamp_ns or (int(stored_at) if stored_at[17:].isdigit() else 0)
-        self._positions: dict[str, int] = {}  # by kind
-
-    def identified(self, emit: Message[Any], *, signed: bool) -> Message[Any]:
-        """The emit as every repeat of this handler makes it, on whichever host."""
-        position = self._positions[emit.kind] = self._positions.get(emit.kind, 0) + 1
-        cause = f"{self._cause} {emit.kind} {position}"
-        return derived(emit, cause, self._cause_ns, signed=signed)
+class Transaction(Group[Outgoing]):
+    owner: "Transactions"
+    waits: Waits | None = None  # set if an emit's result waits for another handler
 
 
 current_transaction: ContextVar[Transaction | None] = ContextVar("transaction", default=None)
 
 
+async def hold(emitter: Emitter, message: Message[Any], transaction: Transaction) -> StageResult:
+    """Run the stages that have no effect outside now, and the rest at the handler's end."""
+    job = emitter.job(message, _INPUT)
+    run, job.stores_late = job.context._run, True
+    run.keeps, run.admitted = True, transaction.admitted
+    if emitter.waits_for_handler:
+        transaction.waits = name_the_waiters(message)
+    result = emitter.prepare(job) or await emitter.begin(job, emitter.around_effects)
+    if type(result) is Continue and transaction.leaves:  # Its task has outlived the handler.
+        job.keeper = Origin.EMITTER
+        [answer] = await emitter.messages.commit_together(0, [job.row]) if job.row else [0]
+        job.row, job.record = None, answer if isinstance(answer, int) else 0
+        emitter.join(job)
+        return await _send(job, answer)
+    if type(result) is Continue and transaction.is_open:
+        if (fault := emitter.check(job)) is None:
+            job.group, job.in_fiber, run.waited = transaction, True, True
+            transaction.emits.append(job)
+            return result
+        result = fault
+    return await refuse(job, result, transaction)
+
+
+async def refuse(
+    job: Outgoing, result: StageResult, transaction: Transaction | None
+) -> StageResult:
+    """End an emit that is not to leave. If it failed, so does its handler."""
+    if isinstance(result, Continue):
+        result = Drop(ROLLED_BACK, "its atomic handler has failed already", stage="atomic")
+    elif isinstance(result, Fail) and transaction is not None:
+        transaction.failure = transaction.failure or Fail(result.cause)
+    ending: StageResult = await job.emitter.end(job, result)
+    return ending
+
+
+@dataclass
 class Transactions:
-    def __init__(self, messages: Messages, table: WorkTable, on_kept: Callable[[], None]) -> None:
-        self.tasks = Tasks()
-        self._messages = messages
-        self._table = table
-        self._on_kept = on_kept
+    emitters: Mapping[str, Emitter]
+    messages: Messages
+    table: WorkTable
+    records: GroupRecords
+    fibers: FiberGroup
+    has_disk: bool
+    _turnstiles: defaultdict[str, Turnstile] = field(default_factory=lambda: defaultdict(Turnstile))
 
     def current(self) -> Transaction | None:
-        """The one that takes this task's emits. After its commit, they are sent as usual."""
+        """The one that takes this code's emits. Once it has succeeded, they are sent as usual."""
         found = current_transaction.get()
-        return found if found and found.owner is self and not found.committed else None
+        return found if found and found.owner is self and not found.leaves else None
 
-    async def run(
-        self,
-        handler: Callable[[], Awaitable[object]],
-        name: str,
-        message: Message[Any],
-        context: Context,
-        *,
-        last: bool = True,
-    ) -> object:
-        """Run a handler. If it is the `last` of its message, the next message need not wait."""
-        transaction = Transaction(self, name, message, context, last)
-        token = current_transaction.set(transaction)
+    def begin(self, app: str, message: Message[Any], handler: str) -> Transaction:
+        transaction = Transaction(app, message.kind, message.from_id, message.id, handler)
+        transaction.owner = self
+        return transaction
+
+    async def recall(self, transaction: Transaction, received: Any) -> bool:
+        """Whether an earlier run has recorded its emits, which are now this transaction's."""
+        works = await self.records.find(transaction.cause, on_broker=received.origin is _STREAM)
+        if works is not None:
+            self._adopt(transaction, works, received)
+        return works is not None
+
+    def roll_back(self, transaction: Transaction) -> None:
+        for job in transaction.emits:
+            self.fibers.run(job.emitter.end(job, _UNDONE))
+        transaction.emits, transaction.delayed = [], []
+
+    async def send(self, transaction: Transaction, received: Any, *, last: bool) -> Fail | None:
+        """Let the emits out, in the fiber of the `Received` job whose handler has succeeded."""
+        transaction.leaves, emits = True, transaction.emits
+        all_stored = bool(received.record or received.row)
+        for job in emits:
+            all_stored = all_stored and job.row is not None
+            if job.key and not job.in_line:
+                job.place = job.emitter.places.next(0)
+                job.emitter.join(job)
+        keeper = transaction.keeper(
+            received, all_stored=all_stored, last=last, has_disk=self.has_disk
+        )
         try:
-            try:
-                result = await handler()
-            finally:
-                transaction.open = False
-                current_transaction.reset(token)
-            if isinstance(result, Drop | Fail):
-                return result
-            return transaction.failure or await self._end(transaction, context, last) or result
+            turnstile = self._turnstiles[received.kind]
+            if turnstile or len(emits) + len(transaction.delayed) > 1:
+                await self._vet_and_record(transaction, received, keeper, turnstile)
+            if keeper is _LEDGER and not transaction.is_adopted:
+                await self._commit_and_send(transaction, received)
+                return None
+            return await self._send_and_commit(transaction, received, last)
         except StagewireError as error:
             return Fail(error)
-        finally:
-            if transaction.waiting is not None:
-                transaction.waiting.close()
-            if transaction.emits:
-                self._finish(transaction.emits, [ROLLED_BACK] * len(transaction.emits))
 
-    async def _end(self, transaction: Transaction, context: Context, last: bool) -> Fail | None:
-        run = context._run
-        turn, record = (run.turn, run.record) if last else (None, 0)
-        if turn is not None:
-            turn.free_slot()
-        if transaction.sends_first:
-            return await self._send_first(transaction)
-        emits, transaction.emits, transaction.committed = transaction.emits, [], True
-        delays = self._table.saving(transaction.delayed) if transaction.delayed else None
-        committed = self._messages.commit_together(record, [e.row for e in emits if e.row], delays)
-        # Once committed the emits must leave, in order, even if a timeout cuts this handler short.
-        # So each gets a task, but for a lone one, which this task sends if it is our own.
-        sends: list[asyncio.Task[StageResult]] = []
-        seqs: list[int | str] = []
-        woken: asyncio.Future[None] = committed.get_loop().create_future()
-
-        def after_commit(_: object) -> None:
-            failed = committed.exception()
-            seqs.extend([ROLLED_BACK] * len(emits) if failed else committed.result())
-            if len(emits) > 1 or run.timers or run.handed_in or woken.done():
-                sends.extend(self._finish(emits, seqs))
-            if delays is not None:
-                self._on_kept()
-            if not woken.done():
-                woken.set_result(None)
-                if turn is not None and not failed:
-                    turn.leave()
-
-        committed.add_done_callback(after_commit)
+    async def _vet_and_record(
+        self, transaction: Transaction, received: Any, keeper: Origin, turnstile: Turnstile
+    ) -> None:
+        """Later handlers' emits wait at the turnstile meanwhile, so that they do not overtake."""
+        ticket, emits = turnstile.take(), transaction.emits
         try:
-            await woken
-        except asyncio.CancelledError:
-            if seqs and not sends:
-                self._finish(emits, seqs)
-            raise
+            if len(emits) + len(transaction.delayed) > 1 and not transaction.is_adopted:
+                for via in {job.emitter.behavior.transport for job in emits} - {None}:
+                    with suppress(Unavailable):
+                        await emits[0].emitter.outbox.learn_limits(via.route)
+                for job in emits:
+                    if (fault := job.emitter.check(job)) and isinstance(fault.cause, Exception):
+                        raise fault.cause
+                if transaction.needs_record(received, keeper):
+                    await self._record(transaction, received)
+            await ticket.parked()
+        finally:
+            turnstile.leave(ticket)
+
+    async def _record(self, transaction: Transaction, received: Any) -> None:
+        works, on_broker = [], received.origin is _STREAM
+        for job in transaction.emits:
+            left = (*job.plan.before.steps, *job.plan.rest.steps)
+            on_broker &= not any(map(is_users, left))  # They may yet take something out of it.
+            at = len(job.plan.steps) - len(left)
+            works.append(written(job, job.message, at, as_it_is=True))
+        works += transaction.delayed
+        received.recorded += (transaction.cause,)
+        if earlier := await self.records.record(transaction.cause, works, on_broker=on_broker):
+            self.roll_back(transaction)
+            self._adopt(transaction, earlier, received)
+
+    def _adopt(self, transaction: Transaction, works: list[Work], received: Any) -> None:
+        transaction.is_adopted = True
+        received.recorded += (transaction.cause,)
+        for work in works:
+            if work.due_ns:
+                transaction.delayed.append(work)
+            elif (emitter := self.emitters.get(work.kind)) is None:
+                raise InvalidMessage("unknown_kind", f"an earlier run emitted a {work.kind}")
+            else:
+                work.key = ""
+                job = emitter.resumed(work, _INPUT)
+                job.work, job.group, job.stores_late = None, transaction, True
+                transaction.emits.append(job)
+
+    async def _commit_and_send(self, transaction: Transaction, received: Any) -> None:
+        emits = transaction.emits
+        answers = await self._commit(transaction, received, [job.row for job in emits], last=True)
+        received.leave_line()
+        for job, answer in zip(emits, answers, strict=False):
+            job.keeper, job.row, job.group = _LEDGER, None, None
+            job.record = answer if isinstance(answer, int) else 0
         # The input waits for its emits, so that a slow broker holds it back.
-        if sends:
-            await _all(sends)
-        elif emits:
-            current_run.set(None)  # As in a task of its own, no handler waits for it.
-            try:
-                await emits[0].finish(seqs[0])
-            finally:
-                current_run.set(run)
-        committed.result()
+        await self._let_out(transaction, answers)
+
+    async def _send_and_commit(
+        self, transaction: Transaction, received: Any, last: bool
+    ) -> Fail | None:
+        emits, answers = transaction.emits, list[Any]()
+        if any(job.row and job.row.unique_content for job in emits):  # The ledger may refuse one.
+            rows = [job.row._replace(outbox=None) for job in emits if job.row]
+            stored = iter(await self.messages.commit_together(0, rows).parked())
+            for job in emits:
+                answers.append(next(stored) if job.row else 0)
+                job.row, job.record = None, -1 if job.row else 0
+        waits = transaction.waits
+        with waits.on_kinds(job.message.kind for job in emits) if waits else nullcontext():
+            results = await self._let_out(transaction, answers)
+
+        if transaction.failure is not None:
+            if received.recorded and not any(type(each) is Continue for each in results):
+                # None has left, so a mended handler is free to emit others.
+                await self.records.forget(transaction.cause, on_broker=received.origin is _STREAM)
+            return transaction.failure
+        if last and not (transaction.delayed or received.record):
+            received.leave_line()
+        rows = [job.row._replace(outbox=None) for job in emits if job.row]
+        if rows or transaction.delayed:
+            await self._commit(transaction, received, rows, last=last)
         return None
 
-    async def _send_first(self, transaction: Transaction) -> Fail | None:
-        emits, transaction.emits, transaction.committed = transaction.emits, [], True
-        results = await _all(self._finish(emits, [0] * len(emits)))
-        failure = next((Fail(r.cause) for r in results if isinstance(r, Fail)), None)
-        if transaction.delayed and not failure:  # Last, as one may be due at once.
-            await self._messages.commit_together(0, [], self._table.saving(transaction.delayed))
-            self._on_kept()
-        return failure
+    async def _commit(
+        self, transaction: Transaction, received: Any, rows: list[Any], *, last: bool
+    ) -> list[int | str]:
+        """One transaction takes the emits' rows, the delayed emits, and the input's mark."""
+        delayed = self.table.saving(transaction.delayed) if transaction.delayed else None
+        if last and received.row:
+            rows.append(received.row)
+        received.is_committing = last
+        record = received.record if last else 0
+        answers: list[int | str] = await self.messages.commit_together(
+            record, rows, delayed
+        ).parked()
+        if last:
+            received.record, received.row = 0, None
+        if delayed is not None:
+            self.table.on_change()
+        return answers
 
-    def _finish(self, emits: list[Held], seqs: list[int | str]) -> list["asyncio.Task[Any]"]:
-        return [self.tasks.spawn(held.finish(seq)) for held, seq in zip(emits, seqs, strict=True)]
+    async def _let_out(self, transaction: Transaction, answers: list[Any]) -> list[Any]:
+        """Send them side by side. An answer that is text is why the ledger refused that one."""
+        emits, transaction.emits = transaction.emits, []
+        answers += [0] * (len(emits) - len(answers))
+        if len(emits) == 1:
+            run = current_run.set(None)  # As in a fiber of its own, no handler waits for it.
+            try:
+                return [await _send(emits[0], answers[0])]
+            finally:
+                current_run.reset(run)
+        pairs = reversed(list(zip(emits, answers, strict=False)))
+        sends: list[Later[Any]] = [self.fibers.run(_send(*pair), first=True) for pair in pairs]
+        return [await send.parked() for send in reversed(sends)]
 
 
-async def _all(sends: list["asyncio.Task[StageResult]"]) -> list[Continue | Drop | Fail]:
-    return [send.result() if send.done() else await asyncio.shield(send) for send in sends]
+async def _send(job: Outgoing, answer: int | str) -> StageResult:
+    emitter: Emitter = job.emitter
+    if isinstance(answer, str):
+        return await emitter.end(job, Drop(answer, stage=emitter.around_effects[0].names[-1]))
+    result = await emitter.run_unattended(job)
+    if isinstance(result, Fail) and not result.kept and job.group is not None:
+        job.group.failure = job.group.failure or Fail(result.cause)
+    return result

@@ -1,10 +1,10 @@
-"""One behavior's way out: a message, its stages, and its outcome."""
+"""One behavior's way out: a message, its stages, its turn, and its outcome."""
 
 import asyncio
 import sys
-from collections import defaultdict
 from collections.abc import Awaitable, Callable, Coroutine, Mapping
-from contextlib import AbstractAsyncContextManager, nullcontext, suppress
+from contextlib import suppress
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,58 +13,83 @@ from stagewire.behaviors.behavior import Behavior
 from stagewire.behaviors.strategies import ErrorRetry
 from stagewire.pipeline.abilities import Ability
 from stagewire.pipeline.context import Context, fresh_copy
-from stagewire.pipeline.engine import Pipeline, Step, raised
-from stagewire.pipeline.errors import ConfigError, InvalidMessage, Panic
-from stagewire.pipeline.message import ID_HEADER, NESTED_HEADER, OUR_HEADERS, Message, Packet
+from stagewire.pipeline.engine import Pipeline, raised
+from stagewire.pipeline.errors import (
+    ConfigError,
+    HeldBack,
+    InvalidMessage,
+    Panic,
+    Unavailable,
+    contained,
+)
+from stagewire.pipeline.later import Later
+from stagewire.pipeline.message import ID_HEADER, IDENTITY_HEADER, Message, Packet
 from stagewire.pipeline.results import Continue, Drop, Fail, StageResult
 from stagewire.pipeline.run import current_run
 from stagewire.pipeline.stage import Role, role_of
-from stagewire.runtime.core.deadlocks import MAX_CHAIN, waiting_on
+from stagewire.runtime.core.deadlocks import waiting_on
 from stagewire.runtime.core.failures import note_failure
 from stagewire.runtime.core.on_end import abandon, end_claims, run_endings
 from stagewire.runtime.core.records import Work
 from stagewire.runtime.core.status import Status
+from stagewire.runtime.delivery.decide import Keep
+from stagewire.runtime.delivery.job import Job, Origin, Places
+from stagewire.runtime.delivery.lines import CHECKING, READY, RUNNING, Lines
+from stagewire.runtime.delivery.outflow import identity
+from stagewire.runtime.delivery.steps import is_users
 from stagewire.runtime.ledger.messages import Messages
-from stagewire.runtime.outbound.failures import Failures
-from stagewire.runtime.outbound.outbox import key_line
-from stagewire.runtime.outbound.resuming import EFFECTS, resumed
-from stagewire.runtime.outbound.stamps import Stamps
+from stagewire.runtime.outbound import saved
+from stagewire.runtime.outbound.headers import own_headers
+from stagewire.runtime.outbound.keeping import Keeping
+from stagewire.runtime.outbound.outgoing import EFFECTS, Outgoing, Plan, first_with
+from stagewire.runtime.outbound.stamps import Stamps, stamped_anew
 from stagewire.runtime.support.logs import log
 from stagewire.runtime.support.tasks import Tasks
+from stagewire.stages.keys import key_name
 
-_EXPECTED, _BATCH = "Nats-Expected-", "Nats-Batch-"
-_NAMING = (Role.ID, Role.CONTENT_KEY)
-_KEEP_ORDER = (Role.SIGN, Role.STORE, Role.GOSSIP, Role.TRANSPORT, Role.NOTIFY)
+ROLLED_BACK = "rolled_back"
+
+_EMITTER, _INPUT, _CALLER = Origin.EMITTER, Origin.INPUT, Origin.CALLER
+_KEEP_ORDER = (Role.SIGN, Role.STORE)  # Many emits may be in these at once, and none overtakes.
+
+# The keyed emit whose stages or observers run here. If they emit its key, that must not wait.
+_emitting: ContextVar[Outgoing | None] = ContextVar("emitting", default=None)
 
 
 @dataclass
 class Emitter:
     template: Context
     build: Callable[[], Pipeline]
-    failures: Failures
+    keeping: Keeping
     messages: Messages
     stamps: Stamps
+    places: Places
     status: Status
     tasks: Tasks
     hand_in: Callable[[str, Packet], Awaitable[StageResult]]  # for a local behavior
     warning: str = ""  # of a mistake in the set-up, for the first emit
 
     def __post_init__(self) -> None:
-        self.behavior = behavior = self.failures.binding.behavior
-        self.template._run.keeps = isinstance(self.failures.strategy, ErrorRetry)
+        self.behavior = behavior = self.keeping.binding.behavior
+        self.outbox = self.keeping.outbox
+        strategy = behavior.strategy(emitting=True, durable=self.keeping.durable)
+        self.template._run.keeps = isinstance(strategy, ErrorRetry)
         via = behavior.transport
         self.waits_for_handler = behavior.local or bool(via and Ability.ONE_PEER in via.abilities)
-        self._filled_route = via if via and via.params else None
-        self.key_locks: defaultdict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
+        self.lines = Lines(sys.maxsize, _call)
         self.rebuild()
 
     def rebuild(self) -> None:
         """Take up the binding's present observers."""
-        self.pipeline = self.build()
-        self.around_effects = self.pipeline.split(lambda stage: role_of(stage) in EFFECTS)
-        self.around_ordered = _split(self.pipeline)
-        # Whether a stage of the user's, after the first effect, could let one emit pass another.
-        self.may_reorder = len(self.around_effects[1].steps) > len(self.around_ordered[1].steps)
+        steps = [saved.drafting(s) if is_users(s) else s for s in self.build().steps]
+        self.plan = plan = Plan.of(steps)
+        before = plan.before.steps
+        self.around_id = plan.cut(first_with((Role.ID,), before))
+        self.around_effects = plan.cut(first_with(EFFECTS, before) + 1)  # Its Store can wait.
+        at = len(before)
+        while at and (role_of(before[at - 1].stage) in _KEEP_ORDER):
+            at -= 1
+        self.around_ordered = plan.cut(at)
 
     def message(
         self,
@@ -73,8 +98,11 @@ class Emitter:
         subject: str = "",
         headers: Any = None,
         params: Any = None,
+        name: object = None,
+        derived: str = "",
         **more: Any,
     ) -> Message[Any]:
+        """Its identity is the user's `name` for it, or else the `derived` one, or else fresh."""
         context = self.template
         if self.warning:
             log.warning("%s", self.warning)
@@ -85,7 +113,18 @@ class Emitter:
             more["params"] = dict(params)
         if (to or subject) and not (isinstance(to, str) and isinstance(subject, str)):
             raise ConfigError("to= takes a peer's ID and subject= a subject, both as text")
+        headers, signed = own_headers(headers) if headers else {}, context._run.wire.signed
+        if ID_HEADER in headers and (signed or name is not None):
+            given = headers.pop(ID_HEADER) or None
+            name = given if name is None else name
+        if name is not None:
+            if not (isinstance(name, str) and name):
+                raise ConfigError(f"id= takes text that is not empty, not {name!r}")
+            derived = identity(context.node_name, context.schema.kind, name)
+        if derived and signed:
+            headers[IDENTITY_HEADER] = derived
         return Message(
+            id="" if signed or ID_HEADER in headers else derived,
             kind=context.schema.kind,
             payload=payload,
             version=context.schema.version,
@@ -95,9 +134,18 @@ class Emitter:
             to_name=context.keys.name_of(to) if to and context.keys else "",
             timestamp_ns=self.stamps.now(context.clock),
             subject=subject,
-            headers=_own_headers(headers) if headers else {},
+            headers=headers,
             **more,
         )
+
+    def job(self, message: Message[Any], keeper: Origin = _EMITTER) -> Outgoing:
+        context = fresh_copy(self.template)
+        place = self.places.next(message.timestamp_ns)
+        job = Outgoing(
+            keeper, keeper, place, emitter=self, context=context, message=message, plan=self.plan
+        )
+        context._run.job = job
+        return job
 
     def send(
         self,
@@ -107,165 +155,261 @@ class Emitter:
         on_id: Callable[[str], None] | None = None,
     ) -> Coroutine[Any, Any, StageResult]:
         """Run a new message through the pipeline. Without `keep`, it is now or never."""
-        context = fresh_copy(self.template)
-        context._run.on_id = on_id
-        context._run.keeps = context._run.keeps and keep
-        if self.waits_for_handler:
-            return self._run_as_waiter(message, context, keep)
-        return self.run(self.pipeline, message, context, keep=keep)
+        job = self.job(message, _EMITTER if keep else _CALLER)
+        job.context._run.on_id = on_id
+        job.context._run.keeps &= keep
+        if (fault := self.prepare(job)) is not None:
+            return self.end(job, fault)
+        self.join(job)
+        return self._run_as_waiter(job) if self.waits_for_handler else self.run(job)
 
-    async def _run_as_waiter(
-        self, message: Message[Any], context: Context, keep: bool
-    ) -> StageResult:
-        with waiting_on(message):
-            running = self.run(self.pipeline, message, context, keep=keep)
-            # Local handlers that emit run inside each other, and a new task has a new stack.
-            nested = len(message.headers.get(NESTED_HEADER, "")) >= MAX_CHAIN
-            return await (asyncio.create_task(running) if nested and _deep() else running)
-
-    async def resume(self, work: Work) -> float | None:
-        """Try kept work again. Returns how long to wait if it must stay in its line."""
-        context = fresh_copy(self.template)
-        run, clock, before = context._run, context.clock, work.due_ns
-        run.waited = run.unattended = run.keeps = True
+    def prepare(self, job: Outgoing) -> Fail | None:
+        """Give a new emit its payload's type, its subject and its key."""
+        message, behavior = job.message, self.behavior
         try:
-            now = self.stamps.now(clock)
-            pipeline, message = resumed(work, self.pipeline, self.behavior, context, now)
-        except BaseException as error:
-            note_failure(work, fail := raised("decode", error, None), clock.now_ns())
-            await self.failures.bury(work, fail)
-            self.messages.mark_unsent(("failed", work.id, work.kind))
-            self.failures.outcomes.record(self.failures.ok, "dead_lettered", fail, None, 1)
-            return None
-        try:
-            async with self._turn_of(work, message):
-                await self.run(pipeline, message, context, prior=work)
-        except Panic as panic:
-            self.status.panic(panic)
-        stays = work.line and work.due_ns != before
-        return max(0.0, (work.due_ns - clock.now_ns()) / 1e9) if stays else None
-
-    def _turn_of(self, work: Work, message: Message[Any]) -> AbstractAsyncContextManager[None]:
-        """Kept emits resume many at once, so those of one key could pass each other."""
-        behavior = self.behavior
-        if behavior.ordering_key is None or behavior.local:
-            return nullcontext()
-        if not self.waits_for_handler and all(map(_keeps_order, self.pipeline.steps)):
-            return nullcontext()
-        # A line has locks of its own, since others hold theirs while they wait for the line.
-        return self.key_locks[f"{work.line} {key_line(behavior, message.payload)}"]
-
-    async def run(
-        self,
-        pipeline: Pipeline,
-        message: Message[Any],
-        context: Context,
-        prior: Work | None = None,
-        *,
-        keep: bool = True,
-    ) -> StageResult:
-        run, status = context._run, self.status
-        status.emits_in_flight += 1
-        try:
-            result = await self.stages(pipeline, message, context)
-            result = await self.end(result, message, context, prior, keep=keep)
-            if type(result) is not Continue or (prior and prior.stage):
-                self._note_ending(result, message, context)
-            if type(result) is Continue and self.behavior.local:
-                result = await self.hand_in(message.kind, context.packet(result.message))
-        except BaseException as error:
-            abandon(run, self.tasks)
-            if isinstance(error, Panic) and run.record > 0:
-                self.messages.mark_sent(run.record)
-            elif run.stores and not (status.stopping or prior or isinstance(error, Panic)):
-                self.tasks.spawn(self._keep_cancelled(message, context, keep))
-            raise
-        finally:
-            status.emits_in_flight -= 1
-        if run.record > 0:
-            self.messages.mark_sent(run.record)
-        return result
-
-    async def stages(
-        self, stages: Pipeline, message: Message[Any], context: Context
-    ) -> StageResult:
-        try:
-            if type(message.payload) is dict and context._run.identified is None:
-                payload = context.schema.coerce(message.payload, message.version)
-                message = message.replace(payload=payload)
+            if type(message.payload) is dict:
+                payload = job.context.schema.coerce(message.payload, message.version)
+                job.message = message = message.replace(payload=payload)
             if message.params:
-                if (via := self.behavior.transport) is None:
+                if behavior.transport is None:
                     raise InvalidMessage("invalid_params", "it has no route")
-                message = via.addressed(message)
+                job.message = behavior.transport.addressed(message)
         except BaseException as error:
             return raised("ID", error, message)
-        if self.behavior.ordering_key and context._run.keeps and not context._run.key_line:
-            context._run.key_line = key_line(self.behavior, message.payload)
-        try:
-            return await stages.run(message, context)
-        except asyncio.CancelledError as error:  # It is passed on if it is meant for this task.
-            return raised("cancelled", error, message)
-
-    def pinned(self, message: Message[Any], context: Context) -> Message[Any]:
-        """With the subject that its payload gives now, as its caller may reuse the payload."""
-        if self._filled_route is not None and not message.subject:
-            with suppress(Exception):  # The transport stage will tell.
-                return message.replace(subject=self._filled_route.address(message, context))
-        return message
-
-    async def end(
-        self,
-        result: StageResult,
-        message: Message[Any],
-        context: Context,
-        prior: Work | None = None,
-        *,
-        keep: bool,
-    ) -> StageResult:
-        run, outcomes, ok = context._run, self.failures.outcomes, self.failures.ok
-        if run.endings:
-            result = await run_endings(run, result)
-        for shared in end_claims(run, result, self.tasks) if run.claims else ():
-            await shared
-        attempt = prior.attempts + 1 if prior and prior.stage else 0
-        if isinstance(result, Continue):
-            try:
-                result = Continue(result.message.replace(raw=context.packet(result.message).data))
-            except InvalidMessage as error:
-                result = Fail(error, stage="encode")
-            else:
-                outcomes.succeeded(ok, result, attempt)
-                return result
-        if isinstance(result, Drop):
-            outcomes.record(ok, "dropped", result, run.identified or message, attempt)
-            return result
-        try:
-            return await self.failures.follow(
-                result, result.message or message, context, prior, keep
+        if behavior.ordering_key is not None and job.keeper is not _CALLER:
+            job.key, outer, run = self.key_of(message), _emitting.get(), current_run.get()
+            job.skips_line = bool(
+                (outer and outer.in_line and outer.emitter is self and outer.key == job.key)
+                or (self.waits_for_handler and run and run.job.ahead)
             )
+        return None
+
+    def key_of(self, message: Message[Any]) -> str | None:
+        assert self.behavior.ordering_key is not None
+        try:
+            name = key_name(self.behavior.ordering_key(message.payload))
+        except BaseException as error:  # Its receiver will say so.
+            contained(error)
+            return None
+        return name and f"{name}{message.to_id}"
+
+    def join(self, job: Outgoing) -> None:
+        """Fix its place among the emits of its key."""
+        if job.key and not job.skips_line:
+            job.state = CHECKING
+            self.lines.join(job, by_rank=job.work is not None)
+
+    async def begin(self, job: Outgoing, stretch: tuple[Pipeline, Plan]) -> StageResult:
+        """Run its first steps in the caller's task, who is then free to reuse the payload."""
+        try:
+            result = await stretch[0].run(job.message, job.context)
+        except asyncio.CancelledError as error:
+            result = self._cancelled(job, error)
+        if type(result) is Continue:
+            job.message, job.plan, via = result.message, stretch[1], self.behavior.transport
+            if via is not None and via.params and not job.message.subject:
+                with suppress(Exception):  # The transport stage will tell.
+                    job.message = job.message.replace(subject=via.address(job.message, job.context))
+        return result
+
+    def check(self, job: Outgoing) -> Fail | None:
+        """What the transport stage would say when it is too late to tell the caller."""
+        try:
+            if (via := self.behavior.transport) is not None:
+                self.outbox.check(via.route, via.packet(job.message, job.context))
+        except BaseException as error:
+            steps = job.plan.steps
+            return raised(steps[first_with((Role.TRANSPORT,), steps)].name, error, job.message)
+        return None
+
+    def resumed(self, work: Work, keeper: Origin) -> Outgoing:
+        """Kept work as a job that is in its line. Raises if it cannot be read."""
+        job = self.job(Message(payload=None, timestamp_ns=self.template.clock.now_ns()), keeper)
+        job.work, job.in_fiber = work, True
+        job.context._run.waited = job.context._run.keeps = True
+        saved.take_up(job, work, self.behavior, self.stamps.now(job.context.clock))
+        if self.behavior.ordering_key is not None:
+            job.key = work.key or self.key_of(job.message)
+        if work.key or work.line:  # A delayed emit takes its place only now.
+            job.place = work.place
+        self.join(job)
+        return job
+
+    async def resume(self, work: Work) -> Keep:
+        """Try kept work again. Returns where it is afterwards."""
+        try:
+            job = self.resumed(work, Origin.LEDGER)
+        except BaseException as error:
+            note_failure(work, fail := raised("decode", error, None), self.template.clock.now_ns())
+            await self.keeping.bury(work, fail)
+            self.messages.mark_unsent(("failed", work.id, work.kind))
+            self.keeping.outcomes.record(self.keeping.ok, "dead_lettered", fail, None, 1)
+            return Keep.DEAD_LETTERS
+        await self.run_unattended(job)
+        return job.kept
+
+    async def run_unattended(self, job: Outgoing) -> StageResult:
+        try:
+            return await self.run(job)
+        except Panic as panic:  # There is no caller to raise it to.
+            self.status.panic(panic)
+            return Fail(panic)
+
+    async def run(self, job: Outgoing) -> StageResult:
+        """Take the emit through what is left of its plan, and to its outcome."""
+        status, context, (_, before, rest) = self.status, job.context, job.plan
+        status.emits_in_flight += 1
+        outer = _emitting.set(job) if job.key else None
+        try:
+            try:
+                result: StageResult = Continue(job.message)
+                if before.steps:
+                    result = await before.run(job.message, context, job.in_fiber)
+                while type(result) is Continue:
+                    message, held = result.message, None
+                    if job.key or self.outbox.lines or self.outbox.turnstiles:
+                        held = await self._wait_for_turn(job, message)
+                    result = held or await rest.run(message, context, job.in_fiber)
+                    if type(result) is not Fail or job.keeper is not _INPUT:
+                        break
+                    result = await self._insist(job, result, message)
+            except asyncio.CancelledError as error:  # It is passed on if it is meant for us.
+                result = raised("cancelled", error, job.message)
+            result = await self.end(job, result)
+            if self.behavior.local and type(result) is Continue:
+                result = await self.hand_in(self.behavior.kind, context.packet(result.message))
+        except BaseException as error:
+            self._cut_short(job, error)
+            raise
+        finally:
+            if outer is not None:
+                _emitting.reset(outer)
+            status.emits_in_flight -= 1
+            if status.stopping:
+                status.changed()
+        if job.record > 0:
+            self.messages.mark_sent(job.record)
+        return result
+
+    async def end(self, job: Outgoing, result: StageResult) -> StageResult:
+        """Count the outcome, keep the emit if that is due, and let the next of its key go."""
+        context, keeping, work = job.context, self.keeping, job.work
+        run, attempt = context._run, work.attempts + 1 if work and work.stage else 0
+        try:
+            if run.endings:
+                result = await run_endings(run, result)
+            for shared in end_claims(run, result, self.tasks) if run.claims else ():
+                await shared
+            if type(result) is Continue:
+                try:
+                    raw = context.packet(result.message).data
+                    result = Continue(result.message.replace(raw=raw))
+                    keeping.outcomes.succeeded(keeping.ok, result, attempt)
+                except InvalidMessage as error:
+                    result = Fail(error, stage="encode")
+            if isinstance(result, Drop):
+                message = run.identified or job.message
+                keeping.outcomes.record(keeping.ok, "dropped", result, message, attempt)
+            elif isinstance(result, Fail):
+                result = await keeping.follow(job, result, self.lines)
         except Panic:
-            self._note_ending(result, message, context)
+            self._close(job, result)
+            raise
+        if work or job.in_line or type(result) is not Continue:
+            self._close(job, result)
+        run.job = None  # Else the two would keep each other alive.
+        return result
+
+    def _close(self, job: Outgoing, result: StageResult) -> None:
+        work = job.work
+        if job.record and (type(result) is not Continue or (work and work.stage)):
+            # A stored emit's row tells whether it left, also once the journal has forgotten.
+            failed = "failed" if isinstance(result, Fail) and not result.kept else None
+            stored_id = (job.context._run.identified or job.message).id
+            ending = "dropped" if isinstance(result, Drop) else failed
+            self.messages.mark_unsent((ending, stored_id, self.behavior.kind))
+        in_table = work and work.number and (self.outbox.in_ledger or not work.line)
+        if work and in_table and job.kept is Keep.NOWHERE:
+            self.keeping.table.finish(work)
+        self.lines.leave(job)
+
+    async def _run_as_waiter(self, job: Outgoing) -> StageResult:
+        with waiting_on(job.message):
+            return await self.run(job)
+
+    async def _wait_for_turn(self, job: Outgoing, message: Message[Any]) -> Fail | None:
+        """Let it overtake neither the outbox nor an earlier emit of its key."""
+        via, outbox, work = self.behavior.transport, self.outbox, job.work
+        line = outbox.line_of(via.route, message.to_id) if via and job.context._run.keeps else ""
+        if line in outbox.turnstiles and not (work and work.line):
+            self.lines.step_aside(job)  # What drains may be of its key.
+            ticket = outbox.turnstiles[line].take()
+            try:
+                await job.wait(ticket)
+            finally:
+                outbox.leave_turnstile(line, ticket)
+
+        by_key = False
+        if job.key and not job.skips_line:
+            self.lines.ready(job)
+            if job.state is READY:
+                job.turn = Later()
+                await job.wait(job.turn)
+            by_key = job.state is not RUNNING
+        if job.group is not None and job.group.failure is not None and job.key:
+            return Fail(job.group.failure.cause, stage="atomic")
+        if job.key and not by_key:
+            by_key = bool(self.keeping.table.holder(("emit", message.kind), job.key, job.place))
+        if by_key or outbox.bars(line, work):
+            names = job.plan.rest.names or ["turn"]
+            # In an outbox line that is broken it stays, whatever else it waits for.
+            by_key = by_key and not (work and work.line and outbox.bars(line, work))
+            return Fail(HeldBack(by_key=by_key), stage=names[0], message=message)
+        return None
+
+    async def _insist(self, job: Outgoing, fail: Fail, message: Message[Any]) -> StageResult:
+        """Only its input's keeper answers for this emit, so it waits in memory for its route."""
+        if not isinstance(fail.cause, Unavailable) or (job.group and job.group.failure):
+            return fail
+        clock = job.context.clock
+        self.lines.free_slot(job, CHECKING)
+        job.stalls = False
+        await clock.sleep(fail.cause.retry_after)
+        if not saved.is_stale(message, self.behavior, clock.now_ns()):
+            return Continue(message)
+        naming = [step for step in self.plan.steps if role_of(step.stage) in (Role.ID, Role.SIGN)]
+        anew = stamped_anew(message, self.stamps.now(clock))
+        job.context._run.received = None
+        return await Pipeline.of_steps(naming).run(anew, job.context)
+
+    def _cancelled(self, job: Outgoing, error: asyncio.CancelledError) -> Fail:
+        try:
+            return raised("cancelled", error, job.message)
+        except asyncio.CancelledError:
+            self._cut_short(job, error)
             raise
 
-    def _note_ending(self, result: StageResult, message: Message[Any], context: Context) -> None:
-        """A stored emit's row tells whether it left, also once the journal has forgotten."""
-        if (run := context._run).record:
-            failed = "failed" if isinstance(result, Fail) and not result.kept else None
-            ending = "dropped" if isinstance(result, Drop) else failed
-            first_id = run.wire.first_id(message) if run.record < 0 else ""
-            stored_id = first_id or (run.identified or message).id
-            self.messages.mark_unsent((ending, stored_id, message.kind))
+    def _cut_short(self, job: Outgoing, error: BaseException) -> None:
+        """If it may be stored and unsent, its caller will never learn which. So we finish it."""
+        run = job.context._run
+        abandon(run, self.tasks)
+        packet, message = run.last_packet, run.identified
+        ours = run.stores and job.keeper is _EMITTER and not (job.row or isinstance(error, Panic))
+        if ours and packet and message and not self.status.stopping:
+            packet = Packet(packet.data, message.subject, packet.headers)
+            work = Work(direction="emit", kind=message.kind, id=message.id, packet=packet)
+            work.place, work.key = job.place, job.key or ""
+            saving = self.tasks.finish(self.keeping.table.save(work))
+            saving.add_done_callback(lambda _: self.lines.leave(job))
+            return
+        if job.record > 0 and (isinstance(error, Panic) or job.keeper is _CALLER):
+            self.messages.mark_sent(job.record)
+        self.lines.leave(job)
 
-    async def _keep_cancelled(self, message: Message[Any], context: Context, keep: bool) -> None:
-        """It may be stored and unsent, and its caller will never learn which. So we finish it."""
-        run = context._run
-        if keep and (packet := run.last_packet) is not None and run.identified is not None:
-            packet = Packet(packet.data, run.identified.subject, packet.headers)
-            work = Work(direction="emit", kind=message.kind, id=run.identified.id, packet=packet)
-            await self.failures.table.save(work)
-            self.failures.on_kept()
-        elif run.record > 0:
-            self.messages.mark_sent(run.record)
+
+def _call(job: Job) -> None:
+    assert isinstance(job, Outgoing) and job.turn is not None
+    job.turn.resolve(None)
 
 
 def setup_warning(behavior: Behavior[Any], abilities: Ability, lasting_key: bool) -> str:
@@ -281,50 +425,3 @@ def setup_warning(behavior: Behavior[Any], abilities: Ability, lasting_key: bool
             "keeps messages for longer: give the app a data_dir or a seed"
         )
     return ""
-
-
-def _keeps_order(step: Step, roles: tuple[Role, ...] = (*_NAMING, *_KEEP_ORDER)) -> bool:
-    return role_of(step.stage) in roles or step.name[0] == "<"
-
-
-def _split(pipeline: Pipeline) -> tuple[Pipeline, Pipeline]:
-    """The stages that must see one message at a time, and those that keep the order anyway."""
-    at = len(steps := pipeline.steps)
-    while at and _keeps_order(steps[at - 1], _KEEP_ORDER):
-        at -= 1
-    return Pipeline.of_steps(steps[:at]), Pipeline.of_steps(steps[at:])
-
-
-def _deep() -> bool:
-    """Whether half of the stack is used up."""
-    with suppress(ValueError):
-        return bool(sys._getframe(sys.getrecursionlimit() // 2))
-    return False
-
-
-def _own_headers(headers: Mapping[str, str]) -> dict[str, str]:
-    """What is about the input must not travel on, where a handler passes its headers along."""
-    own = dict(headers)
-    try:
-        names, _ = "".join(own), "".join(own.values())  # The quickest test that all are text.
-    except TypeError:
-        odd = next(n for n, v in own.items() if not (isinstance(n, str) and isinstance(v, str)))
-        raise ConfigError(f"the header {odd!r} must have text as its name and its value") from None
-    if not OUR_HEADERS.isdisjoint(own):
-        for name in OUR_HEADERS:
-            own.pop(name, None)
-    if "Nats-" in names and (run := current_run.get()) and run.message:
-        for each in run.batch or (run.message,):
-            if own.get(ID_HEADER) == each.id:
-                del own[ID_HEADER]
-            if _EXPECTED in names or _BATCH in names:
-                _remove_conditions(own, each)
-    return own
-
-
-def _remove_conditions(headers: dict[str, str], received: Message[Any]) -> None:
-    """Those that `received` came with were for its own stream."""
-    for name, value in received.headers.items():
-        # An expected sequence of 0 means "only if it is the first", and fits any stream.
-        if name.startswith((_EXPECTED, _BATCH)) and value != "0" and headers.get(name) == value:
-            del headers[name]

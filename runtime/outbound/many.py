@@ -3,77 +3,69 @@
 import asyncio
 from collections import deque
 from collections.abc import AsyncIterable, AsyncIterator, Iterable, Mapping
+from contextlib import suppress
+from contextvars import copy_context
 from typing import Any, TypeAlias
 
-from stagewire.pipeline.context import fresh_copy
-from stagewire.pipeline.errors import ConfigError
-from stagewire.pipeline.results import Continue, Fail, StageResult
-from stagewire.runtime.outbound import deferred
-from stagewire.runtime.outbound.atomic import Transaction
+from stagewire.pipeline.errors import ConfigError, Panic
+from stagewire.pipeline.later import Later
+from stagewire.pipeline.results import Continue, StageResult
 from stagewire.runtime.outbound.emitter import Emitter
+from stagewire.runtime.support.fibers import FiberGroup
 
 _IN_FLIGHT = 1024
 _BYTES_IN_FLIGHT = 16 << 20
 _BETWEEN_YIELDS = 256
 _STOPPED = "the app stopped during emit_many, after %d results"
-_Flying: TypeAlias = deque[tuple[asyncio.Task[StageResult], int]]  # each with its size
+
+_Flying: TypeAlias = deque[tuple[Later[StageResult | None], int]]  # each with its size
 
 
 async def emit_many(
     emitter: Emitter,
     payloads: Iterable[Any] | AsyncIterable[Any],
-    transaction: Transaction | None,
+    fibers: FiberGroup,
     **addressing: Any,
 ) -> list[StageResult]:
-    messages = (emitter.message(payload, **addressing) async for payload in each(payloads))
-    if transaction is not None:
-        return [await deferred.hold(emitter, message, transaction) async for message in messages]
-    if emitter.waits_for_handler:
-        return [await emitter.send(message) async for message in messages]
-    singly, together = emitter.around_ordered
     results: list[StageResult] = []
     flying: _Flying = deque()
     room = _BYTES_IN_FLIGHT
+
+    async def land() -> int:
+        sending, size = flying.popleft()
+        if (result := await sending) is None:
+            raise ConfigError(_STOPPED % len(results))
+        results.append(result)
+        return size
+
     try:
-        async for message in messages:
+        async for payload in each(payloads):
             if emitter.status.cancelling:
                 raise ConfigError(_STOPPED % len(results))
-            context = fresh_copy(emitter.template)
-            result = await emitter.stages(singly, message, context)
-            if isinstance(result, Fail):  # It may be kept, and must not pass those before it.
-                await _land(flying, results)
-                results.append(await emitter.end(result, message, context, keep=True))
-                room = _BYTES_IN_FLIGHT
+            job = emitter.job(emitter.message(payload, **addressing))
+            result = emitter.prepare(job) or await emitter.begin(job, emitter.around_ordered)
+            if type(result) is not Continue:  # It may be kept, and must not pass those before it.
+                while flying:
+                    room += await land()
+                results.append(await emitter.end(job, result))
                 await asyncio.sleep(0)
                 continue
-            if type(result) is Continue:
-                ready = emitter.pinned(result.message, context)
-                rest, size = emitter.run(together, ready, context), len(ready.body)
-            else:
-                rest, size = emitter.end(result, message, context, keep=True), 0
-            flying.append((emitter.tasks.spawn(rest, inherit=True), size))
+            job.in_fiber, size = True, len(job.message.body)
+            emitter.join(job)
+            flying.append((fibers.run(emitter.run(job), copy_context()), size))
             room -= size
             if (len(results) + len(flying)) % _BETWEEN_YIELDS == 0:
                 await asyncio.sleep(0)
-            while flying and (flying[0][0].done() or len(flying) >= _IN_FLIGHT or room < 0):
-                task, size = flying.popleft()
-                results.append(task.result() if task.done() else await asyncio.shield(task))
-                room += size
-        await _land(flying, results)
-    except asyncio.CancelledError:
-        if (caller := asyncio.current_task()) is None or caller.cancelling():
-            raise
-        raise ConfigError(_STOPPED % len(results)) from None
-    finally:
-        if flying:  # Where the iterable has raised, what it gave before is sent.
-            await asyncio.wait([task for task, _ in flying])
+            while flying and (flying[0][0].done or len(flying) >= _IN_FLIGHT or room < 0):
+                room += await land()
+        while flying:
+            await land()
+    except Exception:
+        for sending, _ in flying:  # Where the iterable has raised, what it gave before is sent.
+            with suppress(Panic):
+                await sending
+        raise
     return results
-
-
-async def _land(flying: _Flying, results: list[StageResult]) -> None:
-    for task, _ in flying:
-        results.append(task.result() if task.done() else await asyncio.shield(task))
-    flying.clear()
 
 
 async def each(payloads: Iterable[Any] | AsyncIterable[Any]) -> AsyncIterator[Any]:

@@ -1,57 +1,56 @@
 """Taking over what a dead process left in the ledger."""
 
-from collections import defaultdict
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 from stagewire.pipeline.abilities import Ability
-from stagewire.pipeline.errors import StagewireError
+from stagewire.pipeline.clock import Clock
 from stagewire.runtime.core.records import Work
-from stagewire.runtime.inbound.receiver import Receiver
 from stagewire.runtime.ledger.ledger import Ledger
+from stagewire.runtime.outbound.emitter import Emitter
 from stagewire.runtime.outbound.outbox import Outbox
-from stagewire.runtime.settings import Settings
-from stagewire.runtime.transports.registry import Transports
+from stagewire.stages.keys import key_name
 
 
 @dataclass
 class Orphans:
     ledger: Ledger
-    receivers: Mapping[str, Receiver]
-    transports: Transports
+    emitters: Mapping[str, Emitter]
     outbox: Outbox
-    settings: Settings
+    clock: Clock
 
     async def adopt(self) -> bool:
         """Returns whether there were any."""
-        found, table = False, self.ledger.work
+        found = False
         for owner in self.ledger.dead_owners():
-            coming_again = await self._coming_again(table.in_hand(owner))
-            await table.adopt(owner, coming_again, self._line_of, self.settings.clock.now_ns())
+            await self.ledger.work.adopt(owner, self._line_of, self.clock.now_ns())
             found = True
         return found
 
-    async def _coming_again(self, in_hand: list[Work]) -> list[Work]:
-        """Those that are left to their stream, as another host may have finished them."""
-        by_kind, left = defaultdict(list), list[Work]()
-        for work in in_hand:
-            by_kind[work.kind].append(work)
-        for kind, works in by_kind.items():
-            receiver = self.receivers.get(kind)
-            if receiver and receiver.binding.listens and (via := receiver.behavior.transport):
-                route = via.subscription(self.settings.name, kind)
-                try:
-                    transport = await self.transports.get(route.transport)
-                    answers = await transport.answers_for(route, [work.packet for work in works])
-                except StagewireError:
-                    continue  # Better twice than never.
-                left += [work for work, comes in zip(works, answers, strict=True) if comes]
-        return left
+    async def name_keys(self) -> None:
+        """Have what was in hand at a crash or a stop hold its key."""
+        for kind, emitter in list(self.emitters.items()):
+            if emitter.behavior.ordering_key is not None:
+                await self.ledger.work.name_keys(("receive", kind), partial(_key_of, emitter))
+                await self.ledger.work.name_keys(("emit", kind), partial(_key_of, emitter))
 
     def _line_of(self, work: Work) -> str:
         """The outbox line for an emit that was stored and not sent."""
-        receiver = self.receivers.get(work.kind)
-        via = receiver.behavior.transport if receiver else None
+        emitter = self.emitters.get(work.kind)
+        via = emitter.behavior.transport if emitter else None
         if via is None or Ability.ONE_PEER in via.abilities:
             return ""
         return self.outbox.line_of(via.route, "")
+
+
+def _key_of(emitter: Emitter, work: Work) -> str:
+    behavior = emitter.behavior
+    assert behavior.ordering_key is not None
+    with suppress(Exception):  # Its try will tell.
+        message = behavior.wire.decode(work.packet, emitter.template.schema)
+        if work.direction == "emit":
+            return emitter.key_of(message) or ""
+        return key_name(behavior.ordering_key(message.payload)) or ""
+    return ""

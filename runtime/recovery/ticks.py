@@ -28,6 +28,7 @@ from stagewire.stages.skip import NoTransportStage
 
 PREFIX = "every:"
 _STATE_WAIT = 1.0
+_MOST_TICKS = 1000
 
 
 class _Next(msgspec.Struct):
@@ -55,17 +56,14 @@ class Ticks(Binding):
         self.check_handler(Handler(job), None, None)
         self.set_handler(Handler(call if iscoroutinefunction(job) else lambda _: job()), None, None)
 
-    async def start(
-        self, table: WorkTable, state: State, clock: Clock, wake: Callable[[], None]
-    ) -> None:
-        self._table, self._state, self._clock, self._wake = table, state, clock, wake
+    async def start(self, table: WorkTable, state: State, clock: Clock) -> None:
+        self._table, self._state, self._clock = table, state, clock
         # Taken first, so that none of them can be newer than what the shared state says.
-        waiting = await table.claim(("receive", self.behavior.kind), early=True)
+        waiting, _ = await table.claim(("receive", self.behavior.kind), _MOST_TICKS, early=True)
         await self._keep(due_ns := await self._next_due(starting=True))
-        for work in filter(None, (table.claimed(number) for _, number in waiting)):
+        for work in waiting:
             current = work.id.endswith(f"@{due_ns}")
             await (table.save(work) if current else table.remove([work]))
-        wake()
 
     async def tick(self, message: Message[int], context: Context) -> StageResult:
         try:
@@ -84,6 +82,7 @@ class Ticks(Binding):
 
     # So it also runs for a tick that is given up for its crashes, and the job goes on.
     tick.role = Role.DEDUPE  # type: ignore[attr-defined]
+    tick.on_retry = True  # type: ignore[attr-defined]
 
     async def _next_due(self, *, starting: bool = False) -> int:
         while True:
@@ -113,4 +112,3 @@ class Ticks(Binding):
         work = Work(direction="receive", kind=kind, id=f"{kind}@{due_ns}", packet=packet)
         work.at_ns, work.due_ns = self._clock.now_ns(), due_ns
         await self._table.save(work, counts=False)  # A full ledger must not end the job.
-        self._wake()

@@ -1,21 +1,22 @@
 """Giving parked messages another run: at the start, and when their sender is trusted."""
 
 import asyncio
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 
 from stagewire.runtime.core.records import Work
 from stagewire.runtime.core.status import Status
+from stagewire.runtime.delivery.lane import Pause
 from stagewire.runtime.inbound.receiver import Receiver
 from stagewire.runtime.keys.peers import Peers
 from stagewire.runtime.ledger.ledger import Ledger
-from stagewire.runtime.recovery.diskless import Diskless
-from stagewire.runtime.recovery.retries import Retries
+from stagewire.runtime.recovery.replays import Replays
+from stagewire.runtime.recovery.scheduler import Scheduler
 from stagewire.runtime.support.tasks import Tasks
 
-_POLL = 0.002
 _PATIENCE = 5.0  # A full disk must not hold up the senders that we know.
+_ARRIVAL_WAIT = 0.5  # Past it, the rest has gone to another host.
 
 
 @dataclass
@@ -23,15 +24,15 @@ class Unparking:
     ledger: Ledger
     peers: Peers
     receivers: Mapping[str, Receiver]
-    retries: Retries
-    diskless: Diskless
+    scheduler: Scheduler
+    replays: Replays
     status: Status
     tasks: Tasks
 
     async def start(self) -> None:
         self._loop = asyncio.get_running_loop()
         self.peers.on_trust = self._trusted
-        await self.for_kinds([receiver.behavior.kind for receiver in self.retries.handled_here()])
+        await self.for_kinds([receiver.behavior.kind for receiver in self.scheduler.handled_here()])
 
     def stop(self) -> None:
         self.peers.on_trust = lambda peer_ids: None
@@ -39,18 +40,13 @@ class Unparking:
     async def for_kinds(self, kinds: list[str]) -> None:
         if self.ledger.parked():
             await self.ledger.work.unpark("kind", kinds)
-        await self.diskless.start(self.retries.handled_here())
-        if self.diskless.stream is not None:
+        await self.replays.letters.start(self.scheduler.handled_here(), self.replays.take)
+        if len(self.replays.letters.shelves) > 1:
             self._while_paused([self.receivers[kind] for kind in kinds], "kind", kinds)
 
     def parked(self, work: Work) -> None:
-        if work.reason != "unknown_sender":
-            return
-        if (receiver := self.receivers.get(work.kind)) is not None:
-            # Trust that another process gives must be seen before a new message passes by it.
-            receiver.backlog.before_each = self.peers.refresh
-        if self.peers.get(work.sender) is not None:  # It was trusted while we wrote.
-            self._trusted([work.sender])
+        if work.reason == "unknown_sender" and self.peers.get(work.sender) is not None:
+            self._trusted([work.sender])  # It was trusted while we wrote.
 
     def _trusted(self, peer_ids: list[str]) -> None:
         if asyncio._get_running_loop() is not self._loop:
@@ -61,28 +57,36 @@ class Unparking:
             self._while_paused(signed, "sender", peer_ids)
 
     def _while_paused(self, receivers: list[Receiver], column: str, values: list[str]) -> None:
+        receivers = [r for r in receivers if r.binding.handles or not r.binding.answers_calls]
         for receiver in receivers:
-            receiver.backlog.pause()
+            receiver.lane.pause(Pause.UNPARKING)
         self.tasks.finish(self._bring_back(receivers, column, values))
 
     async def _bring_back(self, paused: list[Receiver], column: str, values: list[str]) -> None:
         try:
-            await self._all_parked(paused)
+            # What is still on its way to being parked would be overtaken.
+            await self._within(_PATIENCE, lambda: not any(r.settling.parking for r in paused))
             if column == "sender" and await self.ledger.work.unpark(column, values):
-                await self.retries.start_due()
-            if self.diskless.stream is not None:
-                moving = self.tasks.finish(self.diskless.unpark(column, values))
-                arrived = -1
-                while not moving.done() and arrived != self.diskless.arrived:
-                    arrived = self.diskless.arrived
-                    await asyncio.wait([moving], timeout=_PATIENCE)
+                await self.scheduler.start_due()
+            if len(self.replays.letters.shelves) > 1:
+                await self._from_the_stream(column, values)
         finally:
             for receiver in paused:
-                receiver.backlog.go_on()
+                receiver.lane.go_on(Pause.UNPARKING)
 
-    async def _all_parked(self, receivers: list[Receiver]) -> None:
-        """What is still on its way to the ledger would be overtaken."""
-        clock = self.retries.clock
-        deadline = clock.monotonic() + _PATIENCE
-        while any(r.settling.strangers for r in receivers) and clock.monotonic() < deadline:
-            await clock.sleep(_POLL)
+    async def _from_the_stream(self, column: str, values: list[str]) -> None:
+        replays, stream = self.replays, self.replays.letters.stream
+        assert stream is not None
+        if not (await stream.parked())[0]:
+            return
+        move = stream.unpark_kind if column == "kind" else stream.unpark_sender
+        expected = replays.arrived + sum([await move(value) for value in values])
+        while (seen := replays.arrived) < expected:
+            if not await self._within(_ARRIVAL_WAIT, lambda: replays.arrived != seen):
+                return
+
+    async def _within(self, seconds: float, condition: Callable[[], object]) -> bool:
+        with suppress(TimeoutError):
+            async with self.scheduler.clock.timeout(seconds):
+                await self.status.until(condition)
+        return bool(condition())

@@ -2,7 +2,7 @@
 
 import asyncio
 import threading
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from functools import partial
 from typing import Any
 
@@ -11,7 +11,7 @@ from stagewire.runtime.support.threads import Threads
 _here = threading.local()
 
 
-def on_thread(function: Callable[..., object], *arguments: object) -> asyncio.Future[Any]:
+def on_thread(function: Callable[..., object], *arguments: object) -> Awaitable[Any]:
     """Run a plain function off the event loop, as the engine runs a plain handler."""
     if getattr(_here, "loop", None) is not (loop := asyncio.get_running_loop()):
         _here.loop, _here.threads = loop, Threads()

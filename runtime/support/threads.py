@@ -10,48 +10,51 @@ import threading
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
-from contextvars import copy_context
+from contextvars import Context, copy_context
 from queue import Empty, SimpleQueue
 from typing import Any
 
 from stagewire.pipeline.errors import as_exception
+from stagewire.pipeline.later import Later
 
 MOST_THREADS = 1024
 _PATIENCE = 0.002
 _IDLE_SECONDS = 10
 
 
-class Call:
-    """`future` has its result. Cancelling that cannot stop a thread: `then` tells of the end."""
+class Call(Later[Any], kw_only=True):
+    """A function's result. To cancel the wait cannot stop a thread: `on_end` tells of its end."""
 
-    __slots__ = ("context", "ended", "function", "future", "then")
+    function: Callable[[], object]
+    context: Context
+    queue: "deque[Call]"
+    has_begun: bool = False
+    on_end: Callable[[], object] | None = None
 
-    def __init__(self, function: Callable[[], object], future: "asyncio.Future[Any]") -> None:
-        self.function = function
-        self.future = future
-        self.context = copy_context()
-        self.ended = False
-        self.then: Callable[[], object] | None = None
+    def withdraw(self) -> bool:
+        """Whether the call had not begun, and now never will."""
+        try:
+            self.queue.remove(self)
+        except ValueError:
+            return False
+        return True
 
 
 class Threads:
     def __init__(self, most: int = MOST_THREADS) -> None:
         self._most = most
-        self.busy = 0  # calls that have not ended
         self._loop = asyncio.get_running_loop()
         self._calls: deque[Call] = deque()
-        self._ended: deque[tuple[Call, object, Exception | None]] = deque()
+        self._ended: deque[tuple[Call, object]] = deque()
         self._wakeups: SimpleQueue[None] = SimpleQueue()
         self._counting = threading.Lock()
         self._threads = self._idle = 0
         self._starting = self._watching = False
 
-    def run(self, function: Callable[[], object]) -> "asyncio.Future[Any]":
-        return self.start(function).future
-
-    def start(self, function: Callable[[], object]) -> Call:
-        self._calls.append(call := Call(function, self._loop.create_future()))
-        self.busy += 1
+    def run(self, function: Callable[[], object]) -> Call:
+        self._calls.append(
+            call := Call(function=function, context=copy_context(), queue=self._calls)
+        )
         if not self._starting:
             self._starting = True
             self._loop.call_soon(self._start)
@@ -111,21 +114,15 @@ class Threads:
                 return True
 
     def _call(self, call: Call) -> None:
+        call.has_begun = True
         try:
-            result = None if call.future.cancelled() else call.context.run(call.function)
-            self._ended.append((call, result, None))
+            self._ended.append((call, call.context.run(call.function)))
         except BaseException as error:
-            self._ended.append((call, None, as_exception(error)))
+            self._ended.append((call, as_exception(error)))
 
     def _hand_back(self) -> None:
         while self._ended:
-            call, result, error = self._ended.popleft()
-            call.ended = True
-            self.busy -= 1
-            if call.future.cancelled():
-                if call.then is not None:
-                    call.then()
-            elif error is None:
-                call.future.set_result(result)
-            else:
-                call.future.set_exception(error)
+            call, result = self._ended.popleft()
+            call.resolve(result)
+            if call.on_end is not None:
+                call.on_end()

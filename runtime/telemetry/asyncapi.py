@@ -15,7 +15,7 @@ from stagewire.pipeline.message import ID_HEADER
 from stagewire.pipeline.stage import Role
 from stagewire.pipeline.wire import Wire
 from stagewire.runtime.app import Runtime
-from stagewire.runtime.outbound.dead_letters import notice_behavior
+from stagewire.runtime.outbound.notices import notice_behavior
 from stagewire.runtime.telemetry.json_schemas import Json, schemas_of
 from stagewire.runtime.transports.mesh.base import MESSAGE_PATH
 from stagewire.runtime.transports.urls import parse_broker

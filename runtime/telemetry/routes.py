@@ -108,7 +108,7 @@ class Routes:
         return _json({"ready": ready, "checks": checks}, 200 if ready else 503)
 
     async def _metrics(self, _: web.Request) -> web.Response:
-        depths = [metrics.gauge(*_DEPTHS[name], n) for name, n in self._depths().items()]
+        depths = [metrics.gauge(*_DEPTHS[name], n) for name, n in (await self._depths()).items()]
         try:
             text = metrics.exposition([*depths, *self._families()])
         except ConfigError as error:
@@ -122,7 +122,7 @@ class Routes:
             {
                 "name": self._app.name,
                 "workers": workers.value,
-                "depths": self._depths(),
+                "depths": await self._depths(),
                 "pipelines": views.pipelines(self._app, self._meter, families),
             }
         )
@@ -154,7 +154,8 @@ class Routes:
         )
 
     async def _dead_letters(self, _: web.Request) -> web.Response:
-        letters = self._app.ledger.work.dead_letters(limit=_PAGE)
+        shelves = self._app._running.letters.shelves
+        letters = [work for shelf in shelves for work in await shelf.find(limit=_PAGE)][:_PAGE]
         return _json([views.work_view(self._app, work) for work in letters])
 
     async def _replay(self, request: web.Request) -> web.Response:
@@ -172,17 +173,18 @@ class Routes:
     def _families(self) -> list[metrics.Family]:
         return metrics.summed(family for report in self._reports() for family in report.families)
 
-    def _depths(self) -> dict[str, int]:
+    async def _depths(self) -> dict[str, int]:
         """What waits in the ledger, which workers share. Nothing while it cannot be read."""
         try:
             totals, outbox = self._app.ledger.totals(), self._app.ledger.work.in_lines()
+            counts = [await shelf.count() for shelf in self._app._running.letters.shelves]
         except StagewireError:
             return {}
         return {
             "retries": max(0, totals.waiting - outbox),
             "outbox": outbox,
-            "dead_letters": totals.dead_letters,
-            "parked": self._app.ledger.parked(),
+            "dead_letters": sum(dead for dead, _ in counts),
+            "parked": sum(parked for _, parked in counts),
             "stored": totals.messages,
         }
 

@@ -11,7 +11,7 @@ from stagewire.behaviors.wires.plain import codec_of
 from stagewire.pipeline.message import Packet
 from stagewire.pipeline.schema import UNREADABLE, Schema
 from stagewire.runtime.app import Runtime
-from stagewire.runtime.core.records import Event, Stored, Work
+from stagewire.runtime.core.records import WHEN_ITS_TURN_COMES, Event, Stored, Work
 from stagewire.runtime.telemetry.meter import Meter
 from stagewire.runtime.telemetry.metrics import BACKLOG, LATENCY, OUTCOMES, Family, Sample
 
@@ -90,7 +90,7 @@ def work_view(app: Runtime, work: Work) -> View:
     return {
         **{name: getattr(work, name) for name in plain},
         "at_ms": work.at_ns // 1_000_000,
-        "due_ms": work.due_ns // 1_000_000,
+        "due_ms": 0 if work.due_ns == WHEN_ITS_TURN_COMES else work.due_ns // 1_000_000,
         "address": work.packet.address,
         "parked": bool(work.dead and work.parked),
         "text": _text(

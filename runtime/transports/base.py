@@ -1,41 +1,27 @@
 """The interface of a transport."""
 
-import asyncio
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Sequence
-from enum import Enum
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from stagewire.pipeline.abilities import Ability
 from stagewire.pipeline.message import Packet, Route
+from stagewire.runtime.delivery.job import Verdict as Verdict
 
 STATUS_HEADER = "Status"
 NO_RESPONDERS = "503"
 
 
-class Verdict(Enum):
-    """What the runtime tells the source of a packet, once."""
-
-    ACK = "ack"  # handled, dropped on purpose, or kept by us for a retry
-    DEAD = "dead"  # kept by us as a dead letter
-    REJECT = "reject"  # failed, and given up
-    RETRY = "retry"  # not taken: bring it again after the delay
-
-
 class Delivery:
     """A received `packet`. Subclass it if your broker takes acks, and override `settle`."""
 
-    __slots__ = ("packet",)
+    __slots__ = ("_holder", "packet")
 
     durable = False  # unless it is settled, the source brings it again some day
     can_retry = False  # the source, or the sender, acts on RETRY
-    counts_attempts = False  # the source brings it again on time, and `attempt` counts
-    final = False  # it is the last time that the source brings it
-    waited = False  # it lay in a queue, so its age says nothing
+    attempt = 0  # how many times the source has brought it, this one included; 0 if it cannot say
     abandoned = False  # the source has given up on it, after deliveries that nobody settled
-    exclusive = False  # another host may take over its source, so it must not wait in our ledger
-    attempt = 1  # how many times the source has brought it, this one included
-    in_reply_to = ""  # the call it answers, where only its address says so
+    term: object = None  # stands for an unbroken spell as the only receiver of its route
 
     def __init__(self, packet: Packet) -> None:
         self.packet = packet
@@ -43,26 +29,28 @@ class Delivery:
     def settle(self, verdict: Verdict, delay: float = 0) -> None:
         """Pass the verdict on. It must not block or raise."""
 
-    def is_current(self) -> bool:
-        """False once it was taken back, or another host may have taken over its source."""
+    async def is_settled(self) -> bool:
+        """After an ack: whether the source is known to have it."""
         return True
 
-    def is_lost(self) -> bool:
-        """Whether another host may be at work on it by now. Then no handler of it starts."""
-        return False
-
-    def waits_for(self, turn: "asyncio.Future[bool]") -> None:
-        """Called when it must wait for earlier messages.
-
-        To take it back meanwhile, make `is_current` false and set the result of `turn` to False.
-        """
+    def is_current(self) -> bool:
+        """False once its `term` is over. If it has an ordering key, no handler starts then."""
+        return True
 
     def set_aside(self) -> None:
         """Called when it will stay unsettled for a while. Later packets should not wait for it."""
 
-    def precedes(self, packet: Packet) -> bool:
-        """Whether its source had it before `packet`, which we took and kept earlier."""
-        return False
+    def only_waits(self) -> bool:
+        """Ask the runtime whether no stage or handler is at work on it."""
+        holder: Any = getattr(self, "_holder", None)
+        return bool(holder and holder.only_waits(self))
+
+    def take_back(self) -> None:
+        """Have the runtime settle it with RETRY, if it only waits."""
+        if holder := getattr(self, "_holder", None):
+            holder.give_back(self)
+
+    _holder: Any
 
 
 Deliver: TypeAlias = Callable[[Delivery], None]
@@ -89,15 +77,21 @@ class Transport(ABC):
         can never be sent.
         """
 
+    def submit(self, route: Route, packet: Packet, confirm: bool) -> Awaitable[None]:
+        """What the runtime calls: `send`, and with `confirm` also `flush` where that is needed."""
+        if confirm and Ability.DURABLE not in self.abilities:
+            return self._send_and_flush(route, packet)
+        return self.send(route, packet)
+
+    async def _send_and_flush(self, route: Route, packet: Packet) -> None:
+        await self.send(route, packet)
+        await self.flush()
+
     async def expect(self, routes: Sequence[Route]) -> None:  # noqa: B027
         """Called at the start with all routes, before any is subscribed to."""
 
     def check(self, route: Route, packet: Packet) -> None:  # noqa: B027
         """Raise `InvalidMessage` now, if `send` would."""
-
-    async def answers_for(self, route: Route, packets: Sequence[Packet]) -> list[bool]:
-        """After a crash, say whether the broker brings each packet that was in hand again."""
-        return [False] * len(packets)
 
     async def caught_up(self, route: Route) -> None:  # noqa: B027
         """Return once all that an earlier run left unsettled has been delivered again."""

@@ -36,7 +36,8 @@ class Transports:
     def __init__(self, settings: Settings, identity: Identity, peers: Peers) -> None:
         self.started: dict[str, Transport] = {}
         self.state = KVState(self.bucket, settings)  # what hosts can share
-        self.has_state = bool(settings.nats) and "nats" not in settings.transports
+        own = settings.transports.get("nats")
+        self.has_state = bool(settings.nats if own is None else getattr(own, "is_nats", False))
         self._settings = settings
         self._identity = identity
         self._peers = peers
@@ -53,6 +54,10 @@ class Transports:
         """What a transport declares. Before its start, that is known only of a user's own."""
         transport = self.started.get(name) or self._settings.transports.get(name)
         return Ability.NONE if transport is None else transport.abilities
+
+    def is_built_in(self, name: str) -> bool:
+        """Whether that is our JetStream, beside which we can have streams and buckets."""
+        return self.has_state and name == "jetstream" and name not in self._settings.transports
 
     async def bucket(self, name: str, **config: Any) -> "Bucket":
         from stagewire.runtime.transports.nats.kv.bucket import Bucket

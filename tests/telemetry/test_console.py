@@ -12,7 +12,7 @@ from prometheus_client import Counter
 
 from stagewire import Behavior, ConfigError, Continue, Drop, MemoryTransport, Runtime
 from stagewire.behaviors import NATS, DefaultStore, ErrorQueue, ErrorRetry, Plain
-from stagewire.runtime.inbound.backlog import WINDOW
+from stagewire.runtime.delivery.lane import WINDOW
 from stagewire.telemetry import Console, metrics_registry
 from support import count, inbox, until
 

@@ -15,7 +15,7 @@ from stagewire.cli.bench.rig import Rig
 from stagewire.cli.bench.stage_clock import StageClock
 from stagewire.cli.bench.workload import Workload
 from stagewire.pipeline.errors import StagewireError
-from stagewire.runtime.inbound.backlog import WINDOW
+from stagewire.runtime.delivery.lane import WINDOW
 
 _COUNT = 5000
 _ROUND_SECONDS = 2

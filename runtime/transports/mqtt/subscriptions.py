@@ -57,25 +57,18 @@ class Subscription:
 
 
 class _Received(Delivery):
-    """MQTT has no nak, so a retry is made here, with the ack held back."""
+    """MQTT has no nak. What is not acked comes again with the session's next connection."""
 
-    __slots__ = ("acks", "attempt", "durable", "message", "subscription")
+    __slots__ = ("acks", "attempt", "durable", "message")
 
     acks: Acks
     message: Incoming
-    subscription: Subscription
 
     def settle(self, verdict: Verdict, delay: float = 0) -> None:
-        if verdict is Verdict.RETRY and self.durable:
-            asyncio.get_running_loop().call_later(delay, self._again)
-        else:
+        if verdict is not Verdict.RETRY or not self.durable:
             self.message.unsettled -= 1
             if not self.message.unsettled:
                 self.acks.send(self.message)
-
-    def _again(self) -> None:
-        if self.subscription.live:
-            self.subscription.deliver(self)
 
 
 class Subscriptions:
@@ -183,7 +176,6 @@ class Subscriptions:
                 subscription.retained.pop(topic, None)
             delivery = _Received(packet)
             delivery.acks, delivery.message = self._acks, message
-            delivery.subscription = subscription
             delivery.durable = self._session.persistent and message.qos > 0
             delivery.attempt = 2 if message.dup else 1
             subscription.deliver(delivery)

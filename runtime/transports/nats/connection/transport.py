@@ -4,18 +4,26 @@ import asyncio
 import logging
 import re
 import secrets
-from collections.abc import Callable
+import socket
+import time
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import count
 from math import inf
-from typing import Any
 
 import msgspec
 from nats.errors import NoServersError
 
-from stagewire.pipeline.errors import ConfigError, InvalidMessage, Unavailable, describe
+from stagewire.pipeline.errors import (
+    ConfigError,
+    InvalidMessage,
+    StagewireError,
+    Unavailable,
+    describe,
+)
+from stagewire.pipeline.later import NOTHING, Later
 from stagewire.pipeline.message import Packet, Route
 from stagewire.runtime.settings import Settings
 from stagewire.runtime.support.tasks import Tasks
@@ -47,6 +55,14 @@ _DENIED = re.compile(r'permissions violation for (publish|subscription) to "(.*?
 _DOMAIN = re.compile(r"^\$js\.[^.]+\.api\.(?=\$kv\.)|(?<=^\$js\.)[^.]+\.(?=api\.)")
 
 
+# Unlike the monotonic clock on Linux, this one goes on while the machine sleeps.
+_SINCE_BOOT = (
+    partial(time.clock_gettime, time.CLOCK_BOOTTIME)
+    if hasattr(time, "CLOCK_BOOTTIME")
+    else time.monotonic
+)
+
+
 class Denied(ConfigError):
     """The login lacks a right."""
 
@@ -58,7 +74,7 @@ class Denied(ConfigError):
 
 class _Request(msgspec.Struct):
     subject: str
-    answer: "asyncio.Future[Packet]"
+    answer: Later[Packet]
     quiet: bool
     deadline: float = inf
 
@@ -73,6 +89,7 @@ class _Listener:
 
 class NATSTransport(Transport):
     abilities = NATSStage.abilities
+    is_nats = True
 
     def __init__(self, settings: Settings, urls: str) -> None:
         self.settings = settings
@@ -81,6 +98,7 @@ class NATSTransport(Transport):
         self.on_reconnect: list[Callable[[], None]] = []
         self.home_domain: str | None = None  # for buckets, where our own server has no JetStream
         self.consumers_made: dict[tuple[str, str], str] = {}  # when, by API prefix and name
+        self.now: Callable[[], float] = _SINCE_BOOT
         self._login = Login(settings, urls)
         self._brokers = self._login.brokers
         self._broker = self._brokers[0]  # the one that we last reached
@@ -91,7 +109,7 @@ class NATSTransport(Transport):
         self._last_error: BaseException | None = None
         self._denied: dict[tuple[str, str], None] = {}
         self._unconfirmed = 0
-        self._flushing: list[asyncio.Future[None]] = []  # these wait for the next ping
+        self._flushing: list[Later[None]] = []  # these wait for the next ping
         self._pings: set[Callable[[str | None], None]] = set()
         self._answers: dict[str, _Request] = {}
         self._answer_prefix = ""
@@ -149,15 +167,14 @@ class NATSTransport(Transport):
 
     async def may_publish(self, subject: str, data: bytes) -> bool:
         """Find out by publishing `data`, which must do no harm."""
-        key, answer = f"try {next(self._numbers)}", self._loop.create_future()
+        key, answer = f"try {next(self._numbers)}", Later[Packet]()
         self.publish(subject, data, {})
         self._answers[key] = _Request(subject, answer, True)
         try:
             await self._round_trip()
         finally:
-            del self._answers[key]
-            denied = answer.done() and isinstance(answer.exception(), Denied)
-        return not denied
+            self._answers.pop(key, None)
+        return not isinstance(answer.value, Denied)
 
     def listen(self, subject: str, on_message: OnMessage, queue: str = "") -> Unsubscribe:
         """Subscribe now, and again on each new connection."""
@@ -177,13 +194,14 @@ class NATSTransport(Transport):
         return unsubscribe
 
     async def send(self, route: Route, packet: Packet) -> None:
+        await self.submit(route, packet, False)
+
+    def submit(self, route: Route, packet: Packet, confirm: bool) -> Awaitable[None]:
         self.publish(packet.address, packet.data, packet.headers, packet.reply_to)
-        if self._unconfirmed > _UNCONFIRMED_BYTES:
-            await self.flush()
+        return self._flushed() if confirm or self._unconfirmed > _UNCONFIRMED_BYTES else NOTHING
 
     def check(self, route: Route, packet: Packet) -> None:
-        size = len(packet.data) + (len(_header_block(packet.headers)) if packet.headers else 0)
-        if self.client is not None and size > self.client.max_payload:
+        if self.client is not None and (size := wire_size(packet)) > self.client.max_payload:
             raise _too_large(size, self.client.max_payload)
 
     def publish(
@@ -214,7 +232,7 @@ class NATSTransport(Transport):
         client.write(b"%b\r\n%b%b\r\n" % (line.encode(), block, data))
         self._unconfirmed += size + len(line)
 
-    async def request(
+    def request(
         self,
         subject: str,
         data: bytes,
@@ -222,7 +240,7 @@ class NATSTransport(Transport):
         timeout: float = ROUND_TRIP,
         *,
         quiet: bool = False,
-    ) -> Packet:
+    ) -> Later[Packet]:
         """The first answer, which has the Status 503 if nothing listens.
 
         Else `Unavailable` or `Denied`. If `quiet`, the caller deals with a denial, which is then
@@ -233,23 +251,32 @@ class NATSTransport(Transport):
             self._answer_prefix = f"{prefix}."
             self.listen(f"{self._answer_prefix}*", self._on_answer)
         inbox = f"{self._answer_prefix}{next(self._numbers)}"
-        loop = self._loop
-        answer: asyncio.Future[Packet] = loop.create_future()
-        self._answers[inbox] = _Request(subject, answer, quiet, deadline := loop.time() + timeout)
-        if deadline < self._next_deadline:
-            self._give_up_at(deadline)
+        answer: Later[Packet] = Later()
+        deadline = self._loop.time() + timeout
+        self._answers[inbox] = _Request(subject, answer, quiet, deadline)
         try:
             self.publish(subject, data, headers, inbox, subject.startswith("$JS."))
-            return await answer
-        finally:
-            del self._answers[inbox]
+        except StagewireError as error:
+            self._answers.pop(inbox).answer.resolve(error)
+        if deadline < self._next_deadline:
+            self._give_up_at(deadline)
+        return answer
 
     async def flush(self) -> None:
         """One round trip confirms all that was written before it, whoever wrote it."""
-        denials = len(self._denied)
-        await self._round_trip()
+        await self._flushed()
+
+    def _flushed(self) -> Later[None]:
+        return self._round_trip().then(self._unless_denied, len(self._denied))
+
+    def _unless_denied(self, failure: Exception | None, denials: int) -> Exception | None:
         if len(self._denied) > denials and (denied := list(self._denied)[-1])[0] == "publish":
-            raise Unavailable(f"NATS denied a publish to {denied[1]}")
+            return failure or Unavailable(f"NATS denied a publish to {denied[1]}")
+        return failure
+
+    def new_name(self) -> str:
+        """For this process, among the owners of a route."""
+        return f"{socket.gethostname()}-{secrets.token_hex(6)}"
 
     def new_inbox(self) -> str:
         return f"{self._inbox_prefix}.{secrets.token_hex(11)}"
@@ -273,12 +300,13 @@ class NATSTransport(Transport):
         await self.tasks.cancel()
         await self._disconnect()
 
-    def _round_trip(self) -> "asyncio.Future[None]":
+    def _round_trip(self) -> Later[None]:
         if self.client is None:
             raise self._away()
         if not self._flushing:
             self._loop.call_soon(self._ping)
-        self._flushing.append(confirmed := self._loop.create_future())
+        confirmed: Later[None] = Later()
+        self._flushing.append(confirmed)
         return confirmed
 
     def _ping(self) -> None:
@@ -288,10 +316,7 @@ class NATSTransport(Transport):
             timer.cancel()
             self._pings.discard(end)
             for waiter in waiters:
-                if failure:
-                    _give_up(waiter, failure)
-                elif not waiter.done():
-                    waiter.set_result(None)
+                waiter.resolve(Unavailable(failure) if failure else None)
 
         timer = self._loop.call_later(ROUND_TRIP, end, "NATS does not answer")
         self._pings.add(end)
@@ -299,8 +324,8 @@ class NATSTransport(Transport):
             self.client.ping().add_done_callback(lambda _: end(None))
 
     def _on_answer(self, subject: str, reply: str, data: bytes, headers: dict[str, str]) -> None:
-        if (request := self._answers.get(subject)) is not None and not request.answer.done():
-            request.answer.set_result(Packet(data, subject, headers))
+        if (request := self._answers.pop(subject, None)) is not None:
+            request.answer.resolve(Packet(data, subject, headers))
 
     def _give_up_at(self, deadline: float) -> None:
         if self._timer is not None:
@@ -311,18 +336,21 @@ class NATSTransport(Transport):
 
     def _give_up_late_requests(self) -> None:
         now = max(self._next_deadline, self._loop.time())
-        for request in self._answers.values():
-            if request.deadline <= now:
-                _give_up(request.answer, f"NATS did not answer on {request.subject}")
+        for inbox in [inbox for inbox, each in self._answers.items() if each.deadline <= now]:
+            request = self._answers.pop(inbox)
+            request.answer.resolve(Unavailable(f"NATS did not answer on {request.subject}"))
         deadlines = (request.deadline for request in self._answers.values())
         self._give_up_at(min((each for each in deadlines if each > now), default=inf))
 
     def _away(self) -> Unavailable:
         return Unavailable(f"NATS at {self._brokers[0]} is not connected")
 
+    def _new_client(self) -> DirectClient:
+        return DirectClient()
+
     async def _connect(self) -> bool:
         for broker in self._brokers:
-            client = DirectClient()
+            client = self._new_client()
             try:
                 options = self._login.options(broker)
                 async with asyncio.timeout(self.settings.connect_timeout):
@@ -369,12 +397,9 @@ class NATSTransport(Transport):
         self._give_up_at(inf)
         for end in list(self._pings):
             end(_LOST)
-        waiters: list[asyncio.Future[Any]] = [
-            *self._flushing,
-            *(request.answer for request in self._answers.values()),
-        ]
-        for waiter in waiters:
-            _give_up(waiter, _LOST)
+        requests, self._answers = self._answers, {}
+        for waiter in (*self._flushing, *(request.answer for request in requests.values())):
+            waiter.resolve(Unavailable(_LOST))
         if client is not None:
             await _discard(client)
 
@@ -394,13 +419,17 @@ class NATSTransport(Transport):
 
     def _deny_request(self, subject: str) -> bool:
         """Fail the oldest request on that subject. Returns whether it was a quiet one."""
-        for request in self._answers.values():
+        for inbox, request in self._answers.items():
             # A server names the subject without its own domain.
             asked = request.subject.lower()
-            if not request.answer.done() and subject in (asked, _DOMAIN.sub("", asked)):
-                request.answer.set_exception(Denied(request.subject))
+            if subject in (asked, _DOMAIN.sub("", asked)):
+                self._answers.pop(inbox).answer.resolve(Denied(request.subject))
                 return request.quiet
         return False
+
+
+def wire_size(packet: Packet) -> int:
+    return len(packet.data) + (len(_header_block(packet.headers)) if packet.headers else 0)
 
 
 def _version(client: DirectClient, url: str) -> tuple[int, ...]:
@@ -415,11 +444,6 @@ def _version(client: DirectClient, url: str) -> tuple[int, ...]:
 def _too_large(size: int, limit: int) -> InvalidMessage:
     detail = f"{size} bytes with headers, and the broker's max_payload is {limit}"
     return InvalidMessage("too_large", detail)
-
-
-def _give_up(answer: "asyncio.Future[Any]", why: str) -> None:
-    if not answer.done():
-        answer.set_exception(Unavailable(why))
 
 
 async def _discard(client: DirectClient) -> None:

@@ -2,9 +2,9 @@
 
 import asyncio
 import logging
-import time
+from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 from stagewire.pipeline.errors import StagewireError
@@ -14,7 +14,6 @@ from stagewire.runtime.transports.base import STATUS_HEADER, Deliver, Delivery, 
 from stagewire.runtime.transports.nats.connection.parser import DESCRIPTION_HEADER
 from stagewire.runtime.transports.nats.connection.transport import NATSTransport
 from stagewire.runtime.transports.nats.jetstream.api import JetStreamAPI
-from stagewire.runtime.transports.nats.jetstream.catch_up import CatchUp
 
 log = logging.getLogger("stagewire")
 
@@ -32,61 +31,41 @@ _PULL_ENDS = ("Batch Completed", "Message Size Exceeds MaxBytes")
 
 
 class StreamDelivery(Delivery):
-    __slots__ = (
-        "abandoned",
-        "attempt",
-        "consumer",
-        "counts_attempts",
-        "final",
-        "reply",
-        "seq",
-        "taken_back",
-        "turn",
-    )
-
-    durable = can_retry = waited = True
-
-    def settle(self, verdict: Verdict, delay: float = 0) -> None:
-        self.consumer.settle(self, verdict, delay)
-
-    def set_aside(self) -> None:
-        self.consumer.set_aside(self)
-
-    def precedes(self, packet: Packet) -> bool:
-        stream, _, seq = packet.sequence.rpartition(":")[0].rpartition(":")
-        return stream == self.consumer.stream and self.seq < int(seq)
-
-    def waits_for(self, turn: "asyncio.Future[bool]") -> None:
-        self.turn = turn
-
-    def is_current(self) -> bool:
-        return not self.taken_back
-
-    def take_back(self) -> None:
-        """If it still waits for its turn, have the runtime return it untried."""
-        if self.turn is not None and not self.turn.done():
-            self.taken_back = True
-            self.turn.set_result(False)
+    __slots__ = ("attempt", "can_retry", "consumer", "is_taken_back", "reply", "seq")
+    durable = True
 
     consumer: "Consumer"
     reply: str
     seq: int
-    taken_back: bool
-    turn: "asyncio.Future[bool] | None"
+    is_taken_back: bool
+
+    def settle(self, verdict: Verdict, delay: float = 0) -> None:
+        self.consumer.settle(self, verdict, delay)
+
+    async def is_settled(self) -> bool:
+        return await self.consumer.confirm_ack(self)
+
+    def set_aside(self) -> None:
+        self.consumer.set_aside(self)
+
+    def take_back(self) -> None:
+        self.is_taken_back |= self.only_waits()
+        super().take_back()
 
 
 @dataclass
-class Progress:
+class Pace:
     """How the handlers of one subscription get on, over all its consumers."""
 
+    now: Callable[[], float]
     ends: int = 0  # of tries
-    _seen: int = 0
-    _since: float = field(default_factory=time.monotonic)
+    _seen: int = -1
+    _since: float = 0
 
     def still_for(self) -> float:
         if self.ends != self._seen:
-            self._seen, self._since = self.ends, time.monotonic()
-        return time.monotonic() - self._since
+            self._seen, self._since = self.ends, self.now()
+        return self.now() - self._since
 
 
 class Consumer:
@@ -98,26 +77,28 @@ class Consumer:
     def __init__(self, nats: NATSTransport, route: Route, deliver: Deliver) -> None:
         self.stream = ""
         self.config: dict[str, Any] = {}
-        self.progress = Progress()
+        self.route = route
+        self.pace = Pace(nats.now)
+        self._now = nats.now
         self.stalled = False
         self._nats = nats
         self._api = JetStreamAPI(nats, route.options.domain)
-        self._route = route
-        self._deliver = deliver
+        self.deliver = deliver
         self._tasks = Tasks()
         self._held: dict[str, StreamDelivery] = {}
         self._aside: set[str] = set()  # those of them that wait, and leave room for others
         self._bytes = self._aside_bytes = 0
         parts = route.options.partitions or 1
-        self._most_bytes, self._most_aside = _HELD_BYTES // parts, _ASIDE_BYTES // parts
-        self._widest = max(_MAX_WINDOW // parts, route.options.prefetch)
+        limits = nats.settings.limits
+        self._most_bytes = min(_HELD_BYTES, limits.backlog_bytes) // parts or 1
+        self._most_aside = _ASIDE_BYTES // parts
+        self._widest = max(min(_MAX_WINDOW, limits.backlog) // parts, route.options.prefetch)
         self._pull_bytes = max(_PULL_BYTES // parts, 128 << 10)
-        self._catch_up: CatchUp[StreamDelivery] | None = None
-        self._alone: bool | None = None  # whether no other process was at work when we came
+        self._emptied = asyncio.Event()
         self._window: int = route.options.prefetch
         self._asked = self._settled = 0
         self._expires = _SHORTEST_PULL
-        self._window_began = self._pulls_end = self._busy_since = time.monotonic()
+        self._window_began = self._pulls_end = self._busy_since = self._now()
         self._renewed = self._compared = self._window_began
         self._to_renew: set[str] = set()
         self._left_waiting: set[str] = set()
@@ -128,17 +109,9 @@ class Consumer:
         self._max_deliver = 0
 
     async def prepare(self) -> None:
-        self.stream = await self._api.stream(self._route.address, self._route.options)
-        info = await self._api.consumer(self.stream, self._route)
+        self.stream = await self._api.stream(self.route.address, self.route.options)
+        info = await self._api.consumer(self.stream, self.route)
         self.config = info["config"]
-        if self._alone is None:
-            self._alone = not (info.get("num_waiting") or info.get("push_bound"))
-        if self._route.options.ordered and self._alone:
-            last = info["delivered"]["stream_seq"]
-            missing = info["num_ack_pending"] - sum(d.seq <= last for d in self._held.values())
-            if missing > 0 or self._catch_up is not None:
-                self._catch_up = self._catch_up or CatchUp()
-                self._catch_up.expect(missing, last, self.config["ack_wait"])
         self._max_deliver = self.config.get("max_deliver", 0)
         self._ready = True
 
@@ -151,9 +124,6 @@ class Consumer:
     async def stop_taking(self) -> None:
         self._pulling = False
         await self._unsubscribe()
-        gathered, self._catch_up = self._catch_up.in_order() if self._catch_up else [], None
-        for delivery in gathered:
-            delivery.settle(Verdict.RETRY)
 
     async def close(self) -> None:
         self._nats.on_reconnect.remove(self._forget_pulls)
@@ -163,9 +133,18 @@ class Consumer:
             self._timer.cancel()
             self._timer = None
 
-    @property
-    def idle(self) -> bool:
-        return not self._held
+    async def emptied(self) -> None:
+        """Return once all that it has delivered is settled."""
+        while self._held:
+            self._emptied.clear()
+            await self._emptied.wait()
+
+    async def confirm_ack(self, delivery: StreamDelivery) -> bool:
+        with suppress(StagewireError):
+            return (
+                STATUS_HEADER not in (await self._nats.request(delivery.reply, b"+ACK", {})).headers
+            )
+        return False
 
     @property
     def healthy(self) -> bool:
@@ -177,10 +156,7 @@ class Consumer:
 
     @property
     def _name(self) -> str:
-        return f"{self.stream}.{self._route.options.durable}"
-
-    def catches_up_on(self, route: Route) -> bool:
-        return self._catch_up is not None and self._route.address == route.address
+        return f"{self.stream}.{self.route.options.durable}"
 
     def settle(self, delivery: StreamDelivery, verdict: Verdict, delay: float) -> None:
         if self._held.pop(name := delivery.packet.sequence, None) is None:
@@ -193,8 +169,10 @@ class Consumer:
             self._answer(delivery, f'-NAK {{"delay": {int(delay * 1e9)}}}')
         else:
             self._answer(delivery, "+ACK" if verdict is _ACK else "+TERM")
-        if not delivery.taken_back:
-            self.progress.ends += 1
+        if not self._held:
+            self._emptied.set()
+        if not delivery.is_taken_back:
+            self.pace.ends += 1
             self._quiet_until = 0.0
             self._settled += 1
         if self._settled >= self._window:
@@ -204,7 +182,7 @@ class Consumer:
 
     def set_aside(self, delivery: StreamDelivery) -> None:
         name = delivery.packet.sequence
-        self.progress.ends += 1
+        self.pace.ends += 1
         if name in self._held and name not in self._aside and self._aside_bytes < self._most_aside:
             self._aside.add(name)
             self._aside_bytes += len(delivery.packet.data)
@@ -213,7 +191,7 @@ class Consumer:
 
     def _listen(self) -> None:
         self._inbox = self.config.get("deliver_subject") or self._nats.new_inbox()
-        self._unsubscribe = self._nats.listen(self._inbox, self._on_message, self._route.queue)
+        self._unsubscribe = self._nats.listen(self._inbox, self._on_message, self.route.queue)
 
     def _room(self) -> int:
         return self._window - self._asked - len(self._held) + len(self._aside)
@@ -226,13 +204,8 @@ class Consumer:
     def _on_message(self, subject: str, reply: str, data: bytes, headers: dict[str, str]) -> None:
         if not reply.startswith("$JS.ACK."):
             self._on_status(reply, headers)
-        elif (delivery := self._hold(subject, ack_fields(reply), reply, data, headers)) is None:
-            pass
-        elif self._catch_up is None:
-            self._deliver(delivery)
-        else:
-            self._catch_up.add(delivery.seq, delivery)
-            self._pull()
+        elif delivery := self._hold(subject, ack_fields(reply), reply, data, headers):
+            self.deliver(delivery)
 
     def _hold(
         self, subject: str, fields: list[str], reply: str, data: bytes, headers: dict[str, str]
@@ -247,15 +220,13 @@ class Consumer:
             return None
         delivery = self.delivery_type(Packet(data, subject, headers, "", name))
         delivery.consumer, delivery.reply, delivery.seq = self, reply, int(seq)
-        delivery.attempt, delivery.turn = int(attempt), None
-        delivery.abandoned = delivery.taken_back = False
+        delivery.attempt, delivery.is_taken_back = int(attempt), False
         # After the last delivery the stream will not bring it again, so a retry is ours to keep.
-        delivery.final = delivery.attempt == self._max_deliver
-        delivery.counts_attempts = not delivery.final
+        delivery.can_retry = delivery.attempt != self._max_deliver
         self._held[name] = delivery
         self._bytes += len(data)
         if self._resting:
-            self._expires, self._busy_since = _SHORTEST_PULL, time.monotonic()
+            self._expires, self._busy_since = _SHORTEST_PULL, self._now()
             self._look_in(min(_TICK, self.ack_wait / 4))
         return delivery
 
@@ -270,7 +241,7 @@ class Consumer:
             self._asked = max(0, self._asked - unused)
             if status == "408" and not self._held:
                 self._expires = min(2 * self._expires, self.longest_pull)
-                self._window = self._route.options.prefetch
+                self._window = self.route.options.prefetch
             elif why == _PULL_ENDS[1] and int(headers["Nats-Pending-Bytes"]) >= self._max_bytes():
                 if self._pull_bytes > self._max_bytes():
                     log.error("a message is larger than max_bytes of the consumer %s", self._name)
@@ -287,16 +258,7 @@ class Consumer:
         return min(self._pull_bytes, self.config.get("max_bytes") or self._pull_bytes)
 
     def _pull(self) -> None:
-        if self._catch_up is not None and self._ready and self._catch_up.is_over():
-            gathered, self._catch_up = self._catch_up.in_order(), None
-            for delivery in gathered:
-                self._deliver(delivery)
-        if self._catch_up is not None:
-            self._ask(0 if self._asked else self._catch_up.wanted())
-        elif (
-            self._bytes - self._aside_bytes < self._most_bytes
-            and self._quiet_until < time.monotonic()
-        ):
+        if self._bytes - self._aside_bytes < self._most_bytes and self._quiet_until < self._now():
             self._ask(self._room())
 
     def _ask(self, count: int, *, wait: bool = True) -> None:
@@ -309,21 +271,18 @@ class Consumer:
             with suppress(StagewireError):
                 self._nats.publish(subject, request, {}, self._inbox)
                 self._asked += batch
-                self._pulls_end = max(self._pulls_end, time.monotonic() + expires / 1e9)
+                self._pulls_end = max(self._pulls_end, self._now() + expires / 1e9)
 
     def _resize(self) -> None:
-        now = time.monotonic()
+        now = self._now()
         if now - self._window_began < _QUICK:
             self._window = min(self._window * 2, self._widest)
         elif now - self._window_began > 8 * _QUICK:
-            self._window = max(self._settled // 2, self._route.options.prefetch)
+            self._window = max(self._settled // 2, self.route.options.prefetch)
         self._window_began, self._settled = now, 0
 
     def _forget_pulls(self) -> None:
         self._asked, self._ready, self._pulls_end = 0, False, 0.0
-        if self._route.options.ordered and self._alone:
-            # The server may still serve them, and so pass over what was lost on its way here.
-            self._catch_up = self._catch_up or CatchUp()
         if self._timer is not None:
             self._look_in(_TICK / 4)
 
@@ -335,7 +294,7 @@ class Consumer:
 
     def _look(self) -> None:
         """All that is done by the clock. With nothing in hand, that is seldom."""
-        now, free = time.monotonic(), self._chore is None or self._chore.done()
+        now, free = self._now(), self._chore is None or self._chore.done()
         if self._asked and now > self._pulls_end + _SHORTEST_PULL:
             self._forget_pulls()
         if now - self._window_began > 8 * _QUICK:
@@ -347,7 +306,7 @@ class Consumer:
             self._compared = now
             self._look_for_excess()
         self._pull()
-        if self._held or self._catch_up or not self._ready or (self._pulling and not self._asked):
+        if self._held or not self._ready or (self._pulling and not self._asked):
             self._look_in(min(_TICK, self.ack_wait / 4))
         else:
             self._look_in(max(self._pulls_end - now, 0) + 2 * _SHORTEST_PULL, resting=True)
@@ -356,40 +315,55 @@ class Consumer:
         try:
             await self.prepare()
         except StagewireError as error:
-            log.warning("the consumer %s is not ready: %s", self._route.options.durable, error)
+            log.warning("the consumer %s is not ready: %s", self.route.options.durable, error)
             await asyncio.sleep(_TICK)
         self._pull()
 
     def _still_for(self, now: float) -> float:
         """For how long it has had work that could run, and has finished none."""
-        if len(self._held) == len(self._aside) or self._catch_up is not None:
+        if len(self._held) == len(self._aside):
             self._busy_since = now
-        return min(self.progress.still_for(), now - self._busy_since)
+        return min(self.pace.still_for(), now - self._busy_since)
 
     def _renew(self, now: float) -> None:
         """Keep alive what has been in hand since the last time, whether it runs or waits."""
         was, self.stalled = self.stalled, self._still_for(now) > STALL_WAITS * self.ack_wait
         if self.stalled and not was:
-            text = "%s: no handler has ended in %g s, so other workers may take its messages"
-            log.warning(text, self._route.options.durable, STALL_WAITS * self.ack_wait)
-        if now - self._renewed >= self.ack_wait / 5 and not self.stalled:
+            text = "%s: no handler has ended in %g s, so what only waits goes to other workers"
+            log.warning(text, self.route.options.durable, STALL_WAITS * self.ack_wait)
+        if self.stalled:
+            self._give_back_what_waits()
+        if now - self._renewed >= self.ack_wait / 5:
             for name in self._to_renew & self._held.keys():
                 self._answer(self._held[name], "+WPI")
             self._to_renew, self._renewed = set(self._held), now
 
+    def _give_back_what_waits(self) -> None:
+        if waiting := self._waiting():
+            self._quiet_until = self._now() + self.ack_wait
+            self._take_back(waiting)
+
+    def _waiting(self) -> list[StreamDelivery]:
+        return [d for name, d in self._held.items() if name not in self._aside and d.only_waits()]
+
+    def _take_back(self, deliveries: list[StreamDelivery]) -> None:
+        for delivery in deliveries:
+            if delivery.can_retry and delivery.attempt + 1 != self._max_deliver:
+                delivery.take_back()
+
     def _look_for_excess(self) -> None:
         """Find those that have waited for a turn since the last time, and will wait longer."""
-        waiting = [d for d in self._held.values() if d.turn is not None and not d.turn.done()]
+        waiting = self._waiting()
         excess = [d for d in waiting if d.packet.sequence in self._left_waiting]
         self._left_waiting = {d.packet.sequence for d in waiting}
-        # To return one costs it a delivery and its place, so with those at stake we wait longer.
-        careful = self._route.options.ordered or self._max_deliver > 0
-        if excess and not (careful and self._still_for(time.monotonic()) < self.ack_wait):
+        # To return one costs it a delivery, so where those are limited we wait longer.
+        careful = self._max_deliver > 0
+        if excess and not (careful and self._still_for(self._now()) < self.ack_wait):
             self._chore = self._tasks.spawn(self._share(excess))
 
     async def _share(self, excess: list[StreamDelivery]) -> None:
         """Return the excess to the stream, if another worker has nothing to do."""
-        self._quiet_until = time.monotonic() + self.ack_wait
+        self._quiet_until = self._now() + self.ack_wait
         if self._asked:  # The server drops the pulls of an inbox that nobody listens to.
             unsubscribe = self._unsubscribe
             self._listen()
@@ -398,10 +372,8 @@ class Consumer:
         with suppress(StagewireError):
             info = await self._api.ask(f"CONSUMER.INFO.{self._name}")
             if info["num_waiting"] and not self._asked and self._pulling:
-                self._window = self._route.options.prefetch
-                for delivery in excess:
-                    if delivery.attempt + 1 != self._max_deliver and not delivery.final:
-                        delivery.take_back()
+                self._window = self.route.options.prefetch
+                self._take_back(excess)
                 return
         self._quiet_until = 0.0
 

@@ -2,9 +2,11 @@
 
     _DEAD.APP.letter.KIND
     _DEAD.APP.parked.RANK.KIND.SENDERS    the sender's ID, hashed to one of 64
+    _DEAD.APP.behind.KIND.KEY             what waits behind a dead letter, on any host
     _DEAD.APP.again                       replayed, for any host to take
 
-Each message is a `Work` in MessagePack, after one byte that says whether it is compressed.
+Each message is a `Work` in MessagePack, after one byte that says whether it is compressed. A key is
+held while its `behind` subject has any message, so each dead letter puts an empty one there.
 """
 
 import zlib
@@ -17,20 +19,26 @@ from typing import Any, Self
 import msgspec
 
 from stagewire.pipeline.errors import ConfigError
-from stagewire.pipeline.message import ID_HEADER, Route
-from stagewire.runtime.core.records import Filter, Work
+from stagewire.pipeline.message import ID_HEADER, Packet, Route
+from stagewire.runtime.core.records import PURGED, Filter, Work
+from stagewire.runtime.delivery.job import Progress
 from stagewire.runtime.settings import Limits
 from stagewire.runtime.support.logs import log
 from stagewire.runtime.transports.base import Deliver, Unsubscribe
 from stagewire.runtime.transports.nats.connection.transport import NATSTransport
-from stagewire.runtime.transports.nats.jetstream.errors import Refused, read_answer
+from stagewire.runtime.transports.nats.jetstream.errors import WRONG_REVISION, Refused, read_answer
 from stagewire.runtime.transports.nats.jetstream.requests import Requests, patiently
 from stagewire.runtime.transports.registry import Transports
 from stagewire.stages.addresses import safe_name
 from stagewire.stages.jetstream import StreamOptions
 
+_EXPECTED = "Nats-Expected-Last-Subject-Sequence"
 _PLAIN, _COMPRESSED = b"\0", b"\1"
 _COMPRESS_OVER = 16 << 10  # A message at the broker's size limit must fit with its notes.
+
+
+class _OfFormat2(msgspec.Struct):
+    resume: str = ""
 
 
 class DeadStream:
@@ -41,6 +49,7 @@ class DeadStream:
         self._beside = beside
         self._api = Requests(nats, beside.options.domain)
         self._root = f"_DEAD.{app}"
+        self._last_behind: dict[str, int] = {}  # by subject, the sequence that we last wrote
 
     @classmethod
     async def of(cls, transports: Transports, beside: Route) -> Self:
@@ -69,6 +78,43 @@ class DeadStream:
         )
         await self._publish(where, work, {})
 
+    async def hold(self, letter: Work) -> None:
+        await self._publish(_behind(letter), None, {})
+
+    async def put_behind(self, work: Work) -> bool:
+        """Add it to what waits behind its key's dead letter. False if nothing does any more."""
+        where = _behind(work)
+        while True:
+            if not (last := self._last_behind.pop(where, 0)):
+                request = {"last_by_subj": f"{self._root}.{where}"}
+                if not (found := await self._api.find(f"STREAM.MSG.GET.{self.name}", request)):
+                    return False
+                last = found["message"]["seq"]
+            try:  # Only if that one is still there, or nobody might come for this one.
+                self._last_behind[where] = await self._publish(where, work, {_EXPECTED: str(last)})
+                return True
+            except Refused as refusal:
+                if refusal.err_code not in WRONG_REVISION:
+                    raise
+
+    async def first_behind(self, letter: Work) -> tuple[int, Work | None] | None:
+        """The sequence of the oldest that is behind it, and that message unless it is empty."""
+        request = {"seq": 1, "next_by_subj": f"{self._root}.{_behind(letter)}"}
+        if not (found := await self._api.find(f"STREAM.MSG.GET.{self.name}", request)):
+            return None
+        data = b64decode(found["message"].get("data", ""))
+        return found["message"]["seq"], self.read(data) if data else None
+
+    async def let_go(self, letter: Work) -> None:
+        """Ask any host to run what is behind the letter, which has ended or is purged."""
+        order = Work(direction="receive", kind=letter.kind, id=letter.id, packet=Packet(b""))
+        order.key, order.reason = letter.key, PURGED
+        await self._publish("again", order, {ID_HEADER: f"{letter.key}-{letter.at_ns}"})
+
+    async def held_keys(self, kind: str) -> set[str]:
+        counts, _ = await self._subjects(f"behind.{safe_name(kind)}.*")
+        return {subject.rpartition(".")[2] for subject in counts}
+
     async def find(self, which: Filter = Filter(), limit: int = -1) -> list[Work]:
         """The newest dead letters that match, and then the newest parked messages."""
         found: list[Work] = []
@@ -90,24 +136,31 @@ class DeadStream:
         )
 
     async def purge(self, which: Filter = Filter()) -> int:
-        places = self._places(which)
-        return sum(
-            [await self._delete(w) for p in places async for w in self._scan(p, which.matches)]
-        )
+        purged = 0
+        for where in self._places(which):
+            async for work in self._scan(where, which.matches):
+                if work.key:
+                    await self.let_go(work)
+                purged += await self.delete(work.number)
+        return purged
 
-    async def count(self) -> int:
-        info = await self._api.find(f"STREAM.INFO.{self.name}")
-        return int(info["state"]["messages"]) if info else 0
+    async def count(self, which: Filter = Filter()) -> tuple[int, int]:
+        async def count_in(where: str) -> int:
+            if which == Filter(kind=which.kind):
+                return sum((await self._subjects(where))[0].values())
+            return sum([1 async for _ in self._scan(where, which.matches)])
+
+        letters, parked = self._places(which)
+        return await count_in(letters), await count_in(parked)
 
     async def parked(self) -> tuple[Counter[tuple[int, str]], float]:
         """How many are parked, by rank and `safe_name` of the kind, and their mean size."""
-        request = {"subjects_filter": f"{self._root}.parked.>"}
-        state = (await self._api.ask(f"STREAM.INFO.{self.name}", request))["state"]
+        subjects, size = await self._subjects("parked.>")
         counts: Counter[tuple[int, str]] = Counter()
-        for subject, count in (state.get("subjects") or {}).items():
+        for subject, count in subjects.items():
             rank, kind, _ = subject.split(".")[-3:]
             counts[int(rank), kind] += count
-        return counts, state["bytes"] / max(1, state["messages"])
+        return counts, size
 
     async def push_out(self, limits: Limits) -> Counter[str]:
         """Keep parking within its limits, strangers' messages first. Returns what went."""
@@ -125,7 +178,10 @@ class DeadStream:
     def read(data: bytes) -> Work | None:
         try:
             body = zlib.decompress(data[1:]) if data[:1] == _COMPRESSED else data[1:]
-            return msgspec.msgpack.decode(body, type=Work)
+            work = msgspec.msgpack.decode(body, type=Work)
+            if resume := msgspec.msgpack.decode(body, type=_OfFormat2).resume:
+                Progress(work.attempts, resume=resume).write_to(work)
+            return work
         except (zlib.error, msgspec.MsgspecError) as error:
             log.warning("a message in the stream of dead letters is none of ours: %s", error)
             return None
@@ -140,6 +196,17 @@ class DeadStream:
                 config["num_replicas"] = info["config"]["num_replicas"]
         made = (await self._api.ensure_own_stream(config))["config"]
         return config | {"max_bytes": made.get("max_bytes", -1)}
+
+    async def _subjects(self, where: str) -> tuple[dict[str, int], float]:
+        """How many messages each subject has there, and the mean size of all in the stream."""
+        counts: dict[str, int] = {}
+        while True:
+            request = {"subjects_filter": f"{self._root}.{where}", "offset": len(counts)}
+            if not (info := await self._api.find(f"STREAM.INFO.{self.name}", request)):
+                return counts, 0
+            counts |= (page := info["state"].get("subjects") or {})
+            if not page or len(counts) >= info.get("total", 0):
+                return counts, info["state"]["bytes"] / max(1, info["state"]["messages"])
 
     def _places(self, which: Filter) -> tuple[str, str]:
         kind = "*" if which.kind is None else safe_name(which.kind)
@@ -163,12 +230,12 @@ class DeadStream:
         async for work in self._scan(where, wanted):
             # By this ID, two hosts that move it at once leave one copy.
             await self._publish("again", work, {ID_HEADER: f"{work.number}-{work.at_ns}"})
-            moved += await self._delete(work)
+            moved += await self.delete(work.number)
         return moved
 
-    async def _delete(self, work: Work) -> bool:
+    async def delete(self, seq: int) -> bool:
         try:
-            request = {"seq": work.number, "no_erase": True}
+            request = {"seq": seq, "no_erase": True}
             await self._api.ask(f"STREAM.MSG.DELETE.{self.name}", request)
         except Refused as refusal:
             if "not found" in refusal.description or "no message" in refusal.description:
@@ -176,11 +243,18 @@ class DeadStream:
             raise
         return True
 
-    async def _publish(self, where: str, work: Work, headers: dict[str, str]) -> None:
-        body = msgspec.msgpack.encode(work)
-        data = _COMPRESSED + zlib.compress(body, 1) if len(body) > _COMPRESS_OVER else _PLAIN + body
+    async def _publish(self, where: str, work: Work | None, headers: dict[str, str]) -> int:
+        data = b""
+        if work is not None:
+            body = msgspec.msgpack.encode(work)
+            large = len(body) > _COMPRESS_OVER
+            data = _COMPRESSED + zlib.compress(body, 1) if large else _PLAIN + body
         answer = await self._api.nats.request(f"{self._root}.{where}", data, headers)
-        read_answer(answer, f"a message for the stream {self.name}")
+        return int(read_answer(answer, f"a message for the stream {self.name}")["seq"])
+
+
+def _behind(work: Work) -> str:
+    return f"behind.{safe_name(work.kind)}.{work.key}"
 
 
 def _senders(sender: str) -> int:

@@ -26,7 +26,7 @@ _EXHAUSTED = "$JS.EVENT.ADVISORY.CONSUMER.MAX_DELIVERIES"
 class _Abandoned(Delivery):
     """A message whose last delivery nobody settled. Settling it settles the notice of that."""
 
-    durable = can_retry = waited = abandoned = True
+    durable = can_retry = abandoned = True
 
     def __init__(self, packet: Packet, notice: Delivery, done: Callable[[], object]) -> None:
         super().__init__(packet)

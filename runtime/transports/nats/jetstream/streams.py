@@ -3,7 +3,8 @@
 import asyncio
 import random
 import re
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import msgspec
 
@@ -55,22 +56,28 @@ async def stream_to_read(api: Requests, subject: str, options: StreamOptions) ->
     return name
 
 
-async def subjects_to_write(api: Requests, subject: str, options: StreamOptions) -> list[str]:
-    """The subjects on which a stream is known to take what is sent, or all if we cannot tell."""
+class Intake(NamedTuple):
+    """What a route's stream is known to take. By default, we cannot tell."""
+
+    subjects: Sequence[str] = (">",)
+    max_size: int = -1  # of one message with its headers; -1 is no limit
+
+
+async def intake_of(api: Requests, subject: str, options: StreamOptions) -> Intake:
     try:
         holders = await _holders(api, subject)
         if holders is None and options.stream is None:
-            return [">"]
+            return Intake()
         name, config = await _settled(api, subject, options, holders or [], sending=True)
         if config is None:
-            return [">"]
+            return Intake()
         others = [await api.find(f"STREAM.INFO.{each}") for each in holders or [] if each != name]
     except NoJetStream:
-        return [">"]
+        return Intake()
     except Denied as denial:
         if ".INFO." not in denial.subject:
             raise
-        return [">"]
+        return Intake()
     configs = [config, *(info["config"] for info in others if info)]
     takers = [c for c in configs if any(_overlap(held, subject) for held in _subjects(c))]
     if takers and all(each.get("no_ack") for each in takers):
@@ -78,8 +85,9 @@ async def subjects_to_write(api: Requests, subject: str, options: StreamOptions)
             f"stream {takers[0]['name']} has no_ack, so it confirms nothing: send with NATS(...)"
         )
     if _origins(config):  # They may lie where we cannot look.
-        return [">"]
-    return [held for each in takers for held in _subjects(each)]
+        return Intake()
+    subjects = [held for each in takers for held in _subjects(each)]
+    return Intake(subjects, takers[0].get("max_msg_size", -1) if len(takers) == 1 else -1)
 
 
 def covers(wide: str, narrow: str) -> bool:

@@ -2,21 +2,20 @@
 
 import asyncio
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Awaitable, Sequence
 from functools import partial
 
-from stagewire.behaviors.wires.go_json import parse_time
-from stagewire.pipeline.errors import AlreadySent, InvalidMessage, Unavailable
+from stagewire.pipeline.errors import AlreadySent, InvalidMessage, StagewireError, Unavailable
 from stagewire.pipeline.message import Packet, Route
 from stagewire.runtime.support.tasks import Tasks
 from stagewire.runtime.transports.base import STATUS_HEADER, Deliver, Transport, Unsubscribe
-from stagewire.runtime.transports.nats.connection.transport import NATSTransport
+from stagewire.runtime.transports.nats.connection.transport import NATSTransport, wire_size
 from stagewire.runtime.transports.nats.jetstream.api import JetStreamAPI
 from stagewire.runtime.transports.nats.jetstream.consumer import Consumer
 from stagewire.runtime.transports.nats.jetstream.errors import TOO_LARGE, Refused, Then, read_answer
 from stagewire.runtime.transports.nats.jetstream.max_deliver import Notices
 from stagewire.runtime.transports.nats.jetstream.requests import patiently
-from stagewire.runtime.transports.nats.jetstream.streams import covers, subjects_to_write
+from stagewire.runtime.transports.nats.jetstream.streams import Intake, covers, intake_of
 from stagewire.stages.jetstream import JetStreamStage
 
 
@@ -26,7 +25,8 @@ class JetStreamTransport(Transport):
     def __init__(self, nats: NATSTransport) -> None:
         self._nats = nats
         # For routes whose stream is known: the subjects that it takes, if those are not all.
-        self._streams: dict[Route, list[str] | None] = {}
+        self._streams: dict[Route, Sequence[str] | None] = {}
+        self._max_sizes: dict[Route, int] = {}
         self._finding: defaultdict[Route, asyncio.Lock] = defaultdict(asyncio.Lock)
         self._finders = 0
         self._consumers: list[Consumer] = []
@@ -53,49 +53,53 @@ class JetStreamTransport(Transport):
         await self._find(route, None)
 
     async def send(self, route: Route, packet: Packet) -> None:
+        await self.submit(route, packet, True)
+
+    def submit(self, route: Route, packet: Packet, confirm: bool) -> Awaitable[None]:
         if self._finders or self._streams.get(route, ()) is not None:
-            await self._find(route, packet.address)
-        try:
-            answer = await self._nats.request(packet.address, packet.data, packet.headers)
-            if STATUS_HEADER in answer.headers:
-                raise Unavailable(f"no stream answers on {packet.address}")
-            ack = read_answer(answer, f"a message on {packet.address}")
-        except Unavailable:
-            self._streams.pop(route, None)
-            raise
-        except Refused as refusal:
-            if refusal.then is not Then.NEVER:
-                raise
-            reason = "too_large" if refusal.err_code in TOO_LARGE else "stream_refused"
-            raise InvalidMessage(reason, str(refusal)) from None
-        if "seq" not in ack:
-            raise Unavailable(f"something other than JetStream answers on {packet.address}")
-        if ack.get("duplicate"):
-            raise AlreadySent(f"the stream {ack.get('stream')} has a message with this ID")
+            return self._find_and_publish(route, packet)
+        return self._publish(route, packet)
 
     def check(self, route: Route, packet: Packet) -> None:
         self._nats.check(route, packet)
+        if 0 <= (most := self._max_sizes.get(route, -1)) < (size := wire_size(packet)):
+            del self._max_sizes[route]  # The next try asks again, as it may have been raised.
+            self._streams.pop(route, None)
+            detail = f"{size} bytes with headers, and the stream's max_msg_size is {most}"
+            raise InvalidMessage("too_large", detail)
 
-    async def answers_for(self, route: Route, packets: Sequence[Packet]) -> list[bool]:
-        """Only the stream knows whether another host has finished a message meanwhile."""
-        api, durable = self._api(route), route.options.durable
-        name = await api.stream(route.address, route.options)
-        stream = await api.ask(f"STREAM.INFO.{name}")
-        consumer = await api.find(f"CONSUMER.INFO.{name}.{durable}")
-        answers = []
-        for packet in packets:
-            held_by, seq, stored_at = (packet.sequence or "::").rsplit(":", 2)
-            same = consumer and held_by == name and int(stored_at) >= parse_time(stream["created"])
-            expires = stream["config"]["retention"] == "limits"
-            answers.append(bool(same and not (expires and int(seq) < stream["state"]["first_seq"])))
-            if answers[-1] and not (consumer["num_waiting"] or consumer.get("push_bound")):
-                last = consumer["delivered"]["consumer_seq"]  # No other holds it, so why wait?
-                self._nats.publish(f"$JS.ACK.{name}.{durable}.1.{seq}.{last}.0.0", b"-NAK", {})
-        return answers
+    async def _find_and_publish(self, route: Route, packet: Packet) -> None:
+        await self._find(route, packet.address)
+        await self._publish(route, packet)
 
-    async def caught_up(self, route: Route) -> None:
-        while any(consumer.catches_up_on(route) for consumer in self._consumers):
-            await asyncio.sleep(0.01)
+    def _publish(self, route: Route, packet: Packet) -> Awaitable[None]:
+        asking = self._nats.request(packet.address, packet.data, packet.headers)
+        return asking.then(self._refusal, route, packet.address)
+
+    def _refusal(self, answer: Packet | Exception, route: Route, address: str) -> Exception | None:
+        """What a stream's answer to a publish means, unless it has stored the message."""
+        try:
+            if isinstance(answer, Exception):
+                raise answer
+            if answer.data.startswith(b'{"stream":') and b'"duplicate"' not in answer.data:
+                return None
+            if STATUS_HEADER in answer.headers:
+                raise Unavailable(f"no stream answers on {address}")
+            ack = read_answer(answer, f"a message on {address}")
+        except Refused as refusal:
+            if refusal.then is not Then.NEVER:
+                return refusal
+            reason = "too_large" if refusal.err_code in TOO_LARGE else "stream_refused"
+            return InvalidMessage(reason, str(refusal))
+        except StagewireError as error:
+            if isinstance(error, Unavailable):
+                self._streams.pop(route, None)
+            return error
+        if "seq" not in ack:
+            return Unavailable(f"something other than JetStream answers on {address}")
+        if ack.get("duplicate"):
+            return AlreadySent(f"the stream {ack.get('stream')} has a message with this ID")
+        return None
 
     async def subscribe(self, route: Route, deliver: Deliver) -> Unsubscribe:
         consumer = await self._prepared(route, deliver)
@@ -123,8 +127,8 @@ class JetStreamTransport(Transport):
     def _api(self, route: Route) -> JetStreamAPI:
         return JetStreamAPI(self._nats, route.options.domain)
 
-    async def _subjects_to_write(self, route: Route) -> list[str]:
-        return await subjects_to_write(self._api(route), route.address, route.options)
+    async def _intake_of(self, route: Route) -> Intake:
+        return await intake_of(self._api(route), route.address, route.options)
 
     async def _find(self, route: Route, address: str | None) -> None:
         """Make sure of the route's stream. Emits pass through here in the order they came."""
@@ -137,7 +141,7 @@ class JetStreamTransport(Transport):
         try:
             async with self._finding[route]:
                 if not is_taken():
-                    held = await self._subjects_to_write(route)
+                    held, self._max_sizes[route] = await self._intake_of(route)
                     whole = any(covers(each, route.address) for each in held)
                     self._streams[route] = None if whole else held
                     if not is_taken():
@@ -167,7 +171,6 @@ class JetStreamTransport(Transport):
         return stop
 
     async def _close_when_idle(self, consumer: Consumer) -> None:
-        while not consumer.idle:
-            await asyncio.sleep(0.1)
+        await consumer.emptied()
         self._consumers.remove(consumer)
         await consumer.close()

@@ -4,25 +4,15 @@ Each worker counts up its beat there. One whose beat has stood still for the len
 is struck out by the others. Each measures that on its own clock, so clocks need not agree.
 """
 
-import secrets
-import socket
-import time
 from collections import Counter
 from collections.abc import Callable
-from functools import partial
 
 import msgspec
 
+from stagewire.runtime.transports.nats.connection.transport import NATSTransport
 from stagewire.runtime.transports.nats.kv.bucket import Bucket
 
 _TRUSTED = 0.9  # the part of its lease that a worker relies on
-
-# Unlike the monotonic clock on Linux, this one goes on while the machine sleeps.
-now: Callable[[], float] = (
-    partial(time.clock_gettime, time.CLOCK_BOOTTIME)
-    if hasattr(time, "CLOCK_BOOTTIME")
-    else time.monotonic
-)
 
 
 class Member(msgspec.Struct):
@@ -53,14 +43,21 @@ class Table(msgspec.Struct):
 class Lease:
     """One worker's entry in the table."""
 
-    def __init__(self, bucket: Bucket, key: str, count: int, seconds: float) -> None:
-        self.name = f"{socket.gethostname()}-{secrets.token_hex(6)}"
+    def __init__(
+        self, nats: NATSTransport, bucket: Bucket | None, key: str, count: int, seconds: float
+    ) -> None:
+        """With no `bucket`, the table is this worker's alone."""
+        self.name = nats.new_name()
+        self.now = nats.now
         self.seconds = seconds
         self.until = 0.0
         self.owned: set[int] = set()
         self.share = 0
         self.others = False  # whether any other worker would take a partition
+        self.knows_the_others = False  # Each has been seen to live, or is struck out.
+        self._alive: set[str] = set()
         self._bucket = bucket
+        self._own_table = Table([""] * count)
         self._key = key
         self._count = count
         self._beats: dict[str, tuple[int, float]] = {}  # each member's, and since when
@@ -69,7 +66,7 @@ class Lease:
         self, keep: Callable[[int], bool], on_lost: Callable[[], None], *, willing: bool
     ) -> bool:
         """Give up the excess that is not to `keep`, or claim more. False if another wrote first."""
-        began = now()
+        began = self.now()
         table, revision = await self._read()
         if self.name not in table.members:
             self.until, self.owned = 0, set()
@@ -90,6 +87,8 @@ class Lease:
         self.until, self.share = began + _TRUSTED * self.seconds, share
         self.owned = {at for at, owner in enumerate(table.owners) if owner == self.name}
         self.others = any(m.willing for name, m in table.members.items() if name != self.name)
+        self._alive &= table.members.keys()
+        self.knows_the_others = table.members.keys() <= self._alive | {self.name}
         return True
 
     async def resign(self) -> None:
@@ -104,16 +103,22 @@ class Lease:
         known, self._beats = self._beats, {}
         for name, member in list(table.members.items()):
             beat, since = known.get(name, (None, 0.0))
-            self._beats[name] = (member.beat, since if beat == member.beat else now())
+            self._beats[name] = (member.beat, since if beat == member.beat else self.now())
+            if beat not in (None, member.beat):
+                self._alive.add(name)
             # After an outage of ours, the others may have had no way to renew either.
             if began < self.until and began - self._beats[name][1] > member.lease:
                 table.strike(name)
 
     async def _read(self) -> tuple[Table, int]:
+        if self._bucket is None:
+            return self._own_table, 0
         if (entry := await self._bucket.get(self._key)) is None:
             return Table([""] * self._count), 0
         return msgspec.json.decode(entry.value, type=Table), entry.revision
 
     async def _write(self, table: Table, revision: int) -> bool:
+        if self._bucket is None:
+            return True
         value = msgspec.json.encode(table)
         return await self._bucket.put(self._key, value, revision=revision) is not None

@@ -1,18 +1,19 @@
-"""One unbroken spell of work on a partition, which begins with all that was left unacked.
+"""One unbroken spell of work on a keyed route or one of its partitions.
 
-Any doubt ends it: a lease that may have run out, a lost connection, or a gap in the consumer's
-sequence. Then no more of its messages start, and a new term has the stream bring them again.
+It begins with all that was left unacked. Any doubt ends it: a lease that may have run out, a lost
+connection, or a gap in the consumer's sequence. Then no more of its messages start, and a new term
+has the stream bring them again.
 """
 
 import asyncio
 import logging
-from collections import deque
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
 from stagewire.pipeline.errors import StagewireError
 from stagewire.pipeline.message import Route
-from stagewire.runtime.transports.base import Deliver, Verdict
+from stagewire.runtime.transports.base import Deliver
 from stagewire.runtime.transports.nats.connection.transport import NATSTransport
 from stagewire.runtime.transports.nats.jetstream.consumer import (
     STALL_WAITS,
@@ -20,7 +21,7 @@ from stagewire.runtime.transports.nats.jetstream.consumer import (
     StreamDelivery,
     ack_fields,
 )
-from stagewire.runtime.transports.nats.partitions.leases import Lease, now
+from stagewire.runtime.transports.nats.partitions.leases import Lease
 from stagewire.stages.partitions import plain_subject
 
 log = logging.getLogger("stagewire")
@@ -28,25 +29,24 @@ log = logging.getLogger("stagewire")
 _BATCH = 256
 _SWEEP = 30_000  # sequences at each end of the unacked range; the rest come after `ack_wait`
 _NO_SUCH = 10**17  # a sequence
-_POLL = 0.02
 _PROBE_EVERY = 0.4
 
 
-class _Exclusive(StreamDelivery):
+class _OfATerm(StreamDelivery):
     __slots__ = ()
-
-    exclusive = True
     consumer: "Term"
 
-    def is_current(self) -> bool:
-        return self.consumer.lets_start(self)
+    @property
+    def term(self) -> "Term":  # type: ignore[override]
+        return self.consumer
 
-    def is_lost(self) -> bool:
-        return self.consumer.is_lost()
+    def is_current(self) -> bool:
+        self.is_taken_back |= not self.consumer.goes_on()
+        return not self.is_taken_back
 
 
 class Term(Consumer):
-    delivery_type = _Exclusive
+    delivery_type = _OfATerm
 
     def __init__(
         self, nats: NATSTransport, stream: str, route: Route, deliver: Deliver, lease: Lease
@@ -55,23 +55,22 @@ class Term(Consumer):
         self.stream = stream
         # A frozen owner's pull must have run out by the time that another takes over.
         self.longest_pull = lease.seconds
-        self.begun = self._listening = self._finishing = self._lost = False
+        self.begun = self.blocked = self._listening = self._finishing = False
         self.over = asyncio.Event()
         self._lease = lease
         self._delivered = 0  # the consumer's sequence
         self._unbroken = self._new_came = False  # while it gathers
-        self._next: deque[StreamDelivery] = deque()  # not yet with the runtime
-        self._offered: StreamDelivery | None = None
-        self._started: set[str] = set()
-        self.blocked = False
-        self._standing, self._standing_since = (0, 0), now()
+        self._gathered: list[StreamDelivery] = []  # not yet with the runtime
+        self._answered = asyncio.Event()  # A pull has ended.
+        self._standing, self._standing_since = (0, 0), self._now()
 
-    async def run(self) -> None:
+    async def run(self, on_begun: Callable[[], None]) -> None:
         """Return once it is over, its handlers have ended, and the server has their acks."""
-        info = await self._api.consumer(self.stream, self._route)
+        info = await self._once_alone()
         if self.over.is_set():
             return
         self.config, self._ready = info["config"], True
+        self._max_deliver = self.config.get("max_deliver", 0)
         self.start()
         self._listening = True
         try:
@@ -80,14 +79,19 @@ class Term(Consumer):
             except StagewireError as error:
                 log.warning("%s cannot be taken over yet: %s", self._name, error)
                 self.end()
-            self.begun = not self.over.is_set()
-            self._next = deque(sorted(self._next, key=lambda delivery: delivery.seq))
+            self.begun, gathered, self._gathered = not self.over.is_set(), self._gathered, []
+            for delivery in sorted(gathered, key=lambda each: each.seq):
+                self.deliver(delivery)
+            on_begun()
             self._pull()
             await self.over.wait()
             await self.stop_taking()
-            await self._wind_up()
+            await self.emptied()
+            if self.begun:
+                with suppress(StagewireError):  # What it has not heard of, it brings again.
+                    await self._confirm()
         finally:
-            self.lose()
+            self.end()
             await self.close()
 
     async def finish(self) -> None:
@@ -104,42 +108,24 @@ class Term(Consumer):
             await super().stop_taking()
 
     def end(self) -> None:
+        """No more of its handlers start. Those that run are waited for, however long they take."""
         self.over.set()
+        self._answered.set()
         self._pulling = False
-        while self._next:
-            self._held.pop(self._next.pop().packet.sequence, None)
-        for delivery in self._held.values():
+        while self._gathered:
+            self._held.pop(self._gathered.pop().packet.sequence, None)
+        for delivery in list(self._held.values()):
             delivery.take_back()
 
-    def lose(self) -> None:
-        """End it, and let even a message that has had its turn start no further handler."""
-        self._lost = True
-        self.end()
-
-    def is_lost(self) -> bool:
-        if now() > self._lease.until and not self._lost:
-            self.lose()  # For good, or a later message of the key could pass this one.
-        return self._lost
-
-    def lets_start(self, delivery: StreamDelivery) -> bool:
-        if self.is_lost() or self.over.is_set():
-            delivery.taken_back = True
-            return False
-        self._started.add(delivery.packet.sequence)
-        return True
-
-    def settle(self, delivery: StreamDelivery, verdict: Verdict, delay: float) -> None:
-        if delivery is self._offered and verdict is Verdict.RETRY:
-            self._next.appendleft(delivery)  # The backlog is full, and none may overtake it.
-            return
-        self._started.discard(delivery.packet.sequence)
-        super().settle(delivery, verdict, delay)
-        if self._next and self._offered is None:
-            self._offer()
+    def goes_on(self) -> bool:
+        if self._now() > self._lease.until and not self.over.is_set():
+            self.end()  # For good, or a later message of the key could pass this one.
+        return not self.over.is_set()
 
     def set_aside(self, delivery: StreamDelivery) -> None:
-        self._started.discard(delivery.packet.sequence)
         super().set_aside(delivery)
+        if self.over.is_set():
+            delivery.take_back()
 
     def _answer(self, delivery: StreamDelivery, word: str) -> None:
         if not (self.over.is_set() and word.startswith("-NAK")):  # The next term asks for those.
@@ -147,7 +133,8 @@ class Term(Consumer):
 
     def _on_message(self, subject: str, reply: str, data: bytes, headers: dict[str, str]) -> None:
         if not reply.startswith("$JS.ACK."):
-            return self._on_status(reply, headers)
+            self._on_status(reply, headers)
+            return self._answered.set()
         fields = ack_fields(reply)
         expected, self._delivered = self._delivered + 1, int(fields[2])
         if self._delivered != expected:  # One was lost on its way, or went to another process.
@@ -156,22 +143,17 @@ class Term(Consumer):
                 self.end()
         if self.over.is_set():
             return None
-        if delivery := self._hold(plain_subject(subject), fields, reply, data, headers):
+        subject = plain_subject(subject) if self.route.options.partitions else subject
+        delivery = self._hold(subject, fields, reply, data, headers)
+        if delivery and self.begun:
+            self.deliver(delivery)
+        elif delivery:
             self._new_came = delivery.attempt == 1
-            self._next.append(delivery)
-        return self._offer()
-
-    def _offer(self) -> None:
-        while self.begun and self._next:
-            self._offered = offered = self._next.popleft()
-            self._deliver(offered)
-            self._offered = None
-            if self._next and self._next[0] is offered:
-                return
+            self._gathered.append(delivery)
+        return None if self.begun else self._answered.set()
 
     def _pull(self) -> None:
-        if self.begun and self._offered is None:
-            self._offer()
+        if self.begun:
             super()._pull()
 
     def _forget_pulls(self) -> None:
@@ -181,30 +163,42 @@ class Term(Consumer):
     def _look_for_excess(self) -> None:
         """No other worker could take it."""
 
+    def _give_back_what_waits(self) -> None:
+        """Nor this, until the term is over."""
+
     def _look(self) -> None:
         super()._look()
         self._look_for_a_block()
-        if self._finishing and not self._busy():
+        if self.over.is_set() or (self._finishing and not self._busy()):
             self.end()
 
     def _look_for_a_block(self) -> None:
         """One key's messages can fill the window, and other partitions hide that none ends here."""
         standing = self._delivered, len(self._held)
-        if standing != self._standing or self._asked or not self._started:
-            self._standing, self._standing_since = standing, now()
+        if standing != self._standing or self._asked or not self._busy():
+            self._standing, self._standing_since = standing, self._now()
         seconds = STALL_WAITS * self.ack_wait
-        was, self.blocked = self.blocked, now() - self._standing_since > seconds
+        was, self.blocked = self.blocked, self._now() - self._standing_since > seconds
         if self.blocked and not (was or self.stalled):
             text = "%s: a handler has not ended in %g s, and holds up its whole partition"
-            log.warning(text, self._route.options.durable, seconds)
+            log.warning(text, self.route.options.durable, seconds)
 
     def _busy(self) -> bool:
-        return bool(self._started) or len(self._held) > len(self._aside)
+        return len(self._held) > len(self._aside)
 
     def _still_for(self, now: float) -> float:
         if not self.begun:
             self._busy_since = now
         return super()._still_for(now)
+
+    async def _once_alone(self) -> dict[str, Any]:
+        """With no partitions, a host of format 2 or earlier pulls without a lease."""
+        while True:
+            info = await self._api.consumer(self.stream, self.route)
+            is_used = info.get("num_waiting") or info.get("push_bound")
+            if self.route.options.partitions or not is_used or self.over.is_set():
+                return info
+            await asyncio.sleep(_PROBE_EVERY)
 
     async def _gather(self, info: dict[str, Any]) -> None:
         """Get hold of every unacked message, since the server would bring new ones first."""
@@ -229,7 +223,7 @@ class Term(Consumer):
         last = info["delivered"]
         seqs = range(info["ack_floor"]["stream_seq"] + 1, last["stream_seq"] + 1)
         ends = seqs if len(seqs) <= 2 * _SWEEP else [*seqs[:_SWEEP], *seqs[-_SWEEP:]]
-        held = {delivery.seq for delivery in self._next}
+        held = {delivery.seq for delivery in self._gathered}
         before, after = f"PUB $JS.ACK.{self._name}.1.", f".{last['consumer_seq']}.0.0 4\r\n-NAK\r\n"
         if (client := self._nats.client) is not None:
             client.write(
@@ -243,7 +237,8 @@ class Term(Consumer):
             before, most = self._delivered, self._pull_bytes
             self._ask(min(max(missing, 0) + 1, _BATCH), wait=False)
             while self._asked and not self.over.is_set():
-                await asyncio.sleep(_POLL / 10)
+                self._answered.clear()
+                await self._answered.wait()
             if self._delivered == before and self._pull_bytes == most:
                 return
             missing -= self._delivered - before
@@ -251,12 +246,3 @@ class Term(Consumer):
     async def _confirm(self) -> None:
         """The server takes acks in order, so its answer to this one vouches for all before."""
         await self._nats.request(f"$JS.ACK.{self._name}.1.{_NO_SUCH}.1.0.0", b"+WPI", {})
-
-    async def _wind_up(self) -> None:
-        deadline = now() + STALL_WAITS * self.ack_wait
-        while self._busy() and not self.stalled and now() < deadline:
-            self.end()  # More may have come to wait for a turn.
-            await asyncio.sleep(_POLL)
-        if self.begun:
-            with suppress(StagewireError):  # What it has not heard of, it brings again.
-                await self._confirm()

@@ -1,21 +1,27 @@
-"""JetStream with partitions: a subject and a consumer for each, and a table of their owners."""
+"""Keyed routes: a consumer for each partition, and a table of their owners.
+
+A keyed route with no partitions is one partition, on its usual subject and consumer.
+"""
 
 import asyncio
 import re
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import msgspec
 from msgspec.structs import replace
 
 from stagewire.pipeline.errors import ConfigError
-from stagewire.pipeline.message import Packet, Route
+from stagewire.pipeline.message import Route
+from stagewire.runtime.support.logs import log
 from stagewire.runtime.transports.base import Deliver, Unsubscribe
 from stagewire.runtime.transports.nats.connection.transport import Denied, NATSTransport
 from stagewire.runtime.transports.nats.jetstream.api import JetStreamAPI
+from stagewire.runtime.transports.nats.jetstream.consumer import Consumer
 from stagewire.runtime.transports.nats.jetstream.requests import patiently
-from stagewire.runtime.transports.nats.jetstream.streams import covers
+from stagewire.runtime.transports.nats.jetstream.streams import Intake, covers
 from stagewire.runtime.transports.nats.jetstream.transport import JetStreamTransport
 from stagewire.runtime.transports.nats.kv.bucket import Bucket
 from stagewire.runtime.transports.nats.partitions.assignment import Share
@@ -30,11 +36,11 @@ _AT_ONCE = 16  # consumers that are made together
 
 
 class PartitionedStreams(JetStreamTransport):
-    """Routes with no partitions pass straight through."""
+    """Routes with no key pass straight through."""
 
     def __init__(self, nats: NATSTransport) -> None:
         super().__init__(nats)
-        self._shares: list[Share] = []
+        self._shares: list[tuple[str, Share]] = []  # with their routes' addresses
 
     async def expect(self, routes: Sequence[Route]) -> None:
         # Those with partitions make streams of their own, so their subjects do not count.
@@ -42,10 +48,10 @@ class PartitionedStreams(JetStreamTransport):
             [replace(r, address=PREFIX) if r.options.partitions else r for r in routes]
         )
 
-    async def answers_for(self, route: Route, packets: Sequence[Packet]) -> list[bool]:
-        if not route.options.partitions:
-            return await super().answers_for(route, packets)
-        return [bool(packet.sequence) for packet in packets]
+    async def caught_up(self, route: Route) -> None:
+        for address, share in list(self._shares):
+            if address == route.address:
+                await share.caught_up.wait()
 
     async def subscribe(self, route: Route, deliver: Deliver) -> Unsubscribe:
         if not route.options.partitions:
@@ -53,23 +59,39 @@ class PartitionedStreams(JetStreamTransport):
         share = await patiently(
             lambda: self._join(route, deliver), self._nats.settings.connect_timeout
         )
-        self._shares.append(share)
+        self._shares.append((route.address, share))
+        return share.stop_taking
+
+    async def _started(self, consumer: Consumer) -> Unsubscribe:
+        if not (route := consumer.route).options.ordered:
+            return await super()._started(consumer)
+        config = {"name": consumer.stream, "num_replicas": 1}
+        with suppress(Denied):
+            config = (await self._api(route).ask(f"STREAM.INFO.{consumer.stream}"))["config"]
+        own = partial(self._own, route, [route], config, consumer.ack_wait, consumer.deliver)
+        try:
+            share = await patiently(own, self._nats.settings.connect_timeout)
+        except ConfigError as error:
+            text = "%s: a key keeps its order only while one copy of the app runs, as %s"
+            log.warning(text, route.options.durable, error)
+            share = await own(alone=True)
+        self._shares.append((route.address, share))
         return share.stop_taking
 
     async def healthy(self) -> bool:
-        return await super().healthy() and all(share.healthy for share in self._shares)
+        return await super().healthy() and all(share.healthy for _, share in self._shares)
 
     async def close(self) -> None:
         shares, self._shares = self._shares, []
-        await asyncio.gather(*(share.close() for share in shares))
+        await asyncio.gather(*(share.close() for _, share in shares))
         await super().close()
 
-    async def _subjects_to_write(self, route: Route) -> list[str]:
+    async def _intake_of(self, route: Route) -> Intake:
         if not route.options.partitions:
-            return await super()._subjects_to_write(route)
+            return await super()._intake_of(route)
         with suppress(Denied):  # A login may only publish. With a wrong count, no stream answers.
-            await self._stream(route)
-        return [">"]
+            return Intake(max_size=(await self._stream(route)).get("max_msg_size", -1))
+        return Intake()
 
     async def _join(self, route: Route, deliver: Deliver) -> Share:
         options, count = route.options, route.options.partitions
@@ -90,20 +112,38 @@ class PartitionedStreams(JetStreamTransport):
             infos = await asyncio.gather(
                 *(api.consumer(stream, p) for p in parts[first:][:_AT_ONCE])
             )
-        bucket = await Bucket.open(
-            self._nats,
-            safe_name(f"stagewire-owners-{stream}"),
-            domain=options.domain,
-            num_replicas=config["num_replicas"],
+        return await self._own(route, parts, config, infos[0]["config"]["ack_wait"] / 1e9, deliver)
+
+    async def _own(
+        self,
+        route: Route,
+        parts: list[Route],
+        stream: dict[str, Any],
+        ack_wait: float,
+        deliver: Deliver,
+        *,
+        alone: bool = False,
+    ) -> Share:
+        """Join those who share the route's `parts`, or with `alone` take them all."""
+        nats, options, bucket = self._nats, route.options, None
+        if not alone:
+            name, replicas = safe_name(f"stagewire-owners-{stream['name']}"), stream["num_replicas"]
+            bucket = await Bucket.open(nats, name, domain=options.domain, num_replicas=replicas)
+        seconds = min(max(ack_wait, _SHORTEST_LEASE), _LONGEST_LEASE)
+        lease = Lease(
+            nats, bucket, f"{safe_name(options.durable)}.{len(parts)}", len(parts), seconds
         )
-        seconds = min(max(infos[0]["config"]["ack_wait"] / 1e9, _SHORTEST_LEASE), _LONGEST_LEASE)
-        lease = Lease(bucket, f"{safe_name(options.durable)}.{count}", count, seconds)
-        share = Share(
-            options.durable,
-            lease,
-            lambda at: Term(self._nats, stream, parts[at], deliver, lease),
-            lambda: self._stream(route),
-        )
+
+        async def find_stream() -> None:
+            if options.partitions:
+                await self._stream(route)
+            else:
+                stream["name"] = await self._api(route).stream(route.address, options)
+
+        def new_term(at: int) -> Term:
+            return Term(nats, stream["name"], parts[at], deliver, lease)
+
+        share = Share(options.durable, lease, new_term, find_stream, nats.settings.random)
         await share.start()
         return share
 

@@ -16,8 +16,11 @@ from stagewire.pipeline.results import Fail
 from stagewire.runtime.core.binding import Binding
 from stagewire.runtime.core.failures import emitted_by
 from stagewire.runtime.core.records import Work
+from stagewire.runtime.delivery.job import Progress
 
 log = logging.getLogger("stagewire")
+
+_FROM_THE_LETTER = ("kind", "id", "direction", "stage", "reason", "error", "attempts", "at_ns")
 
 
 class Notice(msgspec.Struct, omit_defaults=True):
@@ -44,20 +47,23 @@ def notice_behavior(behavior: Behavior[Any]) -> Behavior[Notice] | None:
     return Behavior(kind, Notice, wire=Plain(), emit=[queue.transport], on_error=ErrorRetry())
 
 
-class DeadLetters:
+class Notices:
     def __init__(self, message_size: int) -> None:
         self.publishers: dict[str, Callable[[Notice], Awaitable[object]]] = {}  # by kind
         self._message_size = message_size
 
     def letter(self, binding: Binding, work: Work) -> Work:
-        """The work as a dead letter, which has left its line and holds no credentials."""
+        """The work as a dead letter, which has left the outbox and holds no credentials."""
         try:
             packet = binding.behavior.wire.redact(work.packet)
         except BaseException as error:
             log.error("%s: its wire format cannot redact", work.kind, exc_info=contained(error))
             packet = Packet(work.packet.data, work.packet.address)
-        number = 0 if work.line else work.number
-        return msgspec.structs.replace(work, dead=True, packet=packet, number=number, line="")
+        queue = last_resort(binding.behavior.strategy(emitting=work.direction == "emit"))
+        key = work.key if getattr(queue, "holds_key", True) else ""
+        letter = msgspec.structs.replace(work, dead=True, packet=packet, line="", key=key or "")
+        Progress.of(work).replace(other_tries=0).write_to(letter)
+        return letter
 
     async def announce(self, binding: Binding, work: Work, fail: Fail) -> None:
         log.warning(
@@ -69,9 +75,10 @@ class DeadLetters:
             packet = work.packet
             fits = len(packet.data) * 3 // 2 < self._message_size
             notice = Notice(
-                *(work.kind, work.id, work.direction, work.stage, work.reason, work.error),
-                *(work.attempts, work.at_ns, packet.address, packet.headers),
-                packet.data if fits else None,
+                **{name: getattr(work, name) for name in _FROM_THE_LETTER},
+                address=packet.address,
+                headers=packet.headers,
+                data=packet.data if fits else None,
             )
             await publish(notice)
         for hook in binding.dead_letter_hooks:
