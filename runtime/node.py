@@ -112,7 +112,7 @@ class Node:
         self._places = Places()
         self._fibers = Fibers(clock, status.changed)
         self.sending = FiberGroup(self._fibers)  # emits that no caller's task runs
-        self._batching = FiberGroup(self._fibers)
+        self._helping = FiberGroup(self._fibers)  # batches, and the putting back of messages
 
         self.subscriptions = Subscriptions(
             receivers, transports, settings, crew.name, outcomes, status
@@ -270,6 +270,7 @@ class Node:
             outcomes=self.outcomes,
             status=self.status,
             tasks=self.tasks,
+            fibers=self._helping,
             asker=self.replies,
             on_parked=self._unparking.parked,
         )
@@ -351,7 +352,7 @@ class Node:
 
     def _receive_pipeline(self, binding: Binding) -> Pipeline:
         last: list[Any] = [
-            HandlerStage(binding, name, self._threads, self._batching, self._memories)
+            HandlerStage(binding, name, self._threads, self._helping, self._memories)
             for name in binding.all_handlers()
         ]
         if binding.answers_calls:
@@ -496,7 +497,7 @@ class Node:
 
         def running() -> list[Fiber]:
             tries = [fiber for receiver in receivers for fiber in receiver.fibers()]
-            return [*tries, *self._batching.running(), *self.sending.running()]
+            return [*tries, *self._helping.running(), *self.sending.running()]
 
         gossip = self.gossip.tasks if self.gossip else []
         for fiber in running():

@@ -173,7 +173,7 @@ class Receiver:
             job.is_taken_back = True
             self.lane.lines.leave(job)
             if job.fiber is None:
-                self.settling.tasks.spawn(self.settling.interrupt(job, End.TAKEN_BACK))
+                self.settling.interrupt(job, End.TAKEN_BACK)
             elif job.call is not None:
                 job.call.resolve(HeldBack(by_key=False))
             else:
@@ -188,7 +188,8 @@ class Receiver:
         left = sorted(self.settling.in_hand.values(), key=lambda job: job.place)
         self.lane.queue.clear()
         self.lane.earlier.clear()
-        await asyncio.gather(*(self.settling.interrupt(job, End.STOPPED) for job in left))
+        for putting_back in [self.settling.interrupt(job, End.STOPPED) for job in left]:
+            await putting_back
 
     def _job(self, delivery: Delivery, origin: Origin, place: int) -> Received:
         packet, kind, lines = delivery.packet, self.behavior.kind, self.lane.lines

@@ -1,5 +1,6 @@
 """The end of a try: carrying out what `decide` says, counting it, and telling the source."""
 
+from stagewire.runtime.support.fibers import FiberGroup
 import logging
 from collections.abc import Awaitable, Callable
 from copy import copy
@@ -95,6 +96,7 @@ class Settling:
     outcomes: Outcomes
     status: Status
     tasks: Tasks
+    fibers: FiberGroup
     asker: Asker
     on_parked: Callable[[Work], None]
     in_hand: dict[int, Received] = field(default_factory=dict)  # by the `id` of the delivery
@@ -133,12 +135,15 @@ class Settling:
         for shared in end_claims(run, result, self.tasks):
             await shared
         if job.is_taken_back:
-            return await self.interrupt(job, End.TAKEN_BACK)
+            return await self._interrupted(job, End.TAKEN_BACK)
         await self._stopped(job, result, context)
         return let_go_of(result) if isinstance(result, Fail) else None
 
-    async def interrupt(self, job: Received, end: End) -> None:
+    def interrupt(self, job: Received, end: End) -> Awaitable[None]:
         """Give up a message that is unfinished, through no fault of its own."""
+        return self.fibers.run(self._interrupted(job, end))
+
+    async def _interrupted(self, job: Received, end: End) -> None:
         if job.timer is not None:
             job.timer.cancel()
         self._note_progress(job, job.stage, end)
@@ -156,7 +161,7 @@ class Settling:
         abandon(run, self.tasks)
         if not self.status.cancelling:
             self.lane.lines.leave(job)
-            self.tasks.spawn(self.interrupt(job, End.TAKEN_BACK))
+            self.interrupt(job, End.TAKEN_BACK)
 
     async def _succeeded(self, job: Received, result: Continue, run: Run) -> None:
         if not job.work:  # Else the next of its key must not see its row.
