@@ -19,8 +19,8 @@ from stagewire.pipeline.context import Context
 from stagewire.pipeline.errors import ConfigError
 from stagewire.pipeline.message import Message
 from stagewire.pipeline.results import Continue
+from stagewire.testing.network.stand_ins import check_stand_ins
 from stagewire.testing.payloads import Payloads
-from stagewire.testing.stand_ins import check_stand_ins
 from stagewire.testing.subject import SIDES, Subject
 
 _LEAST_EXAMPLES = 24

@@ -2,8 +2,8 @@
 
 from stagewire.testing import laws
 from stagewire.testing.checking import LawBroken, check
-from stagewire.testing.faults import Faults
-from stagewire.testing.network import Network
+from stagewire.testing.network.faults import Faults
+from stagewire.testing.network.network import Network
 from stagewire.testing.swaps import commute, orders
 from stagewire.testing.traffic import Send, Traffic
 from stagewire.testing.trial import Trial

@@ -21,9 +21,9 @@ from stagewire.testing.laws import (
     own,
 )
 from stagewire.testing.mending import Mend, mend
+from stagewire.testing.network.stand_ins import StandIns, check_stand_ins
 from stagewire.testing.payloads import Payloads
 from stagewire.testing.search import shrunk, trials
-from stagewire.testing.stand_ins import StandIns, check_stand_ins
 from stagewire.testing.subject import SIDES, Subject, waivers
 from stagewire.testing.target import Target
 from stagewire.testing.traffic import Traffic

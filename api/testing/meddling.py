@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Callable, Generator
 from typing import Any, TypeVar
 
 from stagewire.pipeline.clock import Clock
-from stagewire.testing.clock import EPOCH_NS
+from stagewire.testing.network.clock import EPOCH_NS
 
 T = TypeVar("T")
 

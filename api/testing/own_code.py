@@ -19,7 +19,10 @@ from typing import Any, get_args
 _MOST_OBJECTS = 3000
 _MOST_ITEMS = 50  # of one container
 _BESIDE = 4  # instructions between a field and a constant in one comparison
-_HOLDERS = ("stagewire.stages.", "stagewire.testing.stand_ins")  # They may hold the user's code.
+_HOLDERS = (
+    "stagewire.stages.",
+    "stagewire.testing.network.stand_ins",
+)  # They may hold the user's code.
 _LIBRARIES = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
 
 

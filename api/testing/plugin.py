@@ -5,7 +5,7 @@ from typing import Any
 
 import pytest
 
-from stagewire.testing.network import Network
+from stagewire.testing.network.network import Network
 
 _async_fixture: Any
 try:

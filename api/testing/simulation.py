@@ -19,8 +19,8 @@ from stagewire.pipeline.message import Message
 from stagewire.pipeline.results import Drop, Fail
 from stagewire.runtime.app import Runtime
 from stagewire.runtime.settings import Direction
-from stagewire.testing.hosted_app import handler_of, receive_packet
-from stagewire.testing.network import Network
+from stagewire.testing.network.hosted_app import handler_of, receive_packet
+from stagewire.testing.network.network import Network
 from stagewire.testing.recorder import ARRIVAL_HEADER, Recorder
 from stagewire.testing.subject import PlannedFailure, Subject
 from stagewire.testing.traffic import Arrival, Traffic

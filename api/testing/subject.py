@@ -11,9 +11,9 @@ from stagewire.pipeline.engine import Pipeline, Step
 from stagewire.pipeline.stage import StageLike, is_noop, name_of
 from stagewire.runtime.app import Runtime
 from stagewire.runtime.settings import Direction
+from stagewire.testing.network.stand_ins import StandIns, standing_in
 from stagewire.testing.own_code import Constants, OwnCode, is_built_in, module_of
 from stagewire.testing.own_state import OwnState
-from stagewire.testing.stand_ins import StandIns, standing_in
 from stagewire.testing.target import Target
 from stagewire.testing.targets import target_of
 

@@ -15,10 +15,10 @@ from stagewire.runtime.settings import Direction
 from stagewire.testing import story
 from stagewire.testing.checking import prepared
 from stagewire.testing.coverage import Coverage
+from stagewire.testing.network.stand_ins import StandIns
 from stagewire.testing.payloads import Payloads
 from stagewire.testing.search import shrunk, trials
 from stagewire.testing.sights import first_difference
-from stagewire.testing.stand_ins import StandIns
 from stagewire.testing.subject import SIDES, Subject
 from stagewire.testing.traffic import Send, Traffic
 from stagewire.testing.trial import Trial

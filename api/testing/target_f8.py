@@ -9,7 +9,7 @@ from stagewire.protocols.f8 import Contract, Daemon, Envelope, Server, ServiceHo
 from stagewire.protocols.f8.contract import Operation
 from stagewire.runtime.app import Runtime
 from stagewire.testing.addressing import Outgoing
-from stagewire.testing.clock import EPOCH_NS
+from stagewire.testing.network.clock import EPOCH_NS
 from stagewire.testing.shapes import Shape, resolved
 from stagewire.testing.target import Target
 

@@ -9,7 +9,7 @@ from importlib import import_module
 from random import Random
 from typing import Any
 
-from stagewire.testing.clock import EPOCH_NS
+from stagewire.testing.network.clock import EPOCH_NS
 
 WORDS = ("a", "b", "ada", "oslo", "Maria", "north", "blue", "kiwi", "Lima", "zulu", "tea", "Rex")
 AWKWARD = (

@@ -11,7 +11,7 @@ from stagewire.pipeline.errors import InvalidMessage
 from stagewire.pipeline.message import Message, Packet
 from stagewire.pipeline.schema import Schema
 from stagewire.runtime.keys.identity import Identity
-from stagewire.testing.clock import EPOCH_NS
+from stagewire.testing.network.clock import EPOCH_NS
 from stagewire.testing.traffic import Arrival, Key, Send, Traffic
 
 IDENTITIES = {

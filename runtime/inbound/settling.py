@@ -1,6 +1,5 @@
 """The end of a try: carrying out what `decide` says, counting it, and telling the source."""
 
-from stagewire.runtime.support.fibers import FiberGroup
 import logging
 from collections.abc import Awaitable, Callable
 from copy import copy
@@ -40,6 +39,7 @@ from stagewire.runtime.inbound.redeliveries import Redeliveries
 from stagewire.runtime.ledger.messages import Messages
 from stagewire.runtime.outbound.group_records import GroupRecords
 from stagewire.runtime.outbound.notices import Notices
+from stagewire.runtime.support.fibers import FiberGroup
 from stagewire.runtime.support.tasks import Tasks
 
 log = logging.getLogger("stagewire")

@@ -15,9 +15,9 @@ from stagewire.runtime.transports.nats.connection.transport import NATSTransport
 from stagewire.runtime.transports.nats.jetstream.transport import JetStreamTransport
 from stagewire.stages.jetstream import StreamOptions
 from stagewire.testing.conformance import Feature, Rig, scenarios
-from stagewire.testing.faults import Courier, Faults
-from stagewire.testing.links import Cable, Link
-from stagewire.testing.streams import StreamLink, Streams
+from stagewire.testing.network.faults import Courier, Faults
+from stagewire.testing.network.links import Cable, Link
+from stagewire.testing.network.streams import StreamLink, Streams
 from support import free_port
 from support.servers import MOSQUITTO, NatsServer, mqtt_broker
 

@@ -13,7 +13,7 @@ from stagewire.runtime.transports.mesh.base import Answer
 from stagewire.runtime.transports.registry import BUILT_IN_ABILITIES
 from stagewire.stages.addresses import TOPIC
 from stagewire.stages.mqtt import TopicOptions
-from stagewire.testing.faults import Courier
+from stagewire.testing.network.faults import Courier
 
 
 class Cable:

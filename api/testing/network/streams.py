@@ -14,8 +14,8 @@ from stagewire.runtime.transports.base import Deliver, Delivery, Transport, Unsu
 from stagewire.stages.addresses import SUBJECT
 from stagewire.stages.jetstream import JetStreamStage
 from stagewire.stages.partitions import unpartitioned
-from stagewire.testing.faults import Courier
-from stagewire.testing.links import Cable
+from stagewire.testing.network.faults import Courier
+from stagewire.testing.network.links import Cable
 
 _DUPLICATE_WINDOW = 120.0
 _ACK_WAIT = 1.0  # short, so that settling need not wait long for what was lost

@@ -21,12 +21,12 @@ from stagewire.pipeline.stage import StageLike
 from stagewire.runtime.app import Runtime
 from stagewire.runtime.core.outcomes import Outcome
 from stagewire.runtime.transports.base import Transport
-from stagewire.testing.clock import VirtualClock
-from stagewire.testing.faults import Courier, Faults
-from stagewire.testing.hosted_app import HostedApp
-from stagewire.testing.links import Broker, Cable, FaultyMesh, Link, built_in_abilities
-from stagewire.testing.stand_ins import check_stand_ins, replaced
-from stagewire.testing.streams import StreamLink, Streams
+from stagewire.testing.network.clock import VirtualClock
+from stagewire.testing.network.faults import Courier, Faults
+from stagewire.testing.network.hosted_app import HostedApp
+from stagewire.testing.network.links import Broker, Cable, FaultyMesh, Link, built_in_abilities
+from stagewire.testing.network.stand_ins import check_stand_ins, replaced
+from stagewire.testing.network.streams import StreamLink, Streams
 
 T = TypeVar("T")
 

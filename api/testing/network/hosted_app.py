@@ -13,7 +13,7 @@ from stagewire.runtime.core.outcomes import Outcome
 from stagewire.runtime.keys.identity import Identity
 from stagewire.runtime.keys.peers import Peers
 from stagewire.runtime.transports.base import Transport
-from stagewire.testing.links import Cable
+from stagewire.testing.network.links import Cable
 
 _BORROWED = ("settings", "identity", "_peers")
 
