@@ -33,7 +33,8 @@ class TimeoutStage:
         def limited(message: Message[Any], context: Context) -> Answer:
             answer = process(message, context)
             # A bare `Later` is the runtime's own wait, such as for a commit or for a batch.
-            waits = isawaitable(answer) and answer.__class__ is not Later
+            sort: type = type(answer)
+            waits = sort is not Later and isawaitable(answer)
             return self._wait(answer, context) if waits else answer  # type: ignore[arg-type]
 
         return limited

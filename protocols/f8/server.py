@@ -152,13 +152,9 @@ class Server(Service):
     async def _from_http(self, operation: Operation, subject: str, request: Envelope) -> bytes:
         if (owner := self._owner(subject)) is None:
             raise F8Error("not-found", f"{subject} is not served here")
-        adapter = f8.current_adapter.set("http")
-        try:
-            result = await self.app.receive(
-                encode(request), self._served[owner][0], subject=subject
-            )
-        finally:
-            f8.current_adapter.reset(adapter)
+        result = await self.app.receive(
+            encode(request), self._served[owner][0], subject=subject, headers=f8.OVER_HTTP
+        )
         return f8.reply_to(request, result)
 
 

@@ -7,8 +7,8 @@ reply, a repeated one included, is an `Answered` drop.
 """
 
 import logging
+import secrets
 from collections.abc import Awaitable, Callable, Mapping
-from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import partial
 from hashlib import blake2b
@@ -48,7 +48,8 @@ _new_claims = partial(Claims, "f8", _REPLIES_KEPT)
 _sorted_json = msgspec.json.Encoder(order="sorted").encode
 
 Adapter: TypeAlias = Literal["nats", "http"]
-current_adapter: ContextVar[Adapter] = ContextVar("current_adapter", default="nats")
+# The headers of a request that came by HTTP. No sender on NATS can know them.
+OVER_HTTP = {"Stagewire-Adapter": secrets.token_hex(16)}
 
 
 class Context(msgspec.Struct, frozen=True):
@@ -172,7 +173,7 @@ class CheckEnvelopeStage:
         for name, at in self._places:
             params[name] = tokens[at]
         context = Context(
-            current_adapter.get(),
+            "http" if OVER_HTTP.items() <= run.packet(message).headers.items() else "nats",
             self._operation,
             message.subject,
             params,

@@ -159,14 +159,20 @@ def decide(
     wait: float = 0,
     *,
     keyed: bool = False,
+    counted: bool = False,
     stored: bool = True,
     lasting: bool = True,
 ) -> Decision:
-    """For a received message. `lasting` says that what we keep of it outlasts this process."""
+    """For a received message.
+
+    counted   its route has a `max_deliver`, so each try is to be a delivery
+    lasting   what we keep of it outlasts this process
+    """
     decision = _ON_RECEIVE[end][RECEIVERS.index(keeper)]
     if end is End.CURABLE and keeper in (Origin.SENDER, Origin.NOBODY) and not stored:
         decision = _DROP
-    if decision is _NAK and keeper is Origin.STREAM and (keyed or wait <= SHORT_WAIT):
+    is_short = wait <= SHORT_WAIT and not counted
+    if decision is _NAK and keeper is Origin.STREAM and (keyed or is_short):
         decision = _REST
     if not lasting and decision.keep in _IN_A_STORE:
         return _with_only_memory(decision, end, keeper, wait)

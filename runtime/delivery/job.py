@@ -105,10 +105,10 @@ class Job(msgspec.Struct, eq=False):
         """A stream's own order holds across restarts, where the order of arrival does not."""
         ours, theirs = self.sequence.split(":"), other.sequence.split(":")
         if len(ours) == len(theirs) == 3 and ours[0] == theirs[0]:
-            return (ours[2].zfill(20), ours[1].zfill(20)) < (
-                theirs[2].zfill(20),
-                theirs[1].zfill(20),
-            )
+            # Where the two disagree, the stream was made anew or its server's clock was set back.
+            by_number = ours[1].zfill(20) < theirs[1].zfill(20)
+            if ours[2] == theirs[2] or by_number == (ours[2].zfill(20) < theirs[2].zfill(20)):
+                return by_number
         return self.place < other.place
 
 

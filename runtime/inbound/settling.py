@@ -106,6 +106,8 @@ class Settling:
 
     def __post_init__(self) -> None:
         self.ok = Tally(self.binding.behavior.kind, "receive", "ok")
+        via, self._stores = self.binding.behavior.transport, self.template._run.stores
+        self._counted = bool(via and getattr(via.route.options, "max_deliver", None))
         self._remembers = self.ok.kind in self.messages.ids.remembered_kinds
 
     def ends_at_once(self, job: Received, result: Continue, run: Run) -> bool:
@@ -277,7 +279,7 @@ class Settling:
         keeper = (
             Origin.CALLER if end is End.PANIC and isinstance(job.delivery, HandedIn) else job.keeper
         )
-        facts = {"keyed": bool(job.key), "stored": self.template._run.stores}
+        facts = {"keyed": bool(job.key), "counted": self._counted, "stored": self._stores}
         decision = decide(end, keeper, wait, **facts)
         if not self.store.lasts(job, decision.keep):
             decision = decide(end, keeper, wait, **facts, lasting=False)

@@ -19,7 +19,7 @@ from paho.mqtt import publish
 
 from stagewire import Behavior, CallError, ConfigError, Continue, MemoryTransport, Runtime
 from stagewire.behaviors import MQTT, NATS, DefaultStore, ErrorQueue, ErrorRetry, JetStream, Plain
-from support import count, inbox, until
+from support import count, inbox, letters, until
 
 STORE = [DefaultStore()]
 
@@ -99,7 +99,7 @@ async def test_a_bare_client_sends_hears_and_calls(case, nats_server, tmp_path):
         await client.jetstream().publish("jobs", case.bad)
         await client.jetstream().publish("jobs", case.data)
         assert (await until(lambda: got))[0].payload == case.payload
-        [parked] = app.ledger.work.dead_letters()
+        [parked] = await letters(app)
         assert parked.parked and parked.packet.data == case.bad
         assert parked.reason in ("malformed", "invalid_payload")
         heard = await client.subscribe("jobs")
@@ -137,7 +137,7 @@ async def test_the_outbox_and_delays_last_through_a_restart(case, network, tmp_p
     assert [message.payload for message in got] == [case.payload, case.other]
 
 
-async def test_a_retry_resumes_with_the_changed_payload_and_ends_as_a_dead_letter(case, network):
+async def test_a_retry_changes_the_payload_anew_and_ends_as_a_dead_letter(case, network):
     changed, seen = [], []
 
     def change(message, context):
@@ -153,7 +153,7 @@ async def test_a_retry_resumes_with_the_changed_payload_and_ends_as_a_dead_lette
     await network.start(app)
     await app.emit(job, case.payload)
     await network.advance(10)
-    assert (changed, seen) == ([case.payload], [case.other] * 3)
+    assert (changed, seen) == ([case.payload] * 3, [case.other] * 3)
     assert msgspec.convert(notices[0].payload["data"], bytes) == case.data
     assert app.ledger.work.dead_letters()[0].packet.data == case.data
 

@@ -8,7 +8,7 @@ import pytest
 
 from stagewire import Behavior, Limits, Runtime
 from stagewire.behaviors import ErrorQueue, JetStream, Plain
-from support import count, inbox, until
+from support import count, inbox, letters, until
 from support.command import running, stagewire
 from support.servers import NatsServer
 
@@ -55,9 +55,9 @@ async def test_a_replay_that_fails_again_is_one_dead_letter(nats_server):
         await app.emit(JOB, "a")
         for deaths in (1, 2):
             await until(lambda n=deaths: count(app, "dead_lettered") == n)
-            assert (len(app.ledger.work.dead_letters()), await app.replay()) == (1, 1)
+            assert (len(await letters(app)), await app.replay()) == (1, 1)
         await until(lambda: count(app, "ok", direction="receive"))
-        assert (app.ledger.work.dead_letters(), await app.replay()) == ([], 0)
+        assert (await letters(app), await app.replay()) == ([], 0)
 
 
 @pytest.mark.parametrize("restart", [False, True])
@@ -86,7 +86,7 @@ async def test_a_host_with_a_disk_tells_of_what_is_left_in_the_stream(
     (app := Runtime("svc", [JOB], nats=nats_server.url)).on(JOB)(lambda message: 1 / 0)
     async with app:
         await app.emit(JOB, "fails")
-        await until(lambda: app.ledger.totals().dead_letters)
+        await until(lambda: letters(app))
     async with app.configure(data_dir=tmp_path):
         await until(lambda: "stagewire-dead-svc holds dead letters" in caplog.text)
 

@@ -29,7 +29,7 @@ def never(message, context):
 
 
 class KnownLedger:
-    def has_id(self, kind, message_id):
+    def has_id(self, kind, message_id, other_id):
         return message_id == "m"
 
     def has_content_key(self, kind, content_key):

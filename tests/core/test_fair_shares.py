@@ -38,12 +38,13 @@ async def test_a_hung_worker_lets_go_and_is_not_ready(nats_server, partitions):
         await until(lambda: stuck)
         assert await ready(hung)
         async with healthy:
-            await until(lambda: len({message.payload for message in handled}) == 20)
+            await until(lambda: len(handled) >= (5 if partitions else 19))
             await until(not_ready)
             assert await ready(healthy)
             released.set()
             await until(lambda: ready(hung))
-    assert len(stuck) == 1 or not partitions
+            await until(lambda: len(stuck) + len(handled) >= 20)
+    assert sorted(stuck + [message.payload for message in handled]) == list(range(20))
 
 
 async def test_what_a_burst_left_with_one_worker_is_shared_and_handled_once(nats_server, tmp_path):

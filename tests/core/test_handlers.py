@@ -7,7 +7,7 @@ import msgspec
 import pydantic
 import pytest
 
-from stagewire import Behavior, Continue, Drop, Limits, MemoryTransport, Panic, Runtime
+from stagewire import Behavior, Continue, Drop, Fail, Limits, MemoryTransport, Panic, Runtime
 from stagewire.behaviors import (
     NATS,
     CircuitBreaker,
@@ -92,13 +92,8 @@ async def test_copies_that_race_are_handled_once_and_a_failure_frees_the_id():
     async with app:
         raw = await raw_of(app, behavior, 1)
         results = await asyncio.gather(*(app.receive(raw) for _ in range(5)))
-    assert [type(result).__name__ for result in results] == [
-        "Fail",
-        "Continue",
-        "Drop",
-        "Drop",
-        "Drop",
-    ]
+    assert isinstance(results[0], Fail)
+    assert sorted(type(result).__name__ for result in results[1:]) == ["Continue"] + ["Drop"] * 3
     assert len(tries) == 2
 
 

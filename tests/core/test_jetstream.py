@@ -5,7 +5,7 @@ import pytest
 
 from stagewire import Behavior, ConfigError, Continue, Drop, Runtime
 from stagewire.behaviors import ErrorLog, ErrorRetry, JetStream, Plain
-from support import count, inbox, until
+from support import count, inbox, letters, until
 
 
 @pytest.fixture
@@ -89,7 +89,7 @@ async def test_attempts_beyond_max_deliver_are_made_here(nats_server):
     async with app:
         await app.emit(behavior, 1)
         await until(lambda: count(app, "dead_lettered"))
-        assert [letter.attempts for letter in app.ledger.work.dead_letters()] == [4]
+        assert [letter.attempts for letter in await letters(app)] == [4]
 
 
 async def test_a_death_on_the_last_delivery_ends_in_a_dead_letter(nats_server, tmp_path):

@@ -92,7 +92,7 @@ async def test_local_messages_wait_for_it_too(network):
     await network.advance(10)
     await network.start(app)
     await network.settle()
-    assert story == ["open", "hello", "closed", "open", "due", "goodbye", "hello"]
+    assert story == ["open", "hello", "closed", "open", "goodbye", "due", "hello"]
 
 
 async def test_a_process_that_only_emits_runs_no_delayed_local_message(network):

@@ -10,6 +10,7 @@ from stagewire.behaviors import (
     MQTT,
     NATS,
     DefaultStore,
+    ErrorQueue,
     ErrorRetry,
     JetStream,
     RateLimit,
@@ -78,15 +79,24 @@ async def test_a_stream_keeps_the_order_through_a_restart(crash, receive, nats_s
     assert [name for name in got if name[0] == "a"] == ["a1", "a2", "a3", "a4"]
 
 
-async def test_a_message_that_is_given_up_frees_its_key(network):
-    step = keyed(JetStream("steps"), on_error=ErrorRetry(attempts=1))
-    app = Runtime("app", [step])
+@pytest.mark.parametrize("data_dir", [None, "var"])
+@pytest.mark.parametrize("via", [JetStream("steps"), NATS("steps"), MQTT("steps")])
+@pytest.mark.parametrize("then", ["replay", "purge", "holds nothing"])
+async def test_a_dead_letter_holds_its_key(network, via, data_dir, then):
+    step = keyed(via, on_error=ErrorQueue(holds_key=then != "holds nothing"))
+    app = Runtime("app", [step], data_dir=data_dir)
     got = failing_once(app, step)
     await network.start(app)
     for name in STEPS:
         await app.emit(step, name)
-    await network.advance(1)
-    assert (sorted(got), count(app, "dead_lettered")) == (["a2", "a3", "b1"], 1)
+    await network.advance(100)
+    if then != "holds nothing":
+        assert got == ["b1"]
+        for shelf in app._running.letters.shelves:
+            await getattr(shelf, then)()
+        await network.advance(5)
+    assert [name for name in got if name != "b1"] == ["a1"] * (then == "replay") + ["a2", "a3"]
+    assert count(app, "dead_lettered") == 1
 
 
 async def test_an_emit_that_is_retried_holds_back_its_key(network):

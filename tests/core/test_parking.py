@@ -8,7 +8,7 @@ import pytest
 
 from stagewire import Behavior, Limits, Runtime
 from stagewire.behaviors import MQTT, NATS, DefaultStore, JetStream, Plain
-from support import count, inbox, until
+from support import count, inbox, letters, until
 from support.command import stagewire
 
 STORE = [DefaultStore()]
@@ -79,10 +79,10 @@ async def test_a_parked_forgery_shadows_nothing_and_a_proven_one_is_not_kept(net
     await network.start(office)
     await office.receive(raw.replace(b'"payload":1', b'"payload":2'))
     await office.receive(raw)
-    assert len(office.ledger.work.dead_letters()) == 2
+    assert len(await letters(office)) == 2
     office.trust(shop.id, shop.public_key)
     await network.advance(1)
-    assert (payloads(got), office.ledger.work.dead_letters()) == ([1], [])
+    assert (payloads(got), (await letters(office))) == ([1], [])
     assert count(office, "dropped", reason="invalid_signature") == 1
 
 
@@ -97,8 +97,8 @@ async def test_strangers_are_pushed_out_first(network, limits, caplog):
     kept = (await friend.emit(sent, "the oldest")).message
     for n in range(30):
         await stranger.emit(sent, str(n))
-    await network.settle()
-    parked = [work.id for work in office.ledger.work.dead_letters()]
+    await network.advance(1)
+    parked = [work.id for work in (await letters(office))]
     assert kept.id in parked and 1 < len(parked) < 10
     assert count(office, "dropped", reason="pushed_out") == 31 - len(parked)
     assert "pushed_out" in caplog.text
@@ -111,7 +111,7 @@ async def test_what_need_not_last_is_only_dropped(network, caplog):
     await network.start(shop, office, trusted=False)
     await shop.emit(job, 1)
     await network.settle()
-    assert office.ledger.work.dead_letters() == []
+    assert (await letters(office)) == []
     assert "dropped a message as unknown_sender" in caplog.text
 
 

@@ -186,7 +186,7 @@ async def test_an_owner_with_no_claim_starts_no_handler(nats_server, next_up):
     assert by_key((n % 2, n) for n in dict.fromkeys(started)) == by_key(
         (n % 2, n) for n in range(5)
     )
-    assert len(started) == 5 + bool(ended) and not count(app, "dropped")
+    assert len(started) == 5 and not count(app, "dropped")
 
 
 @pytest.mark.parametrize("partitions", [0, 2])
@@ -241,7 +241,7 @@ async def test_the_documented_rights_are_enough_and_a_missing_one_is_named(tmp_p
 
 
 async def test_a_retry_holds_back_its_own_key_and_moves_with_its_partition(nats_server):
-    step, failed = steps(1, on_error=ErrorRetry(5, [3600])), []
+    step, failed = steps(1, on_error=ErrorRetry(5, [3])), []
     first, second = (Runtime("svc", [step], nats=nats_server.url) for _ in "ab")
     handled = inbox(second, step)
 

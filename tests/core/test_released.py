@@ -126,7 +126,7 @@ async def test_retries_and_work_in_hand_finish(depot):
     async with site.app:
         await until(lambda: len(site.handled) >= 10)
     assert sorted(site.got("job")) == sorted(site.got("gated")) == ["retried", "stuck"]
-    assert site.got("marked") == ["retried, marked before"]
+    assert site.got("marked") == ["retried, marked after"]
     by_key = sorted(site.got("step"), key=lambda text: text[0])
     assert [text[:2] for text in by_key] == ["a1", "a2", "a3", "b1", "b2"]
 
@@ -161,7 +161,7 @@ async def test_a_redelivery_resumes_at_its_mark(depot, sent):
         again = Redelivery(Packet(sent["queued"].encode(), "queued", {}, "", sequence))
         again.attempt = 2
         stream.deliver(again)
-        assert await until(lambda: site.got("queued")) == ["retried, marked before"]
+        assert await until(lambda: site.got("queued")) == ["retried, marked after"]
 
 
 class Redelivery(Delivery):

@@ -43,28 +43,33 @@ def node(behaviors, **options):
     return app
 
 
-async def test_a_retry_redoes_only_what_failed(route):
+async def test_a_retry_skips_the_stages_that_left_no_trace(route):
     via, options = route
     ran = []
+
+    def look(message, context):
+        ran.append("look")
+        return Continue(message)
 
     def double(message, context):
         ran.append("double")
         return Continue(message.replace(payload=message.payload * 2))
 
-    behavior = Behavior("n", int, emit=[via], receive=[double, DefaultStore()], on_error=QUICKLY)
+    stages = [look, double, DefaultStore()]
+    behavior = Behavior("n", int, emit=[via], receive=stages, on_error=QUICKLY)
     app = node([behavior], **options)
 
     @app.on(behavior)
     async def flaky(message):
         ran.append(message.payload)
-        if len(ran) < 4:
+        if ran.count(42) < 3:
             raise ValueError
 
     async with app:
         await app.emit(behavior, 21, app.id)
         await until(lambda: count(app, "ok", direction="receive"))
         await until(lambda: app.ledger.totals().waiting == 0)
-    assert ran == ["double", 42, 42, 42]
+    assert ran == ["look", *["double", 42] * 3]
 
 
 async def test_a_message_that_always_fails_is_one_dead_letter_and_can_be_replayed(route):

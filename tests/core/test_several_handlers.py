@@ -24,7 +24,7 @@ from stagewire.behaviors import (
     JetStream,
     Timeout,
 )
-from support import count, inbox, until
+from support import count, inbox, letters, until
 
 
 def noting(message, context):
@@ -47,7 +47,7 @@ async def test_a_retry_and_a_replay_skip_the_handlers_that_succeeded(network, vi
     await network.start(app)
     await app.emit(order, 1)
     await network.advance(5)
-    assert [letter.stage for letter in app.ledger.work.dead_letters()] == ["bill"]
+    assert [letter.stage for letter in await letters(app)] == ["bill"]
     await app.replay()
     await network.advance(1)
     assert ran == ["mail", "bill", "bill", "bill", "ship"]

@@ -16,8 +16,12 @@ from stagewire.runtime.transports.nats.jetstream.transport import JetStreamTrans
 from stagewire.stages.jetstream import StreamOptions
 from stagewire.testing.conformance import Feature, Rig, scenarios
 from stagewire.testing.network.faults import Courier, Faults
+from stagewire.testing.network.jetstream import JetStream as JetStreamInMemory
 from stagewire.testing.network.links import Cable, Link
-from stagewire.testing.network.streams import StreamLink, Streams
+from stagewire.testing.network.mqtt_broker import MQTTBroker
+from stagewire.testing.network.mqtt_link import MQTTLink
+from stagewire.testing.network.nats_link import NATSLink
+from stagewire.testing.network.nats_server import NATSServer
 from support import free_port
 from support.servers import MOSQUITTO, NatsServer, mqtt_broker
 
@@ -52,21 +56,7 @@ class Simulated(Memory):
         self.courier = Courier(Faults(), Random(0), Clock())
 
     async def transport(self):
-        return Link(self.broker, Cable(), self.courier, headers=True)
-
-
-class SimulatedJetStream(Simulated):
-    of, features = StreamLink, STREAM
-
-    def __init__(self, folder):
-        super().__init__(folder)
-        self.streams = Streams(self.courier, Clock())
-
-    async def transport(self):
-        return StreamLink(self.streams, Cable())
-
-    def route(self, name, queue=""):
-        return stream_route(name)
+        return Link(self.broker, Cable("host"), self.courier, headers=True)
 
 
 class Served(Rig):
@@ -140,6 +130,44 @@ class Mqtt(Served):
         return [Packet(b"", topic) for topic in ("", "two words", "conformance/+", "a\0b")]
 
 
+class InMemory:
+    """The same clients and scenarios as on a real broker, with the test network's in its place."""
+
+    def __init__(self, folder):
+        self.cables, courier = [], Courier(Faults(), Random(0), Clock())
+        self.nats, self.mqtt = NATSServer(courier), MQTTBroker(courier)
+        self.streams = JetStreamInMemory(self.nats, WallClock())
+
+    def cable(self):
+        self.cables.append(Cable(f"host-{len(self.cables)}"))
+        return self.cables[-1]
+
+
+class WallClock(Clock):
+    brokers_ns = Clock.now_ns
+
+
+class SimulatedNats(InMemory, Nats):
+    features = PUB_SUB
+
+    async def transport(self):
+        return NATSLink(SETTINGS, self.nats, self.streams, self.cable())
+
+
+class SimulatedJetStream(SimulatedNats):
+    of, features, route = JetStreamTransport, STREAM, JetStream.route
+
+    async def transport(self):
+        return OwnConnection(await super().transport())
+
+
+class SimulatedMqtt(InMemory, Mqtt):
+    features = PUB_SUB
+
+    async def transport(self):
+        return MQTTLink(SETTINGS, "node", self.mqtt, self.cable())
+
+
 class Mesh(Rig):
     of, features = MeshTransport, Feature.ORDER
 
@@ -159,11 +187,14 @@ class Mesh(Rig):
         return listener.identity.id
 
 
+SIMULATED = (Simulated, SimulatedNats, SimulatedJetStream, SimulatedMqtt)
+
+
 @pytest.mark.parametrize(
     ("make_rig", "scenario"),
     [
         (rig, scenario)
-        for rig in (Memory, Simulated, SimulatedJetStream, Nats, JetStream, Mqtt, Mesh)
+        for rig in (Memory, Nats, JetStream, Mqtt, Mesh, *SIMULATED)
         for scenario in scenarios(rig.features, of=rig.of)
     ],
 )
@@ -173,7 +204,7 @@ async def test_transport(make_rig, scenario, tmp_path):
     if make_rig is Mqtt and not MOSQUITTO and scenario.__name__.startswith("a_queue"):
         pytest.skip("nats-server has no shared subscriptions")
     rig = make_rig(tmp_path)
-    if isinstance(rig, Served):
+    if getattr(rig, "server", None):
         with rig.server:
             await scenario(rig)
     else:

@@ -50,7 +50,7 @@ from stagewire.runtime.keys.peers import Peer
 from stagewire.runtime.support.files import decode_text
 from stagewire.runtime.support.http import host_and_port
 from stagewire.runtime.transports.nats.connection.parser import parse_headers
-from stagewire.runtime.transports.nats.connection.transport import _header_block
+from stagewire.runtime.transports.nats.connection.transport import header_block
 from stagewire.runtime.transports.urls import parse_broker
 from stagewire.stages.addresses import SUBJECT, TOPIC
 from stagewire.testing.strategies import payloads
@@ -157,7 +157,7 @@ def test_depth_counts_brackets_outside_strings_only(text, depth):
 @given(st.dictionaries(st.text("aZ-: \r\n", max_size=3), st.text(max_size=5), max_size=2))
 def test_nats_headers_are_refused_or_read_back(headers):
     with suppress(InvalidMessage):
-        assert parse_headers(_header_block(headers)) == {k: v.strip() for k, v in headers.items()}
+        assert parse_headers(header_block(headers)) == {k: v.strip() for k, v in headers.items()}
 
 
 @QUICK

@@ -72,17 +72,22 @@ async def test_quiet_peers_are_pinged():
 
 
 @pytest.mark.parametrize(
-    ("on_error", "ending", "taken"),
+    ("on_error", "ending", "has_disk", "taken"),
     [
-        (None, Drop("no"), True),
-        (ErrorQueue(), Fail("no"), True),
-        (ErrorRetry(backoff=[60]), Fail("no"), True),
-        (None, Fail("no"), False),
+        (None, Drop("no"), False, True),
+        (ErrorQueue(), Fail("no"), True, True),
+        (ErrorQueue(), Fail("no"), False, False),
+        (ErrorRetry(backoff=[60]), Fail("no"), True, True),
+        (ErrorRetry(backoff=[60]), Fail("no"), False, False),
+        (None, Fail("no"), False, False),
     ],
 )
-async def test_the_answer_is_200_where_a_broker_would_be_acked(on_error, ending, taken):
+async def test_the_answer_is_200_where_a_broker_would_be_acked(
+    on_error, ending, has_disk, taken, tmp_path
+):
     sent, received = MeshRequest("job"), MeshRequest("job", on_error=on_error)
-    a, b = http_node("a", [sent]), http_node("b", [received])
+    a = http_node("a", [sent])
+    b = http_node("b", [received], data_dir=tmp_path if has_disk else None)
     introduce(a, b)
     b.on(received)(lambda message: ending)
     async with a, b:

@@ -51,6 +51,11 @@ def count(app, status, **fields):
     )
 
 
+async def letters(app):
+    """A running app's dead letters and parked messages, from its ledger or its stream."""
+    return [work for shelf in app._running.letters.shelves for work in await shelf.find()]
+
+
 def introduce(*apps):
     """Make all the apps trust each other."""
     for app in apps:

@@ -30,6 +30,10 @@ class VirtualClock(Clock):
         self._idlers: list[asyncio.Future[None]] = []
 
     def now_ns(self) -> int:
+        return self.brokers_ns()
+
+    def brokers_ns(self) -> int:
+        """The brokers' time, which goes on evenly where a test steps that of the apps."""
         return EPOCH_NS + round(self._now * 1e9)
 
     def monotonic(self) -> float:

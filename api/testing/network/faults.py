@@ -1,7 +1,7 @@
 """What goes wrong with packets, drawn from one seed."""
 
 import asyncio
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import dataclass
 from random import Random
 
@@ -34,7 +34,7 @@ class Courier:
         self.under_way = 0
         self._random = random
         self._clock = clock
-        self._last_arrivals: dict[Hashable, float] = {}
+        self._last_arrivals: dict[object, float] = {}
 
     def loses(self) -> bool:
         return self._random.random() < self.faults.lose
@@ -42,17 +42,16 @@ class Courier:
     def copies(self) -> bool:
         return self._random.random() < self.faults.copy
 
-    def carry(self, to: Hashable, arrive: Callable[[], object], after: float = 0) -> None:
-        """Call `arrive` at the end of a trip. Trips to one place end in order, bar faults."""
-        now, last = self._clock.monotonic(), self._last_arrivals.get(to, -1.0)
-        wait = self._random.uniform(0, self.faults.delay)
-        if after:
-            wait += after
-        elif self._random.random() < self.faults.reorder:
-            wait += self._random.uniform(0, _HELD_BACK)
-        elif wait or last >= now:
-            wait = max(wait, last + _APART - now)
-            self._last_arrivals[to] = now + wait
+    def carry(
+        self,
+        to: object,
+        arrive: Callable[[], object],
+        after: float = 0,
+        *,
+        faultless: bool = False,
+    ) -> float:
+        """Call `arrive` after a trip, whose length is returned. Only faults change the order."""
+        wait = 0 if faultless else self._trip(to, after)
 
         def end() -> None:
             self.under_way -= 1
@@ -63,9 +62,22 @@ class Courier:
             self._clock.call_later(wait, end)
         else:
             asyncio.get_running_loop().call_soon(end)
+        return wait
 
-    async def travel(self, to: Hashable) -> None:
+    async def travel(self, to: object) -> None:
         """Wait for as long as a trip takes."""
         arrived = asyncio.Event()
         self.carry(to, arrived.set)
         await arrived.wait()
+
+    def _trip(self, to: object, after: float) -> float:
+        now, last = self._clock.monotonic(), self._last_arrivals.get(to, -1.0)
+        wait = self._random.uniform(0, self.faults.delay)
+        if after:
+            return wait + after
+        if self._random.random() < self.faults.reorder:
+            return wait + self._random.uniform(0, _HELD_BACK)
+        if wait or last >= now:
+            wait = max(wait, last + _APART - now)
+            self._last_arrivals[to] = now + wait
+        return wait

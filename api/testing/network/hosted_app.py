@@ -21,12 +21,12 @@ _BORROWED = ("settings", "identity", "_peers")
 class HostedApp:
     """Its real `data_dir` is never opened, and `leave` puts its settings and peers back."""
 
-    def __init__(self, app: Runtime, seed: bytes, trusted: bool) -> None:
+    def __init__(self, app: Runtime, name: str, seed: bytes, trusted: bool) -> None:
         if app._node is not None:
             raise ConfigError(f"{app.name} is running already: let the network start it")
         self.app = app
         self.trusted = trusted
-        self.cable = Cable()
+        self.cable = Cable(name)
         self.side = 0  # of a partition; 0 is where the brokers are
         self.crashed = False
         parts = vars(app)

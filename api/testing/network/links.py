@@ -1,72 +1,55 @@
-"""The transports of the test network: the in-memory ones, with a cable that can be cut."""
+"""The cable that can be cut, the mesh, and the stand-in for a transport of the user's own."""
 
+import asyncio
 from collections.abc import Callable
 from functools import partial
 
 from stagewire.pipeline.abilities import Ability
 from stagewire.pipeline.errors import Unavailable, Unreachable
-from stagewire.pipeline.message import RETAINED_HEADER, Packet, Route
-from stagewire.runtime.settings import Settings
+from stagewire.pipeline.message import Packet, Route
 from stagewire.runtime.transports.base import Deliver, Delivery, Transport, Unsubscribe
 from stagewire.runtime.transports.memory import MemoryTransport
 from stagewire.runtime.transports.mesh.base import Answer
-from stagewire.runtime.transports.registry import BUILT_IN_ABILITIES
-from stagewire.stages.addresses import TOPIC
-from stagewire.stages.mqtt import TopicOptions
 from stagewire.testing.network.faults import Courier
 
 
 class Cable:
-    """One running node's connection to the brokers. A crash cuts it for good."""
+    """One running node's way to the brokers. A crash cuts it for good."""
 
-    def __init__(self) -> None:
-        self.up = True
-        self.on_change: list[Callable[[], None]] = []
+    def __init__(self, name: str, *, up: bool = True) -> None:
+        self.name = name
+        self.up = up
+        # An app that starts while it is cut off can set up its routes, but no message passes.
+        self._is_starting = True
+        self._plugged: list[Callable[[], None]] = []
+        self._mended = asyncio.Event()
+
+    def started(self) -> None:
+        self._is_starting = False
+        self.set(up=self.up)
 
     def set(self, *, up: bool) -> None:
-        if up != self.up:
-            self.up = up
-            for callback in list(self.on_change):
-                callback()
+        self.up = up
+        (self._mended.set if up else self._mended.clear)()
+        for hang_up in [] if up else list(self._plugged):
+            hang_up()
+
+    def plug(self, hang_up: Callable[[], None]) -> Callable[[], None]:
+        """Have a connection ended when the cable is cut. Returns how to undo that."""
+        self._plugged.append(hang_up)
+        return lambda: self._plugged.remove(hang_up) if hang_up in self._plugged else None
+
+    async def connects(self) -> None:
+        while not (self.up or self._is_starting):
+            await self._mended.wait()
 
     def check(self) -> None:
         if not self.up:
             raise Unavailable("the test network has cut this node off")
 
 
-def built_in_abilities(name: str, settings: Settings) -> Ability:
-    """What our own transport of that name would declare with these settings."""
-    has_headers = name == "mqtt" and settings.mqtt_options.get("version") == 5
-    abilities = BUILT_IN_ABILITIES.get(name, Ability.NONE)
-    return abilities | Ability.HEADERS if has_headers else abilities
-
-
-class Broker(MemoryTransport):
-    """It keeps nothing for an absent receiver but MQTT's retained messages."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._retained: dict[str, Packet] = {}
-
-    async def subscribe(self, route: Route, deliver: Deliver) -> Unsubscribe:
-        unsubscribe = await super().subscribe(route, deliver)
-        if not (route.queue or TopicOptions.of(route).skip_retained):
-            for topic, packet in self._retained.items():
-                if TOPIC.matches(route.address, topic):
-                    headers = packet.headers | {RETAINED_HEADER: "1"}
-                    deliver(Delivery(Packet(packet.data, topic, headers, packet.reply_to)))
-        return unsubscribe
-
-    async def send(self, route: Route, packet: Packet) -> None:
-        if TopicOptions.of(route).retain:
-            self._retained[packet.address] = packet
-            if not packet.data:
-                del self._retained[packet.address]
-        await super().send(route, packet)
-
-
 class Link(Transport):
-    """One node's connection to a broker."""
+    """One node's connection to a broker that keeps nothing."""
 
     def __init__(
         self, broker: MemoryTransport, cable: Cable, courier: Courier, *, headers: bool
@@ -116,8 +99,7 @@ class Link(Transport):
     def _as_carried(self, packet: Packet) -> Packet:
         if Ability.HEADERS in self.abilities:
             return Packet(packet.data, packet.address, dict(packet.headers), packet.reply_to)
-        flag = {RETAINED_HEADER: "1"} if RETAINED_HEADER in packet.headers else {}
-        return Packet(packet.data, packet.address, flag)
+        return Packet(packet.data, packet.address)
 
 
 class FaultyMesh(MemoryTransport):

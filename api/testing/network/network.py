@@ -12,7 +12,7 @@ from tempfile import TemporaryDirectory
 from typing import Any, Self, TypeVar
 
 from stagewire.behaviors.behavior import Behavior
-from stagewire.pipeline.abilities import STREAM, Ability
+from stagewire.pipeline.abilities import Ability
 from stagewire.pipeline.clock import Duration, seconds
 from stagewire.pipeline.errors import ConfigError
 from stagewire.pipeline.message import Message
@@ -21,12 +21,17 @@ from stagewire.pipeline.stage import StageLike
 from stagewire.runtime.app import Runtime
 from stagewire.runtime.core.outcomes import Outcome
 from stagewire.runtime.transports.base import Transport
+from stagewire.runtime.transports.memory import MemoryTransport
 from stagewire.testing.network.clock import VirtualClock
 from stagewire.testing.network.faults import Courier, Faults
 from stagewire.testing.network.hosted_app import HostedApp
-from stagewire.testing.network.links import Broker, Cable, FaultyMesh, Link, built_in_abilities
+from stagewire.testing.network.jetstream import JetStream
+from stagewire.testing.network.links import Cable, FaultyMesh, Link
+from stagewire.testing.network.mqtt_broker import MQTTBroker
+from stagewire.testing.network.mqtt_link import MQTTLink
+from stagewire.testing.network.nats_link import NATSLink
+from stagewire.testing.network.nats_server import NATSServer
 from stagewire.testing.network.stand_ins import check_stand_ins, replaced
-from stagewire.testing.network.streams import StreamLink, Streams
 
 T = TypeVar("T")
 
@@ -34,16 +39,16 @@ _LEAST_STEP = 0.001
 
 
 class _Transports(dict[str, Transport]):
-    """Has a stand-in for whichever transport is asked for."""
+    """Has a stand-in for whichever transport is asked for. JetStream runs on that for NATS."""
 
     def __init__(self, make: Callable[[str], Transport]) -> None:
         super().__init__(nats=make("nats"))
         self._make = make
 
-    def get(self, name: str, default: object = None) -> Transport:
-        if name not in self:
+    def get(self, name: str, default: object = None) -> Transport | None:  # type: ignore[override]
+        if name not in self and name != "jetstream":
             self[name] = self._make(name)
-        return self[name]
+        return super().get(name)
 
 
 class Network:
@@ -66,8 +71,11 @@ class Network:
         self._folders: dict[Path, Path] = {}
         self._exits: AsyncExitStack | None = None
         self._courier = Courier(faults or Faults(), Random(seed), self.clock)
-        self._brokers: defaultdict[str, Broker] = defaultdict(Broker)
-        self._streams = Streams(self._courier, self.clock)
+        self._nats = NATSServer(self._courier)
+        self._jetstream = JetStream(self._nats, self.clock)
+        self._mqtt = MQTTBroker(self._courier)
+        self._other_brokers: defaultdict[str, MemoryTransport] = defaultdict(MemoryTransport)
+        self._hurries = True  # What a killed app had in hand comes again at once.
         self._mesh = FaultyMesh(self._courier, self._joined)
 
     @property
@@ -97,11 +105,14 @@ class Network:
 
     async def stop(self, app: Runtime) -> None:
         """Stop an app cleanly."""
-        await self._hosted_app(app).app.__aexit__()
+        await (hosted := self._hosted_app(app)).app.__aexit__()
+        hosted.cable.set(up=False)
 
     async def crash(self, app: Runtime) -> None:
         """Kill an app: only what it had committed to its `data_dir` is left."""
-        await self._hosted_app(app).crash()
+        await (hosted := self._hosted_app(app)).crash()
+        if self._hurries:
+            self._jetstream.take_back_from(hosted.cable)
 
     async def restart(self, app: Runtime) -> None:
         """Start an app again, after killing it if it still runs."""
@@ -119,13 +130,13 @@ class Network:
         """End all partitions."""
         for hosted in self._hosted.values():
             hosted.side = 0
-            hosted.cable.set(up=not hosted.crashed)
+            hosted.cable.set(up=hosted.app._node is not None)
 
     async def settle(self, at_most: Duration = 60) -> None:
         """Wait until no packet is under way and no message in hand. Retries may still be due."""
         began = self.clock.monotonic()
         await self.clock.idle()
-        while self._courier.under_way or any(hosted.busy for hosted in self._hosted.values()):
+        while self._busy:
             if (waited := self.clock.monotonic() - began) >= seconds(at_most):
                 raise TimeoutError(f"the network is still busy after {seconds(at_most):g} s")
             await self.clock.advance(max(_LEAST_STEP, waited / 8))
@@ -174,6 +185,11 @@ class Network:
             await exits.aclose()
             self._raise_failed_assert()
 
+    @property
+    def _busy(self) -> bool:
+        in_hand = any(hosted.busy for hosted in self._hosted.values())
+        return bool(self._courier.under_way or in_hand or self._jetstream.busy)
+
     def _note_failed_assert(self, outcome: Outcome) -> None:
         cause = outcome.result.cause if isinstance(outcome.result, Fail) else None
         if self.strict and isinstance(cause, AssertionError):
@@ -196,7 +212,8 @@ class Network:
             self._folders[folder] = Path(self._exits.enter_context(temporary))
         # Apps that share a folder are workers of one node, and share its key.
         who = number if folder is None else f"folder {list(self._folders).index(folder)}"
-        hosted = HostedApp(app, sha256(f"{self.seed}/{who}".encode()).digest(), trusted)
+        seed = sha256(f"{self.seed}/{who}".encode()).digest()
+        hosted = HostedApp(app, f"host-{number}", seed, trusted)
         self._exits.callback(hosted.leave)
         self._exits.callback(app.watch(self._note_failed_assert))
         self._exits.push_async_callback(app.__aexit__)
@@ -208,7 +225,6 @@ class Network:
             probes=[partial(replaced, self._stand_ins), *settings.probes],
             threads=False,
             synchronous="OFF",
-            shared=settings.shared and "ledger",
         )
         for other in self._hosted.values():
             if trusted and other.trusted and other.app.id != app.id:
@@ -217,21 +233,22 @@ class Network:
         self._hosted[app] = hosted
 
     async def _boot(self, hosted: HostedApp) -> None:
-        cable = Cable()
-        cable.set(up=not hosted.side)
+        app, cable = hosted.app, Cable(hosted.cable.name, up=not hosted.side)
 
         def transport(name: str) -> Transport:
-            abilities = built_in_abilities(name, hosted.app.settings)
-            if Ability.ONE_PEER in abilities:
+            if name == "nats":
+                return NATSLink(app.settings, self._nats, self._jetstream, cable)
+            if name == "mqtt":
+                return MQTTLink(app.settings, app.id, self._mqtt, cable)
+            if name == "mesh":
                 return self._mesh
-            if STREAM in abilities:
-                return StreamLink(self._streams, cable)
-            headers = Ability.HEADERS in (abilities or hosted.abilities_of_own(name))
-            return Link(self._brokers[name], cable, self._courier, headers=headers)
+            headers = Ability.HEADERS in hosted.abilities_of_own(name)
+            return Link(self._other_brokers[name], cable, self._courier, headers=headers)
 
-        hosted.app.configure(transports=_Transports(transport))
+        app.configure(transports=_Transports(transport))
         hosted.cable, hosted.crashed = cable, False
-        await hosted.app.__aenter__()
+        await app.__aenter__()
+        cable.started()
 
     def _hosted_app(self, app: Runtime) -> HostedApp:
         if app not in self._hosted:

@@ -1,208 +1,115 @@
-"""JetStream in memory: it keeps each packet, and brings it again until it is settled."""
+"""One JetStream stream, in memory: what it takes, keeps and lets go."""
 
-import asyncio
-from bisect import insort
-from collections import deque
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from functools import partial
+import re
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
-from stagewire.pipeline.clock import Clock
-from stagewire.pipeline.errors import AlreadySent
-from stagewire.pipeline.message import ID_HEADER, Packet, Route
-from stagewire.runtime.transports.base import Deliver, Delivery, Transport, Unsubscribe, Verdict
-from stagewire.stages.addresses import SUBJECT
-from stagewire.stages.jetstream import JetStreamStage
-from stagewire.stages.partitions import unpartitioned
-from stagewire.testing.network.faults import Courier
-from stagewire.testing.network.links import Cable
+from stagewire.pipeline.message import ID_HEADER, Packet
+from stagewire.stages.partitions import partition_of
+from stagewire.testing.network.clock import VirtualClock
+from stagewire.testing.network.nats_server import matches
 
-_DUPLICATE_WINDOW = 120.0
-_ACK_WAIT = 1.0  # short, so that settling need not wait long for what was lost
+_DEFAULTS = {"retention": "limits", "discard": "old", "num_replicas": 1, "max_msg_size": -1}
+_DUPLICATE_WINDOW = 120 * 10**9
+_EXPECTED = "Nats-Expected-Last-Subject-Sequence"
+_FUNCTION = re.compile(r"\{\{(wildcard|partition)\(([\d,]+)\)\}\}")
 
 
-class Streams:
-    """All streams as one. Like the server, it refuses an ID that it has lately seen."""
-
-    def __init__(self, courier: Courier, clock: Clock) -> None:
-        self.courier = courier
-        self.clock = clock
-        self._packets: list[Packet] = []
-        self._seen: dict[tuple[str, str], float] = {}
-        self._consumers: dict[tuple[str, str], _Consumer] = {}
-
-    def publish(self, route: Route, packet: Packet) -> None:
-        if message_id := packet.headers.get(ID_HEADER):
-            key, now = (route.options.stream or route.address, message_id), self.clock.monotonic()
-            if self._seen.get(key, 0) > now:
-                raise AlreadySent("the stream has a message with this ID")
-            self._seen[key] = now + _DUPLICATE_WINDOW
-        sequence = f"stream:{len(self._packets) + 1}:{self.clock.now_ns()}"
-        self._packets.append(Packet(packet.data, packet.address, packet.headers, "", sequence))
-        for consumer in self._consumers.values():
-            consumer.offer(self._packets[-1])
-
-    def consumer(self, route: Route) -> "_Consumer":
-        key = (route.address, route.options.durable)
-        if key not in self._consumers:
-            self._consumers[key] = _Consumer(self, route)
-            for packet in self._packets:
-                self._consumers[key].offer(packet)
-        return self._consumers[key]
+class Refusal(Exception):
+    """Its arguments are the `code`, `err_code` and `description` of the server's answer."""
 
 
-@dataclass(eq=False)
-class _Member:
-    """A subscription to a consumer, and what it holds unsettled."""
-
-    cable: Cable
-    deliver: Deliver
-    held: list["_Held"] = field(default_factory=list)
+class Stored(NamedTuple):
+    packet: Packet
+    time_ns: int
 
 
-class _Held(Delivery):
-    durable = can_retry = waited = True
+class Stream:
+    def __init__(self, config: dict[str, Any], clock: VirtualClock) -> None:
+        self.config: dict[str, Any] = _DEFAULTS | config
+        self.name: str = config["name"]
+        self.created_ns = clock.brokers_ns()
+        self.messages: dict[int, Stored] = {}  # by sequence
+        self.last = self.size = 0
+        self.on_stored: list[Callable[[int, Packet], None]] = []
+        self._clock = clock
+        self._by_subject: dict[str, dict[int, None]] = {}
+        self._ids: dict[str, tuple[int, int]] = {}  # the sequence, and when it is forgotten
 
-    def __init__(self, consumer: "_Consumer", member: _Member, packet: Packet, attempt: int):
-        super().__init__(packet)
-        self.attempt = attempt
-        self._consumer = consumer
-        self._member = member
-        self.exclusive = bool(consumer.route.options.partitions)
-        if most := consumer.route.options.max_deliver:
-            self.abandoned = attempt > most
-        self.counts_attempts = not most or attempt < most
-        self.final = not self.counts_attempts
+    @property
+    def subjects(self) -> list[str]:
+        return self.config.get("subjects") or []
 
-    def is_current(self) -> bool:
-        return self in self._member.held
+    def take(self, packet: Packet) -> dict[str, Any]:
+        """Store what is published, and return the ack. Raises `Refusal`."""
+        config, headers, now_ns = self.config, packet.headers, self._clock.brokers_ns()
+        subject = _transformed(packet.address, config.get("subject_transform"))
+        size = len(packet.data) + sum(len(f"{k}: {v}\r\n") for k, v in headers.items())
+        if 0 < config["max_msg_size"] < size:
+            raise Refusal(400, 10054, "message size exceeds maximum allowed")
+        seq, forgotten_ns = self._ids.get(headers.get(ID_HEADER, ""), (0, 0))
+        if forgotten_ns > now_ns:
+            return {"stream": self.name, "seq": seq, "duplicate": True}
+        if _EXPECTED in headers and int(headers[_EXPECTED]) != (last := self.last_of(subject)):
+            raise Refusal(400, 10071, f"wrong last sequence: {last}")
+        if config["discard"] == "new" and self._is_over(1, len(packet.data)):
+            raise Refusal(503, 10077, "maximum messages or bytes exceeded")
+        if message_id := headers.get(ID_HEADER):
+            window = config.get("duplicate_window") or _DUPLICATE_WINDOW
+            self._ids[message_id] = (self.last + 1, now_ns + window)
+        return {"stream": self.name, "seq": self.store(Packet(packet.data, subject, headers))}
 
-    def precedes(self, packet: Packet) -> bool:
-        return packet.sequence.startswith("stream:") and _rank((self.packet, 0)) < _rank(
-            (packet, 0)
-        )
+    def store(self, packet: Packet) -> int:
+        self.last = seq = self.last + 1
+        self.messages[seq] = Stored(packet, self._clock.brokers_ns())
+        self.size += len(packet.data)
+        (same := self._by_subject.setdefault(packet.address, {}))[seq] = None
+        while 0 < self.config.get("max_msgs_per_subject", 0) < len(same):
+            self.delete(next(iter(same)))
+        while self.messages and self._is_over(0, 0):
+            self.delete(next(iter(self.messages)))
+        own_lifetime = float(packet.headers.get("Nats-TTL", "0").removesuffix("s"))
+        if lifetime := own_lifetime or self.config.get("max_age", 0) / 1e9:
+            self._clock.call_later(lifetime, lambda: self.delete(seq))
+        for callback in self.on_stored:
+            callback(seq, packet)
+        return seq
 
-    def settle(self, verdict: Verdict, delay: float = 0) -> None:
-        if self not in self._member.held:
-            return
-        self._member.held.remove(self)
-        streams, again = self._consumer.streams, partial(self._consumer.bring_again, self)
-        if verdict is Verdict.RETRY:
-            streams.clock.call_later(delay, again)
-        elif streams.courier.copies():  # The ack is lost.
-            streams.courier.carry(self._consumer, again, after=_ACK_WAIT)
+    def delete(self, seq: int) -> bool:
+        if (stored := self.messages.pop(seq, None)) is None:
+            return False
+        self.size -= len(stored.packet.data)
+        del (same := self._by_subject[stored.packet.address])[seq]
+        if not same:
+            del self._by_subject[stored.packet.address]
+        return True
 
+    def last_of(self, subject: str) -> int:
+        return next(reversed(self._by_subject.get(subject, {})), 0)
 
-class _Consumer:
-    def __init__(self, streams: Streams, route: Route) -> None:
-        self.streams = streams
-        self.route = route
-        self.members: deque[_Member] = deque()
-        self.caught_up = asyncio.Event()
-        self.caught_up.set()
-        self._due: deque[tuple[Packet, int]] = deque()
-        self._coming_again: set[str] = set()
-        self._owner: _Member | None = None  # of all partitions
+    def on(self, pattern: str) -> Iterator[int]:
+        """The sequences of the messages that match, oldest first."""
+        return (n for n, each in self.messages.items() if matches(pattern, each.packet.address))
 
-    def offer(self, packet: Packet, attempt: int = 1, *, hand_out: bool = True) -> None:
-        if SUBJECT.matches(self.route.address, packet.address):
-            if attempt == 1:
-                self._due.append((packet, attempt))
-            else:  # Like the server, it brings these first.
-                insort(self._due, (packet, attempt), key=_rank)
-                self._coming_again.add(packet.sequence)
-                self.caught_up.clear()
-            if hand_out:
-                self.hand_out()
+    def counts(self, pattern: str) -> dict[str, int]:
+        return {each: len(n) for each, n in self._by_subject.items() if matches(pattern, each)}
 
-    def bring_again(self, held: _Held) -> None:
-        self.offer(held.packet, held.attempt + 1)
-
-    def take_back(self, member: _Member) -> None:
-        held, member.held = member.held, []
-        for each in held:
-            self.offer(each.packet, each.attempt + 1, hand_out=False)
-        self.hand_out()
-
-    def hand_out(self) -> None:
-        if self.route.options.partitions:
-            return self._hand_to_owner()
-        courier = self.streams.courier
-        while self._due and (member := next((m for m in self.members if m.cable.up), None)):
-            self.members.rotate(-1)
-            held = _Held(self, member, *self._due.popleft())
-            if courier.loses():
-                courier.carry(self, partial(self.bring_again, held), after=_ACK_WAIT)
-            else:
-                courier.carry(member, partial(self._arrive, member, held))
-        return None
-
-    def _hand_to_owner(self) -> None:
-        """Nothing is lost or reordered on the way, as a real owner would notice and repair it."""
-        owner = self._owner
-        if owner is None or not (owner.held or (owner.cable.up and owner in self.members)):
-            owner = self._owner = next((m for m in self.members if m.cable.up), None)
-        while self._due and owner is not None and owner.cable.up and owner in self.members:
-            self._arrive(owner, _Held(self, owner, *self._due.popleft()))
-
-    def _arrive(self, member: _Member, held: _Held) -> None:
-        if member.cable.up and member in self.members:
-            member.held.append(held)
-            member.deliver(held)
-            self._coming_again.discard(held.packet.sequence)
-            if not self._coming_again:
-                self.caught_up.set()
-        else:
-            self.bring_again(held)
+    def _is_over(self, more: int, more_bytes: int) -> bool:
+        too_many = 0 < self.config.get("max_msgs", 0) < len(self.messages) + more
+        return bool(too_many or 0 < self.config.get("max_bytes", 0) < self.size + more_bytes)
 
 
-def _rank(due: tuple[Packet, int]) -> int:
-    return int(due[0].sequence.split(":")[1])
+def _transformed(subject: str, transform: dict[str, str] | None) -> str:
+    if not transform or not matches(source := transform.get("src") or ">", subject):
+        return subject
+    wanted, tokens = source.split("."), subject.split(".")
+    stars = [token for want, token in zip(wanted, tokens, strict=False) if want == "*"]
 
+    def call(function: re.Match[str]) -> str:
+        first, *rest = map(int, function[2].split(","))
+        if function[1] == "wildcard":
+            return stars[first - 1]
+        return str(partition_of(tuple(stars[number - 1] for number in rest), first))
 
-class StreamLink(Transport):
-    """One node's connection to the streams."""
-
-    abilities = JetStreamStage.abilities
-
-    def __init__(self, streams: Streams, cable: Cable) -> None:
-        self._streams = streams
-        self._cable = cable
-        self._memberships: list[tuple[_Consumer, _Member]] = []
-        cable.on_change.append(self._reconnect)
-
-    async def subscribe(self, route: Route, deliver: Deliver) -> Unsubscribe:
-        consumer, member = self._streams.consumer(route), _Member(self._cable, deliver)
-        self._memberships.append((consumer, member))
-        consumer.members.append(member)
-        consumer.hand_out()
-
-        async def unsubscribe() -> None:
-            if member in consumer.members:
-                consumer.members.remove(member)
-
-        return unsubscribe
-
-    async def send(self, route: Route, packet: Packet) -> None:
-        self._cable.check()
-        self._streams.publish(route, unpartitioned(route, packet))
-
-    async def answers_for(self, route: Route, packets: Sequence[Packet]) -> list[bool]:
-        return [bool(packet.sequence) for packet in packets]
-
-    async def caught_up(self, route: Route) -> None:
-        await self._streams.consumer(route).caught_up.wait()
-
-    async def healthy(self) -> bool:
-        return self._cable.up
-
-    async def close(self) -> None:
-        while self._memberships:
-            consumer, member = self._memberships.pop()
-            if member in consumer.members:
-                consumer.members.remove(member)
-            consumer.take_back(member)
-
-    def _reconnect(self) -> None:
-        for consumer, member in self._memberships:
-            consumer.take_back(member)
+    target = transform["dest"].replace(">", ".".join(tokens[len(wanted) - 1 :]))
+    return _FUNCTION.sub(call, target)

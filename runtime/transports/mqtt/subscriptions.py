@@ -159,7 +159,7 @@ class Subscriptions:
         if (takers := self._takers.get(topic := packet.address)) is None:
             if len(self._takers) >= _TOPICS:
                 self._takers.clear()
-            takers = self._takers[topic] = [s for s in self.all if _matches(s.filter, topic)]
+            takers = self._takers[topic] = [s for s in self.all if filter_matches(s.filter, topic)]
         if self._expected or (not takers and message.qos and self._may_be_claimed(topic)):
             return self._unclaimed.append(message)
         if not takers:
@@ -182,7 +182,7 @@ class Subscriptions:
         return None
 
     def _may_be_claimed(self, topic: str) -> bool:
-        return self._unknown_past or any(_matches(name, topic) for name in self._dormant)
+        return self._unknown_past or any(filter_matches(name, topic) for name in self._dormant)
 
     def _stray(self, message: Incoming) -> None:
         """It may come of a subscription that is not on our record. We try its topic as that."""
@@ -252,7 +252,7 @@ class Subscriptions:
             self._hand_out(message)
 
 
-def _matches(name: str, topic: str) -> bool:
+def filter_matches(name: str, topic: str) -> bool:
     pattern = name.split("/", 2)[-1] if name.startswith("$share/") else name
     hidden = topic.startswith("$") and pattern.startswith(("+", "#"))
     return not hidden and TOPIC.matches(pattern, topic)

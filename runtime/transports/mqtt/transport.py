@@ -4,7 +4,7 @@ import asyncio
 import logging
 import secrets
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 
@@ -151,11 +151,15 @@ class MQTTTransport(Transport):
             connection.close()
         return bool(heard)
 
+    def _new_connection(
+        self, client_id: str, persistent: bool, on_message: Callable[[Incoming], None]
+    ) -> Connection:
+        return Connection(self._broker, self._options, client_id, persistent, on_message)
+
     async def _connect(self, session: Session) -> Connection | Exception:
         subscriptions, last = self._subscriptions, self._connection
-        connection = Connection(
-            *(self._broker, self._options, session.client_id, session.persistent),
-            subscriptions.on_message,
+        connection = self._new_connection(
+            session.client_id, session.persistent, subscriptions.on_message
         )
         subscriptions.begin(connection)
         try:

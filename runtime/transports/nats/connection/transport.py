@@ -220,7 +220,7 @@ class NATSTransport(Transport):
             SUBJECT.check(reply, wildcards=wildcards)
         if self._denied and ("publish", subject.lower()) in self._denied:
             raise Denied(subject)
-        block = _header_block(headers) if headers else b""
+        block = header_block(headers) if headers else b""
         size = len(block) + len(data)
         if size > client.max_payload:
             raise _too_large(size, client.max_payload)
@@ -429,7 +429,7 @@ class NATSTransport(Transport):
 
 
 def wire_size(packet: Packet) -> int:
-    return len(packet.data) + (len(_header_block(packet.headers)) if packet.headers else 0)
+    return len(packet.data) + (len(header_block(packet.headers)) if packet.headers else 0)
 
 
 def _version(client: DirectClient, url: str) -> tuple[int, ...]:
@@ -465,7 +465,7 @@ def _header_form(*names: object) -> tuple[str, ...]:
     return (*parts[:-1], parts[-1] + "\r\n\r\n")
 
 
-def _header_block(headers: dict[str, str]) -> bytes:
+def header_block(headers: dict[str, str]) -> bytes:
     parts = list(_header_form(*headers))
     parts[1::2] = values = headers.values()
     try:

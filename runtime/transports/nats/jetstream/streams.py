@@ -1,7 +1,6 @@
 """The stream of a route: use what exists, create what is missing, and name what cannot work."""
 
 import asyncio
-import random
 import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -79,7 +78,7 @@ async def intake_of(api: Requests, subject: str, options: StreamOptions) -> Inta
             raise
         return Intake()
     configs = [config, *(info["config"] for info in others if info)]
-    takers = [c for c in configs if any(_overlap(held, subject) for held in _subjects(c))]
+    takers = [c for c in configs if any(overlap(held, subject) for held in _subjects(c))]
     if takers and all(each.get("no_ack") for each in takers):
         raise ConfigError(
             f"stream {takers[0]['name']} has no_ack, so it confirms nothing: send with NATS(...)"
@@ -101,7 +100,7 @@ def covers(wide: str, narrow: str) -> bool:
     return len(ours) == len(theirs)
 
 
-def _overlap(one: str, other: str) -> bool:
+def overlap(one: str, other: str) -> bool:
     ours, theirs = one.split("."), other.split(".")
     for a, b in zip(ours, theirs, strict=False):
         if ">" in (a, b):
@@ -166,7 +165,7 @@ async def _settled(
         log.info("the stream %s now takes %s", name, subject)
         await api.ask(f"STREAM.UPDATE.{name}", config | {"subjects": subjects})
         # An update replaces the whole list, so one from an app that starts with us may undo ours.
-        await asyncio.sleep(_SETTLE * (1 + random.random()))
+        await asyncio.sleep(_SETTLE * (1 + api.nats.settings.random.random()))
         config = (await api.ask(f"STREAM.INFO.{name}"))["config"]
     raise Unavailable(f"others keep changing the subjects of the stream {name}")
 
@@ -179,7 +178,7 @@ def _with_subject(
     if _is_fed(config) or len(holders) > 1 or any(covers(held, subject) for held in subjects):
         return None
     ours = _is_ours(config)
-    touched = [held for held in subjects if _overlap(held, subject)]
+    touched = [held for held in subjects if overlap(held, subject)]
     if touched and not (ours and all(covers(subject, held) for held in touched)):
         return None
     if not (named or ours):
@@ -193,17 +192,17 @@ def _with_subject(
 async def _may_store(api: Requests, config: dict[str, Any], subject: str, seen: set[str]) -> bool:
     """False only if it is certain that nothing new is ever stored under `subject`."""
     if transform := config.get("subject_transform"):
-        if _overlap(_pattern(transform), subject):
+        if overlap(_pattern(transform), subject):
             return True
         if covers(transform.get("src") or ">", subject):
             return False
-    if any(_overlap(held, subject) for held in _subjects(config)):
+    if any(overlap(held, subject) for held in _subjects(config)):
         return True
     for origin in _origins(config):
         if transforms := origin.get("subject_transforms"):
-            if any(_overlap(_pattern(each), subject) for each in transforms):
+            if any(overlap(_pattern(each), subject) for each in transforms):
                 return True
-        elif _overlap(origin.get("filter_subject") or ">", subject):
+        elif overlap(origin.get("filter_subject") or ">", subject):
             if origin.get("external") or origin["name"] in seen:
                 return True
             try:

@@ -127,7 +127,7 @@ class PartitionedStreams(JetStreamTransport):
         """Join those who share the route's `parts`, or with `alone` take them all."""
         nats, options, bucket = self._nats, route.options, None
         if not alone:
-            name, replicas = safe_name(f"stagewire-owners-{stream['name']}"), stream["num_replicas"]
+            name, replicas = owners_bucket(stream["name"]), stream["num_replicas"]
             bucket = await Bucket.open(nats, name, domain=options.domain, num_replicas=replicas)
         seconds = min(max(ack_wait, _SHORTEST_LEASE), _LONGEST_LEASE)
         lease = Lease(
@@ -169,6 +169,10 @@ class PartitionedStreams(JetStreamTransport):
                 f"stream {name} must list the subject {ours}: add it, or name another"
             )
         return config
+
+
+def owners_bucket(stream: str) -> str:
+    return safe_name(f"stagewire-owners-{stream}")
 
 
 async def _refuse_other_splits(api: JetStreamAPI, subject: str, count: int) -> None:
