@@ -96,20 +96,21 @@ class Receiver:
         """Take a delivery from a transport."""
         packet, now = delivery.packet, self.template.clock.now_ns()
         if delivery.durable:
-            origin = _STREAM if delivery.can_retry and delivery.attempt else _SESSION
+            keeper = _STREAM if delivery.can_retry and delivery.attempt else _SESSION
+            origin = _STREAM if packet.sequence else keeper  # They differ at `max_deliver`.
             # Such a broker sends only so much ahead, and a refusal would change the order.
             if_full = (
-                origin is _STREAM or not delivery.can_retry or bool(self.behavior.ordering_key)
+                keeper is _STREAM or not delivery.can_retry or bool(self.behavior.ordering_key)
             )
             if delivery.term is not None and delivery.term not in self._terms:
                 self._terms.add(delivery.term)
                 self._read_holds(self)
         else:
             origin = _CALLER if packet.reply_to else _SENDER if delivery.can_retry else _NOBODY
-            if_full = False
+            keeper, if_full = origin, False
         job = Received(
             origin,
-            origin,
+            keeper,
             self._places.next(now),
             packet.sequence,
             len(packet.data) + OVERHEAD,

@@ -38,7 +38,7 @@ class Redeliveries:
         """Give the job what is known of its earlier tries."""
         deliveries, progress = job.delivery.attempt, job.progress
         try:
-            entry = await self._notes.get(_key(job), on_broker=job.keeper is Origin.STREAM)
+            entry = await self._notes.get(_key(job), on_broker=job.origin is Origin.STREAM)
         except StagewireError as error:
             what = "could not read how far a redelivered message had come"
             self._repeats.warn(what, str(error), time.monotonic())
@@ -60,14 +60,14 @@ class Redeliveries:
         value = msgspec.json.encode(progress)
         try:
             await self._notes.put(
-                _key(job), value, _TTL + progress.wait, on_broker=job.keeper is Origin.STREAM
+                _key(job), value, _TTL + progress.wait, on_broker=job.origin is Origin.STREAM
             )
         except StagewireError as error:
             log.debug("could not note how far a redelivered message has come: %s", error)
 
     async def forget(self, job: Received) -> None:
         try:
-            await self._notes.delete(_key(job), on_broker=job.keeper is Origin.STREAM)
+            await self._notes.delete(_key(job), on_broker=job.origin is Origin.STREAM)
         except StagewireError as error:
             log.debug("could not clear the note of a redelivered message: %s", error)
 

@@ -133,6 +133,7 @@ class Fibers:
     ) -> Generator[Any, None, Any]:
         """Be the fiber's own task until it ends or is parked."""
         fiber.task, coroutine = task, fiber.coroutine
+        self._feeders.rotate(-1)  # A lane whose handlers wait lets the others go first.
         while waits_for is not _ENDED and not isinstance(waits_for, Later):
             self.awake -= 1
             # Two, since the next fiber is likely to wait as well.

@@ -80,7 +80,7 @@ class Consumer:
         self.route = route
         self.pace = Pace(nats.now)
         self._now = nats.now
-        self.stalled = False
+        self._stalled_at: int | None = None  # the count of ends, when it was found stalled
         self._nats = nats
         self._api = JetStreamAPI(nats, route.options.domain)
         self.deliver = deliver
@@ -145,6 +145,10 @@ class Consumer:
                 STATUS_HEADER not in (await self._nats.request(delivery.reply, b"+ACK", {})).headers
             )
         return False
+
+    @property
+    def stalled(self) -> bool:
+        return self._stalled_at == self.pace.ends
 
     @property
     def healthy(self) -> bool:
@@ -258,7 +262,7 @@ class Consumer:
         return min(self._pull_bytes, self.config.get("max_bytes") or self._pull_bytes)
 
     def _pull(self) -> None:
-        if self._bytes - self._aside_bytes < self._most_bytes and self._quiet_until < self._now():
+        if self._bytes - self._aside_bytes < self._most_bytes and self._quiet_until <= self._now():
             self._ask(self._room())
 
     def _ask(self, count: int, *, wait: bool = True) -> None:
@@ -327,7 +331,8 @@ class Consumer:
 
     def _renew(self, now: float) -> None:
         """Keep alive what has been in hand since the last time, whether it runs or waits."""
-        was, self.stalled = self.stalled, self._still_for(now) > STALL_WAITS * self.ack_wait
+        was, stands = self.stalled, self._still_for(now) > STALL_WAITS * self.ack_wait
+        self._stalled_at = self.pace.ends if stands else None
         if self.stalled and not was:
             text = "%s: no handler has ended in %g s, so what only waits goes to other workers"
             log.warning(text, self.route.options.durable, STALL_WAITS * self.ack_wait)
