@@ -36,6 +36,13 @@ class Later(msgspec.Struct, Generic[T], eq=False):
         self.steps += ((step, arguments),)
         return self
 
+    def hand_over(self, to: "Later[Any]") -> None:
+        """Give this answer to the waiter of `to`, which runs these steps ahead of its own."""
+        to.steps = self.steps + to.steps
+        self.on_done = lambda: to.resolve(self.value)
+        if self.done:
+            to.resolve(self.value)
+
     @types.coroutine
     def parked(self) -> Generator[Any, None, T]:
         """Wait in a fiber. No user code may be on the stack, as the task can change meanwhile."""

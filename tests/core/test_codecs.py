@@ -99,7 +99,7 @@ async def test_a_bare_client_sends_hears_and_calls(case, nats_server, tmp_path):
         await client.jetstream().publish("jobs", case.bad)
         await client.jetstream().publish("jobs", case.data)
         assert (await until(lambda: got))[0].payload == case.payload
-        [parked] = await letters(app)
+        [parked] = await until(lambda: letters(app))
         assert parked.parked and parked.packet.data == case.bad
         assert parked.reason in ("malformed", "invalid_payload")
         heard = await client.subscribe("jobs")

@@ -1,11 +1,11 @@
 """JetStream: acknowledged publishing, and durable consumers."""
 
-import asyncio
-from collections import defaultdict
+from collections import deque
 from collections.abc import Awaitable, Sequence
 from functools import partial
 
 from stagewire.pipeline.errors import AlreadySent, InvalidMessage, StagewireError, Unavailable
+from stagewire.pipeline.later import Later
 from stagewire.pipeline.message import Packet, Route
 from stagewire.runtime.support.tasks import Tasks
 from stagewire.runtime.transports.base import STATUS_HEADER, Deliver, Transport, Unsubscribe
@@ -27,8 +27,7 @@ class JetStreamTransport(Transport):
         # For routes whose stream is known: the subjects that it takes, if those are not all.
         self._streams: dict[Route, Sequence[str] | None] = {}
         self._max_sizes: dict[Route, int] = {}
-        self._finding: defaultdict[Route, asyncio.Lock] = defaultdict(asyncio.Lock)
-        self._finders = 0
+        self._unsent: dict[Route, deque[tuple[Packet, Later[None]]]] = {}  # until it is known
         self._consumers: list[Consumer] = []
         self._tasks = Tasks()
 
@@ -56,9 +55,14 @@ class JetStreamTransport(Transport):
         await self.submit(route, packet, True)
 
     def submit(self, route: Route, packet: Packet, confirm: bool) -> Awaitable[None]:
-        if self._finders or self._streams.get(route, ()) is not None:
-            return self._find_and_publish(route, packet)
-        return self._publish(route, packet)
+        if not (self._unsent and route in self._unsent) and self._streams.get(route, ()) is None:
+            return self._publish(route, packet)
+        if route not in self._unsent:
+            self._unsent[route] = deque()
+            self._tasks.spawn(self._find_and_publish(route))
+        sent: Later[None] = Later()
+        self._unsent[route].append((packet, sent))
+        return sent
 
     def check(self, route: Route, packet: Packet) -> None:
         self._nats.check(route, packet)
@@ -68,11 +72,26 @@ class JetStreamTransport(Transport):
             detail = f"{size} bytes with headers, and the stream's max_msg_size is {most}"
             raise InvalidMessage("too_large", detail)
 
-    async def _find_and_publish(self, route: Route, packet: Packet) -> None:
-        await self._find(route, packet.address)
-        await self._publish(route, packet)
+    async def _find_and_publish(self, route: Route) -> None:
+        """Send a route's packets in the order in which they came, once its stream is known."""
+        unsent, failure = self._unsent[route], Unavailable("the transport was closed")
+        try:
+            while unsent:
+                packet, sent = unsent[0]
+                try:
+                    await self._find(route, packet.address)
+                    self._publish(route, packet).hand_over(sent)
+                except Unavailable as error:
+                    failure = error
+                    return
+                except Exception as error:
+                    sent.resolve(error)
+                unsent.popleft()
+        finally:
+            for _, sent in self._unsent.pop(route):
+                sent.resolve(failure)
 
-    def _publish(self, route: Route, packet: Packet) -> Awaitable[None]:
+    def _publish(self, route: Route, packet: Packet) -> Later[None]:
         asking = self._nats.request(packet.address, packet.data, packet.headers)
         return asking.then(self._refusal, route, packet.address)
 
@@ -131,24 +150,19 @@ class JetStreamTransport(Transport):
         return await intake_of(self._api(route), route.address, route.options)
 
     async def _find(self, route: Route, address: str | None) -> None:
-        """Make sure of the route's stream. Emits pass through here in the order they came."""
+        """Make sure that a stream takes the address, or with None the route."""
 
         def is_taken() -> bool:
             held = self._streams.get(route, ())
             return held is None or any(not address or covers(each, address) for each in held)
 
-        self._finders += 1
-        try:
-            async with self._finding[route]:
-                if not is_taken():
-                    held, self._max_sizes[route] = await self._intake_of(route)
-                    whole = any(covers(each, route.address) for each in held)
-                    self._streams[route] = None if whole else held
-                    if not is_taken():
-                        detail = f"no stream takes {address or route.address}, only {held}"
-                        raise InvalidMessage("no_stream", detail)
-        finally:
-            self._finders -= 1
+        if not is_taken():
+            held, self._max_sizes[route] = await self._intake_of(route)
+            whole = any(covers(each, route.address) for each in held)
+            self._streams[route] = None if whole else held
+            if not is_taken():
+                detail = f"no stream takes {address or route.address}, only {held}"
+                raise InvalidMessage("no_stream", detail)
 
     async def _consume(self, route: Route, deliver: Deliver) -> Unsubscribe:
         return await self._started(await self._prepared(route, deliver))
