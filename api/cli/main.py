@@ -41,7 +41,7 @@ class _Commands(click.Group):
         if cmd_name not in _MODULES:
             return None
         try:
-            module = import_module(f"stagewire.cli.{_MODULES[cmd_name]}")
+            module = import_module(f"stagewire.cli.commands.{_MODULES[cmd_name]}")
         except ModuleNotFoundError as error:
             return _unavailable(cmd_name, f"{error}: {_INSTALL}")
         except StagewireError as error:

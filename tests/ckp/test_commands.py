@@ -12,7 +12,7 @@ import pytest
 from click.testing import CliRunner
 
 from stagewire import ConfigError
-from stagewire.cli.ckp import ckp
+from stagewire.cli.commands.ckp import ckp
 from stagewire.protocols.ckp import Kernel, NatsKernelLoop
 from support import ROOT, free_port
 from support.kernels import instances

@@ -8,8 +8,8 @@ from html.parser import HTMLParser
 
 import pytest
 
-from stagewire.cli.bench.comparing import change
-from stagewire.cli.bench.results import Measured, Round
+from stagewire.cli.commands.bench.comparing import change
+from stagewire.cli.commands.bench.results import Measured, Round
 from support import ROOT, free_port
 from support.command import COMMAND, stagewire
 
@@ -186,8 +186,8 @@ app.on(broken)(lambda message: 1 / 0)
 
 def test_a_stage_that_never_returns_is_named(tmp_path):
     source = """
-import stagewire.cli.bench.load
-stagewire.cli.bench.load.STALL = 1
+import stagewire.cli.commands.bench.load
+stagewire.cli.commands.bench.load.STALL = 1
 
 async def hangs(message, context): await asyncio.Event().wait()
 

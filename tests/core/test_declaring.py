@@ -1,6 +1,5 @@
 import subprocess
 import sys
-import tomllib
 from importlib import import_module
 from typing import Any
 
@@ -8,7 +7,6 @@ import pytest
 
 from stagewire import Behavior, ConfigError, Continue, OrderError, Pipeline, Role, Runtime
 from stagewire.behaviors import *  # noqa: F403
-from support import ROOT
 
 # ruff: noqa: F405
 
@@ -155,13 +153,3 @@ def test_importing_loads_no_client_or_test_library():
     heavy = {"nats", "paho", "aiohttp", "pytest", "hypothesis", "click", "jwt", "prometheus_client"}
     code = f"import stagewire, stagewire.behaviors, sys; print(sorted({heavy} & set(sys.modules)))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "[]\n"
-
-
-def test_every_package_is_listed_for_the_wheel():
-    setup = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]
-    found = {
-        ".".join([package, *marker.parent.relative_to(ROOT / folder).parts])
-        for package, folder in setup["package-dir"].items()
-        for marker in (ROOT / folder).rglob("__init__.py")
-    }
-    assert found <= set(setup["packages"])

@@ -9,7 +9,7 @@ import pytest
 from click.testing import CliRunner
 from f8.rig import EDGES, NODES, Rig, edge, refused, stop
 
-from stagewire.cli.f8 import f8
+from stagewire.cli.commands.f8 import f8
 from stagewire.protocols.f8 import Daemon, Engine
 from support import count, until
 from support.servers import NatsServer

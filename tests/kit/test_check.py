@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 
 from stagewire import Behavior, ConfigError, Continue, Drop, Runtime
 from stagewire import behaviors as dsl
-from stagewire.cli.check import check as command
-from stagewire.cli.orders import orders as orders_command
+from stagewire.cli.commands.check import check as command
+from stagewire.cli.commands.orders import orders as orders_command
 from stagewire.testing import LawBroken, Send, Traffic, Trial, check, commute, laws, orders
 
 

@@ -10,7 +10,7 @@ import os
 import pytest
 from click.testing import CliRunner
 
-from stagewire.cli.check import check as command
+from stagewire.cli.commands.check import check as command
 from stagewire.cli.options import load_app
 from stagewire.testing import LawBroken, Trial, check, laws
 from stagewire.testing.checking import judge

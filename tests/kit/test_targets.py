@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 from click.testing import CliRunner
 
-from stagewire.cli.check import check
-from stagewire.cli.orders import orders
+from stagewire.cli.commands.check import check
+from stagewire.cli.commands.orders import orders
 from stagewire.cli.targets import load_target
 from stagewire.testing import Network
 from support import ROOT

@@ -7,9 +7,9 @@ from importlib.resources import files
 from math import ceil, floor, log10
 from string import Template
 
-from stagewire.cli.bench import report
-from stagewire.cli.bench.bottleneck import duration
-from stagewire.cli.bench.results import Measured, Point
+from stagewire.cli.commands.bench import report
+from stagewire.cli.commands.bench.bottleneck import duration
+from stagewire.cli.commands.bench.results import Measured, Point
 from stagewire.cli.output import printable
 
 _WIDTH, _HEIGHT = 760, 300

@@ -9,12 +9,12 @@ from pathlib import Path
 import click
 import msgspec
 
-from stagewire.cli.bench import page, report
-from stagewire.cli.bench.comparing import change, read_saved
-from stagewire.cli.bench.measuring import Measuring
-from stagewire.cli.bench.results import Measured
-from stagewire.cli.bench.rig import Rig
-from stagewire.cli.bench.workload import Workload
+from stagewire.cli.commands.bench import page, report
+from stagewire.cli.commands.bench.comparing import change, read_saved
+from stagewire.cli.commands.bench.measuring import Measuring
+from stagewire.cli.commands.bench.results import Measured
+from stagewire.cli.commands.bench.rig import Rig
+from stagewire.cli.commands.bench.workload import Workload
 from stagewire.cli.output import print_json, printable
 from stagewire.cli.serving import log_to_stderr, relax_garbage_collector, run_loop
 from stagewire.cli.targets import load_target, read_samples

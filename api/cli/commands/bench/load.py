@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from stagewire.behaviors import assemble
 from stagewire.behaviors.behavior import Behavior
-from stagewire.cli.bench.stage_clock import StageClock
+from stagewire.cli.commands.bench.stage_clock import StageClock
 from stagewire.pipeline.abilities import Ability
 from stagewire.pipeline.errors import describe
 from stagewire.pipeline.results import Continue, Drop, Fail

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from stagewire.cli.ledger import in_ledger, limit_option, on_shelf, shrink, work_fields
+from stagewire.cli.commands.ledger import in_ledger, limit_option, on_shelf, shrink, work_fields
 from stagewire.cli.options import app_argument, json_option
 from stagewire.cli.output import as_time, plural, print_json, print_table, printable
 from stagewire.pipeline.errors import ConfigError

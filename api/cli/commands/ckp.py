@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from stagewire.cli import serving
-from stagewire.cli.explain import explained, in_words
+from stagewire.cli.commands.explain import explained, in_words
 from stagewire.cli.options import http_option, json_option, websocket_options
 from stagewire.cli.output import plural, print_json, printable
 from stagewire.pipeline.errors import ConfigError

@@ -7,9 +7,9 @@ from statistics import median
 
 import click
 
-from stagewire.cli.bench.bottleneck import duration
-from stagewire.cli.bench.comparing import change, differences
-from stagewire.cli.bench.results import Measured
+from stagewire.cli.commands.bench.bottleneck import duration
+from stagewire.cli.commands.bench.comparing import change, differences
+from stagewire.cli.commands.bench.results import Measured
 from stagewire.cli.output import plural, print_table, printable
 
 _CROWDED = 1.15

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from stagewire.behaviors.behavior import Behavior
-from stagewire.cli.bench.load import Load
-from stagewire.cli.bench.stage_clock import StageClock
+from stagewire.cli.commands.bench.load import Load
+from stagewire.cli.commands.bench.stage_clock import StageClock
 from stagewire.pipeline.engine import Step
 from stagewire.pipeline.message import Message
 from stagewire.runtime.app import Runtime

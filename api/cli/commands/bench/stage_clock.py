@@ -14,7 +14,7 @@ from time import perf_counter, thread_time
 from typing import Any
 
 from stagewire.behaviors.behavior import Behavior
-from stagewire.cli.bench.machine import queued
+from stagewire.cli.commands.bench.machine import queued
 from stagewire.pipeline.engine import Step
 from stagewire.pipeline.stage import Role, role_of
 from stagewire.runtime.app import Runtime

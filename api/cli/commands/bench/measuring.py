@@ -7,13 +7,13 @@ from math import ceil
 from time import perf_counter
 from typing import NamedTuple
 
-from stagewire.cli.bench import bottleneck
-from stagewire.cli.bench.load import STALL, Ends, Load
-from stagewire.cli.bench.machine import Stopwatch, Usage, queued
-from stagewire.cli.bench.results import Latency, Measured, Point, Round, StageLoad
-from stagewire.cli.bench.rig import Rig
-from stagewire.cli.bench.stage_clock import StageClock
-from stagewire.cli.bench.workload import Workload
+from stagewire.cli.commands.bench import bottleneck
+from stagewire.cli.commands.bench.load import STALL, Ends, Load
+from stagewire.cli.commands.bench.machine import Stopwatch, Usage, queued
+from stagewire.cli.commands.bench.results import Latency, Measured, Point, Round, StageLoad
+from stagewire.cli.commands.bench.rig import Rig
+from stagewire.cli.commands.bench.stage_clock import StageClock
+from stagewire.cli.commands.bench.workload import Workload
 from stagewire.pipeline.errors import StagewireError
 from stagewire.runtime.delivery.lane import WINDOW
 

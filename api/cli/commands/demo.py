@@ -14,8 +14,8 @@ import click
 
 from stagewire.behaviors import MQTT, NATS, Critical, DefaultStore, JetStream, MeshOnly
 from stagewire.behaviors.behavior import Behavior
-from stagewire.cli.emit import emit_all
-from stagewire.cli.explain import explained, in_words
+from stagewire.cli.commands.emit import emit_all
+from stagewire.cli.commands.explain import explained, in_words
 from stagewire.cli.output import plural, print_table
 from stagewire.cli.records import read_payloads
 from stagewire.cli.serving import log_to_stderr, own_broker, run_loop

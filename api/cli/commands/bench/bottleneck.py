@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from math import ceil
 from typing import NamedTuple
 
-from stagewire.cli.bench.stage_clock import Account
+from stagewire.cli.commands.bench.stage_clock import Account
 from stagewire.pipeline.stage import Role
 
 _FULL = 0.7  # of the time: so busy that it is the limit

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import msgspec
 
-from stagewire.cli.bench.results import Measured
+from stagewire.cli.commands.bench.results import Measured
 from stagewire.pipeline.errors import ConfigError
 from stagewire.runtime.support.files import read_text
 
