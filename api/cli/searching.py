@@ -20,8 +20,8 @@ from stagewire.pipeline.errors import ConfigError
 from stagewire.pipeline.message import Message
 from stagewire.pipeline.results import Continue
 from stagewire.testing.network.stand_ins import check_stand_ins
-from stagewire.testing.payloads import Payloads
-from stagewire.testing.subject import SIDES, Subject
+from stagewire.testing.payloads.generator import Payloads
+from stagewire.testing.trial.behavior_under_test import SIDES, Subject
 
 _LEAST_EXAMPLES = 24
 

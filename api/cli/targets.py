@@ -8,8 +8,8 @@ import click
 from stagewire.behaviors.behavior import Behavior
 from stagewire.cli import options
 from stagewire.cli.records import read_payloads
-from stagewire.testing.target import Target
-from stagewire.testing.targets import target_of
+from stagewire.testing.targets.choose import target_of
+from stagewire.testing.targets.target import Target
 
 samples_option = click.option(
     "--samples", metavar="FILE", help="Real payloads to start from, as JSON Lines or an array."

@@ -1,12 +1,12 @@
 """Test your behaviors: a network in memory, and laws that are checked against made-up traffic."""
 
 from stagewire.testing import laws
-from stagewire.testing.checking import LawBroken, check
 from stagewire.testing.network.faults import Faults
 from stagewire.testing.network.network import Network
-from stagewire.testing.swaps import commute, orders
-from stagewire.testing.traffic import Send, Traffic
-from stagewire.testing.trial import Trial
+from stagewire.testing.search.checking import LawBroken, check
+from stagewire.testing.search.stage_orders import commute, orders
+from stagewire.testing.trial.traffic import Send, Traffic
+from stagewire.testing.trial.trial import Trial
 
 __all__ = [
     "Faults",

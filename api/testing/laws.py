@@ -23,8 +23,8 @@ from stagewire.stages.dedupe import ContentKeyDedupeStage
 from stagewire.stages.filter import CRITICAL
 from stagewire.stages.sign import DefaultSignStage
 from stagewire.stages.store import ContentKeyStoreStage
-from stagewire.testing.blame import Blame
-from stagewire.testing.comparisons import (
+from stagewire.testing.compare.blame import Blame
+from stagewire.testing.compare.comparisons import (
     drops_change_nothing,
     failures_change_nothing,
     nothing_leaks,
@@ -32,11 +32,11 @@ from stagewire.testing.comparisons import (
     senders_are_independent,
     spellings_change_nothing,
 )
-from stagewire.testing.recorder import Effect, Run
-from stagewire.testing.subject import PlannedFailure
-from stagewire.testing.traffic import Arrival
-from stagewire.testing.trial import Trial
-from stagewire.testing.trial_nodes import IDENTITIES, read
+from stagewire.testing.trial.behavior_under_test import PlannedFailure
+from stagewire.testing.trial.nodes import IDENTITIES, read
+from stagewire.testing.trial.recorder import Effect, Run
+from stagewire.testing.trial.traffic import Arrival
+from stagewire.testing.trial.trial import Trial
 
 __all__ = [
     "ALL",

@@ -8,10 +8,10 @@ from stagewire.behaviors.behavior import Behavior
 from stagewire.pipeline.errors import ConfigError, OrderError, how_to_install
 from stagewire.pipeline.order import harm_of
 from stagewire.pipeline.stage import StageLike, name_of
-from stagewire.testing.payloads import Payloads
-from stagewire.testing.subject import Subject
-from stagewire.testing.traffic import Traffic
-from stagewire.testing.traffic_patterns import Patterns
+from stagewire.testing.payloads.generator import Payloads
+from stagewire.testing.search.traffic_patterns import Patterns
+from stagewire.testing.trial.behavior_under_test import Subject
+from stagewire.testing.trial.traffic import Traffic
 
 try:
     import hypothesis

@@ -13,10 +13,10 @@ from click.testing import CliRunner
 from stagewire.cli.commands.check import check as command
 from stagewire.cli.options import load_app
 from stagewire.testing import LawBroken, Trial, check, laws
-from stagewire.testing.checking import judge
-from stagewire.testing.payloads import Payloads
-from stagewire.testing.search import trials
-from stagewire.testing.subject import Subject
+from stagewire.testing.payloads.generator import Payloads
+from stagewire.testing.search.checking import judge
+from stagewire.testing.search.shrinking import trials
+from stagewire.testing.trial.behavior_under_test import Subject
 from support import SHARED
 from support.faulty_apps import BUGS, SOUND
 

@@ -14,10 +14,10 @@ from stagewire import behaviors as dsl
 from stagewire.pipeline import order
 from stagewire.pipeline.stage import name_of
 from stagewire.testing import Send, Traffic, Trial, laws, strategies
-from stagewire.testing.checking import judge
-from stagewire.testing.payloads import Payloads
-from stagewire.testing.search import trials
-from stagewire.testing.subject import Subject
+from stagewire.testing.payloads.generator import Payloads
+from stagewire.testing.search.checking import judge
+from stagewire.testing.search.shrinking import trials
+from stagewire.testing.trial.behavior_under_test import Subject
 
 LONG = os.environ.get("STAGEWIRE_FAULTS") == "long"
 

@@ -18,7 +18,7 @@ from stagewire.behaviors import Plain
 from stagewire.behaviors.wires.go_json import encode_payload
 from stagewire.pipeline.schema import Schema
 from stagewire.testing import check
-from stagewire.testing.payloads import as_json
+from stagewire.testing.payloads.generator import as_json
 from stagewire.testing.strategies import examples
 
 

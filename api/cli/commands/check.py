@@ -10,8 +10,9 @@ from stagewire.cli.output import plural, print_json
 from stagewire.cli.searching import Search, safe, search_options, silenced
 from stagewire.pipeline.errors import ConfigError
 from stagewire.pipeline.stage import name_of
-from stagewire.testing import checking, laws
-from stagewire.testing.subject import Subject
+from stagewire.testing import laws
+from stagewire.testing.search import checking
+from stagewire.testing.trial.behavior_under_test import Subject
 
 _EXAMPLES = 200
 _COLORS = {"ok": "green", "partial": "yellow", "unchecked": "red", "broken": "red"}

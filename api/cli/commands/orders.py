@@ -6,7 +6,7 @@ import click
 
 from stagewire.cli.output import print_json
 from stagewire.cli.searching import Search, safe, search_options, silenced
-from stagewire.testing.swaps import Swap, swaps
+from stagewire.testing.search.stage_orders import Swap, swaps
 
 _EXAMPLES = 60
 _COLORS = {"free": "green", "matters": "yellow", "refused": "red"}

@@ -18,7 +18,7 @@ from stagewire.pipeline.stage import Role
 from stagewire.runtime.app import Runtime
 from stagewire.runtime.core.binding import UNNAMED
 from stagewire.runtime.core.outcomes import Outcome
-from stagewire.testing.addressing import Outgoing
+from stagewire.testing.payloads.addressing import Outgoing
 
 T = TypeVar("T")
 

@@ -19,7 +19,7 @@ from stagewire.runtime.transports.nats.server.embedded import Addresses, Embedde
 from stagewire.stages.gossip import GossipStage
 from stagewire.stages.jetstream import JetStreamStage
 from stagewire.stages.transport import NATSStage
-from stagewire.testing.target import Target
+from stagewire.testing.targets.target import Target
 
 
 @dataclass

@@ -6,8 +6,8 @@ from itertools import count, islice
 from typing import Any
 
 from stagewire.behaviors.behavior import Behavior
-from stagewire.testing.addressing import Outgoing
-from stagewire.testing.target import Target
+from stagewire.testing.payloads.addressing import Outgoing
+from stagewire.testing.targets.target import Target
 
 
 class Workload:

@@ -6,9 +6,9 @@ from typing import NamedTuple
 from stagewire.pipeline.errors import OrderError
 from stagewire.pipeline.order import check_order
 from stagewire.runtime.settings import Direction
-from stagewire.testing import story
-from stagewire.testing.own_code import is_built_in
-from stagewire.testing.subject import SIDES, Subject
+from stagewire.testing.trial import story
+from stagewire.testing.trial.behavior_under_test import SIDES, Subject
+from stagewire.testing.user_code.reachable_code import is_built_in
 
 _MOST_TRIED = 24
 _MOST_SEARCHED = 3

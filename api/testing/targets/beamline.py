@@ -13,9 +13,9 @@ from stagewire.protocols.beamline.wire import ID_HEADER, behavior
 from stagewire.runtime.app import Runtime
 from stagewire.runtime.service import Service
 from stagewire.stages.transport import NATSStage
-from stagewire.testing.addressing import Outgoing
-from stagewire.testing.shapes import Shape, record
-from stagewire.testing.target import Target
+from stagewire.testing.payloads.addressing import Outgoing
+from stagewire.testing.payloads.schemas import Shape, record
+from stagewire.testing.targets.target import Target
 
 _ID: Shape = {"type": "string", "minLength": 1, "maxLength": 64}
 _TEXT: Shape = {"type": "string"}

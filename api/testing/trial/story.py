@@ -10,11 +10,11 @@ from stagewire.pipeline.engine import Pipeline
 from stagewire.pipeline.errors import describe
 from stagewire.pipeline.results import Drop, Fail
 from stagewire.runtime.settings import Direction
-from stagewire.testing.recorder import Run
-from stagewire.testing.simulation import Simulation
-from stagewire.testing.subject import SIDES, PlannedFailure
-from stagewire.testing.traffic import Send
-from stagewire.testing.trial import Trial
+from stagewire.testing.trial.behavior_under_test import SIDES, PlannedFailure
+from stagewire.testing.trial.recorder import Run
+from stagewire.testing.trial.simulation import Simulation
+from stagewire.testing.trial.traffic import Send
+from stagewire.testing.trial.trial import Trial
 
 _LONGEST = 300
 _ENDS = 5  # Of a long story, so many lines are told at each end.

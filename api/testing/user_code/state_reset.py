@@ -10,7 +10,7 @@ from functools import partial
 from types import FunctionType, ModuleType
 from typing import Any
 
-from stagewire.testing.own_code import OwnCode, code_in
+from stagewire.testing.user_code.reachable_code import OwnCode, code_in
 
 _PRIMITIVES = (asyncio.Semaphore, asyncio.Lock, asyncio.Event, asyncio.Queue)
 _LARGEST = 10_000  # A larger container is a table to look things up in.

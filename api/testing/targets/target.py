@@ -8,9 +8,9 @@ from typing import Any
 from stagewire.behaviors.behavior import Behavior
 from stagewire.pipeline.errors import ConfigError
 from stagewire.runtime.app import Runtime
-from stagewire.testing.addressing import Outgoing, addressed
-from stagewire.testing.payloads import Payloads
-from stagewire.testing.shapes import Shape
+from stagewire.testing.payloads.addressing import Outgoing, addressed
+from stagewire.testing.payloads.generator import Payloads
+from stagewire.testing.payloads.schemas import Shape
 
 _DISTINCT = 200
 

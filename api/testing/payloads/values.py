@@ -9,9 +9,9 @@ from dataclasses import dataclass, field
 from random import Random
 from typing import Any, NamedTuple, TypeAlias
 
-from stagewire.testing import texts
-from stagewire.testing.own_code import Constants
-from stagewire.testing.shapes import Shape
+from stagewire.testing.payloads import texts
+from stagewire.testing.payloads.schemas import Shape
+from stagewire.testing.user_code.reachable_code import Constants
 
 Path: TypeAlias = tuple[str | int, ...]
 

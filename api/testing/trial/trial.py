@@ -9,11 +9,11 @@ from stagewire.behaviors.behavior import Behavior
 from stagewire.pipeline.message import Message, Packet
 from stagewire.pipeline.results import Continue
 from stagewire.runtime.app import Runtime
-from stagewire.testing.recorder import Run
-from stagewire.testing.simulation import Simulation
-from stagewire.testing.subject import Subject
-from stagewire.testing.traffic import Arrival, Traffic
-from stagewire.testing.trial_nodes import arrivals_of
+from stagewire.testing.trial.behavior_under_test import Subject
+from stagewire.testing.trial.nodes import arrivals_of
+from stagewire.testing.trial.recorder import Run
+from stagewire.testing.trial.simulation import Simulation
+from stagewire.testing.trial.traffic import Arrival, Traffic
 
 
 class Trial:

@@ -18,17 +18,17 @@ from stagewire.pipeline.context import Personality
 from stagewire.pipeline.stage import Role, role_of
 from stagewire.stages.rate_limit import RateLimitStage
 from stagewire.stages.verify import DefaultVerifyStage
-from stagewire.testing.comparisons import is_serial
-from stagewire.testing.fates import fates
+from stagewire.testing.compare.comparisons import is_serial
+from stagewire.testing.compare.outcome_diff import fates
+from stagewire.testing.compare.tidied_payloads import respellings
 from stagewire.testing.laws import is_verified
-from stagewire.testing.own_code import Constants, OwnCode
-from stagewire.testing.payloads import Payloads
-from stagewire.testing.spellings import respellings
-from stagewire.testing.subject import SIDES, Subject
-from stagewire.testing.texts import AWKWARD, calendar_edges, respelled
-from stagewire.testing.traffic import Send, Sender, Traffic
-from stagewire.testing.trial import Trial
-from stagewire.testing.values import Place
+from stagewire.testing.payloads.generator import Payloads
+from stagewire.testing.payloads.texts import AWKWARD, calendar_edges, respelled
+from stagewire.testing.payloads.values import Place
+from stagewire.testing.trial.behavior_under_test import SIDES, Subject
+from stagewire.testing.trial.traffic import Send, Sender, Traffic
+from stagewire.testing.trial.trial import Trial
+from stagewire.testing.user_code.reachable_code import Constants, OwnCode
 
 Lines: TypeAlias = list[Send]
 

@@ -12,10 +12,10 @@ from stagewire.pipeline.stage import StageLike, is_noop, name_of
 from stagewire.runtime.app import Runtime
 from stagewire.runtime.settings import Direction
 from stagewire.testing.network.stand_ins import StandIns, standing_in
-from stagewire.testing.own_code import Constants, OwnCode, is_built_in, module_of
-from stagewire.testing.own_state import OwnState
-from stagewire.testing.target import Target
-from stagewire.testing.targets import target_of
+from stagewire.testing.targets.choose import target_of
+from stagewire.testing.targets.target import Target
+from stagewire.testing.user_code.reachable_code import Constants, OwnCode, is_built_in, module_of
+from stagewire.testing.user_code.state_reset import OwnState
 
 SIDES: tuple[Direction, ...] = ("emit", "receive")
 _LEAST_REST, _DAY = 3600.0, 86_400.0

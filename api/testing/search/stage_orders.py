@@ -12,16 +12,16 @@ from stagewire.pipeline.order import harm_of
 from stagewire.pipeline.stage import StageLike, name_of
 from stagewire.runtime.app import Runtime
 from stagewire.runtime.settings import Direction
-from stagewire.testing import story
-from stagewire.testing.checking import prepared
-from stagewire.testing.coverage import Coverage
+from stagewire.testing.compare.visible_diff import first_difference
 from stagewire.testing.network.stand_ins import StandIns
-from stagewire.testing.payloads import Payloads
-from stagewire.testing.search import shrunk, trials
-from stagewire.testing.sights import first_difference
-from stagewire.testing.subject import SIDES, Subject
-from stagewire.testing.traffic import Send, Traffic
-from stagewire.testing.trial import Trial
+from stagewire.testing.payloads.generator import Payloads
+from stagewire.testing.search.checking import prepared
+from stagewire.testing.search.coverage import Coverage
+from stagewire.testing.search.shrinking import shrunk, trials
+from stagewire.testing.trial import story
+from stagewire.testing.trial.behavior_under_test import SIDES, Subject
+from stagewire.testing.trial.traffic import Send, Traffic
+from stagewire.testing.trial.trial import Trial
 
 if TYPE_CHECKING:
     from hypothesis.strategies import SearchStrategy

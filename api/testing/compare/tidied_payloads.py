@@ -5,9 +5,9 @@ import unicodedata
 from collections import Counter
 from typing import Any, NamedTuple
 
-from stagewire.testing.fates import fates
-from stagewire.testing.traffic import Key
-from stagewire.testing.trial import Trial
+from stagewire.testing.compare.outcome_diff import fates
+from stagewire.testing.trial.traffic import Key
+from stagewire.testing.trial.trial import Trial
 
 
 class Respelling(NamedTuple):

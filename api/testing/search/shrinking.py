@@ -8,11 +8,11 @@ from dataclasses import replace
 from random import Random
 from typing import Any, TypeVar
 
-from stagewire.testing.payloads import Payloads
-from stagewire.testing.subject import Subject
-from stagewire.testing.traffic import Send, Traffic
-from stagewire.testing.traffic_patterns import Patterns
-from stagewire.testing.trial import Trial
+from stagewire.testing.payloads.generator import Payloads
+from stagewire.testing.search.traffic_patterns import Patterns
+from stagewire.testing.trial.behavior_under_test import Subject
+from stagewire.testing.trial.traffic import Send, Traffic
+from stagewire.testing.trial.trial import Trial
 
 R = TypeVar("R")
 

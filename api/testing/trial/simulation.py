@@ -21,10 +21,10 @@ from stagewire.runtime.app import Runtime
 from stagewire.runtime.settings import Direction
 from stagewire.testing.network.hosted_app import handler_of, receive_packet
 from stagewire.testing.network.network import Network
-from stagewire.testing.recorder import ARRIVAL_HEADER, Recorder
-from stagewire.testing.subject import PlannedFailure, Subject
-from stagewire.testing.traffic import Arrival, Traffic
-from stagewire.testing.trial_nodes import IDENTITIES, addressing
+from stagewire.testing.trial.behavior_under_test import PlannedFailure, Subject
+from stagewire.testing.trial.nodes import IDENTITIES, addressing
+from stagewire.testing.trial.recorder import ARRIVAL_HEADER, Recorder
+from stagewire.testing.trial.traffic import Arrival, Traffic
 
 _HANDLING = 0.001  # so that others arrive while the handler runs
 _PATIENCE = 3600.0  # A run is stuck when none has ended for so long.

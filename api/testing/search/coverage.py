@@ -6,10 +6,10 @@ from collections.abc import Iterator
 from itertools import pairwise
 
 from stagewire.pipeline.results import Drop
-from stagewire.testing import story
-from stagewire.testing.own_code import OwnCode, code_in
-from stagewire.testing.subject import SIDES, Subject
-from stagewire.testing.trial import Trial
+from stagewire.testing.trial import story
+from stagewire.testing.trial.behavior_under_test import SIDES, Subject
+from stagewire.testing.trial.trial import Trial
+from stagewire.testing.user_code.reachable_code import OwnCode, code_in
 
 
 class Coverage:

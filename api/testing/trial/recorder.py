@@ -24,10 +24,10 @@ from stagewire.pipeline.stage import Answer
 from stagewire.runtime.core.outcomes import Outcome
 from stagewire.runtime.settings import Direction
 from stagewire.runtime.transports.registry import BUILT_IN_ABILITIES
-from stagewire.testing.meddling import RunClock, slowed
-from stagewire.testing.payloads import as_json
-from stagewire.testing.subject import PlannedFailure, Subject
-from stagewire.testing.traffic import Arrival, Key, Traffic
+from stagewire.testing.payloads.generator import as_json
+from stagewire.testing.trial.behavior_under_test import PlannedFailure, Subject
+from stagewire.testing.trial.slow_stages import RunClock, slowed
+from stagewire.testing.trial.traffic import Arrival, Key, Traffic
 
 ARRIVAL_HEADER = "Stagewire-Arrival"  # It goes into the ledger, so a retry can be traced by it.
 _MOST_WAITS, _LONGEST_POLL = 1000, 10.0

@@ -12,15 +12,21 @@ from typing import Any
 
 from stagewire.pipeline.results import Drop, Fail
 from stagewire.pipeline.stage import Role, role_of
-from stagewire.testing.blame import Blame
-from stagewire.testing.fates import Difference, Fate, difference, fates, is_repeatable
-from stagewire.testing.recorder import Run
-from stagewire.testing.simulation import Simulation
-from stagewire.testing.spellings import respellings
-from stagewire.testing.subject import PlannedFailure
-from stagewire.testing.traffic import Arrival
-from stagewire.testing.trial import Trial
-from stagewire.testing.trial_nodes import read
+from stagewire.testing.compare.blame import Blame
+from stagewire.testing.compare.outcome_diff import (
+    Difference,
+    Fate,
+    difference,
+    fates,
+    is_repeatable,
+)
+from stagewire.testing.compare.tidied_payloads import respellings
+from stagewire.testing.trial.behavior_under_test import PlannedFailure
+from stagewire.testing.trial.nodes import read
+from stagewire.testing.trial.recorder import Run
+from stagewire.testing.trial.simulation import Simulation
+from stagewire.testing.trial.traffic import Arrival
+from stagewire.testing.trial.trial import Trial
 
 _MOST_ORDERS = 24
 

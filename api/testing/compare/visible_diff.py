@@ -5,10 +5,10 @@ from typing import Any
 
 import msgspec
 
-from stagewire.testing.fates import differing
-from stagewire.testing.recorder import ARRIVAL_HEADER, Run, snapshot
-from stagewire.testing.trial import Trial
-from stagewire.testing.values import Path
+from stagewire.testing.compare.outcome_diff import differing
+from stagewire.testing.payloads.values import Path
+from stagewire.testing.trial.recorder import ARRIVAL_HEADER, Run, snapshot
+from stagewire.testing.trial.trial import Trial
 
 _TOLD = {
     "handled": "what is handled",

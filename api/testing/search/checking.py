@@ -9,9 +9,8 @@ from stagewire.behaviors.behavior import Behavior
 from stagewire.pipeline.errors import ConfigError
 from stagewire.pipeline.stage import name_of
 from stagewire.runtime.app import Runtime
-from stagewire.testing import comparisons, story
-from stagewire.testing.blame import Blame
-from stagewire.testing.coverage import Coverage
+from stagewire.testing.compare import comparisons
+from stagewire.testing.compare.blame import Blame
 from stagewire.testing.laws import (
     ALL,
     Law,
@@ -20,14 +19,16 @@ from stagewire.testing.laws import (
     nothing_leaks,
     own,
 )
-from stagewire.testing.mending import Mend, mend
 from stagewire.testing.network.stand_ins import StandIns, check_stand_ins
-from stagewire.testing.payloads import Payloads
-from stagewire.testing.search import shrunk, trials
-from stagewire.testing.subject import SIDES, Subject, waivers
-from stagewire.testing.target import Target
-from stagewire.testing.traffic import Traffic
-from stagewire.testing.trial import Trial
+from stagewire.testing.payloads.generator import Payloads
+from stagewire.testing.search.coverage import Coverage
+from stagewire.testing.search.shrinking import shrunk, trials
+from stagewire.testing.search.suggest_order import Mend, mend
+from stagewire.testing.targets.target import Target
+from stagewire.testing.trial import story
+from stagewire.testing.trial.behavior_under_test import SIDES, Subject, waivers
+from stagewire.testing.trial.traffic import Traffic
+from stagewire.testing.trial.trial import Trial
 
 if TYPE_CHECKING:
     from hypothesis.strategies import SearchStrategy

@@ -13,10 +13,10 @@ from stagewire.protocols.ckp.access import ANONYMOUS
 from stagewire.protocols.ckp.envelope import headers_for
 from stagewire.protocols.ckp.handlers import Handler
 from stagewire.runtime.app import Runtime
-from stagewire.testing.addressing import Outgoing
-from stagewire.testing.own_code import Constants
-from stagewire.testing.shapes import Shape, record
-from stagewire.testing.target import Target
+from stagewire.testing.payloads.addressing import Outgoing
+from stagewire.testing.payloads.schemas import Shape, record
+from stagewire.testing.targets.target import Target
+from stagewire.testing.user_code.reachable_code import Constants
 
 _LEFT_OUT = shutil.ignore_patterns(
     ".*", "__pycache__", "node_modules", "instances", "ledger", "logs"

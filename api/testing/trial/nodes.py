@@ -12,7 +12,7 @@ from stagewire.pipeline.message import Message, Packet
 from stagewire.pipeline.schema import Schema
 from stagewire.runtime.keys.identity import Identity
 from stagewire.testing.network.clock import EPOCH_NS
-from stagewire.testing.traffic import Arrival, Key, Send, Traffic
+from stagewire.testing.trial.traffic import Arrival, Key, Send, Traffic
 
 IDENTITIES = {
     name: Identity(name, sha256(name.encode()).digest())

@@ -24,11 +24,11 @@ from stagewire.pipeline.context import Context
 from stagewire.pipeline.errors import ConfigError, InvalidMessage, describe
 from stagewire.pipeline.message import Message
 from stagewire.pipeline.schema import Schema, is_protobuf
-from stagewire.testing import shapes, values
-from stagewire.testing.addressing import addressed
-from stagewire.testing.own_code import Constants, OwnCode, attributes
-from stagewire.testing.shapes import HELP, Shape
-from stagewire.testing.values import Drawing, Place, changed
+from stagewire.testing.payloads import schemas, values
+from stagewire.testing.payloads.addressing import addressed
+from stagewire.testing.payloads.schemas import HELP, Shape
+from stagewire.testing.payloads.values import Drawing, Place, changed
+from stagewire.testing.user_code.reachable_code import Constants, OwnCode, attributes
 
 _FIRST_TRIES = 6000  # to find one valid payload
 _TRIES = 25  # to find each further one
@@ -70,7 +70,7 @@ class Payloads:
         self._stages = stages
         self._shape: Shape = {}
         try:
-            self._shape = shapes.shape_of(self._declared) if shape is None else shape
+            self._shape = schemas.shape_of(self._declared) if shape is None else shape
         except ConfigError:
             if not self._samples:
                 raise
@@ -289,7 +289,7 @@ def _plain(value: Any) -> Any:
 
 def _builder(schema: Schema) -> Callable[[Any], Any]:
     declared = schema.types[1]
-    if arguments := shapes.arguments_of(declared):
+    if arguments := schemas.arguments_of(declared):
         return lambda given: declared(**{k: msgspec.convert(given[k], t) for k, t in arguments})
     return lambda document: schema.decode(msgspec.json.encode(document), 1)
 

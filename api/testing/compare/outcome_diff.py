@@ -6,10 +6,10 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 from stagewire.pipeline.results import Drop, Fail
-from stagewire.testing.recorder import Run
-from stagewire.testing.simulation import Simulation
-from stagewire.testing.traffic import Key
-from stagewire.testing.values import Path
+from stagewire.testing.payloads.values import Path
+from stagewire.testing.trial.recorder import Run
+from stagewire.testing.trial.simulation import Simulation
+from stagewire.testing.trial.traffic import Key
 
 
 @dataclass

@@ -1,6 +1,6 @@
 """How a law says which stage broke it."""
 
-from stagewire.testing.simulation import Simulation
+from stagewire.testing.trial.simulation import Simulation
 
 
 class Blame(AssertionError):

@@ -8,10 +8,10 @@ from stagewire.behaviors.behavior import Behavior
 from stagewire.protocols.f8 import Contract, Daemon, Envelope, Server, ServiceHost
 from stagewire.protocols.f8.contract import Operation
 from stagewire.runtime.app import Runtime
-from stagewire.testing.addressing import Outgoing
 from stagewire.testing.network.clock import EPOCH_NS
-from stagewire.testing.shapes import Shape, resolved
-from stagewire.testing.target import Target
+from stagewire.testing.payloads.addressing import Outgoing
+from stagewire.testing.payloads.schemas import Shape, resolved
+from stagewire.testing.targets.target import Target
 
 _NOW = datetime.fromtimestamp(EPOCH_NS // 10**9, UTC)
 

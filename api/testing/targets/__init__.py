@@ -1,0 +1,1 @@
+"""The sorts of app that `check`, `orders` and `bench` can try."""

@@ -1,0 +1,1 @@
+"""One lot of traffic, put through one behavior's pipelines."""

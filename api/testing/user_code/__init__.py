@@ -1,0 +1,1 @@
+"""Reading the user's code, and the state that it reaches."""
