@@ -9,10 +9,14 @@ if not all(map(find_spec, ("prometheus_client", "google", "google.protobuf"))):
         "BeamLine needs its extra: run `pip install '.[beamline]'` in Stagewire's source folder"
     )
 
-from stagewire.protocols.beamline.alerts import Alerts
-from stagewire.protocols.beamline.caf_worker import worker
-from stagewire.protocols.beamline.client import Client
-from stagewire.protocols.beamline.decorators import (
+from stagewire.protocols.beamline.errors import JobRefused, RouterError
+from stagewire.protocols.beamline.operations.alerts import Alerts
+from stagewire.protocols.beamline.policies.registry import Extension
+from stagewire.protocols.beamline.router import Router, app
+from stagewire.protocols.beamline.routing.extensions import CallProvider, Extensions
+from stagewire.protocols.beamline.sdk.caf_worker import worker
+from stagewire.protocols.beamline.sdk.client import Client
+from stagewire.protocols.beamline.sdk.decorators import (
     post_processor,
     pre_processor,
     provider,
@@ -20,17 +24,13 @@ from stagewire.protocols.beamline.decorators import (
     usage_listener,
     validator,
 )
-from stagewire.protocols.beamline.errors import JobRefused, RouterError
-from stagewire.protocols.beamline.extensions import CallProvider, Extensions
-from stagewire.protocols.beamline.messages import (
+from stagewire.protocols.beamline.wire.messages import (
     Assignment,
     Decision,
     ExtensionRequest,
     ProviderRequest,
     Usage,
 )
-from stagewire.protocols.beamline.registry import Extension
-from stagewire.protocols.beamline.router import Router, app
 
 __all__ = [
     "Alerts",

@@ -9,10 +9,10 @@ from msgspec import Meta, Struct, field, structs
 
 from stagewire import ConfigError
 from stagewire.extend import read_text
-from stagewire.protocols.beamline import subjects
-from stagewire.protocols.beamline.documents import check_subject, convert, unknown_keys
-from stagewire.protocols.beamline.messages import Text
-from stagewire.protocols.beamline.policy import CircuitBreaker, Count, Span
+from stagewire.protocols.beamline.policies.documents import check_subject, convert, unknown_keys
+from stagewire.protocols.beamline.policies.policy import CircuitBreaker, Count, Span
+from stagewire.protocols.beamline.wire import subjects
+from stagewire.protocols.beamline.wire.messages import Text
 
 _Name = Annotated[str, Meta(pattern=r"^[A-Za-z0-9_-]+\Z")]
 _Waits = Annotated[list[Annotated[float, Meta(ge=0, le=10**6)]], Meta(min_length=1)]

@@ -7,22 +7,22 @@ from typing import Unpack
 
 from stagewire import ConfigError, Limits, Runtime, Service
 from stagewire.extend import Options
-from stagewire.protocols.beamline.admin import Admin
-from stagewire.protocols.beamline.alerts import Alerts
-from stagewire.protocols.beamline.assignments import Assignments
-from stagewire.protocols.beamline.catalog import Catalog
 from stagewire.protocols.beamline.config import load_config
-from stagewire.protocols.beamline.dead_letters import DeadLetters
-from stagewire.protocols.beamline.decide import Decide
-from stagewire.protocols.beamline.extensions import Extensions
-from stagewire.protocols.beamline.given_up import GivenUp
-from stagewire.protocols.beamline.health import HealthBoard
-from stagewire.protocols.beamline.messages import Heartbeat
-from stagewire.protocols.beamline.metrics import Metrics
-from stagewire.protocols.beamline.pipelines import Pipelines
-from stagewire.protocols.beamline.replies import Replies
-from stagewire.protocols.beamline.reports import Reports
-from stagewire.protocols.beamline.roster import Roster
+from stagewire.protocols.beamline.jobs.assignments import Assignments
+from stagewire.protocols.beamline.jobs.failed_jobs import GivenUp
+from stagewire.protocols.beamline.jobs.heartbeats import Roster
+from stagewire.protocols.beamline.jobs.reports import Reports
+from stagewire.protocols.beamline.operations.admin import Admin
+from stagewire.protocols.beamline.operations.alerts import Alerts
+from stagewire.protocols.beamline.operations.dead_letters import DeadLetters
+from stagewire.protocols.beamline.operations.metrics import Metrics
+from stagewire.protocols.beamline.policies.catalog import Catalog
+from stagewire.protocols.beamline.routing.decide import Decide
+from stagewire.protocols.beamline.routing.extensions import Extensions
+from stagewire.protocols.beamline.routing.health import HealthBoard
+from stagewire.protocols.beamline.routing.pipelines import Pipelines
+from stagewire.protocols.beamline.routing.replies import Replies
+from stagewire.protocols.beamline.wire.messages import Heartbeat
 from stagewire.telemetry import metrics_registry
 
 DATA_DIR = "var/beamline"

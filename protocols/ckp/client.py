@@ -8,9 +8,11 @@ from typing import Self, Unpack
 
 from stagewire import Message, Runtime, Unavailable
 from stagewire.extend import SUBJECT, Options
-from stagewire.protocols.ckp import sessions
-from stagewire.protocols.ckp.access import claimed_user
-from stagewire.protocols.ckp.envelope import (
+from stagewire.protocols.ckp.definition.access import claimed_user
+from stagewire.protocols.ckp.definition.kernel import Kernel, Subjects
+from stagewire.protocols.ckp.times import iso_time
+from stagewire.protocols.ckp.wire import sessions
+from stagewire.protocols.ckp.wire.envelope import (
     TRACE,
     KernelError,
     encode_object,
@@ -18,7 +20,7 @@ from stagewire.protocols.ckp.envelope import (
     headers_for,
     new_trace,
 )
-from stagewire.protocols.ckp.exchange import (
+from stagewire.protocols.ckp.wire.kernel_calls import (
     REQUESTS,
     WATCHED,
     Body,
@@ -27,8 +29,6 @@ from stagewire.protocols.ckp.exchange import (
     channel,
     send_now,
 )
-from stagewire.protocols.ckp.kernel import Kernel, Subjects
-from stagewire.protocols.ckp.times import iso_time
 
 _PRESENCE_SECONDS = 30
 _UNREAD = 10_000

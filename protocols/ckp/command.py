@@ -14,7 +14,7 @@ import msgspec
 
 from stagewire import Clock, ConfigError, MemoryTransport, StagewireError
 from stagewire.extend import UNREADABLE, describe
-from stagewire.protocols.ckp.kernel import Kernel
+from stagewire.protocols.ckp.definition.kernel import Kernel
 from stagewire.protocols.ckp.logs import Log, own_stdout
 from stagewire.protocols.ckp.loop import DEFAULT_URL, NatsKernelLoop, until_signalled
 from stagewire.protocols.ckp.processor import (

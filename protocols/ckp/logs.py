@@ -17,8 +17,8 @@ import msgspec
 
 from stagewire import Clock, ConfigError
 from stagewire.extend import describe
-from stagewire.protocols.ckp import guard
-from stagewire.protocols.ckp.kernel import Kernel
+from stagewire.protocols.ckp.cycle import guard
+from stagewire.protocols.ckp.definition.kernel import Kernel
 from stagewire.protocols.ckp.times import iso_time
 
 KEPT_DAYS = 30

@@ -16,24 +16,24 @@ import msgspec
 from stagewire import Behavior, Clock, ConfigError, Limits, Message, Runtime, StageLike
 from stagewire.behaviors import ErrorDrop, IDDedupeStage, NATSStage, ViaStage
 from stagewire.extend import Options, Tasks, on_reply, read_text
-from stagewire.protocols.ckp import cycle
-from stagewire.protocols.ckp.access import SPIFFE, claimed_subject
-from stagewire.protocols.ckp.edges import Edge
-from stagewire.protocols.ckp.envelope import (
+from stagewire.protocols.ckp.cycle import steps
+from stagewire.protocols.ckp.cycle.forwarding import Forwarder
+from stagewire.protocols.ckp.cycle.handlers import Code, Handlers
+from stagewire.protocols.ckp.cycle.publisher import BACKOFF, Publisher, route_of
+from stagewire.protocols.ckp.cycle.recording import Recorder, task_of
+from stagewire.protocols.ckp.definition.access import SPIFFE, claimed_subject
+from stagewire.protocols.ckp.definition.edges import Edge
+from stagewire.protocols.ckp.definition.kernel import Kernel
+from stagewire.protocols.ckp.logs import Log, own_stdout
+from stagewire.protocols.ckp.storage.store import Storage
+from stagewire.protocols.ckp.wire.envelope import (
     EdgeEnvelope,
     RequestEnvelope,
     SessionEnvelope,
     headers_for,
     new_trace,
 )
-from stagewire.protocols.ckp.exchange import REQUESTS
-from stagewire.protocols.ckp.forwarding import Forwarder
-from stagewire.protocols.ckp.handlers import Code, Handlers
-from stagewire.protocols.ckp.kernel import Kernel
-from stagewire.protocols.ckp.logs import Log, own_stdout
-from stagewire.protocols.ckp.publisher import BACKOFF, Publisher, route_of
-from stagewire.protocols.ckp.recording import Recorder, task_of
-from stagewire.protocols.ckp.storage import Storage
+from stagewire.protocols.ckp.wire.kernel_calls import REQUESTS
 
 DEFAULT_URL = "nats://localhost:4222"
 CONCURRENCY = 2048
@@ -77,7 +77,7 @@ class NatsKernelLoop(Runtime):
         storage, publisher = Storage(kernel.storage, kernel.name, log), Publisher(self, kernel, log)
         recorder = Recorder(kernel, storage, publisher, clock)
         self._pending = publisher.pending
-        self._parts = parts = cycle.Parts(
+        self._parts = parts = steps.Parts(
             kernel,
             log,
             storage,
@@ -88,25 +88,25 @@ class NatsKernelLoop(Runtime):
             room=self._size - _ENVELOPE_BYTES,
         )
         if kernel.type == "node:cold":
-            before: Sequence[StageLike] = [cycle.Wake(parts, "before")]
-            after: Sequence[StageLike] = [cycle.Wake(parts, "after")]
+            before: Sequence[StageLike] = [steps.Wake(parts, "before")]
+            after: Sequence[StageLike] = [steps.Wake(parts, "after")]
         else:
             parts.handlers.load()
             before, after = parts.handlers.before, parts.handlers.after
         self._stages: list[StageLike] = [
-            cycle.ReadHeaders(parts),
-            cycle.VerifyJWT(parts),
+            steps.ReadHeaders(parts),
+            steps.VerifyJWT(parts),
             IDDedupeStage(),
-            cycle.CheckGrants(parts),
-            cycle.Validate(parts),
+            steps.CheckGrants(parts),
+            steps.Validate(parts),
             *before_handler,
             *before,
-            cycle.Dispatch(parts),
+            steps.Dispatch(parts),
             *after,
             *after_handler,
-            cycle.WriteInstance(parts),
-            cycle.Publish(parts),
-            cycle.LogComplete(parts),
+            steps.WriteInstance(parts),
+            steps.Publish(parts),
+            steps.LogComplete(parts),
         ]
         self._answers: dict[Behavior[Any], Callable[[Message[Any]], object]] = {}
         behaviors = [*self._heard(), *publisher.behaviors]

@@ -12,8 +12,8 @@ from functools import cached_property
 from typing import Any, ClassVar, TypeVar
 
 from stagewire import ConfigError, StageLike
-from stagewire.protocols.ckp.envelope import KernelError
-from stagewire.protocols.ckp.kernel import Kernel
+from stagewire.protocols.ckp.definition.kernel import Kernel
+from stagewire.protocols.ckp.wire.envelope import KernelError
 
 P = TypeVar("P", bound="BaseProcessor")
 F = TypeVar("F", bound=Callable[..., Any])

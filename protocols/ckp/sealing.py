@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from stagewire import ConfigError
-from stagewire.protocols.ckp.envelope import Request, encode_object
-from stagewire.protocols.ckp.instances import Draft, readable
+from stagewire.protocols.ckp.storage.instances import Draft, readable
+from stagewire.protocols.ckp.wire.envelope import Request, encode_object
 
 # The request whose handler is running, and how to begin its instance.
 handling: ContextVar[tuple[Request, Callable[[Request], Draft]]] = ContextVar("handling")

@@ -9,19 +9,19 @@ if not all(map(find_spec, ("yaml", "jsonschema_rs", "swagger_ui_bundle"))):
         "the f8 binding needs its extra: run `pip install '.[f8]'` in Stagewire's source folder"
     )
 
-from stagewire.protocols.f8.client import Client
-from stagewire.protocols.f8.compiler import compile_graph, join
-from stagewire.protocols.f8.contract import Contract
-from stagewire.protocols.f8.daemon import Daemon
-from stagewire.protocols.f8.engine import Engine
-from stagewire.protocols.f8.envelope import Envelope, F8Error
-from stagewire.protocols.f8.gateway import Gateway
-from stagewire.protocols.f8.graph import Graph, Subgraph
-from stagewire.protocols.f8.host import ServiceHost
-from stagewire.protocols.f8.operators import Tick, operator
-from stagewire.protocols.f8.profiles import Catalog
-from stagewire.protocols.f8.server import Server
-from stagewire.protocols.f8.stages import Context
+from stagewire.protocols.f8.daemon.service import Daemon
+from stagewire.protocols.f8.graph.compiler import compile_graph, join
+from stagewire.protocols.f8.graph.model import Graph, Subgraph
+from stagewire.protocols.f8.graph.profiles import Catalog
+from stagewire.protocols.f8.instance.engine import Engine
+from stagewire.protocols.f8.instance.host import ServiceHost
+from stagewire.protocols.f8.instance.operators import Tick, operator
+from stagewire.protocols.f8.rpc.client import Client
+from stagewire.protocols.f8.rpc.contract import Contract
+from stagewire.protocols.f8.rpc.envelope import Envelope, F8Error
+from stagewire.protocols.f8.rpc.gateway import Gateway
+from stagewire.protocols.f8.rpc.server import Server
+from stagewire.protocols.f8.rpc.stages import Context
 
 __all__ = [
     "Catalog",

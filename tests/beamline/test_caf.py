@@ -7,7 +7,7 @@ from uuid import UUID
 
 import pytest
 
-from stagewire.protocols.beamline.protobuf import DESCRIPTOR
+from stagewire.protocols.beamline.wire.protobuf import DESCRIPTOR
 from support import until
 
 RESULT = "caf.exec.result.v1"

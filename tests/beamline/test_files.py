@@ -7,8 +7,8 @@ import pytest
 
 from stagewire import ConfigError
 from stagewire.protocols.beamline import Router
-from stagewire.protocols.beamline.catalog import Catalog
 from stagewire.protocols.beamline.config import load_config
+from stagewire.protocols.beamline.policies.catalog import Catalog
 from support import ROOT, until
 
 EXAMPLE = ROOT / "examples/beamline/config"

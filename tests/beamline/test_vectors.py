@@ -6,8 +6,8 @@ import json
 import pytest
 
 from stagewire import ConfigError
-from stagewire.protocols.beamline.policy import parse_policy
-from stagewire.protocols.beamline.registry import parse_extensions
+from stagewire.protocols.beamline.policies.policy import parse_policy
+from stagewire.protocols.beamline.policies.registry import parse_extensions
 from support import SHARED
 
 VECTORS = SHARED / "vectors/beamline-cases.json"

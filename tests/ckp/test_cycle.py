@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from stagewire import Continue, Drop, Limits
 from stagewire.behaviors import RateLimit
 from stagewire.protocols.ckp import Client, KernelError, NatsKernelLoop, on
-from stagewire.protocols.ckp.envelope import encode_object
+from stagewire.protocols.ckp.wire.envelope import encode_object
 from support import free_port, until
 from support.kernels import Echo, World, actions, instances, json_lines
 from support.servers import NatsServer

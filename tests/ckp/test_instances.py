@@ -7,7 +7,8 @@ from hashlib import sha256
 import pytest
 
 from stagewire import ConfigError, LedgerError
-from stagewire.protocols.ckp import packs, verify
+from stagewire.protocols.ckp import verify
+from stagewire.protocols.ckp.storage import packs
 from support import until
 from support.kernels import git, instances
 

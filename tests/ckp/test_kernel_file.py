@@ -4,7 +4,7 @@ import pytest
 
 from stagewire import ConfigError
 from stagewire.protocols.ckp import Kernel
-from stagewire.protocols.ckp.catalog import type_of
+from stagewire.protocols.ckp.definition.actions import type_of
 
 GOOD = """\
 kernel_class: Café.Orders

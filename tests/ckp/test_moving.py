@@ -7,7 +7,8 @@ import sys
 
 import pytest
 
-from stagewire.protocols.ckp import adoption, verify
+from stagewire.protocols.ckp import verify
+from stagewire.protocols.ckp.storage import adoption
 from support import until
 from support.command import COMMAND
 from support.kernels import Echo, actions, git, instances

@@ -48,7 +48,7 @@ def test_importing_loads_no_client():
 @pytest.mark.parametrize("protocol", ["beamline", "ckp", "f8"])
 def test_a_protocol_touches_no_private_attribute_of_the_engine(protocol):
     """The import-linter contracts cover imports, and cannot see these."""
-    files = (ROOT / "protocols" / protocol).glob("*.py")
+    files = (ROOT / "protocols" / protocol).rglob("*.py")
     nodes = [node for file in files for node in ast.walk(ast.parse(file.read_text()))]
     attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
     private = {node.attr for node in attributes if re.match("_[a-z]", node.attr)}

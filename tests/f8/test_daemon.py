@@ -11,8 +11,9 @@ from nats.js.errors import BucketNotFoundError
 from nats.micro.service import ServiceInfo, ServicePing, ServiceStats
 
 from stagewire import ConfigError
-from stagewire.protocols.f8 import Client, Daemon, Engine, arrivals, daemon
-from stagewire.protocols.f8.membership import Membership
+from stagewire.protocols.f8 import Client, Daemon, Engine
+from stagewire.protocols.f8.daemon import service, starting
+from stagewire.protocols.f8.instance.membership import Membership
 from support import until
 
 KEYS = {"client_key": "client-secret", "join_key": "join-secret"}
@@ -174,7 +175,7 @@ async def test_nats_micro_clients_can_read_discovery(rig):
 
 
 async def test_a_dead_instance_is_marked_and_nothing_is_applied_around_it(rig, monkeypatch):
-    monkeypatch.setattr(daemon, "_PING_EVERY", 0.02)
+    monkeypatch.setattr(service, "_PING_EVERY", 0.02)
     a, _ = await rig.engines("a", "b")
     await stop(a)
 
@@ -251,13 +252,13 @@ async def test_an_instance_counts_only_once_its_catalog_is_there(rig, monkeypatc
         await may_go_on.wait()
 
     monkeypatch.setattr(Membership, "join", slowly)
-    monkeypatch.setattr(arrivals, "_PATIENCE", 0.1)
-    starting = asyncio.create_task(rig.run(Engine("a")))
+    monkeypatch.setattr(starting, "_PATIENCE", 0.1)
+    start = asyncio.create_task(rig.run(Engine("a")))
     await registered.wait()
     assert (await rig.call("snapshot"))["instances"] == []
     config = {"configVersion": "", "graph": {"nodes": [counter("c")], "edges": []}}
     early = await rig.request("f8.master.config.apply", envelope(config))
     assert (early["errorCode"], early["errorMessage"]) == ("unavailable", "a is still starting")
     may_go_on.set()
-    await starting
+    await start
     assert list((await rig.call("applyConfig", config))["revisions"]) == ["a"]

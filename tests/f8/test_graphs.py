@@ -22,13 +22,13 @@ from stagewire.protocols.f8 import (
     join,
     operator,
 )
-from stagewire.protocols.f8.compiler import check_subgraph
-from stagewire.protocols.f8.diffs import Diff, patched
 from stagewire.protocols.f8.documents import read_document
-from stagewire.protocols.f8.edge_queue import EdgeQueue
-from stagewire.protocols.f8.envelope import parse
-from stagewire.protocols.f8.graph import Edge
-from stagewire.protocols.f8.profiles import Port
+from stagewire.protocols.f8.graph.compiler import check_subgraph
+from stagewire.protocols.f8.graph.diffs import Diff, patched
+from stagewire.protocols.f8.graph.model import Edge
+from stagewire.protocols.f8.graph.profiles import Port
+from stagewire.protocols.f8.instance.edge_queue import EdgeQueue
+from stagewire.protocols.f8.rpc.envelope import parse
 from support import shared_file
 
 

@@ -24,7 +24,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from stagewire.protocols.f8 import Engine, F8Error, Graph, ServiceHost, compile_graph, operator
-from stagewire.protocols.f8.diffs import Diff, patched
+from stagewire.protocols.f8.graph.diffs import Diff, patched
 from support import count, free_port, until
 from support.servers import NatsServer
 

@@ -4,7 +4,7 @@ from f8.rig import add, edge, field, node, profile
 from hypothesis import strategies as st
 
 from stagewire.protocols.f8 import Catalog, operator
-from stagewire.protocols.f8.operators import counter, gain
+from stagewire.protocols.f8.instance.operators import counter, gain
 
 IN, TEXT = ({"type": name, "required": False} for name in ("float", "string"))
 MORE = field("more", default=5, required=False)

@@ -29,21 +29,21 @@ from stagewire.cli.records import _records
 from stagewire.pipeline.schema import UNREADABLE, Schema
 from stagewire.protocols.beamline.config import Config
 from stagewire.protocols.beamline.errors import RouterError
-from stagewire.protocols.beamline.messages import Ack, Result
-from stagewire.protocols.beamline.policy import parse_policy
-from stagewire.protocols.beamline.protobuf import from_protobuf
-from stagewire.protocols.beamline.registry import parse_extensions
-from stagewire.protocols.beamline.validation import read_decide
-from stagewire.protocols.beamline.wire import BeamLine
-from stagewire.protocols.ckp.catalog import skill_actions
-from stagewire.protocols.ckp.envelope import RequestEnvelope, encode_object, error_in
-from stagewire.protocols.ckp.kernel import Kernel
-from stagewire.protocols.f8.diffs import Diff, patched
+from stagewire.protocols.beamline.policies.policy import parse_policy
+from stagewire.protocols.beamline.policies.registry import parse_extensions
+from stagewire.protocols.beamline.wire.framing import BeamLine
+from stagewire.protocols.beamline.wire.messages import Ack, Result
+from stagewire.protocols.beamline.wire.protobuf import from_protobuf
+from stagewire.protocols.beamline.wire.validation import read_decide
+from stagewire.protocols.ckp.definition.actions import skill_actions
+from stagewire.protocols.ckp.definition.kernel import Kernel
+from stagewire.protocols.ckp.wire.envelope import RequestEnvelope, encode_object, error_in
 from stagewire.protocols.f8.documents import parse_json
-from stagewire.protocols.f8.envelope import Envelope, F8Error
-from stagewire.protocols.f8.graph import Graph
-from stagewire.protocols.f8.profiles import read_profile, read_templates
-from stagewire.protocols.f8.wire import EnvelopeWire, encode
+from stagewire.protocols.f8.graph.diffs import Diff, patched
+from stagewire.protocols.f8.graph.model import Graph
+from stagewire.protocols.f8.graph.profiles import read_profile, read_templates
+from stagewire.protocols.f8.rpc.envelope import Envelope, F8Error
+from stagewire.protocols.f8.rpc.wire import EnvelopeWire, encode
 from stagewire.runtime.gossip import envelopes
 from stagewire.runtime.keys.identity import Identity
 from stagewire.runtime.keys.peers import Peer

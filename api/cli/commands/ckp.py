@@ -14,9 +14,9 @@ from stagewire.cli.options import http_option, json_option, websocket_options
 from stagewire.cli.output import plural, print_json, printable
 from stagewire.pipeline.errors import ConfigError
 from stagewire.protocols import ckp as protocol
-from stagewire.protocols.ckp import scaffold
 from stagewire.protocols.ckp.command import kernel_on_stdout, parse_data
-from stagewire.protocols.ckp.kernel import FILE, TYPES
+from stagewire.protocols.ckp.definition import scaffold
+from stagewire.protocols.ckp.definition.kernel import FILE, TYPES
 from stagewire.protocols.ckp.processor import serial_flag
 from stagewire.runtime.transports.nats.server.embedded import EmbeddedServer, running_server
 

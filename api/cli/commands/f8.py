@@ -26,13 +26,13 @@ from stagewire.protocols.f8 import (
     Gateway,
     Graph,
 )
+from stagewire.protocols.f8.daemon.permissions import nats_accounts
 from stagewire.protocols.f8.documents import File, read_document
-from stagewire.protocols.f8.engine import PROFILE
-from stagewire.protocols.f8.envelope import RETRYABLE, parse
-from stagewire.protocols.f8.http import DEFAULT_CLIENT
+from stagewire.protocols.f8.instance.engine import PROFILE
+from stagewire.protocols.f8.instance.operators import Operator
 from stagewire.protocols.f8.names import InstanceId, Slug
-from stagewire.protocols.f8.operators import Operator
-from stagewire.protocols.f8.permissions import nats_accounts
+from stagewire.protocols.f8.rpc.envelope import RETRYABLE, parse
+from stagewire.protocols.f8.rpc.http import DEFAULT_CLIENT
 from stagewire.runtime.app import Runtime
 from stagewire.runtime.service import Service
 from stagewire.runtime.support.files import decode_text

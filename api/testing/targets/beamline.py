@@ -6,10 +6,10 @@ from typing import Any
 from stagewire.behaviors.behavior import Behavior
 from stagewire.pipeline.message import Message
 from stagewire.protocols.beamline import Router
-from stagewire.protocols.beamline.catalog import Catalog
-from stagewire.protocols.beamline.decide import Decide
-from stagewire.protocols.beamline.health import HealthBoard
-from stagewire.protocols.beamline.wire import ID_HEADER, behavior
+from stagewire.protocols.beamline.policies.catalog import Catalog
+from stagewire.protocols.beamline.routing.decide import Decide
+from stagewire.protocols.beamline.routing.health import HealthBoard
+from stagewire.protocols.beamline.wire.framing import ID_HEADER, behavior
 from stagewire.runtime.app import Runtime
 from stagewire.runtime.service import Service
 from stagewire.stages.transport import NATSStage

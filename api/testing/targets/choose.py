@@ -14,7 +14,7 @@ def target_of(app: Runtime) -> Target:
         from stagewire.testing.targets.beamline import RouterTarget
 
         return RouterTarget(app)
-    if homes & {"stagewire.protocols.f8.server", "stagewire.protocols.f8.host"}:
+    if homes & {"stagewire.protocols.f8.rpc.server", "stagewire.protocols.f8.instance.host"}:
         from stagewire.testing.targets.f8 import ServiceTarget
 
         return ServiceTarget(app)

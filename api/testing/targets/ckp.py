@@ -8,10 +8,11 @@ from typing import Any
 
 from stagewire.behaviors.behavior import Behavior
 from stagewire.pipeline.stage import StageLike
-from stagewire.protocols.ckp import NatsKernelLoop, cycle
-from stagewire.protocols.ckp.access import ANONYMOUS
-from stagewire.protocols.ckp.envelope import headers_for
-from stagewire.protocols.ckp.handlers import Handler
+from stagewire.protocols.ckp import NatsKernelLoop
+from stagewire.protocols.ckp.cycle import steps
+from stagewire.protocols.ckp.cycle.handlers import Handler
+from stagewire.protocols.ckp.definition.access import ANONYMOUS
+from stagewire.protocols.ckp.wire.envelope import headers_for
 from stagewire.runtime.app import Runtime
 from stagewire.testing.payloads.addressing import Outgoing
 from stagewire.testing.payloads.schemas import Shape, record
@@ -46,8 +47,8 @@ class KernelTarget(Target):
         loop = NatsKernelLoop(
             folder,
             self._handlers._code,
-            before_handler=self._given(cycle.Validate, cycle.Dispatch),
-            after_handler=self._given(cycle.Dispatch, cycle.WriteInstance),
+            before_handler=self._given(steps.Validate, steps.Dispatch),
+            after_handler=self._given(steps.Dispatch, steps.WriteInstance),
             nats=None,
         )
         if not handlers:
@@ -81,7 +82,7 @@ class KernelTarget(Target):
         stages = self._loop._stages
         start, end = ([type(stage) for stage in stages].index(each) for each in (after, before))
         theirs = (*self._handlers.before, *self._handlers.after)
-        between = (stage for stage in stages[start + 1 : end] if not isinstance(stage, cycle.Wake))
+        between = (stage for stage in stages[start + 1 : end] if not isinstance(stage, steps.Wake))
         return [stage for stage in between if stage not in theirs]
 
 

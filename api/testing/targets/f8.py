@@ -6,7 +6,7 @@ from uuid import UUID
 
 from stagewire.behaviors.behavior import Behavior
 from stagewire.protocols.f8 import Contract, Daemon, Envelope, Server, ServiceHost
-from stagewire.protocols.f8.contract import Operation
+from stagewire.protocols.f8.rpc.contract import Operation
 from stagewire.runtime.app import Runtime
 from stagewire.testing.network.clock import EPOCH_NS
 from stagewire.testing.payloads.addressing import Outgoing

@@ -1,0 +1,1 @@
+"""Jobs for CAF workers: assigning them, and hearing what became of them."""

@@ -1,0 +1,1 @@
+"""What operators see of the router: admin subjects, alerts, dead letters and metrics."""

@@ -1,0 +1,1 @@
+"""The files of the config folder: routing policies and extensions."""

@@ -1,0 +1,1 @@
+"""Helpers for the programs around the router: gateways, extensions and workers."""

@@ -1,0 +1,1 @@
+"""BeamLine's subjects and messages, and how they are read and checked."""

@@ -1,0 +1,1 @@
+"""A request's way through a kernel, from its checks to its published result."""

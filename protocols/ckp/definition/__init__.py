@@ -1,0 +1,1 @@
+"""A kernel as its folder defines it: conceptkernel.yaml, its actions, edges and grants."""

@@ -1,0 +1,1 @@
+"""A kernel's `storage/` folder: instances, their proofs, and the git repository."""

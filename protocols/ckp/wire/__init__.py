@@ -1,0 +1,1 @@
+"""CKP's messages, and calls from one kernel to another."""

@@ -1,0 +1,1 @@
+"""The daemon, which registers instances and deploys a graph across them."""

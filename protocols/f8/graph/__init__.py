@@ -1,0 +1,1 @@
+"""Graphs as data: their model, checks, changes and compilation. No I/O."""

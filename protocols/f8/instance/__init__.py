@@ -1,0 +1,1 @@
+"""One running service: its lifecycle, buses, state and part of the graph."""
