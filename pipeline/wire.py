@@ -8,6 +8,7 @@ from stagewire.pipeline.context import Context
 from stagewire.pipeline.errors import ConfigError
 from stagewire.pipeline.message import Message, Packet
 from stagewire.pipeline.schema import Schema
+from stagewire.pipeline.seal import Seal
 
 _SECRET_HEADERS = frozenset({"authorization", "proxy-authorization", "cookie", "x-api-key"})
 
@@ -40,6 +41,14 @@ class Wire:
     def signable(self, message: Message[Any]) -> bytes:
         """The bytes that a signature covers, for a `signed` format."""
         raise ConfigError(f"{type(self).__name__} messages cannot be signed")
+
+    def sealable(self, message: Message[Any], seal: Seal) -> bytes:
+        """What a seal covers beside the signature and the body. Empty if the format has none."""
+        return b""
+
+    def resealed(self, message: Message[Any], context: Context) -> Message[Any]:
+        """The emit with a seal that fits, though a stage has changed it since it was signed."""
+        return message
 
     def has_true_id(self, message: Message[Any], *, stored: bool) -> bool:
         """Whether the ID is the one that the message's content gives."""
