@@ -55,9 +55,10 @@ class Router(Runtime):
         alerts, metrics = Alerts("router"), Metrics(settings)
         extensions = Extensions(lambda: catalog.extensions, settings.extension_breaker, "router")
         pipelines = Pipelines(catalog, extensions)
-        # A note must outlast each delivery of its request, and the wait between them.
+        # A sender may wait through each delivery of its request, and the pauses between them.
         one_try = settings.nats_ack_wait_ms / 1000 + max(settings.nats_js_backoff_seconds)
-        replies = Replies(lifetime=60 + (settings.nats_js_max_deliver or 3) * one_try)
+        tries = settings.nats_js_max_deliver or 3
+        replies = Replies(lambda: 60 + tries * (one_try + catalog.longest_calls))
         assignments = Assignments(settings)
         dead_letters = DeadLetters(settings, alerts, metrics)
         decide = Decide(settings, pipelines, assignments, replies, dead_letters)

@@ -17,6 +17,7 @@ from stagewire import Behavior, Clock, ConfigError, Limits, Message, Runtime, St
 from stagewire.behaviors import ErrorDrop, IDDedupeStage, NATSStage, ViaStage
 from stagewire.extend import Options, Tasks, on_reply, read_text
 from stagewire.protocols.ckp.cycle import steps
+from stagewire.protocols.ckp.cycle.edge_checks import edge_warnings
 from stagewire.protocols.ckp.cycle.forwarding import Forwarder
 from stagewire.protocols.ckp.cycle.handlers import Code, Handlers
 from stagewire.protocols.ckp.cycle.publisher import BACKOFF, Publisher, route_of
@@ -253,14 +254,16 @@ class NatsKernelLoop(Runtime):
         warnings = list(kernel.warnings)
         for action in self._parts.handlers.by_action.keys() - forwarder.catalog.keys():
             warnings.append(f"{action} has a handler, but is not in the catalog")
-        for edge, _ in self._edge_subjects:
-            if edge.listens and not forwarder.action(edge.trigger_action or kernel.default_action):
-                warnings.append(f"the edge from {edge.peer} runs an action that is not declared")
-            needs_folder = edge.persona or (edge.predicate == "COMPOSES" and not edge.actions)
-            if needs_folder and forwarder.peers[edge.peer] is None:
-                warnings.append(f"no folder of {edge.peer} is beside this or in CK_CONCEPTS_DIR")
+        warnings += edge_warnings(kernel, forwarder, self._runs, self.settings.clock.now_ns() / 1e9)
         for warning in warnings:
             self.log.write("warn", "config.warning", text=warning)
+
+    def _runs(self, action: str) -> bool:
+        """Whether anything would run the action. A cold kernel's handlers are not known yet."""
+        parts = self._parts
+        if not parts.handlers.loaded or action in parts.handlers.by_action:
+            return True
+        return parts.recorder.is_task(action) or parts.forwarder.edge_for(action) is not None
 
     def _report_ready(self) -> None:
         kernel, write = self.kernel, self.log.write

@@ -53,7 +53,7 @@ async def test_headers_beat_the_body_and_a_violation_alone_rejects_nothing(site,
     sound = {"tenant_id": "header", "trace_id": "t", "version": "1", "Nats-Msg-Id": "m"}
     await site.result(sound, version="2", correlation={"trace_id": "nested"})
     assert [(e["tenant_id"], e["trace_id"]) for e in await usage.wait()] == [("header", "t")]
-    unfit = [{"tenant_id": ""}, {"trace_id": ""}, {"version": "2"}, {"cp_phase": "cp9"}]
+    unfit = [{"tenant_id": ""}, {"trace_id": ""}, {"version": ""}, {"cp_phase": "cp9"}]
     for number, headers in enumerate(unfit):
         await site.result(headers | {"Nats-Msg-Id": f"m{number}"})
     await site.result({"version": "1"})
@@ -61,6 +61,16 @@ async def test_headers_beat_the_body_and_a_violation_alone_rejects_nothing(site,
     assert [event["tenant_id"] for event in await usage.wait(7)][1:] == ["acme"] * 6
     assert site.metric("router_nats_contract_violations_total", subject=RESULT) == 5
     assert sum(getattr(record, "contract_violation", 0) for record in caplog.records) == 5
+
+
+async def test_a_version_header_other_than_1_is_refused_as_in_the_body(site):
+    await site.start(ack_enabled=True)
+    usage, letters = await site.hear(USAGE), await site.hear("caf.exec.>")
+    await site.result({"Version": "2"}, version="1")
+    await site.publish(ACK, {"assignment_id": "a", "status": "accepted"}, {"version": "2"})
+    errors = [body.get("validation_error") for body in await letters.wait(4)]
+    assert [error["code"] for error in errors if error] == ["VERSION_UNSUPPORTED"] * 2
+    assert not usage
 
 
 async def test_invalid_reports_get_the_hash_format(site):

@@ -192,8 +192,12 @@ async def test_what_the_first_release_stored_still_counts(site):
             "claim/beamline/reports/" + key("beamline:results", "acme", "b", None), b"="
         )
     jobs, usage = await site.hear(ASSIGN), await site.hear(USAGE)
+    consumer = await site.js.consumer_info("BEAMLINE_ROUTER_V1_DECIDE", "router-decide-consumer")
+    old_router = await site.nc.subscribe(consumer.config.deliver_subject, "router-decide-group")
     await site.publish("beamline.router.v1.decide", cut_short)
-    await site.nc.flush()
+    taken = await old_router.next_msg(20)
+    await old_router.unsubscribe()
+    await taken.nak()
     await site.start()
     assert (await site.ask("beamline.router.v1.decide", done))["decision"]["provider_id"] == "old"
     await site.settled()

@@ -120,6 +120,24 @@ async def test_a_workload_ranks_as_anon_plus_its_grants(world):
             assert await world.code("echo", token=token) == 401
 
 
+async def test_spiffe_is_a_level_for_grants_and_for_access(world):
+    with Issuer(use="jwt-svid") as spire:
+        auth = {"issuer_url": world.issuer.url, "spiffe": {"jwks_url": spire.jwks_url}}
+        tokens = [spire.token(sub=WORKLOAD), world.issuer.token("spiffe"), None]
+        grants = [{"identity": "SPIFFE", "actions": ["echo", "secret.show"]}]
+        declared = [{"name": "echo"}, *actions(auth="secret.show", owner="kernel.stop")]
+        await world.start(world.folder(declared=declared, auth=auth, grants=grants))
+        assert [await codes(world, token) for token in tokens] == [
+            [200, 200, 403],
+            [403, 403, 403],
+            [403, 403, 403],
+        ]
+        await world.start(world.folder("L", actions(spiffe="echo"), auth=auth))
+        assert [await world.code("echo", token=t, kernel="L") for t in tokens] == [200, 403, 403]
+    unverifiable = world.loop(world.folder("M", grants=grants)).kernel
+    assert "auth.spiffe.jwks_url" in unverifiable.warnings[-1]
+
+
 async def test_no_issuer_or_no_keys_is_401(world):
     await world.start(world.folder("LOCAL.K", auth={"provider": "none"}))
     await world.start(world.folder("K", actions("echo", "task.start")))

@@ -180,3 +180,11 @@ async def test_replay_comes_first_keeps_ids_and_skips_what_was_sent(world):
     assert ids[:-1] == [f"m{n}" for n in range(2, 600)]
     assert (ledger / "pending_events.unreadable").read_text() == "junk\n"
     assert world.on("ck.guid-K.data.nats-degraded") == []
+
+
+async def test_no_further_header_changes_how_a_request_is_dispatched(world):
+    await world.start(world.folder(declared=actions("task.create", "task.complete")))
+    ours = ("Taken-By", "Reply-To", "Nested", "First-Stamp", "Identity")
+    extras = [{f"Stagewire-{name}": "K"} for name in ours]
+    for extra in (*extras, {"Status": "100"}, {"Nats-Service-Error": "x"}, {"X-Team": "ops"}):
+        assert (await world.ask("task.create", **extra))["data"]["status"] == "pending", extra

@@ -106,3 +106,26 @@ async def test_a_new_edge_is_refused_until_the_server_has_reloaded(rig, tmp_path
     assert set((await rig.apply(NODES, renamed))["revisions"]) == {"a", "b"}
     await rig.activate("a")
     await until(lambda: count(rig.hosts[1].app, "ok", kind="f8:b:f8.bus.e9"))
+
+
+async def test_the_client_reaches_the_data_bus_only_when_buses_are_open(rig, tmp_path):
+    await rig.apply(NODES, EDGES)
+    denials, sample = asyncio.Queue(), b'{"value": 1, "ts": 0}'
+    client = await nats.connect(rig.logins["f8-client"], error_cb=denials.put)
+    rig.push_async_callback(client.close)
+    await client.publish("f8.bus.e1", sample)
+    assert "f8.bus.e1" in str(await asyncio.wait_for(denials.get(), 20))
+
+    write_permissions(tmp_path, [], "--open-buses")
+    rig.server.process.send_signal(signal.SIGHUP)
+    await until(lambda: "Reloaded server configuration" in rig.server.log.read_text())
+    displayed = await rig.overhear("f8.bus.e1")
+    await client.publish("f8.bus.e1", sample)
+    await until(lambda: displayed and count(rig.hosts[1].app, "ok", kind="f8:b:f8.bus.e1"))
+
+    await rig.activate("a")  # Its samples reach the client's account too, and must not echo.
+    await until(lambda: len(displayed) > 3)
+    await rig.ask("a", "cmd.deactivate")
+    await rig.ask("b", "status")
+    await until(lambda: count(rig.hosts[1].app, "ok", kind="f8:b:f8.bus.e1") == len(displayed))
+    assert len(displayed) == 1 + count(rig.hosts[0].app, "ok", kind="f8:sample")

@@ -220,7 +220,7 @@ def call(
 @f8.command()
 @click.argument("instances", nargs=-1, required=True, metavar="SLUG/ID...")
 @click.option("--graph", "graph_file", metavar="FILE", help="Allow each its edges in this graph.")
-@click.option("--open-buses", is_flag=True, help="Allow each the subjects of any edge.")
+@click.option("--open-buses", is_flag=True, help="Allow each, and the client, any edge.")
 def permissions(instances: tuple[str, ...], graph_file: str | None, open_buses: bool) -> None:
     """Print NATS accounts that confine each instance to its bucket and subjects."""
     slugs = {}

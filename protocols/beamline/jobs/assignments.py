@@ -33,24 +33,22 @@ class Assignments(Service):
             for subject in config.assignment_subjects
         }
         self.behaviors = tuple(self._by_subject.values())
-        self._started_ns = 0
 
     async def start(self) -> None:
-        self._started_ns = self.app.settings.clock.now_ns()
         for behavior in self.behaviors if self._config.caf_push_assignment_enabled else ():
             await self.app.provision(behavior)
 
     async def push(
-        self, key: str, request: DecideRequest, routing: Routing, stored_ns: int, context: Context
+        self, key: str, request: DecideRequest, routing: Routing, tries: int, context: Context
     ) -> None:
         """Publish the assignment. The routing's decision becomes the one that it carries."""
         ttl = self._config.idempotency_ttl_seconds
         assignment_id = new_assignment_id(request.request_id, context)
         routing.decision.metadata["assignment_id"] = assignment_id
         # A try that died may have sent its own decision, so the first one for a key is pinned.
-        # The request's record does that, unless that try had another `request_id`, or was made by
-        # an earlier version.
-        if request.idempotency_key is not None or stored_ns < self._started_ns:
+        # The request's record holds the pin, unless that try had another `request_id`, or was made
+        # by the first release.
+        if request.idempotency_key is not None or tries > 1:
             routing.decision = await _pinned(key, routing.decision, ttl, context)
         owner = self._owner(request, routing)
         first = await note_first(owner, key, routing.decision, ttl, context)

@@ -10,7 +10,7 @@ from pathlib import Path
 from stagewire import ConfigError, Service
 from stagewire.extend import Tasks, WatchedFiles, every
 from stagewire.protocols.beamline.policies.documents import read_json
-from stagewire.protocols.beamline.policies.policy import Policy, parse_policy
+from stagewire.protocols.beamline.policies.policy import MAX_EXTENSIONS, Policy, parse_policy
 from stagewire.protocols.beamline.policies.registry import Extension, parse_extensions
 
 log = logging.getLogger("stagewire.beamline")
@@ -22,6 +22,7 @@ class Catalog(Service):
     def __init__(self, folder: Path | None, interval: float) -> None:
         self.policies: dict[str, dict[str, Policy]] = {}  # by tenant, then by policy ID
         self.extensions: dict[str, Extension] = {}
+        self.longest_calls = 0.0  # the seconds that one decision can wait for extensions
         self._interval = interval
         self._policy_files = WatchedFiles(folder, f"policies/*/*.{_JSON}", _read_policy)
         self._extension_files = WatchedFiles(folder, f"extensions/*.{_JSON}", _read_extensions)
@@ -48,6 +49,8 @@ class Catalog(Service):
                 self.policies = self._by_tenant()
             if self._extension_files.refresh(faults.append):
                 self.extensions = self._by_id()
+                waits = [e.timeout_ms / 1000 * (e.retry + 1) for e in self.extensions.values()]
+                self.longest_calls = sum(sorted(waits)[-MAX_EXTENSIONS:])
         except ConfigError as fault:
             faults.append(fault)
         except OSError as error:

@@ -19,7 +19,7 @@ class Extension(Struct):
     id: Text
     type: ExtensionType
     subject: str
-    timeout_ms: Annotated[int, Meta(ge=10, le=5000)] = 5000
+    timeout_ms: Annotated[int, Meta(ge=10, le=10**9)] = 5000
     retry: Annotated[int, Meta(ge=0, le=3)] = 0
     enabled: bool = True
     config: Object = {}

@@ -23,7 +23,6 @@ from stagewire.protocols.beamline.wire.framing import (
     behavior,
     encode,
     lowered,
-    stored_at,
     trace_headers,
 )
 from stagewire.protocols.beamline.wire.messages import DecideRequest, Object
@@ -118,8 +117,8 @@ class Decide(Service):
     async def assign(self, message: Message[_Case], context: Context) -> StageResult:
         case = message.payload
         if case.request.push_assignment and self._config.pushes_for(case.request.tenant_id):
-            at = stored_at(context.packet(message)) or context.clock.now_ns()
-            await self._assignments.push(case.key, case.request, case.routing, at, context)
+            tries = message.attempt
+            await self._assignments.push(case.key, case.request, case.routing, tries, context)
         return Continue(message)
 
     async def remember(self, message: Message[_Case], context: Context) -> StageResult:

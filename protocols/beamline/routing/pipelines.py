@@ -19,6 +19,7 @@ from stagewire.extend import Budgets
 from stagewire.protocols.beamline.errors import RouterError
 from stagewire.protocols.beamline.policies.catalog import Catalog
 from stagewire.protocols.beamline.policies.policy import (
+    MAX_EXTENSIONS,
     Policy,
     Processor,
     RateLimit,
@@ -35,7 +36,6 @@ from stagewire.protocols.beamline.wire.messages import ExtensionRequest, Object
 log = logging.getLogger("stagewire.beamline")
 
 _MAX_PER_LIST = 5
-_MAX_IN_ALL = 10
 
 
 class _Reply(Struct):
@@ -85,7 +85,7 @@ class _Limit:
 
 
 def _too_many_extensions(message: Message[Routing], context: Context) -> StageResult:
-    why = f"a policy may have {_MAX_PER_LIST} extensions in a list, and {_MAX_IN_ALL} in all"
+    why = f"a policy may have {_MAX_PER_LIST} extensions in a list, and {MAX_EXTENSIONS} in all"
     raise RouterError("invalid_request", why)
 
 
@@ -224,7 +224,7 @@ class Pipelines:
     def _build(self, policy: Policy) -> Pipeline:
         stages: list[StageLike] = [_Limit(policy.rate_limit)]
         counts = (len(policy.pre), len(policy.validators), len(policy.post))
-        if max(counts) > _MAX_PER_LIST or sum(counts) > _MAX_IN_ALL:
+        if max(counts) > _MAX_PER_LIST or sum(counts) > MAX_EXTENSIONS:
             return Pipeline([*stages, _too_many_extensions])
         stages += [_Pre(step, self._extensions) for step in policy.pre]
         stages += [_Validate(step, self._extensions) for step in policy.validators]

@@ -1,12 +1,14 @@
 """Answering requests that came through a stream, which forgets where their senders wait.
 
-So every replica also hears the decide subject by core NATS. This tap only notes reply subjects,
-under a fingerprint of the request, for whichever replica the stream gives the request to.
+So every replica also hears the decide subject by core NATS. This subscription, the tap, notes
+reply subjects under a fingerprint of the request. The tap usually hears a request before the stream
+delivers it. If the answer is ready first, it is kept, and the tap sends it.
 """
 
 import re
 import secrets
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from hashlib import sha256
 
 from stagewire import (
@@ -20,32 +22,24 @@ from stagewire import (
     StagewireError,
 )
 from stagewire.behaviors import NATS
-from stagewire.protocols.beamline.routing.expiring_map import Notes
-from stagewire.protocols.beamline.wire import subjects
-from stagewire.protocols.beamline.wire.framing import (
-    ANY_SUBJECT,
-    ID_HEADER,
-    MSG_ID,
-    behavior,
-    encode,
-    lowered,
-    stored_at,
-)
+from stagewire.protocols.beamline.routing.expiring_map import ExpiringMap
+from stagewire.protocols.beamline.wire import framing, subjects
+from stagewire.protocols.beamline.wire.framing import ID_HEADER, MSG_ID, behavior, encode
 
 # The stream drops a repeated Nats-Msg-Id for this long, which is the least that NATS allows.
 DUPLICATE_WINDOW_NS = 100_000_000
-
 _REPEAT_SECONDS = 2.0  # that window, with room for a server or a replica that lags
 _COPY = "beamline-repeat:"
-_MAX_WAITING = 1_000
+_MAX_WAITING = 1_000  # senders of one request
 _YOUNG_NS = 1_000_000_000
 _TAP_WAITS = (0.001, 0.004, 0.015, 0.03)
-_TELLING = ("tenant_id", "trace_id", "version", "traceparent", "reply_to", MSG_ID)
+_TAP_LAG = 10.0  # the seconds by which the tap and the stream may be apart
+_FINGERPRINTED = ("tenant_id", "trace_id", "version", "traceparent", "reply_to", MSG_ID)
 _MAY_BE_NAMED = re.compile(
     rf"(?:_INBOX(?=\.)|{re.escape(subjects.DECIDE_REPLY)})(?:\.[^\s.*>]{{1,100}}){{0,8}}"
 )
 _NATS = Route("nats")
-_REPLY = behavior("reply", ANY_SUBJECT)
+_REPLY = behavior("reply", framing.ANY_SUBJECT)
 
 
 def every_replica(subject: str) -> NATS:
@@ -54,71 +48,96 @@ def every_replica(subject: str) -> NATS:
 
 
 class Replies(Service):
-    def __init__(self, lifetime: float) -> None:
+    """`patience` gives the seconds for which a sender may have to wait for its answer."""
+
+    def __init__(self, patience: Callable[[], float]) -> None:
         self.behaviors = (behavior("tap", every_replica(subjects.DECIDE), self.tap), _REPLY)
-        self._waiting: Notes[list[str]] = Notes(lifetime)
-        self._ids: Notes[object] = Notes(_REPEAT_SECONDS)
+        self._patience = patience
+        self._ids = ExpiringMap[object]()
+        # By fingerprint: a reply subject for each time the request was heard, or "" for none.
+        self._waiting = ExpiringMap[list[str]]()
+        self._early_answers = ExpiringMap[Packet](10_000)
+        # The senders that have their answer, though the stream has yet to deliver their request.
+        self._served = ExpiringMap[list[str]]()
 
     async def tap(self, message: Message[bytes], context: Context) -> StageResult:
-        now, headers = context.clock.monotonic(), message.headers
+        now, headers, sender = context.clock.monotonic(), message.headers, message.reply_to
         fingerprint = _fingerprint(message.body, headers)
-        message_id, mark = headers.get(MSG_ID), object()
-        if message_id and self._ids.add(message_id, mark, now) is not mark:
+        message_id, first = headers.get(MSG_ID), object()
+        if message_id and self._ids.add(message_id, first, now, _REPEAT_SECONDS) is not first:
             if not message_id.startswith(_COPY):
-                self._waiting.add(fingerprint, [], now)  # The copy's answer is its answer.
+                # If the stream has kept the repeat too, only the copy is answered.
+                self._waiting.add(fingerprint, [], now, self._patience())
                 await self._send_copy(message, fingerprint, context)
-        elif len(waiting := self._waiting.add(fingerprint, [], now)) < _MAX_WAITING:
-            waiting.append(message.reply_to)
+        elif answer := self._early_answers.pop(fingerprint, now):
+            self._served.add(fingerprint, [], now, _TAP_LAG).append(sender)  # It may be a repeat.
+            if _takes_replies(sender) and sender != answer.address:
+                await self._send(Packet(answer.data, sender, answer.headers), context)
+        else:
+            waiting = self._waiting.add(fingerprint, [], now, self._patience())
+            waiting += [sender] if len(waiting) < _MAX_WAITING else []
         return Continue(message)
+
+    async def answer(
+        self, request: Packet, body: object, headers: dict[str, str], context: Context | None = None
+    ) -> None:
+        """Send `body` to all who wait for the answer to `request`."""
+        clock, asked, data = self.app.settings.clock, framing.lowered(request.headers), encode(body)
+        fingerprint = _fingerprint(request.data, asked)
+        waiting = self._waiting.pop(fingerprint, clock.monotonic())
+        if waiting is None and clock.now_ns() - framing.stored_at(request) < _YOUNG_NS:
+            waiting = await self._wait_for_tap(fingerprint)
+
+        named, now = asked.get("reply_to", ""), clock.monotonic()
+        named = named if named and _MAY_BE_NAMED.fullmatch(named) else ""
+        fallback = named or subjects.DECIDE_REPLY
+        if waiting is None:
+            if served := self._served.get(fingerprint, now):
+                served.pop()
+                return
+            self._early_answers.add(fingerprint, Packet(data, fallback, headers), now, _TAP_LAG)
+            waiting = [""]
+        elif len(waiting) > 1:
+            self._served.add(fingerprint, [], now, _TAP_LAG).extend(waiting[1:])
+
+        targets = [sender if _takes_replies(sender) else fallback for sender in waiting]
+        if named and waiting and named not in targets:
+            targets.append(named)
+        for subject in targets:
+            await self._send(Packet(data, subject, headers), context)
+
+    async def _wait_for_tap(self, fingerprint: bytes) -> list[str] | None:
+        """A short wait spares the fallback subject an answer that is not meant for it."""
+        clock = self.app.settings.clock
+        for wait in _TAP_WAITS:
+            await clock.sleep(wait)
+            if (waiting := self._waiting.pop(fingerprint, clock.monotonic())) is not None:
+                return waiting
+        return None
+
+    async def _send(self, reply: Packet, context: Context | None) -> None:
+        """With a context it goes straight out, as an emit costs a tenth of a decision."""
+        if context and context.transport:
+            with suppress(StagewireError):  # The emit below counts and logs the failure.
+                return await context.transport.send(_NATS, reply, context)
+        await self.app.emit(_REPLY, reply.data, subject=reply.address, headers=reply.headers)
 
     async def _send_copy(
         self, repeat: Message[bytes], fingerprint: bytes, context: Context
     ) -> None:
-        """The stream may have dropped it. All replicas make the same copy, and it keeps one."""
+        """The stream may have dropped a repeat. All replicas make one copy, which it keeps once."""
         copy_id = _COPY + sha256(fingerprint + repeat.reply_to.encode()).hexdigest()
         headers = {k: v for k, v in repeat.headers.items() if k != MSG_ID} | {ID_HEADER: copy_id}
         if context.transport is not None:
             packet = Packet(repeat.body, subjects.DECIDE, headers, repeat.reply_to)
             await context.transport.send(_NATS, packet, context)
 
-    async def answer(
-        self, request: Packet, body: object, headers: dict[str, str], context: Context | None = None
-    ) -> None:
-        """Send `body` to all who wait for the answer to `request`.
 
-        With the request's `context` it goes straight out, as an emit costs a tenth of a decision.
-        """
-        asked = lowered(request.headers)
-        fingerprint = _fingerprint(request.data, asked)
-        if fingerprint not in self._waiting.held:
-            await self._wait_for_tap(fingerprint, request)
-        # A reply subject for each time the request was heard, empty where it had none.
-        waiting = self._waiting.held.pop(fingerprint, (0, [""]))[1]
-        named = asked.get("reply_to", "")
-        named = named if named and _MAY_BE_NAMED.fullmatch(named) else ""
-        # A reply must not become a command to JetStream, or pass for a job or its result.
-        targets = [s if s and not s.startswith(("$", "caf.")) else named for s in waiting]
-        if named and waiting and named not in targets:
-            targets.append(named)
-        for subject in targets:
-            reply = Packet(encode(body), subject or subjects.DECIDE_REPLY, headers)
-            if context and context.transport:
-                try:
-                    await context.transport.send(_NATS, reply, context)
-                    continue
-                except StagewireError:
-                    pass  # The emit will count and log it.
-            await self.app.emit(_REPLY, reply.data, subject=reply.address, headers=headers)
-
-    async def _wait_for_tap(self, fingerprint: bytes, request: Packet) -> None:
-        clock = self.app.settings.clock
-        for wait in _TAP_WAITS if clock.now_ns() - stored_at(request) < _YOUNG_NS else ():
-            await clock.sleep(wait)
-            if fingerprint in self._waiting.held:
-                break
+def _takes_replies(subject: str) -> bool:
+    """A reply must not become a command to JetStream, or pass for a job or its result."""
+    return bool(subject) and not subject.startswith(("$", "caf."))
 
 
 def _fingerprint(data: bytes, headers: Mapping[str, str]) -> bytes:
     """It leaves out headers that change no answer, which a dead letter may have lost."""
-    told = encode([*map(headers.get, _TELLING)])
-    return sha256(told + data).digest()
+    return sha256(encode([*map(headers.get, _FINGERPRINTED)]) + data).digest()

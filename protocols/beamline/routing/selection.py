@@ -10,7 +10,7 @@ from stagewire.extend import Breaker, with_breaker
 from stagewire.protocols.beamline.errors import RouterError
 from stagewire.protocols.beamline.policies.documents import whole
 from stagewire.protocols.beamline.policies.policy import Policy
-from stagewire.protocols.beamline.routing.expiring_map import Notes
+from stagewire.protocols.beamline.routing.expiring_map import ExpiringMap
 from stagewire.protocols.beamline.routing.request import Routing
 from stagewire.protocols.beamline.wire.framing import encode
 from stagewire.protocols.beamline.wire.messages import Decision
@@ -54,7 +54,7 @@ class Select:
         # An entry is written to last this much longer, so that hits meanwhile need not renew it.
         # Only a breaker can make another replica change it, so with one, each hit looks.
         self._slack = 0 if policy.circuit_breaker.enabled else min(policy.sticky.seconds / 100, 10)
-        self._renewed: Notes[str] = Notes(self._slack)
+        self._renewed = ExpiringMap[str]()
 
     async def process(self, message: Message[Routing], context: Context) -> StageResult:
         routing = message.payload
@@ -106,7 +106,7 @@ class Select:
                 if not await state.put(key, provider.encode(), ttl=ttl, revision=revision):
                     continue
                 if len(key) <= _LONGEST_NOTED:
-                    self._renewed.add(key, provider, now)
+                    self._renewed.add(key, provider, now, self._slack)
             return _decision(routing, provider, reason)
 
     async def _by_weight(self, routing: Routing, context: Context) -> str | None:

@@ -75,9 +75,7 @@ def read_report(message: Message[bytes], kind: type[Report], config: Config) -> 
     """An ack or a result, from protobuf or else JSON."""
     data = _within_size(message, config)
     fields = with_headers(report_fields(data, kind), message.headers)
-    # Any other version header is a contract violation, which alone rejects nothing.
-    if message.headers.get("version") != "1":
-        _check_version(fields.get("version", "1"))
+    _check_version(message.headers.get("version") or fields.get("version", "1"))
     report = typed(fields, kind)
     if isinstance(report, Result):
         if not (report.assignment_id or report.request_id):

@@ -12,7 +12,6 @@ from stagewire.protocols.ckp.definition.actions import LEVELS, Action
 from stagewire.protocols.ckp.definition.document import Field
 
 SPIFFE = "spiffe://"
-_RANK = {"anon": 0, "spiffe": 0, "auth": 1, "owner": 2}
 _MAX_NAME = 256
 
 
@@ -32,14 +31,14 @@ ANONYMOUS = Caller()
 def caller_of(claims: dict[str, Any], owner: str, *, by_spiffe: bool) -> Caller:
     sub, username = claims.get("sub", ""), claims.get("preferred_username")
     if by_spiffe:
-        return Caller(_as_header(sub), "spiffe", sub, frozenset([sub]))
+        return Caller(_as_header(sub), "spiffe", sub, frozenset([sub, "spiffe"]))
     username = username if isinstance(username, str) else ""
     user = _as_header(username) or ANONYMOUS.user
     if not sub:
         return Caller(user)
     # Users choose their own names, so none may pass for a workload's, or for a level.
     names = {name for name in (sub, username) if name and not name.startswith(SPIFFE)}
-    grantable = {name for name in names if name.lower() not in _RANK}
+    grantable = {name for name in names if name.lower() not in LEVELS}
     realm = claims.get("realm_access")
     roles = realm.get("roles") if isinstance(realm, dict) else None
     owns = owner in names or (isinstance(roles, list) and "admin" in roles)
@@ -87,30 +86,24 @@ class Grant:
 
 class Grants:
     def __init__(self, grants: Sequence[Grant]) -> None:
-        self._by_level = [grant for grant in grants if grant.identity in LEVELS]
-        self._by_name = [grant for grant in grants if grant.identity not in LEVELS]
+        self.all = grants
+        self._by_level = any(grant.identity in LEVELS for grant in grants)
 
     def judge(self, caller: Caller, action: Action, now: float) -> tuple[bool, bool]:
         """Whether the call is allowed, and whether a grant that allows it asks for a record."""
-        rank, name = _RANK[caller.level], action.name
-        used = []
-        if caller.names:
-            used = [
-                grant
-                for grant in self._by_name
-                if grant.identity in caller.names and grant.lists(name) and now < grant.expires
-            ]
-        if not self._by_level:
-            allowed = bool(used) or rank >= _RANK[action.access or "auth"]
-            return allowed, bool(used) and any(grant.audit for grant in used)
-        # With no `access`, the lowest level that lists the action decides.
-        if rank >= _RANK[action.access or "anon"]:
-            used += [
-                grant
-                for grant in self._by_level
-                if _RANK[grant.identity] <= rank and grant.lists(name) and now < grant.expires
-            ]
-        return bool(used), any(grant.audit for grant in used)
+        met = LEVELS[caller.level]
+        if not self.all:
+            return (action.access or "auth") in met, False
+        # With no `access`, the grants to levels decide who may call, if there are any.
+        has_access = (action.access or ("anon" if self._by_level else "auth")) in met
+        used = [
+            grant
+            for grant in self.all
+            if grant.identity in caller.names or (has_access and grant.identity in met)
+            if grant.lists(action.name) and now < grant.expires
+        ]
+        allowed = bool(used) or (has_access and not self._by_level)
+        return allowed, any(grant.audit for grant in used)
 
 
 def read_grants(block: Field) -> Grants:

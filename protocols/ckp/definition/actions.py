@@ -6,7 +6,13 @@ from dataclasses import dataclass
 
 from stagewire.protocols.ckp.definition.document import Field
 
-LEVELS = ("anon", "auth", "owner")
+# For each level that a caller can have, the levels that it meets.
+LEVELS = {
+    "anon": {"anon"},
+    "auth": {"anon", "auth"},
+    "owner": {"anon", "auth", "owner"},
+    "spiffe": {"anon", "spiffe"},
+}
 
 _NAMES_BY_TYPE = {
     "inspect": "status ontology show list version",

@@ -96,6 +96,9 @@ class Kernel:
         unique = read_actions(block.get("unique")) if block.is_mapping else {}
         self.default_action = root.get("spec.default_action").text(next(iter(unique), "status"))
         self.warnings = [*_departures(root, self.actions), *_overlooked(root)]
+        named = [g.identity for g in self.grants.all] + [a.access for a in self.actions.values()]
+        if not self.spiffe and any(name.partition("://")[0] == "spiffe" for name in named):
+            self.warnings.append("no spiffe caller can be verified: set auth.spiffe.jwks_url")
 
     @property
     def has_tasks(self) -> bool:

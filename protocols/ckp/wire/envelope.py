@@ -26,6 +26,7 @@ USER_HEADER = "X-User-ID"
 
 TRACE = re.compile(r"tx-[A-Za-z0-9-]{1,64}")
 
+_ENGINES = "Stagewire-"  # how the headers begin that the engine would act on
 _MAX_ACTION = 256
 _NO_OBJECT = "the body is not a JSON object"
 _MAX_MARKS = 256
@@ -106,11 +107,14 @@ class Envelope(Wire):
         return Packet(message.body, headers={**message.headers, ID_HEADER: message.id})
 
     def decode(self, packet: Packet, schema: Schema) -> Message[Any]:
+        headers = packet.headers
+        if _ENGINES in "".join(headers):  # CKP lets no further header change how it dispatches.
+            headers = {name: headers[name] for name in headers if not name.startswith(_ENGINES)}
         return Message(
-            id=packet.headers.get(ID_HEADER) or packet.sequence,
+            id=headers.get(ID_HEADER) or packet.sequence,
             kind=schema.kind,
             payload=self.payload(packet.data, schema),
-            headers=packet.headers,
+            headers=headers,
             subject=packet.address,
             body=packet.data,
             raw=packet.data,

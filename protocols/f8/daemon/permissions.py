@@ -24,6 +24,7 @@ from stagewire.protocols.f8.rpc import discovery
 from stagewire.protocols.f8.rpc.envelope import invalid
 
 _HUB = "F8"  # the account of the daemon, the client and all buckets
+_CLIENT = "f8-client"  # a NATS user, whose name is no instance's ID
 # These leave an account under another name. Each account answers $JS.API itself, and NATS takes
 # two accounts that import f8.bus.* from each other for a loop.
 _RENAMED = ("$JS.API.", "f8.bus.")
@@ -37,7 +38,7 @@ include f8-passwords.conf
 
 
 class _Flow(NamedTuple):
-    """Bus messages from one instance to another."""
+    """Bus messages to an instance, from another or from the `_CLIENT`."""
 
     source: str
     target: str
@@ -50,15 +51,21 @@ def nats_accounts(
     """A file for nats-server to include, for `instances`: their slugs by ID.
 
     Each may use the bus subjects of its own edges in `graph`. With `open_buses` it may use any
-    edge's, so that a graph can be edited without reloading the server.
+    edge's, so that a graph can be edited without reloading the server, and the client may publish
+    on the data bus.
     """
     flows = _every_flow(instances) if open_buses else _flows(graph, instances) if graph else set()
     hub: dict[str, Any] = {
         "jetstream": "enabled",
-        "users": _hub_users(),
+        "users": _hub_users(open_buses),
         "imports": [],
         "exports": [],
     }
+    if open_buses:
+        samples = _outbound(_CLIENT, bus := data_subject("*"))
+        hub["mappings"] = {data_subject(">"): _outbound(_CLIENT, data_subject(">"))}
+        hub["exports"].append({"stream": samples})
+        hub["imports"].append(_import("stream", _HUB, samples, bus))  # for the client's displays
     accounts = {_HUB: hub}
     for name, slug in sorted(instances.items()):
         accounts[_account(name)] = _instance(slug, name, sorted(flows), hub)
@@ -82,7 +89,7 @@ def _flows(graph: Graph, instances: Mapping[str, str]) -> set[_Flow]:
 
 
 def _every_flow(instances: Mapping[str, str]) -> set[_Flow]:
-    return {
+    return {_Flow(_CLIENT, target, data_subject("*")) for target in instances} | {
         _Flow(source, target, subject)
         for source, target in permutations(instances, 2)
         for subject in (data_subject("*"), state_subject(source))
@@ -125,7 +132,7 @@ def _outbound(name: str, subject: str) -> str:
     return f"from.{name}.{subject.lstrip('$')}" if subject.startswith(_RENAMED) else subject
 
 
-def _hub_users() -> list[dict[str, Any]]:
+def _hub_users(open_buses: bool) -> list[dict[str, Any]]:
     buckets = [f"$JS.API.STREAM.{verb}.*" for verb in ("CREATE", "INFO", "DELETE", "MSG.GET")]
     daemon = _user(
         "f8-daemon",
@@ -139,10 +146,11 @@ def _hub_users() -> list[dict[str, Any]]:
         ],
     )
     verbs = [f"f8.*.*.{verb}" for verb in ("graph.*", "cmd.*", "setState", "status", "catalog")]
+    samples = [_outbound(_CLIENT, data_subject("*"))] if open_buses else []
     client = _user(
-        "f8-client",
+        _CLIENT,
         "_OF_CLIENT",
-        [f"f8.{MASTER}.>", *verbs, "f8.state.*.snapshot", "$SRV.>"],
+        [f"f8.{MASTER}.>", *verbs, "f8.state.*.snapshot", "$SRV.>", *samples],
         ["_INBOX.>", delta_subject("*"), data_subject("*")],
     )
     return [daemon, client]
@@ -158,4 +166,4 @@ def _import(kind: str, account: str, subject: str, to: str) -> dict[str, Any]:
 
 
 def _account(instance_id: str) -> str:
-    return f"{_HUB}_{instance_id}"
+    return _HUB if instance_id == _CLIENT else f"{_HUB}_{instance_id}"

@@ -6,14 +6,7 @@ from contextlib import asynccontextmanager
 from functools import partial
 from typing import Any
 
-from stagewire import (
-    CallError,
-    ConfigError,
-    InvalidMessage,
-    NoResponders,
-    Runtime,
-    Service,
-)
+from stagewire import CallError, ConfigError, InvalidMessage, NoResponders, Runtime, Service
 from stagewire.behaviors import ErrorRetry
 from stagewire.extend import attempt, every
 from stagewire.protocols.f8.rpc.contract import Contract, f8_contract

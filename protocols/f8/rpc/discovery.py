@@ -7,7 +7,7 @@ from typing import Any
 import msgspec
 
 from stagewire import Behavior, CallError, Context, Continue, Drop, Message, Runtime, StageResult
-from stagewire.behaviors import NATS, NoDedupe
+from stagewire.behaviors import NATS, ErrorLog, NoDedupe
 from stagewire.protocols.f8.rpc.stages import Stats, send_reply
 from stagewire.protocols.f8.rpc.wire import BareWire, asking
 
@@ -46,6 +46,7 @@ class DiscoveryStage:
                 wire=BareWire(),
                 reply=False,
                 listen=True,
+                on_error=ErrorLog(),  # A late answer to a probe is of no use.
             )
             for subject in subjects(slug, instance_id)
         ]

@@ -1,0 +1,66 @@
+"""A request reaches a replica twice: by the stream, and by the tap that knows its reply subject."""
+
+import asyncio
+
+import pytest
+
+from stagewire.protocols.beamline.routing.replies import Replies
+
+DECIDE = "beamline.router.v1.decide"
+
+
+@pytest.fixture
+def tap_may_run(monkeypatch):
+    """Holds the tap back, as a busy host does."""
+    allowed, unhindered = asyncio.Event(), Replies.tap
+
+    async def tap(self, message, context):
+        await allowed.wait()
+        return await unhindered(self, message, context)
+
+    monkeypatch.setattr(Replies, "tap", tap)
+    return allowed
+
+
+@pytest.mark.parametrize("fields", [{}, {"version": "2"}], ids=["decision", "refusal"])
+async def test_a_tap_that_comes_after_the_answer_still_replies(site, tap_may_run, fields):
+    await site.start()
+    shared, own = await site.hear(f"{DECIDE}.reply"), await site.hear("_INBOX.own.*")
+    request = site.request(**fields)
+    await site.publish(DECIDE, request, reply="_INBOX.own.1")
+    [answer] = await shared.wait()
+    tap_may_run.set()
+    assert await own.wait() == [answer]
+
+    await site.publish(DECIDE, request, reply="_INBOX.own.2")
+    await own.wait(2)
+    await site.settled()
+    assert ([reply.subject[-1] for reply in own], len(shared)) == (["1", "2"], 1)
+
+
+async def test_a_late_tap_does_not_answer_the_named_subject_again(site, tap_may_run):
+    await site.start()
+    own = await site.hear("_INBOX.own")
+    await site.publish(DECIDE, site.request(), {"reply_to": "_INBOX.own"}, reply="_INBOX.own")
+    await own.wait()
+    tap_may_run.set()
+    assert (await site.decide())["ok"]
+    assert len(own) == 1
+
+
+async def test_identical_requests_at_once_get_one_reply_each(site):
+    await site.start()
+    shared, own = await site.hear(f"{DECIDE}.reply"), await site.hear("_INBOX.own.*")
+    request = site.request()
+    for number in range(5):
+        await site.publish(DECIDE, request, reply=f"_INBOX.own.{number}")
+    await own.wait(5)
+    await site.settled()
+    assert (sorted(reply.subject[-1] for reply in own), shared) == (list("01234"), [])
+
+
+async def test_an_extension_may_be_given_more_than_five_seconds(site):
+    await site.extension("slow", "validator", {"status": "ok"}, timeout_ms=600_000)
+    site.policy(validators=[{"id": "slow"}])
+    await site.start()
+    assert (await site.decide())["ok"]
