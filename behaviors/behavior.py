@@ -6,7 +6,14 @@ from typing import Any, Generic, Protocol, Self, TypeAlias, cast
 from typing_extensions import TypeForm, TypeVar
 
 from stagewire.behaviors import assemble
-from stagewire.behaviors.strategies import ErrorLog, ErrorRetry, Strategy
+from stagewire.behaviors.strategies import (
+    BY_DEFAULT,
+    ErrorDrop,
+    ErrorLog,
+    ErrorRetry,
+    Strategy,
+    last_resort,
+)
 from stagewire.behaviors.wires.nara import Nara
 from stagewire.behaviors.wires.plain import codec_of
 from stagewire.pipeline.abilities import STREAM
@@ -34,6 +41,7 @@ Reply: TypeAlias = "TypeForm[R] | Behavior[R] | _Union[R] | bool"
 
 _ANY: Any = Any
 _NARA = Nara()
+_RETRY = ErrorRetry()
 _KEYED_CONCURRENCY = 64
 _MAX_KIND = 200
 
@@ -46,7 +54,8 @@ class Behavior(Generic[T, R]):
     emit          the stages on the way out, such as the one that sends it
     receive       the stages on the way in, before the handler
     content_key   gives a payload's key, so that two messages about one fact count as duplicates
-    on_error      what follows a failure; stored and JetStream kinds retry, and others log it
+    on_error      what follows a failure; by default a dead letter, after retries if it is
+                  stored or its broker keeps it
     wire          the format on the wire; by default `Nara()`, a signed JSON envelope
     description   a line for people, which `explain` and `asyncapi` show
     version       the version that is emitted
@@ -113,7 +122,14 @@ class Behavior(Generic[T, R]):
             return self._on_error
         stored = assemble.find(self.emit if emitting else self.receive, Role.STORE)
         streamed = self.transport is not None and STREAM in self.transport.abilities
-        return ErrorRetry() if stored or streamed or durable else ErrorLog()
+        return _RETRY if stored or streamed or durable else ErrorLog() if emitting else BY_DEFAULT
+
+    @property
+    def gives_up(self) -> bool:
+        """Whether its `on_error` says that a message may be thrown away."""
+        return self._on_error is not None and isinstance(
+            last_resort(self._on_error), ErrorLog | ErrorDrop
+        )
 
     def WithPayload(self, payload_type: TypeForm[U]) -> "Behavior[U, R]":
         """Make `payload_type` version 1, and the only version."""

@@ -45,6 +45,8 @@ class ErrorQueue:
         return f"ErrorQueue({', '.join(words + ['holds_key=False'] * (not self.holds_key))})"
 
 
+BY_DEFAULT = ErrorQueue()  # for a kind that is not tried again. Its dead letters have a bound.
+
 FinalStrategy: TypeAlias = ErrorDrop | ErrorLog | ErrorPanic | ErrorQueue
 _Errors: TypeAlias = type[Exception] | tuple[type[Exception], ...]
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 from stagewire.behaviors.behavior import Behavior, R, Reply
+from stagewire.behaviors.strategies import ErrorLog
 from stagewire.pipeline.stage import StageLike
 from stagewire.stages.filter import Critical
 from stagewire.stages.gossip import GossipStage
@@ -17,7 +18,8 @@ _ANY: Any = Any
 def Ephemeral(
     kind: str, description: str, topic: str, *, reply: "Reply[R]" = _ANY, **options: Any
 ) -> Behavior[Any, R]:
-    """An unsigned MQTT broadcast that nobody stores."""
+    """An unsigned MQTT broadcast that nobody stores. One that fails is logged, and given up."""
+    options = {"on_error": ErrorLog(), **options}
     emit: list[StageLike] = [NoSignStage(), MQTTStage(topic)]
     return _declare(kind, description, emit, [NoVerifyStage()], reply, options)
 
@@ -70,9 +72,8 @@ def Local(
     kind: str, description: str = "", *, reply: "Reply[R]" = _ANY, **options: Any
 ) -> Behavior[Any, R]:
     """A message from this node to its own handler. From the network it is refused."""
-    return _declare(
-        kind, description, [NoSignStage()], [NoVerifyStage()], reply, {"local": True, **options}
-    )
+    options = {"local": True, "on_error": ErrorLog(), **options}
+    return _declare(kind, description, [NoSignStage()], [NoVerifyStage()], reply, options)
 
 
 def _declare(

@@ -1,6 +1,6 @@
 """The three things a stage can say about a message."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 import msgspec
@@ -11,6 +11,7 @@ from stagewire.pipeline.errors import (
     KeptForRetry,
     StageError,
     StagewireError,
+    describe,
 )
 from stagewire.pipeline.message import Message
 
@@ -59,8 +60,8 @@ class Fail:
 
     @property
     def kept(self) -> bool:
-        """Whether this is an emit that the runtime will send later by itself."""
-        return isinstance(self.error, KeptForRetry)
+        """Whether this is an emit that is safe on disk, and that the runtime will send later."""
+        return type(self.error) is KeptForRetry
 
     @property
     def cause(self) -> Exception | str:
@@ -95,3 +96,23 @@ class Fail:
 
 StageResult: TypeAlias = Continue | Drop | Fail
 """What a stage returns, and so what `emit` does: `Continue`, `Drop` or `Fail`."""
+
+
+class RetriedFromMemory(KeptForRetry):
+    """With no `data_dir`, the runtime goes on trying an emit only for as long as it runs."""
+
+
+def retried(fail: Fail, *, lasting: bool) -> Fail:
+    """The `Fail` that tells an emit's caller that we will try again."""
+    cause = describe(fail.cause)
+    error = (
+        KeptForRetry(f"{cause}; it is kept for retry, so do not emit it again")
+        if lasting
+        else RetriedFromMemory(f"{cause}; with no data_dir, it is retried only until the app stops")
+    )
+    error.__cause__ = fail.error if isinstance(fail.error, Exception) else None
+    return replace(fail, error=error)
+
+
+def is_retried(fail: Fail) -> bool:
+    return isinstance(fail.error, KeptForRetry)

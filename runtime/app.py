@@ -180,8 +180,8 @@ class Runtime(Declarations):
         A `Fail` whose `kept` is true will be sent later, so do not emit it again.
 
         `to` is a peer's ID. `subject` fills in a route that has a wildcard, and `params` one
-        that has parameters. With `delay`, it is kept in the ledger and sent after that many
-        seconds, or at that time. Two emits of one kind and sender with the same `id` are
+        that has parameters. With `delay`, it is kept, and sent after that many seconds or at
+        that time. Two emits of one kind and sender with the same `id` are
         duplicates, whatever their payloads.
         """
         if (node := self._running).loop is not asyncio.get_running_loop():
@@ -203,13 +203,10 @@ class Runtime(Declarations):
         derived = "" if transaction is None else transaction.next_identity()
         message = emitter.message(payload, to or "", subject, headers, params, id, derived)
         if delay is not None:
-            node.warn_of_delays_in_memory()
-        elif emitter.behavior.local and node.holds_handlers:
-            delay = 0
-        if delay is not None:
-            return await delays.delay(
-                emitter, message, due_ns(delay, self.settings.clock), transaction
-            )
+            due = due_ns(delay, self.settings.clock)
+            return await delays.delay(emitter, message, due, transaction, node.broker_delays)
+        if node.holds_handlers and emitter.behavior.local:
+            return await delays.delay(emitter, message, message.timestamp_ns, transaction, None)
         if transaction is not None:
             return await atomic.hold(emitter, message, transaction)
         return await emitter.send(message)
@@ -315,7 +312,7 @@ class Runtime(Declarations):
         if behavior.kind in self._bindings:
             raise ConfigError(f"{self.name} already has the kind {behavior.kind}")
         if handler is not None:
-            Binding(behavior).check_handler(Handler(handler), None, None)
+            Binding(behavior).set_handler(Handler(handler), None, None)
         added = self._bind(behavior)
         if handler is not None:
             added[0].set_handler(Handler(handler), None, None)
@@ -403,6 +400,7 @@ class Runtime(Declarations):
             self._node, self._started = None, []
         if self._node is not None:
             raise ConfigError(f"{self.name} is running already")
+        self.settings = _with_given_urls(self.settings)
         self._node = Node(self.settings, self.identity, self._peers, self._outcomes, self._stamps)
         try:
             await self._node.start(
@@ -522,6 +520,12 @@ def _on_loop_of(node: Node, work: Coroutine[Any, Any, R]) -> "asyncio.Future[R]"
         work.close()
         raise ConfigError("the app was started before a fork: start it in this process too")
     return asyncio.wrap_future(asyncio.run_coroutine_threadsafe(work, node.loop))
+
+
+def _with_given_urls(settings: Settings) -> Settings:
+    nats = settings.nats or os.environ.get("STAGEWIRE_NATS", "").strip() or None
+    mqtt = settings.mqtt or os.environ.get("STAGEWIRE_MQTT", "").strip() or None
+    return dataclasses.replace(settings, nats=nats, mqtt=mqtt)
 
 
 def _settings(base: Settings, options: Options) -> Settings:

@@ -41,14 +41,17 @@ from stagewire.runtime.inbound.suspects import Suspects
 from stagewire.runtime.keys.identity import Identity
 from stagewire.runtime.keys.keyring import Keyring
 from stagewire.runtime.keys.peers import Peers
+from stagewire.runtime.ledger.allowance import Allowance
 from stagewire.runtime.ledger.ledger import Ledger
 from stagewire.runtime.outbound.atomic import Transactions
+from stagewire.runtime.outbound.broker_delays import BrokerDelays
 from stagewire.runtime.outbound.emitter import Emitter, setup_warning
 from stagewire.runtime.outbound.group_records import GroupRecords
 from stagewire.runtime.outbound.keeping import Keeping
 from stagewire.runtime.outbound.notices import Notices, notice_behavior
 from stagewire.runtime.outbound.outbox import Outbox
 from stagewire.runtime.outbound.stamps import Stamps
+from stagewire.runtime.recovery import stranded
 from stagewire.runtime.recovery.dead_letters import DeadLetters
 from stagewire.runtime.recovery.orphans import Orphans
 from stagewire.runtime.recovery.replays import Replays
@@ -70,6 +73,7 @@ log = logging.getLogger("stagewire")
 _ABANDONED: list["Node"] = []  # If they were collected, they would close the parent's sockets.
 _SIMULATED: WeakSet["Node"] = WeakSet()
 _CANCELS, _CANCEL_WAIT = 3, 0.3  # how often a try is cancelled, and how long it gets each time
+_LOOK_EVERY = 30.0  # for delayed emits that another host has put on the broker
 _LAST_WORDS = 1.0  # what each closing step gets, even when the stop has run out of time
 
 
@@ -97,7 +101,8 @@ class Node:
         self._memories: dict[Any, Any] = {}
         self._waits: dict[str, Waits] = {}
         self._lifespans = AsyncExitStack()
-        self._in_lifespan = self._warned_of_delays = False
+        self._in_lifespan = False
+        self._looked_for_delays = clock.monotonic()
         self.holds_handlers = True  # while the lifespans are entered or left
         self._held: list[Receiver] | None = []  # until handlers may run
         self._threads = Threads() if settings.threads else None
@@ -129,9 +134,19 @@ class Node:
         )
         self.outbox = Outbox(transports, table, settings.outbox, clock, self.scheduler.resume_emit)
         self._records = GroupRecords(notes)
-        self.transactions = Transactions(
-            self.emitters, ledger.messages, table, self._records, self.sending, settings.has_disk
+        self.broker_delays = BrokerDelays(
+            settings, identity, transports, self.emitters, self.sending
         )
+        self.transactions = Transactions(
+            emitters=self.emitters,
+            messages=ledger.messages,
+            table=table,
+            records=self._records,
+            fibers=self.sending,
+            broker_delays=self.broker_delays,
+            has_disk=settings.has_disk,
+        )
+        self._allowance = Allowance(ledger.database, settings.limits, clock)
         self._notices = Notices(settings.limits.message_size)
         self._redeliveries = Redeliveries(notes, table)
         self._suspects = Suspects(notes, status, tasks, self._handlers_lanes)
@@ -170,6 +185,9 @@ class Node:
             await self.outbox.resume()
             await self._unparking.start()
             await self._start_ticks(bindings)
+            if settings.listen:
+                await stranded.revive(ledger, list(self.receivers))
+                await self.broker_delays.look()
             await self.scheduler.start_due()
             for receiver in receivers:
                 if receiver.lane.earlier and receiver.behavior.ordering_key is not None:
@@ -264,6 +282,8 @@ class Node:
             is_streamed=STREAM in self._abilities(behavior),
             store=self.letters,
             messages=ledger.messages,
+            allowance=self._allowance,
+            has_disk=settings.has_disk,
             redeliveries=self._redeliveries,
             records=self._records,
             notices=self._notices,
@@ -292,6 +312,7 @@ class Node:
     async def listen(self, receiver: Receiver) -> None:
         """Take up a behavior, or a handler of one, that came after the start."""
         await self.subscriptions.listen([receiver])
+        await stranded.revive(self.ledger, [receiver.behavior.kind])
         if receiver in self.subscriptions.handled_here():
             await self._unparking.for_kinds([receiver.behavior.kind])
         if self.gossip is not None and self._held is None:
@@ -320,11 +341,6 @@ class Node:
         """Run a packet through its pipeline, and give its result."""
         return self.receivers[kind].hand_in(HandedIn(packet))
 
-    def warn_of_delays_in_memory(self) -> None:
-        if not self.settings.has_disk and not self._warned_of_delays:
-            self._warned_of_delays = True
-            log.warning("with no data_dir, a delayed emit ends with this process")
-
     def _add_emitter(self, binding: Binding) -> Emitter:
         behavior, abilities = binding.behavior, self._abilities(binding.behavior)
         keeping = Keeping(
@@ -334,6 +350,8 @@ class Node:
             self.outbox,
             self._notices,
             self.outcomes,
+            self._allowance,
+            self.settings.has_disk,
         )
         lasting_key = self.identity.lasting or self.settings.has_disk
         emitter = self.emitters[behavior.kind] = Emitter(
@@ -411,8 +429,10 @@ class Node:
         return [r.lane for r in self.receivers.values() if not r.binding.answers_calls]
 
     def _emits_in_company(self) -> int:
-        """How many emits could be signed in a batch. An atomic handler's would hold its turn."""
-        return 0 if self.transactions.current() else self.status.emits_in_flight
+        """How many emits could be signed in a batch. One in an atomic handler holds its turn."""
+        if self.transactions.current():
+            return 0
+        return max(1, self.status.emits_in_flight + len(self._fibers.ready))
 
     async def _catch_up(self, receiver: Receiver) -> None:
         """What the ledger kept must not overtake what the broker has yet to bring again."""
@@ -439,6 +459,13 @@ class Node:
         if await self._orphans.adopt():
             await self._orphans.name_keys()
             await self.outbox.resume()
+        if self.settings.listen and self.status.ready:
+            await stranded.bury(
+                self.ledger, self.scheduler.sides(), self.outcomes, self.settings.clock.now_ns()
+            )
+            if (now := self.settings.clock.monotonic()) >= self._looked_for_delays + _LOOK_EVERY:
+                self._looked_for_delays = now
+                self._loops.spawn(self.broker_delays.look())
 
     async def _lead(self) -> None:
         """Take over what only the first worker does: a broker's session, the mesh's port."""
@@ -477,6 +504,7 @@ class Node:
             receiver.lane.caught_up()  # No more is taken from the ledger.
         await self.subscriptions.stop()
         await self.letters.stop()
+        await self.broker_delays.stop()
 
     async def _drain(self) -> None:
         await self._stop_intake()

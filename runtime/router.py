@@ -30,6 +30,7 @@ class Declarations:
         version: int | None = None,
         atomic: bool = False,
         name: str | None = None,
+        replace: bool = False,
     ) -> Callable[[Callable[[Message[T]], R]], Callable[[Message[T]], R]]: ...
     @overload
     def on(
@@ -39,6 +40,7 @@ class Declarations:
         version: int | None = None,
         name: str | None = None,
         batch: int,
+        replace: bool = False,
     ) -> Callable[[Callable[[list[Message[T]]], R]], Callable[[list[Message[T]]], R]]: ...
     def on(
         self,
@@ -48,17 +50,19 @@ class Declarations:
         atomic: bool = False,
         name: str | None = None,
         batch: int | None = None,
+        replace: bool = False,
     ) -> Callable[[Any], Any]:
         """Make the decorated function the handler of one version, by default the newest.
 
         A plain `def` runs on a thread. With `atomic`, the handler's emits are committed with
         its "handled" mark and sent afterwards, or not at all. Handlers with different `name`s
         run one after the other. With `batch`, it takes a list of up to so many messages.
+        A second handler of one name is an error, unless it is to `replace` the first.
         """
         self._binding(behavior).check_handler(Handler(print, atomic, batch), name, version)
 
         def register(function: Any) -> Any:
-            self._handle(behavior, Handler(function, atomic, batch), name, version)
+            self._handle(behavior, Handler(function, atomic, batch, replace), name, version)
             return function
 
         return register
@@ -153,7 +157,7 @@ class Router(Declarations):
     def _handle(
         self, behavior: Behavior[Any], handler: Handler, name: str | None, version: int | None
     ) -> None:
-        self._binding(behavior).check_handler(handler, name, version)
+        self._binding(behavior).set_handler(handler, name, version)
         self._adopt(behavior)
         self._take(lambda outer: outer._handle(behavior, handler, name, version))
 

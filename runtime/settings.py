@@ -44,10 +44,15 @@ class Limits:
     waiting: int = 1_000_000
     """Messages that wait in the ledger for a retry, or to be sent. Past it an emit fails."""
     parked: int = 100_000
-    """Dropped messages that are kept, in case you mend the cause. Past it some are lost as
-    `pushed_out`, first those from senders that are not trusted."""
+    """Dropped messages that are kept, in case you mend the cause. Past it, those from senders
+    that are not trusted are lost as `pushed_out`, and the rest stay with their broker."""
     parked_bytes: int = 256 << 20
     """The same in bytes, 256 MiB."""
+    dead_letters: int = 100_000
+    """Past so many dead letters in the ledger, a failure is only logged if its message is not
+    stored, has no `on_error`, and comes from a broker that does not keep it."""
+    dead_letter_bytes: int = 64 << 20
+    """The same in bytes, 64 MiB."""
     remembered: int = 1_000_000
     """IDs of signed messages that are not stored, which a `data_dir` keeps so that their duplicates
     are known after a restart. Past it the oldest are forgotten."""

@@ -6,6 +6,7 @@ from inspect import (
     isasyncgenfunction,
     iscoroutinefunction,
     isgeneratorfunction,
+    signature,
 )
 from typing import Any, NamedTuple, TypeAlias
 
@@ -18,7 +19,6 @@ from stagewire.pipeline.message import Message
 from stagewire.pipeline.stage import Role, StageLike, name_of
 from stagewire.runtime.core.records import Work
 from stagewire.runtime.settings import Direction, Probe
-from stagewire.runtime.support.logs import log
 from stagewire.stages.notify import NotifyStage, Observer
 
 DeadLetterHook: TypeAlias = Callable[[Work], object]
@@ -32,6 +32,7 @@ class Handler(NamedTuple):
     function: Callable[[Any], object]
     atomic: bool = False
     batch: int | None = None
+    replaces: bool = False  # an earlier one of its name and version
 
 
 @dataclass(eq=False)
@@ -53,16 +54,19 @@ class Binding:
 
     def set_handler(self, handler: Handler, name: str | None, version: int | None) -> None:
         name, version = self.check_handler(handler, name, version)
-        old = self.handlers.setdefault(name, {}).get(version)
-        if old is not None and old.function != handler.function:
-            log.warning(
-                "%s: the handler %s is replaced by %s; to run both, give each a name=",
-                *(self.behavior.kind, name_of(old.function), name_of(handler.function)),
+        if why := _not_callable_with(handler.function, "message"):
+            what = f"the handler {name_of(handler.function)} is called with the message alone"
+            raise ConfigError(f"{self.behavior.kind}: {what}: {why}")
+        old = self.handlers.get(name, {}).get(version)
+        if old is not None and old.function != handler.function and not handler.replaces:
+            raise ConfigError(
+                f"{self.behavior.kind} has the handler {name_of(old.function)} already: to run "
+                f"{name_of(handler.function)} too, give it a name=, or else say replace=True"
             )
-        self.handlers[name][version] = handler
+        self.handlers.setdefault(name, {})[version] = handler
 
     def _fault(self, handler: Handler, name: object, version: int) -> str:
-        behavior, (function, atomic, batch) = self.behavior, handler
+        behavior, (function, atomic, batch, _) = self.behavior, handler
         via = behavior.transport  # Of a user's own transport, only its deliveries will tell.
         streamed = via is not None and STREAM in (via.abilities or STREAM)
         stages = [name_of(stage) for stage in behavior.receive]
@@ -131,6 +135,16 @@ class Binding:
         for probe in probes:
             steps = probe(behavior, direction, steps)
         return Pipeline.of_steps(steps)
+
+
+def _not_callable_with(function: Callable[..., object], *arguments: object) -> str:
+    try:
+        signature(function, follow_wrapped=False).bind(*arguments)
+    except TypeError as error:
+        return str(error)
+    except (ValueError, NameError):  # It is built in, or an annotation is for type checkers only.
+        pass
+    return ""
 
 
 def _with_payload(function: Callable[[Message[Any], Any], Any]) -> Callable[[Message[Any]], Any]:

@@ -88,7 +88,7 @@ RECEIVERS = (
     Origin.LEDGER,
     Origin.CALLER,
 )
-EMITTERS = (Origin.EMITTER, Origin.LEDGER, Origin.INPUT, Origin.CALLER)
+EMITTERS = (Origin.EMITTER, Origin.HANDLER, Origin.LEDGER, Origin.INPUT, Origin.CALLER)
 
 # fmt: off
 _ON_RECEIVE = {
@@ -109,13 +109,13 @@ _ON_RECEIVE = {
     End.TAKEN_BACK: (_RETURN,  _RETURN,  _RETURN,  _FORGET,  _SAVE,    _FORGET),
 }
 _ON_EMIT = {
-    #                EMITTER   LEDGER    INPUT     CALLER
-    End.FAILED:     (_KEEP,    _KEEP,    _GIVE_UP, _GIVE_UP),
-    End.UNSENT:     (_OUTBOX,  _OUTBOX,  _GIVE_UP, _GIVE_UP),
-    End.DEAD:       (_BURY,    _BURY,    _GIVE_UP, _GIVE_UP),
-    End.GIVEN_UP:   (_GIVE_UP, _GIVE_UP, _GIVE_UP, _GIVE_UP),
-    End.PANIC:      (_GIVE_UP, _GIVE_UP, _GIVE_UP, _GIVE_UP),
-    End.HELD:       (_FOLLOW,  _FOLLOW,  _GIVE_UP, _GIVE_UP),
+    #                EMITTER   HANDLER   LEDGER    INPUT     CALLER
+    End.FAILED:     (_KEEP,    _KEEP,    _KEEP,    _GIVE_UP, _GIVE_UP),
+    End.UNSENT:     (_OUTBOX,  _OUTBOX,  _OUTBOX,  _GIVE_UP, _GIVE_UP),
+    End.DEAD:       (_BURY,    _BURY,    _BURY,    _GIVE_UP, _GIVE_UP),
+    End.GIVEN_UP:   (_GIVE_UP, _GIVE_UP, _GIVE_UP, _GIVE_UP, _GIVE_UP),
+    End.PANIC:      (_GIVE_UP, _GIVE_UP, _GIVE_UP, _GIVE_UP, _GIVE_UP),
+    End.HELD:       (_FOLLOW,  _FOLLOW,  _FOLLOW,  _GIVE_UP, _GIVE_UP),
 }
 # fmt: on
 
@@ -160,16 +160,17 @@ def decide(
     *,
     keyed: bool = False,
     counted: bool = False,
-    stored: bool = True,
+    parks: bool = True,
     lasting: bool = True,
 ) -> Decision:
     """For a received message.
 
     counted   its route has a `max_deliver`, so each try is to be a delivery
+    parks     there is a disk, or its kind is stored
     lasting   what we keep of it outlasts this process
     """
     decision = _ON_RECEIVE[end][RECEIVERS.index(keeper)]
-    if end is End.CURABLE and keeper in (Origin.SENDER, Origin.NOBODY) and not stored:
+    if end is End.CURABLE and keeper is Origin.NOBODY and not parks:
         decision = _DROP
     is_short = wait <= SHORT_WAIT and not counted
     if decision is _NAK and keeper is Origin.STREAM and (keyed or is_short):

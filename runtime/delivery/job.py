@@ -27,7 +27,8 @@ class Origin(StrEnum):
     CALLER = "caller"  # it is a call or a reply, which is tried once
     LEDGER = "ledger"  # our own, once it has taken the message over
     EMITTER = "emitter"  # of an emit: the code that waits for its result
-    INPUT = "input"  # of an emit: whoever answers for the input of its atomic handler
+    HANDLER = "handler"  # of an emit: the same, in a handler, which may pass over that result
+    INPUT = "input"  # of an emit: whoever answers for the input of its handler
 
 
 class State(IntEnum):
@@ -60,6 +61,7 @@ class Progress(msgspec.Struct, frozen=True, omit_defaults=True):
     applied: tuple[str, ...] = ()  # the stages whose changes are in its saved bytes
     identified: bool = False
     stored: bool = False
+    params: dict[str, str] = {}  # where they could not be made into a subject
 
     resume: str = ""  # where only that is known: all before this stage has passed
 

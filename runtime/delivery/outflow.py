@@ -43,7 +43,7 @@ class Group(Generic[J]):
         self.count += 1
         return identity(self.cause, str(self.count))
 
-    def keeper(self, received: Job, *, all_stored: bool, last: bool, has_disk: bool) -> Origin:
+    def keeper(self, received: Job, all_stored: bool, last: bool, has_disk: bool) -> Origin:
         """Who answers for the emits until they have left.
 
         Our ledger does if one transaction can take them and mark the input as handled. But its

@@ -14,7 +14,7 @@ from stagewire.pipeline.context import Context
 from stagewire.pipeline.errors import Unavailable
 from stagewire.pipeline.later import Later
 from stagewire.pipeline.message import Message
-from stagewire.pipeline.results import Drop, Fail
+from stagewire.pipeline.results import Drop, Fail, is_retried
 from stagewire.pipeline.run import current_run
 from stagewire.runtime.inbound.received import TAKEN_BACK, Received
 from stagewire.runtime.support.fibers import FiberGroup
@@ -121,12 +121,13 @@ class Batches:
         if not (isinstance(answer, list) and len(answer) == len(batch)):
             answer = [answer if isinstance(answer, Drop | Fail) else None] * len(batch)
         for entry, own in zip(batch, answer, strict=True):
-            entry.answer.resolve(None if isinstance(own, Fail) and own.kept else own)
+            entry.answer.resolve(None if isinstance(own, Fail) and is_retried(own) else own)
 
     async def _call(self, batch: list[_Entry], calls: list[Call]) -> object:
         first, messages = batch[0], [entry.message for entry in batch]
         current_run.set(first.context._run)
-        first.context._run.job.batch = tuple(messages)
+        job: Received = first.context._run.job
+        job.batch = tuple(messages)
         handler = self.handlers[first.message.version][0]
 
         def process(*_: object) -> Awaitable[object]:
@@ -135,6 +136,8 @@ class Batches:
         for wrap in self.wrappers:
             process = wrap(process)
         try:
-            return await process(first.message, first.context) or []
+            answer = await process(first.message, first.context) or []
+            failed_emit, job.failed_emit = job.failed_emit, None  # It may be of any of them.
+            return failed_emit or answer
         except asyncio.CancelledError:  # If that is meant for us, so is the wait for this.
             return Fail("the handler was cancelled")

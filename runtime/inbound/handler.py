@@ -1,7 +1,7 @@
 """The last stages of a receive pipeline: the user's handlers."""
 
 import logging
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Container
 from functools import partial
 from inspect import isawaitable, iscoroutinefunction
 from types import AsyncGeneratorType, GeneratorType
@@ -12,7 +12,7 @@ from stagewire.pipeline.context import Context
 from stagewire.pipeline.engine import stopped
 from stagewire.pipeline.errors import InvalidMessage, contained
 from stagewire.pipeline.message import Message
-from stagewire.pipeline.results import Continue, Drop, Fail, StageResult
+from stagewire.pipeline.results import Continue, Drop, Fail, StageResult, is_retried
 from stagewire.pipeline.stage import Answer
 from stagewire.runtime.core.binding import Binding, Handler
 from stagewire.runtime.delivery.job import Job
@@ -46,7 +46,7 @@ class HandlerStage:
         self.is_last = name == list(handlers)[-1]
         self.is_alone = False  # No other step takes a turn, and none wraps this one.
         self._handlers = own = handlers[name]
-        self._versions = {version for each in handlers.values() for version in each}
+        self._lets_pass = _taken_by_others(own, list(handlers.values()), behavior.version)
         self.atomic_versions = {version for version, handler in own.items() if handler.atomic}
         self._async = {
             version: handler.function
@@ -62,7 +62,7 @@ class HandlerStage:
         fresh = Batches(behavior.concurrency, fibers)
         self._batches: Batches = queues.setdefault((behavior.kind, (Batches, name)), fresh)
         self._batches.wrappers = [s.wrap for s in behavior.receive if hasattr(s, "wrap")]
-        for version, (function, _, size) in own.items():
+        for version, (function, _, size, _) in own.items():
             if size:
                 self._batches.handlers[version] = (partial(self._call_with_batch, function), size)
 
@@ -77,8 +77,10 @@ class HandlerStage:
         if (function := self._async.get(message.version)) is not None:
             return self._await(function, message, job)
         if (handler := self._handlers.get(message.version)) is None:
-            missing = InvalidMessage("no_handler", f"none takes version {message.version}")
-            return Continue(message) if message.version in self._versions else Fail(missing)
+            missing = InvalidMessage(
+                "no_handler", f"{self.name} takes no version {message.version}"
+            )
+            return Continue(message) if message.version in self._lets_pass else Fail(missing)
         if handler.batch:
             return self._batches.take(message, context).then(self._result, message, job)
         if self._threads is None:
@@ -96,7 +98,7 @@ class HandlerStage:
         self, function: Callable[[Any], Any], message: Message[Any], job: Received
     ) -> StageResult:
         try:
-            if (answer := await function(message)) is None:
+            if (answer := await function(message)) is None and job.failed_emit is None:
                 return Continue(message)
             answer = await _settled(answer)
         except BaseException as error:
@@ -109,13 +111,15 @@ class HandlerStage:
             return Fail(answer)
         if self._returns_at_once is None:
             self._returns_at_once = not isawaitable(answer)
-        if answer is None:
+        if answer is None and job.failed_emit is None:
             return Continue(message)
         return self._await(lambda _: _settled(answer), message, job)
 
     def _result(self, answer: object, message: Message[Any], job: Received) -> StageResult:
         if isinstance(answer, Drop | Fail):
             return stopped(self.name, answer, message)
+        if job.failed_emit is not None:
+            return stopped(self.name, job.failed_emit, message)
         if isinstance(answer, Continue):
             if isinstance(answer.message, Message) and answer.message.id == message.id:
                 return answer  # Any other is the result of an emit.
@@ -155,7 +159,7 @@ async def _settled(answer: object) -> object:
     while isawaitable(answer):  # as from a lambda, or where an `await` was forgotten
         answer = await answer
     # A handler may end in `return await app.emit(...)`, and has then succeeded.
-    if isinstance(answer, Fail) and answer.kept:
+    if isinstance(answer, Fail) and is_retried(answer):
         return None
     if isinstance(answer, _NOT_RUN_YET) or answer is Drop or answer is Fail:
         return Fail(InvalidMessage("invalid_result", f"the handler returned {answer!r}"))
@@ -173,6 +177,12 @@ def _outlives_its_wait(job: Received, call: Call) -> None:
         stand_in: Job = job.lines.stand_in(job)
         call.on_end = partial(job.lines.leave, stand_in)
         log.warning("a handler of %s was cut short, and keeps its turn until it ends", job.kind)
+
+
+def _taken_by_others(own: Container[int], every: list[dict[int, Handler]], newest: int) -> set[int]:
+    """The versions that may skip a handler. An old one needs a handler that is for old ones."""
+    others = [each for each in every if newest not in own or newest not in each]
+    return {version for each in others for version in each}
 
 
 def _may_queue(binding: Binding, handlers: dict[int, Handler]) -> bool:

@@ -8,7 +8,7 @@ from stagewire.pipeline.engine import Step
 from stagewire.pipeline.errors import Panic
 from stagewire.pipeline.later import Later
 from stagewire.pipeline.message import Message
-from stagewire.pipeline.results import Drop, StageResult
+from stagewire.pipeline.results import Drop, Fail, StageResult
 from stagewire.pipeline.run import Run
 from stagewire.runtime.delivery.job import Job
 from stagewire.runtime.delivery.lines import READY, Lines
@@ -42,6 +42,7 @@ class Received(Job, kw_only=True):
     is_taken_back: bool = False
     call: Call | None = None  # on a thread
     batch: Sequence[Message[Any]] = ()  # those for which it has called a batch handler
+    failed_emit: Fail | None = None  # It cannot be kept, so the message must be tried again.
     answer: Any = None  # what the handler returned
     is_answer: bool = False  # a call was waiting for it, so no handler gets it
     is_committing: bool = False  # its last handler's emits are on their way to the ledger

@@ -8,16 +8,15 @@ from math import inf
 from typing import Any, Protocol
 
 from stagewire.behaviors.behavior import Behavior
-from stagewire.behaviors.strategies import ErrorQueue, Strategy, last_resort
+from stagewire.behaviors.strategies import BY_DEFAULT, ErrorLog, ErrorQueue, Strategy, last_resort
 from stagewire.pipeline.context import Context
 from stagewire.pipeline.errors import HeldBack, LedgerError, Panic, StagewireError, Unavailable
 from stagewire.pipeline.message import NESTED_HEADER, REPLY_HEADER, Message, Packet
-from stagewire.pipeline.results import Continue, Drop, Fail, StageResult
+from stagewire.pipeline.results import Continue, Drop, Fail, StageResult, retried
 from stagewire.pipeline.run import Run
 from stagewire.runtime.core.binding import Binding
 from stagewire.runtime.core.failures import (
     MAX_ERROR,
-    kept,
     let_go_of,
     note_failure,
     panic_of,
@@ -36,6 +35,7 @@ from stagewire.runtime.inbound.parking import park
 from stagewire.runtime.inbound.plans import Plans
 from stagewire.runtime.inbound.received import HandedIn, Received
 from stagewire.runtime.inbound.redeliveries import Redeliveries
+from stagewire.runtime.ledger.allowance import Allowance
 from stagewire.runtime.ledger.messages import Messages
 from stagewire.runtime.outbound.group_records import GroupRecords
 from stagewire.runtime.outbound.notices import Notices
@@ -90,6 +90,8 @@ class Settling:
     is_streamed: bool  # by its transport's abilities
     store: Store
     messages: Messages
+    allowance: Allowance
+    has_disk: bool
     redeliveries: Redeliveries
     records: GroupRecords
     notices: Notices
@@ -106,7 +108,8 @@ class Settling:
 
     def __post_init__(self) -> None:
         self.ok = Tally(self.binding.behavior.kind, "receive", "ok")
-        via, self._stores = self.binding.behavior.transport, self.template._run.stores
+        via = self.binding.behavior.transport
+        self._parks = self.has_disk or self.template._run.stores
         self._counted = bool(via and getattr(via.route.options, "max_deliver", None))
         self._remembers = self.ok.kind in self.messages.ids.remembered_kinds
 
@@ -208,6 +211,11 @@ class Settling:
         strategy = behavior.strategy(emitting=False, durable=durable)
         if context._run.message is None:  # What we had accepted must not end as it cannot be read.
             strategy = ErrorQueue() if job.work else last_resort(strategy)
+        elif strategy is BY_DEFAULT and isinstance(result, Fail) and not job.work:
+            is_told = job.keeper in (Origin.CALLER, Origin.SENDER)
+            waits = isinstance(result.cause, HeldBack)
+            if is_told or not (waits or self.allowance.take(job.size)):
+                strategy = ErrorLog()
 
         counts = isinstance(result, Fail) and not isinstance(result.cause, Unavailable)
         attempts, attempt = progress.attempts + counts, progress.next_try
@@ -258,7 +266,7 @@ class Settling:
             elif end is End.PANIC:
                 self.status.panic(panic_of(work, result))
             elif self.binding.behavior.local and decision.keep in (Keep.LEDGER, Keep.BEHIND):
-                told = kept(result)
+                told = retried(result, lasting=self.has_disk)
         if decision.status is not None:
             parked = decision.keep is Keep.PARKING
             self.outcomes.record(self.ok, decision.status, result, message, attempt, parked=parked)
@@ -279,7 +287,7 @@ class Settling:
         keeper = (
             Origin.CALLER if end is End.PANIC and isinstance(job.delivery, HandedIn) else job.keeper
         )
-        facts = {"keyed": bool(job.key), "counted": self._counted, "stored": self._stores}
+        facts = {"keyed": bool(job.key), "counted": self._counted, "parks": self._parks}
         decision = decide(end, keeper, wait, **facts)
         if not self.store.lasts(job, decision.keep):
             decision = decide(end, keeper, wait, **facts, lasting=False)
@@ -371,7 +379,7 @@ class Settling:
         job.row, job.record = None, job.record if keep_claim else 0
 
     def _rest(self, job: Received, wait: float) -> None:
-        job.run = job.fiber = job.answer = None
+        job.run = job.fiber = job.answer = job.failed_emit = None
         job.traced, job.stage, job.batch, job.ahead, job.is_committing = (), "", (), False, False
         if wait <= 0:
             self.lane.lines.due(job)

@@ -60,7 +60,9 @@ class _Subscription:
             found = next(iter(self.receivers.values()))  # Any of them can park it.
         if isinstance(found, Drop):
             self.outcomes.stray(found)
-            return delivery.settle(Verdict.ACK)
+            # A peer that posts it can keep it until we have the kind.
+            lacks_it = self.for_all_kinds and found.reason == "unknown_kind"
+            return delivery.settle(Verdict.RETRY if lacks_it else Verdict.ACK)
         closed = self.for_all_kinds and self.status.stopping and not found.binding.answers_calls
         if closed and delivery.can_retry:
             return delivery.settle(Verdict.RETRY)

@@ -103,6 +103,20 @@ class Ledger:
                 finally:
                     lock.release(remove=True)
 
+    def has_company(self) -> bool:
+        """Whether another live process has this ledger open."""
+        if (own := self._lock_path(self._owner)) is None:
+            return False
+        for path in set(own.parent.glob("owner-*.lock")) - {own}:
+            if (lock := Lock.take(path)) is None:
+                return True
+            lock.release()
+        return False
+
+    def now_ns(self) -> int:
+        """The time by which work is due in the table."""
+        return self._time.now_ns()
+
     def _lock_path(self, owner: int) -> Path | None:
         folder = self._settings.folder
         return folder / "run" / f"owner-{owner}.lock" if folder else None

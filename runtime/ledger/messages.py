@@ -12,6 +12,7 @@ from stagewire.pipeline.message import Message, Packet
 from stagewire.runtime.core.records import Stored, beside
 from stagewire.runtime.ledger.database import Database, as_list
 from stagewire.runtime.ledger.handled_ids import HandledIds
+from stagewire.runtime.ledger.memory_bound import MemoryBound
 from stagewire.runtime.ledger.writer import Writer
 from stagewire.runtime.settings import Limits
 
@@ -62,6 +63,7 @@ class Messages:
         self._writer = writer
         self._owner = owner
         self._cap = limits.ledger_messages
+        self._memory_bound = MemoryBound() if database.path is None else None
         self._has_limits = bool(limits.ledger_messages or limits.ledger_bytes)
         self.ids = HandledIds(database, writer, limits.remembered)
         self.has_id = self.ids.ask
@@ -197,6 +199,8 @@ class Messages:
             return []
         (last,) = connection.execute("SELECT coalesce(max(seq), 0) FROM messages").fetchone()
         seqs = range(last + 1, last + 1 + len(rows))
+        if self._memory_bound is not None:
+            self._memory_bound.added(connection, last, len(rows), sum(len(r.data) for r in rows))
         crowded = self._cap is not None and _count(connection) + len(rows) > self._cap
         fresh: set[int] = set()
         if not crowded and not any(row.unique_content for row in rows):

@@ -17,7 +17,7 @@ from typing import Any
 from stagewire.pipeline.errors import InvalidMessage, StagewireError, Unavailable
 from stagewire.pipeline.later import Later
 from stagewire.pipeline.message import Message
-from stagewire.pipeline.results import Continue, Drop, Fail, StageResult
+from stagewire.pipeline.results import Continue, Drop, Fail, StageResult, is_retried
 from stagewire.pipeline.run import current_run
 from stagewire.runtime.core.deadlocks import Waits, name_the_waiters
 from stagewire.runtime.core.records import Work
@@ -26,9 +26,10 @@ from stagewire.runtime.delivery.outflow import Group
 from stagewire.runtime.delivery.steps import is_users
 from stagewire.runtime.ledger.messages import Messages
 from stagewire.runtime.ledger.work import WorkTable
+from stagewire.runtime.outbound.broker_delays import BrokerDelays
 from stagewire.runtime.outbound.emitter import ROLLED_BACK, Emitter
 from stagewire.runtime.outbound.group_records import GroupRecords
-from stagewire.runtime.outbound.outgoing import Outgoing
+from stagewire.runtime.outbound.outgoing import EFFECTS, Outgoing, first_with
 from stagewire.runtime.outbound.saved import written
 from stagewire.runtime.support.fibers import FiberGroup
 from stagewire.runtime.support.turnstile import Turnstile
@@ -52,20 +53,32 @@ async def hold(emitter: Emitter, message: Message[Any], transaction: Transaction
     run.keeps, run.admitted = True, transaction.admitted
     if emitter.waits_for_handler:
         transaction.waits = name_the_waiters(message)
-    result = emitter.prepare(job) or await emitter.begin(job, emitter.around_effects)
+    result = emitter.prepare(job) or await emitter.begin(job, emitter.in_handler)
     if type(result) is Continue and transaction.leaves:  # Its task has outlived the handler.
-        job.keeper = Origin.EMITTER
+        job.keeper, result = Origin.EMITTER, await emitter.begin(job, emitter.after_handler)
+        if type(result) is not Continue:
+            return await emitter.end(job, result)
         [answer] = await emitter.messages.commit_together(0, [job.row]) if job.row else [0]
         job.row, job.record = None, answer if isinstance(answer, int) else 0
         emitter.join(job)
         return await _send(job, answer)
     if type(result) is Continue and transaction.is_open:
-        if (fault := emitter.check(job)) is None:
+        job.is_unsigned = bool(emitter.after_handler[0].steps)
+        if job.is_unsigned or (fault := emitter.check(job)) is None:
             job.group, job.in_fiber, run.waited = transaction, True, True
             transaction.emits.append(job)
             return result
         result = fault
     return await refuse(job, result, transaction)
+
+
+async def _sign(job: Outgoing, transaction: Transaction) -> None:
+    """If the emit cannot leave, the transaction fails."""
+    emitter: Emitter = job.emitter
+    job.is_unsigned, result = False, await emitter.begin(job, emitter.after_handler)
+    if fault := emitter.check(job) if type(result) is Continue else result:
+        transaction.emits.remove(job)
+        await refuse(job, fault, transaction)
 
 
 async def refuse(
@@ -87,6 +100,7 @@ class Transactions:
     table: WorkTable
     records: GroupRecords
     fibers: FiberGroup
+    broker_delays: BrokerDelays
     has_disk: bool
     _turnstiles: defaultdict[str, Turnstile] = field(default_factory=lambda: defaultdict(Turnstile))
 
@@ -115,32 +129,42 @@ class Transactions:
     async def send(self, transaction: Transaction, received: Any, *, last: bool) -> Fail | None:
         """Let the emits out, in the fiber of the `Received` job whose handler has succeeded."""
         transaction.leaves, emits = True, transaction.emits
-        all_stored = bool(received.record or received.row)
         for job in emits:
-            all_stored = all_stored and job.row is not None
             if job.key and not job.in_line:
                 job.place = job.emitter.places.next(0)
                 job.emitter.join(job)
-        keeper = transaction.keeper(
-            received, all_stored=all_stored, last=last, has_disk=self.has_disk
-        )
         try:
             turnstile = self._turnstiles[received.kind]
             if turnstile or len(emits) + len(transaction.delayed) > 1:
-                await self._vet_and_record(transaction, received, keeper, turnstile)
-            if keeper is _LEDGER and not transaction.is_adopted:
+                await self._vet_and_record(transaction, received, last, turnstile)
+            elif emits and emits[0].is_unsigned:
+                await _sign(emits[0], transaction)
+            if transaction.failure is not None:
+                return transaction.failure
+            if self._keeper(transaction, received, last) is _LEDGER:
                 await self._commit_and_send(transaction, received)
                 return None
             return await self._send_and_commit(transaction, received, last)
         except StagewireError as error:
             return Fail(error)
 
+    def _keeper(self, transaction: Transaction, received: Any, last: bool) -> Origin:
+        all_stored = bool(received.record or received.row) and not transaction.is_adopted
+        for job in transaction.emits:
+            all_stored = all_stored and job.row is not None
+        return transaction.keeper(received, all_stored, last, self.has_disk)
+
     async def _vet_and_record(
-        self, transaction: Transaction, received: Any, keeper: Origin, turnstile: Turnstile
+        self, transaction: Transaction, received: Any, last: bool, turnstile: Turnstile
     ) -> None:
         """Later handlers' emits wait at the turnstile meanwhile, so that they do not overtake."""
         ticket, emits = turnstile.take(), transaction.emits
         try:
+            unsigned = [job for job in emits if job.is_unsigned]
+            for signing in [self.fibers.run(_sign(job, transaction)) for job in unsigned]:
+                await signing.parked()
+            if transaction.failure is not None:
+                return
             if len(emits) + len(transaction.delayed) > 1 and not transaction.is_adopted:
                 for via in {job.emitter.behavior.transport for job in emits} - {None}:
                     with suppress(Unavailable):
@@ -148,7 +172,7 @@ class Transactions:
                 for job in emits:
                     if (fault := job.emitter.check(job)) and isinstance(fault.cause, Exception):
                         raise fault.cause
-                if transaction.needs_record(received, keeper):
+                if transaction.needs_record(received, self._keeper(transaction, received, last)):
                     await self._record(transaction, received)
             await ticket.parked()
         finally:
@@ -221,7 +245,7 @@ class Transactions:
         self, transaction: Transaction, received: Any, rows: list[Any], *, last: bool
     ) -> list[int | str]:
         """One transaction takes the emits' rows, the delayed emits, and the input's mark."""
-        delayed = self.table.saving(transaction.delayed) if transaction.delayed else None
+        delayed = await self._put_delayed(transaction.delayed) if transaction.delayed else None
         if last and received.row:
             rows.append(received.row)
         received.is_committing = last
@@ -234,6 +258,18 @@ class Transactions:
         if delayed is not None:
             self.table.on_change()
         return answers
+
+    async def _put_delayed(self, works: list[Work]) -> Any:
+        """Returns the write of those that are to wait in the ledger."""
+        in_ledger = []
+        for work in works:
+            if work.kind in self.emitters and await self.broker_delays.takes(
+                self.emitters[work.kind]
+            ):
+                await self.broker_delays.put(work)
+            else:
+                in_ledger.append(work)
+        return self.table.saving(in_ledger)
 
     async def _let_out(self, transaction: Transaction, answers: list[Any]) -> list[Any]:
         """Send them side by side. An answer that is text is why the ledger refused that one."""
@@ -253,8 +289,11 @@ class Transactions:
 async def _send(job: Outgoing, answer: int | str) -> StageResult:
     emitter: Emitter = job.emitter
     if isinstance(answer, str):
-        return await emitter.end(job, Drop(answer, stage=emitter.around_effects[0].names[-1]))
+        return await emitter.end(
+            job,
+            Drop(answer, stage=emitter.plan.steps[first_with(EFFECTS, emitter.plan.steps)].name),
+        )
     result = await emitter.run_unattended(job)
-    if isinstance(result, Fail) and not result.kept and job.group is not None:
+    if isinstance(result, Fail) and not is_retried(result) and job.group is not None:
         job.group.failure = job.group.failure or Fail(result.cause)
     return result

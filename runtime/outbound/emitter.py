@@ -2,7 +2,7 @@
 
 import asyncio
 import sys
-from collections.abc import Awaitable, Callable, Coroutine, Mapping
+from collections.abc import Awaitable, Callable, Coroutine, Mapping, Sequence
 from contextlib import suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from stagewire.behaviors.behavior import Behavior
 from stagewire.behaviors.strategies import ErrorRetry
 from stagewire.pipeline.abilities import Ability
 from stagewire.pipeline.context import Context, fresh_copy
-from stagewire.pipeline.engine import Pipeline, raised
+from stagewire.pipeline.engine import Pipeline, Step, raised
 from stagewire.pipeline.errors import (
     ConfigError,
     HeldBack,
@@ -24,7 +24,7 @@ from stagewire.pipeline.errors import (
 )
 from stagewire.pipeline.later import Later
 from stagewire.pipeline.message import ID_HEADER, IDENTITY_HEADER, Message, Packet
-from stagewire.pipeline.results import Continue, Drop, Fail, StageResult
+from stagewire.pipeline.results import Continue, Drop, Fail, StageResult, is_retried
 from stagewire.pipeline.run import current_run
 from stagewire.pipeline.stage import Role, role_of
 from stagewire.runtime.core.deadlocks import waiting_on
@@ -34,7 +34,7 @@ from stagewire.runtime.core.records import Work
 from stagewire.runtime.core.status import Status
 from stagewire.runtime.delivery.decide import Keep
 from stagewire.runtime.delivery.job import Job, Origin, Places
-from stagewire.runtime.delivery.lines import CHECKING, READY, RUNNING, Lines
+from stagewire.runtime.delivery.lines import CHECKING, READY, RUNNING, SHARING, Lines
 from stagewire.runtime.delivery.outflow import identity
 from stagewire.runtime.delivery.steps import is_users
 from stagewire.runtime.ledger.messages import Messages
@@ -71,10 +71,10 @@ class Emitter:
 
     def __post_init__(self) -> None:
         self.behavior = behavior = self.keeping.binding.behavior
-        self.outbox = self.keeping.outbox
+        self.kind, self.outbox = behavior.kind, self.keeping.outbox
         strategy = behavior.strategy(emitting=True, durable=self.keeping.durable)
         self.template._run.keeps = isinstance(strategy, ErrorRetry)
-        via = behavior.transport
+        self._gives_up, via = behavior.gives_up, behavior.transport
         self.waits_for_handler = behavior.local or bool(via and Ability.ONE_PEER in via.abilities)
         self.lines = Lines(sys.maxsize, _call)
         self.rebuild()
@@ -85,11 +85,14 @@ class Emitter:
         self.plan = plan = Plan.of(steps)
         before = plan.before.steps
         self.around_id = plan.cut(first_with((Role.ID,), before))
-        self.around_effects = plan.cut(first_with(EFFECTS, before) + 1)  # Its Store can wait.
-        at = len(before)
-        while at and (role_of(before[at - 1].stage) in _KEEP_ORDER):
-            at -= 1
-        self.around_ordered = plan.cut(at)
+        stored_at = min(first_with(EFFECTS, before) + 1, len(before))
+        self.around_ordered = plan.cut(_before_signing(before))
+        self.around_store = plan.cut(first_with((Role.STORE,), before))
+        # An atomic handler's emits are signed after it, with those of others. Their Store can wait.
+        signs = any(role_of(step.stage) is Role.SIGN for step in before[:stored_at])
+        held_at = _before_signing(before[:stored_at]) if signs else stored_at
+        self.in_handler = plan.cut(held_at)
+        self.after_handler = self.in_handler[1].cut(stored_at - held_at)
 
     def message(
         self,
@@ -139,13 +142,20 @@ class Emitter:
         )
 
     def job(self, message: Message[Any], keeper: Origin = _EMITTER) -> Outgoing:
-        context = fresh_copy(self.template)
+        context, received = fresh_copy(self.template), None
+        if keeper is _EMITTER and (run := current_run.get()) and self._must_last(run.job):
+            received, keeper = run.job, self.keeping.in_a_handler(run.job)
         place = self.places.next(message.timestamp_ns)
         job = Outgoing(
             keeper, keeper, place, emitter=self, context=context, message=message, plan=self.plan
         )
-        context._run.job = job
+        context._run.job, job.received = job, received
         return job
+
+    def _must_last(self, received: Job | None) -> bool:
+        """Whether this code is the stage or handler of a message, and no emit of it may be lost."""
+        is_at_work = received is not None and CHECKING <= received.state <= SHARING
+        return is_at_work and not (self._gives_up or self.behavior.local)
 
     def send(
         self,
@@ -202,7 +212,7 @@ class Emitter:
     async def begin(self, job: Outgoing, stretch: tuple[Pipeline, Plan]) -> StageResult:
         """Run its first steps in the caller's task, who is then free to reuse the payload."""
         try:
-            result = await stretch[0].run(job.message, job.context)
+            result = await stretch[0].run(job.message, job.context, job.in_fiber)
         except asyncio.CancelledError as error:
             result = self._cancelled(job, error)
         if type(result) is Continue:
@@ -324,7 +334,7 @@ class Emitter:
         work = job.work
         if job.record and (type(result) is not Continue or (work and work.stage)):
             # A stored emit's row tells whether it left, also once the journal has forgotten.
-            failed = "failed" if isinstance(result, Fail) and not result.kept else None
+            failed = "failed" if isinstance(result, Fail) and not is_retried(result) else None
             stored_id = (job.context._run.identified or job.message).id
             ending = "dropped" if isinstance(result, Drop) else failed
             self.messages.mark_unsent((ending, stored_id, self.behavior.kind))
@@ -394,7 +404,11 @@ class Emitter:
         run = job.context._run
         abandon(run, self.tasks)
         packet, message = run.last_packet, run.identified
-        ours = run.stores and job.keeper is _EMITTER and not (job.row or isinstance(error, Panic))
+        ours = (
+            run.stores
+            and job.keeper in (_EMITTER, Origin.HANDLER)
+            and not (job.row or isinstance(error, Panic))
+        )
         if ours and packet and message and not self.status.stopping:
             packet = Packet(packet.data, message.subject, packet.headers)
             work = Work(direction="emit", kind=message.kind, id=message.id, packet=packet)
@@ -405,6 +419,13 @@ class Emitter:
         if job.record > 0 and (isinstance(error, Panic) or job.keeper is _CALLER):
             self.messages.mark_sent(job.record)
         self.lines.leave(job)
+
+
+def _before_signing(steps: Sequence[Step]) -> int:
+    at = len(steps)
+    while at and role_of(steps[at - 1].stage) in _KEEP_ORDER:
+        at -= 1
+    return at
 
 
 def _call(job: Job) -> None:

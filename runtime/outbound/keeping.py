@@ -3,23 +3,24 @@
 import dataclasses
 from dataclasses import dataclass
 
-from stagewire.behaviors.strategies import last_resort
+from stagewire.behaviors.strategies import BY_DEFAULT, ErrorLog, last_resort
 from stagewire.pipeline.errors import HeldBack, InvalidMessage, StagewireError, Unavailable
 from stagewire.pipeline.message import Packet
-from stagewire.pipeline.results import Fail
+from stagewire.pipeline.results import Fail, retried
 from stagewire.pipeline.stage import Role
 from stagewire.runtime.core.binding import Binding
-from stagewire.runtime.core.failures import kept, note_failure, panic_of, report
+from stagewire.runtime.core.failures import note_failure, panic_of, report
 from stagewire.runtime.core.outcomes import Outcomes, Tally
 from stagewire.runtime.core.records import WHEN_ITS_TURN_COMES, Work
 from stagewire.runtime.delivery.decide import Decision, End, Keep, decide_emit, judge
-from stagewire.runtime.delivery.job import Origin
+from stagewire.runtime.delivery.job import Job, Origin
 from stagewire.runtime.delivery.lines import SAVING, Lines
+from stagewire.runtime.ledger.allowance import Allowance
 from stagewire.runtime.ledger.work import WorkTable
 from stagewire.runtime.outbound.notices import Notices
 from stagewire.runtime.outbound.outbox import Outbox
 from stagewire.runtime.outbound.outgoing import Outgoing, first_with
-from stagewire.runtime.outbound.saved import written
+from stagewire.runtime.outbound.saved import unreadable, written
 
 
 @dataclass
@@ -32,15 +33,27 @@ class Keeping:
     outbox: Outbox
     notices: Notices
     outcomes: Outcomes
+    allowance: Allowance
+    has_disk: bool
 
     def __post_init__(self) -> None:
         self.ok = Tally(self.binding.behavior.kind, "emit", "ok")
+
+    def in_a_handler(self, received: Job) -> Origin:
+        """Who answers for a handler's emit. No source is acked for what is only in our memory."""
+        source_keeps = received.keeper in (Origin.STREAM, Origin.SESSION, Origin.SENDER)
+        return Origin.INPUT if source_keeps and not self.has_disk else Origin.HANDLER
 
     async def follow(self, job: Outgoing, fail: Fail, lines: Lines) -> Fail:
         """Apply the strategy and count the outcome. Returns what the emitter is told."""
         context, cause, is_new = job.context, fail.cause, job.work is None
         unattended = job.keeper in (Origin.LEDGER, Origin.INPUT)
         strategy = self.binding.behavior.strategy(emitting=True, durable=self.durable or unattended)
+        if job.keeper is Origin.HANDLER and isinstance(strategy, ErrorLog):
+            is_held = isinstance(cause, HeldBack)
+            strategy = BY_DEFAULT if is_held or self.allowance.take(job.received.size) else strategy
+        elif job.keeper is Origin.INPUT and job.received is not None:
+            job.received.failed_emit = job.received.failed_emit or Fail(cause)
         attempts = job.progress.attempts + (not isinstance(cause, Unavailable))
         job.progress = job.progress.replace(attempts=attempts)
         end, wait = judge(fail, job.keeper, attempts, strategy, context.random, emitting=True)
@@ -67,7 +80,8 @@ class Keeping:
             report(last_resort(strategy), work, fail)
             if end is End.PANIC:
                 raise panic_of(work, fail)
-        return kept(fail) if status == "retrying" else fail
+        lasting = self.has_disk or (decision.keep is Keep.OUTBOX and not self.outbox.in_ledger)
+        return retried(fail, lasting=lasting) if status == "retrying" else fail
 
     async def bury(self, work: Work, fail: Fail) -> None:
         letter = self.notices.letter(self.binding, work)
@@ -92,7 +106,12 @@ class Keeping:
     async def _keep(self, job: Outgoing, fail: Fail, decision: Decision) -> None:
         now_ns, message = job.context.clock.now_ns(), fail.message or job.message
         before = job.work and (job.work.progress, job.work.attempts)
-        work = written(job, message, _position(job, fail))
+        try:
+            work = written(job, message, _position(job, fail))
+        except InvalidMessage:
+            if job.keeper is not Origin.HANDLER or decision.keep is not Keep.DEAD_LETTERS:
+                raise
+            work = unreadable(job, message)
         note_failure(work, fail, now_ns)
         work.due_ns = now_ns + int(decision.wait * 1e9)
         if decision.keep is Keep.DEAD_LETTERS:

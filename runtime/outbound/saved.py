@@ -12,7 +12,7 @@ from stagewire.behaviors.behavior import Behavior
 from stagewire.pipeline.abilities import STREAM
 from stagewire.pipeline.context import Context
 from stagewire.pipeline.engine import Step
-from stagewire.pipeline.errors import InvalidMessage, StagewireError, contained
+from stagewire.pipeline.errors import InvalidMessage, StagewireError, contained, describe
 from stagewire.pipeline.message import Message, Packet
 from stagewire.pipeline.stage import Answer, Role, role_of
 from stagewire.runtime.core.records import STORED, Work
@@ -55,8 +55,16 @@ def written(job: Outgoing, message: Message[Any], at: int, *, as_it_is: bool = F
         applied=joined(before.applied, applied),
         identified=run.identified is not None,
         stored=job.record != 0,
+        params={name: str(value) for name, value in message.params.items()},
     ).write_to(work)
     return work
+
+
+def unreadable(job: Outgoing, message: Message[Any]) -> Work:
+    """An emit that cannot be encoded, as a dead letter that at least a person can read."""
+    packet = Packet(describe(message.payload).encode(errors="replace"), message.subject)
+    name = message.id or f"{job.place:024x}"
+    return Work(direction="emit", kind=message.kind, id=name, packet=packet, place=job.place)
 
 
 def take_up(job: Outgoing, work: Work, behavior: Behavior[Any], now_ns: int) -> None:
@@ -65,6 +73,7 @@ def take_up(job: Outgoing, work: Work, behavior: Behavior[Any], now_ns: int) -> 
     message = run.wire.decode(work.packet, job.context.schema).replace(raw=b"")
     job.progress = progress = _progress(work, job.plan, message)
     job.record = -1 if progress.stored else 0
+    message = message.replace(params=progress.params)
 
     skipped, naming_at = [*progress.passed, *progress.applied], first_with(_NAMING, steps)
     if not {step.name for step in steps}.issuperset(progress.applied):

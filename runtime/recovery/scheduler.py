@@ -68,17 +68,17 @@ class Scheduler:
             if wait > 0:
                 await self.clock.wait(self._woken, wait + 1e-6)
 
+    def sides(self) -> list[Side]:
+        """Those whose work this process takes."""
+        sides: list[Side] = [("receive", each.behavior.kind) for each in self.handled_here()]
+        emitters = (e for e in self.emitters.values() if self.runs_local or not e.behavior.local)
+        return sides + [("emit", emitter.kind) for emitter in emitters]
+
     async def start_due(self) -> float:
         """Start what is due, and return how long there is nothing to do."""
         async with self._claiming:
             receivers = {receiver.behavior.kind: receiver for receiver in self.handled_here()}
-            sides: list[Side] = [("receive", kind) for kind in receivers]
-            sides += [
-                ("emit", kind)
-                for kind, emitter in self.emitters.items()
-                if self.runs_local or not emitter.behavior.local
-            ]
-            waits, soonest = self.table.waits(sides), _IDLE
+            waits, soonest = self.table.waits(self.sides()), _IDLE
             for kind, receiver in receivers.items():
                 if receiver.lane.ledger_has_more and waits.get(("receive", kind), 1) > 0:
                     receiver.lane.caught_up()

@@ -131,7 +131,7 @@ def _url(url: str | None, setting: str, example: str) -> str:
         raise ConfigError(
             f"a behavior needs a {setting.upper()} broker, and no URL is set: pass "
             f'{setting}="{example}" to Runtime (`stagewire broker` starts one there), '
-            "or serve the app with `stagewire run`, which brings its own. Only the commands "
-            f"read STAGEWIRE_{setting.upper()}"
+            f"set STAGEWIRE_{setting.upper()}, or serve the app with `stagewire run`, which brings "
+            "its own"
         )
     return url

@@ -18,9 +18,9 @@ async def refuse(message):
     [
         (lambda batch: tuple(Drop("refused") for _ in batch), "dropped", "refused"),
         (lambda batch: [refuse(each) for each in batch], "dropped", "refused"),
-        (lambda batch: [None] * len(batch) + [Fail(OSError())], "failed", "invalid_result"),
-        (lambda batch: [Drop] * len(batch), "failed", "invalid_result"),
-        (lambda batch: map(print, batch), "failed", "invalid_result"),
+        (lambda batch: [None] * len(batch) + [Fail(OSError())], "dead_lettered", "invalid_result"),
+        (lambda batch: [Drop] * len(batch), "dead_lettered", "invalid_result"),
+        (lambda batch: map(print, batch), "dead_lettered", "invalid_result"),
         (lambda batch: ["a row"] * 100, "ok", ""),
     ],
 )

@@ -1,5 +1,7 @@
 """Whatever user code does, only its own message suffers, and no mistake is silent."""
 
+from stagewire.behaviors import ErrorLog
+from support import retried
 import asyncio
 import textwrap
 import threading
@@ -77,7 +79,7 @@ async def test_an_odd_exception_fails_one_message(place):
         trip("async", message.payload)
 
     stages = {"emit": [stage("emit"), NATS("jobs")], "receive": [stage("receive")]}
-    job = Behavior("job", int, **stages, ordering_key=lambda n: trip("key", n))
+    job = Behavior("job", int, **stages, ordering_key=lambda n: trip("key", n), on_error=ErrorLog())
     app = alone(job)
     app.on(job)((lambda message: trip("plain", message.payload)) if place == "plain" else handle)
     app.watch(lambda o: o.status == "ok" and o.direction == "receive" and got.append(o.message))
@@ -100,7 +102,7 @@ async def test_a_generator_is_no_handler():
     app.on(job)(lambda message: generate(message) if message.payload else Drop)
     async with app:
         await asyncio.gather(app.emit(job, 0), app.emit(job, 1))
-    assert count(app, "failed", reason="invalid_result") == 2
+    assert count(app, "dead_lettered", reason="invalid_result") == 2
 
 
 async def test_a_stop_ends_whatever_refuses_to():
@@ -173,15 +175,15 @@ async def test_mistakes_in_the_set_up_are_logged_once(network, caplog):
     lost, meant = Behavior("lost", int), Behavior("meant", int, emit=[NoTransport()])
     secret = Behavior("secret", str, emit=[NATS("secrets")], receive=[redact, DefaultStore()])
     app = Runtime("app", [lost, meant, secret])
-    inbox(app, secret), inbox(app, secret)
+    inbox(app, secret)
     await network.start(app)
     for behavior, payload in [(lost, 1), (meant, 1), (secret, "pin")] * 2:
         await app.emit(behavior, payload)
     await network.settle()
-    words = ["is replaced by", "lost is emitted, but goes nowhere", "keeps the bytes as received"]
+    words = ["lost is emitted, but goes nowhere", "keeps the bytes as received"]
     assert [word in record.message for word, record in zip(words, caplog.records, strict=True)] == [
         True
-    ] * 3
+    ] * 2
 
 
 @pytest.mark.parametrize("seed", [None, bytes(32)])
@@ -246,7 +248,7 @@ async def test_an_old_emit_is_stamped_for_when_it_leaves(network):
     got = inbox(receiver, job)
     await network.start(sender, receiver)
     network.partition(sender)
-    assert (await sender.emit(job, 1)).kept
+    assert retried(await sender.emit(job, 1))
     await network.advance(30)
     network.heal()
     await network.advance(1)

@@ -1,3 +1,4 @@
+from stagewire.behaviors import ErrorLog
 import asyncio
 import dataclasses
 import threading
@@ -210,11 +211,11 @@ async def test_a_cancelled_await_in_a_handler_is_only_a_failure():
     async with app:
         await app.emit(behavior, 0)
         await app.emit(behavior, 1)
-    assert (count(app, "failed"), count(app, "ok", direction="receive")) == (1, 1)
+    assert (count(app, "dead_lettered"), count(app, "ok", direction="receive")) == (1, 1)
 
 
 async def test_error_log_warns_and_error_drop_does_not(caplog):
-    for strategy, lines in ((ErrorDrop(), 0), (None, 1)):
+    for strategy, lines in ((ErrorDrop(), 0), (ErrorLog(), 1)):
         behavior = numbers(on_error=strategy)
         app = alone(behavior)
         app.on(behavior)(lambda message: 1 / 0)

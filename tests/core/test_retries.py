@@ -1,3 +1,4 @@
+from support import retried
 import asyncio
 import base64
 import json
@@ -145,7 +146,7 @@ async def test_an_emit_stage_is_retried_without_signing_again():
     handled = inbox(app, behavior)
     async with app:
         result = await app.emit(behavior, 1)
-        assert result.kept
+        assert retried(result) and not result.kept
         assert "do not emit it again" in str(result.error)
         await until(lambda: handled)
     assert seen == [(handled[0].id, handled[0].signature)] * 3
@@ -206,7 +207,7 @@ async def test_a_peer_that_never_returns_costs_attempts_and_ends_in_a_dead_lette
     app, gone = Runtime("a", [behavior]), Runtime("b", mesh=f"127.0.0.1:{free_port()}")
     introduce(app, gone)
     async with app:
-        assert (await app.emit(behavior, 1, gone.id)).kept
+        assert retried(await app.emit(behavior, 1, gone.id))
         await until(lambda: app.ledger.totals() == (0, 0, 1))
         assert app.ledger.work.dead_letters()[0].attempts == 3
 
@@ -264,7 +265,7 @@ async def test_a_local_message_is_retried_too():
     app, tries = Runtime("a", [tick]), []
     app.on(tick)(lambda message: tries.append(1) or 1 / (len(tries) - 1))
     async with app:
-        assert (await app.emit(tick, None)).kept
+        assert retried(await app.emit(tick, None))
         await until(lambda: count(app, "ok", direction="receive"))
     assert len(tries) == 2
 
@@ -363,7 +364,7 @@ async def test_a_full_stream_holds_up_no_other(nats_server):
     other = Behavior("other", int, emit=[JetStream("other")])
     async with Runtime("a", [full, other], nats=nats_server.url) as app:
         await app.emit(full, 1)
-        assert (await app.emit(full, 2)).kept
+        assert retried(await app.emit(full, 2))
         assert isinstance(await app.emit(other, 1), Continue)
         await until(lambda: count(app, "dead_lettered"))
 

@@ -143,7 +143,7 @@ async def test_a_batch_that_hangs_times_out_and_the_next_runs(network):
     await network.advance(2)
     await app.emit(row, 3)
     await network.settle()
-    assert (got, count(app, "failed", reason="TimeoutError")) == ([3], 3)
+    assert (got, count(app, "dead_lettered", reason="TimeoutError")) == ([3], 3)
 
 
 async def test_a_plain_handler_runs_one_at_a_time_and_in_order_and_may_call_itself():
@@ -168,7 +168,7 @@ async def test_a_plain_handler_runs_one_at_a_time_and_in_order_and_may_call_itse
     async with app:
         await app.emit_many(job, range(500))
         await until(lambda: len(got) == 500)
-    assert (got, count(app, "failed", reason="ZeroDivisionError")) == (list(range(500)), 5)
+    assert (got, count(app, "dead_lettered", reason="ZeroDivisionError")) == (list(range(500)), 5)
 
 
 def test_all_versions_take_a_batch_or_none_does():
@@ -191,7 +191,7 @@ async def test_a_timeout_is_for_one_call_of_a_batch_handler(network):
     await app.emit_many(row, range(50))
     await network.settle()
     assert {message.payload for message in network.handled(row)} == set(range(50)) - {17}
-    assert count(app, "failed") == count(app, "failed", reason="AssertionError") == 1
+    assert count(app, "dead_lettered") == count(app, "dead_lettered", reason="AssertionError") == 1
 
 
 async def test_a_batch_handler_may_return_a_result_for_each_message(network):

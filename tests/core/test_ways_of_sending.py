@@ -20,7 +20,7 @@ from stagewire.behaviors import (
 )
 from stagewire.runtime.telemetry.tracing import trace
 from stagewire.testing import Network
-from support import count, inbox
+from support import count, inbox, retried
 
 STORED = Behavior("go", int, emit=[NATS("go")], receive=[DefaultStore()])
 STREAMED = Behavior("go", int, emit=[JetStream("go")])
@@ -173,7 +173,7 @@ async def test_an_emit_that_is_retried_twice_arrives_as_any_other(network, place
     stages.insert(place, check)
     got = inbox(app := Runtime("app", [entry := entries(*breaker, *stages, **wire)]), entry)
     await network.start(app)
-    assert (await app.emit(entry, 1)).kept
+    assert retried(await app.emit(entry, 1))
     await network.advance(60)
     assert [(message.payload, message.headers["Label"]) for message in got] == [(2, "red")]
 

@@ -1,3 +1,4 @@
+from support import retried
 import asyncio
 import json
 from base64 import b64encode
@@ -99,7 +100,7 @@ async def test_retries_to_a_dead_peer_are_counted_and_end_in_a_dead_letter():
     job = MeshRequest("job", on_error=ErrorRetry(attempts=3, backoff=[0.01], then=ErrorQueue()))
     a, b = pair(job)
     async with a:
-        assert (await a.emit(job, 1, to=b.id)).kept
+        assert retried(await a.emit(job, 1, to=b.id))
         await until(lambda: count(a, "dead_lettered"))
     assert count(a, "retrying") == 2
 

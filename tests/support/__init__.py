@@ -9,6 +9,8 @@ from pathlib import Path
 
 import pytest
 
+from stagewire.pipeline.errors import KeptForRetry
+
 ROOT = Path(__file__).resolve().parents[2]
 SHARED = ROOT.parent / "shared"
 
@@ -56,6 +58,11 @@ async def letters(app):
     return [work for shelf in app._running.letters.shelves for work in await shelf.find()]
 
 
+def retried(result):
+    """Whether a failed emit will be tried again, also if that is only from memory."""
+    return isinstance(result.error, KeptForRetry)
+
+
 def introduce(*apps):
     """Make all the apps trust each other."""
     for app in apps:
@@ -68,7 +75,7 @@ def inbox(app, behavior):
     """Handle a behavior by collecting its messages in the returned list."""
     messages = []
 
-    @app.on(behavior)
+    @app.on(behavior, replace=True)
     async def collect(message):
         messages.append(message)
 

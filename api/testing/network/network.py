@@ -106,13 +106,12 @@ class Network:
     async def stop(self, app: Runtime) -> None:
         """Stop an app cleanly."""
         await (hosted := self._hosted_app(app)).app.__aexit__()
-        hosted.cable.set(up=False)
+        self._unplug(hosted)
 
     async def crash(self, app: Runtime) -> None:
         """Kill an app: only what it had committed to its `data_dir` is left."""
         await (hosted := self._hosted_app(app)).crash()
-        if self._hurries:
-            self._jetstream.take_back_from(hosted.cable)
+        self._unplug(hosted)
 
     async def restart(self, app: Runtime) -> None:
         """Start an app again, after killing it if it still runs."""
@@ -247,8 +246,17 @@ class Network:
 
         app.configure(transports=_Transports(transport))
         hosted.cable, hosted.crashed = cable, False
-        await app.__aenter__()
+        try:
+            await app.__aenter__()
+        except BaseException:
+            self._unplug(hosted)
+            raise
         cable.started()
+
+    def _unplug(self, hosted: HostedApp) -> None:
+        hosted.cable.set(up=False)
+        if self._hurries:
+            self._jetstream.take_back_from(hosted.cable)
 
     def _hosted_app(self, app: Runtime) -> HostedApp:
         if app not in self._hosted:
