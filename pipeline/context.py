@@ -88,7 +88,7 @@ class Context(msgspec.Struct, kw_only=True):
                     "payload_changed",
                     "a stage changed the payload after the ID was made; list it earlier",
                 )
-            packet = run.wire.encode(message)
+            packet = run.wire.encode(run.wire.resealed(message, self) if message.seal else message)
             self.schema.check_size(packet.data)
             run.encoded = (message, packet)
         return run.encoded[1]

@@ -4,6 +4,8 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import msgspec
 
+from stagewire.pipeline.seal import Seal
+
 T = TypeVar("T", covariant=True)
 
 ID_HEADER = "Nats-Msg-Id"
@@ -40,10 +42,12 @@ class Message(msgspec.Struct, Generic[T], frozen=True, kw_only=True):
     content_key: str = ""  # names the fact that it states, if the behavior has a `content_key`
     in_reply_to: str = ""  # in a reply, the ID of the request
     headers: dict[str, str] = {}  # text that travels beside the payload
+    broker_headers: dict[str, str] = {}  # of a sealed message, those that came beside it, unproven
     subject: str = ""  # the subject or topic it came from, or is to go to
     params: dict[str, str] = {}  # once received, the values of the route's `{parameters}`
     reply_to: str = ""  # where its sender waits for an answer
     signature: bytes = b""  # the sender's, by Ed25519
+    seal: Seal | None = None  # the sender's proof of all that the signature leaves open
     body: bytes = b""  # the encoded payload, which the ID and the signature cover
     raw: bytes = b""  # the whole message on the wire, once received or emitted
     signed_id: str = ""  # the ID in its envelope, which hashes its content, if `id` is another

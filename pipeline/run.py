@@ -19,6 +19,7 @@ class Run(msgspec.Struct, kw_only=True):
     memories: dict[Hashable, Any] = {}
     wire: Any = None  # its `Wire`, which stands above the context that holds these notes
     waits: Any = None  # its behavior's `Waits`, likewise
+    via: Any = None  # its behavior's transport stage, likewise
 
     job: Any = None  # its `Job`, unless the pipeline runs with no runtime
     waited: bool = False  # it lay in a queue, so its age says nothing and no caller waits
@@ -31,6 +32,8 @@ class Run(msgspec.Struct, kw_only=True):
     message: Message[Any] | None = None  # as it was decoded
     arrived_ns: int = 0  # when it reached this node, if it was queued here
     fresh_id: bool = False  # its ID was made up on arrival, so no copy can share it
+    sealed: bool = False  # its seal is verified, and so is its identity
+    trusted_at: int = 0  # the revision of trust under which its sender was accepted, if it was
     queues: bool = False  # a rate limit may give it a time to come back, and has not yet
 
     # On emit.
@@ -38,6 +41,7 @@ class Run(msgspec.Struct, kw_only=True):
     admitted: set[object] | None = None  # breakers that let in an emit of its atomic handler
     on_id: Callable[[str], None] | None = None  # hears the ID before anything can be sent
     identified: Message[Any] | None = None
+    sealable: bytes = b""  # what its seal was made for
     encoded: tuple[Message[Any], Packet] | None = None
 
     if TYPE_CHECKING:

@@ -400,6 +400,7 @@ class Node:
                 shared=settings.shared,
                 memories=self._memories,
                 wire=behavior.wire,
+                via=behavior.transport,
                 waits=None if emitting else Waits(self.identity.id, kind, self._waits),
             ),
         )

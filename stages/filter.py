@@ -12,12 +12,13 @@ from stagewire.pipeline.stage import Role, T
 CASUAL, NORMAL, CRITICAL = 1, 2, 3
 _NAMES = {CASUAL: "Casual", NORMAL: "Normal", CRITICAL: "Critical"}
 _TOO_CHILL = 85
+_DEFAULT = Personality()
 
 Cares: TypeAlias = Callable[[Message[T], Personality], bool]
 
 
 class ImportanceFilterStage(Generic[T]):
-    """Drop what this node's personality does not care for. With no personality, all passes.
+    """Drop what this node's personality does not care for. A node with none has the default.
 
     `importance` is 1 for `Casual`, which asks `cares`, 2 for `Normal` and 3 for `Critical`.
     """
@@ -32,12 +33,11 @@ class ImportanceFilterStage(Generic[T]):
         self.name = _NAMES[importance]
 
     def process(self, message: Message[T], context: Context) -> StageResult:
-        personality = context.personality
-        if personality is not None:
-            if self.importance == NORMAL and personality.chill > _TOO_CHILL:
-                return Drop("filtered_by_chill")
-            if self.importance == CASUAL and self.cares and not self.cares(message, personality):
-                return Drop("filtered_by_personality")
+        personality = context.personality or _DEFAULT
+        if self.importance == NORMAL and personality.chill > _TOO_CHILL:
+            return Drop("filtered_by_chill")
+        if self.importance == CASUAL and self.cares and not self.cares(message, personality):
+            return Drop("filtered_by_personality")
         return Continue(message)
 
 

@@ -201,7 +201,7 @@ class Settling:
         if self._remembers and (message := run.message):
             if not run.stores:
                 self.messages.ids.remember((message.id, job.kind))
-            if message.signed_id:
+            if message.signed_id and not run.sealed:
                 self.messages.ids.remember((message.signed_id, job.kind))
         return end_claims(run, result, self.tasks)
 

@@ -135,7 +135,7 @@ def _packed(message: Message[Any], context: Context) -> tuple[str, Packet]:
     try:
         if not (message.body and message.id):
             message = run.wire.identify(message, context)
-        packet = run.received or run.wire.encode(message)
+        packet = run.received or run.wire.encode(run.wire.resealed(message, context))
     except StagewireError:
         raise
     except BaseException as error:

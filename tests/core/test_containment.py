@@ -1,7 +1,5 @@
 """Whatever user code does, only its own message suffers, and no mistake is silent."""
 
-from stagewire.behaviors import ErrorLog
-from support import retried
 import asyncio
 import textwrap
 import threading
@@ -23,6 +21,7 @@ from stagewire.behaviors import (
     NATS,
     ContentKeyDedupe,
     DefaultStore,
+    ErrorLog,
     ErrorQueue,
     ErrorRetry,
     IDDedupe,
@@ -30,7 +29,7 @@ from stagewire.behaviors import (
     NoTransport,
     Via,
 )
-from support import count, inbox, until
+from support import count, inbox, retried, until
 from support.command import running, stagewire, wait_for
 
 

@@ -65,6 +65,11 @@ async def test_oracle_6_casual_asks_its_function():
     assert result == Drop("filtered_by_personality")
 
 
+async def test_casual_asks_its_function_on_a_node_with_no_personality():
+    casual = Casual(lambda message, personality: personality != Personality())
+    assert await Pipeline([casual]).run(MESSAGE, Context()) == Drop("filtered_by_personality")
+
+
 async def test_oracle_7_ids_differ_by_the_nanosecond():
     behavior = Behavior("k", int)
     app = Runtime("a", [behavior])

@@ -1,4 +1,3 @@
-from stagewire.behaviors import ErrorLog
 import asyncio
 import dataclasses
 import threading
@@ -15,6 +14,7 @@ from stagewire.behaviors import (
     ContentKeyDedupe,
     DefaultStore,
     ErrorDrop,
+    ErrorLog,
     ErrorPanic,
     IDDedupe,
     Local,

@@ -132,7 +132,7 @@ async def test_a_thread_that_outlives_its_timeout_keeps_its_turn():
 
     async with app:
         await asyncio.gather(app.emit(job, 1), app.emit(job, 2))
-        await until(lambda: count(app, "failed", reason="TimeoutError"))
+        await until(lambda: count(app, "dead_lettered", reason="TimeoutError"))
         go_on.set()
         await until(lambda: len(seen) == 4)
     assert seen == [("start", 1), ("end", 1), ("start", 2), ("end", 2)]

@@ -1,4 +1,3 @@
-from support import retried
 import asyncio
 import base64
 import json
@@ -20,7 +19,7 @@ from stagewire.behaviors import (
     Plain,
     RateLimit,
 )
-from support import count, free_port, inbox, introduce, until
+from support import count, free_port, inbox, introduce, retried, until
 from support.servers import MOSQUITTO, Mosquitto
 
 QUICKLY = ErrorRetry(3, [0.01])

@@ -1,4 +1,3 @@
-from support import retried
 import asyncio
 import json
 from base64 import b64encode
@@ -9,7 +8,7 @@ from mesh.rig import GoPeer, Network, http_node, post, running
 
 from stagewire import Behavior, ConfigError, Continue, Drop, Fail, Limits, Runtime
 from stagewire.behaviors import ErrorQueue, ErrorRetry, MeshOnly, MeshRequest
-from support import count, inbox, introduce, until
+from support import count, inbox, introduce, retried, until
 
 note = MeshRequest("note", concurrency=1)
 
