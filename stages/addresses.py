@@ -8,7 +8,7 @@ from stagewire.pipeline.errors import InvalidMessage
 
 _MAX_BYTES = 1024  # nats-server closes the connection on a control line over 4096 bytes
 _PARAMETER = re.compile(r"\{([^\W\d]\w*)\}")
-_UNSAFE = re.compile(r"[\s\x00-\x1f\x7f-\x9f\ud800-\udfff\ufdd0-\ufdef\ufffe\uffff]")
+_CONTROL = r"\x00-\x1f\x7f-\x9f\ud800-\udfff\ufdd0-\ufdef\ufffe\uffff"
 
 
 @dataclass(frozen=True)
@@ -19,6 +19,7 @@ class Syntax:
     separator: str
     one: str  # the wildcard for one token
     rest: str  # the wildcard for all that follow
+    unsafe: re.Pattern[str]  # the characters that it cannot hold
 
     def check(self, address: str, *, wildcards: bool = False) -> str:
         """Return a valid address, and raise `InvalidMessage` for any other."""
@@ -65,8 +66,8 @@ class Syntax:
         )
 
     def _fault(self, address: str, wildcards: bool) -> str | None:
-        if _UNSAFE.search(address):
-            return "holds white space or a control character"
+        if found := self.unsafe.search(address):
+            return "holds white space" if found[0].isspace() else "holds a control character"
         if len(address.encode()) > _MAX_BYTES:
             return f"is longer than {_MAX_BYTES} bytes"
         tokens = address.split(self.separator)
@@ -81,10 +82,10 @@ class Syntax:
         return None
 
 
-SUBJECT = Syntax("subject", ".", "*", ">")
+SUBJECT = Syntax("subject", ".", "*", ">", re.compile(rf"[\s{_CONTROL}]"))
 """NATS subjects. `check(subject)` and `token(text)` return what is valid, and raise
 `InvalidMessage` for the rest. `matches(pattern, subject)` applies wildcards."""
-TOPIC = Syntax("topic", "/", "+", "#")
+TOPIC = Syntax("topic", "/", "+", "#", re.compile(f"[{_CONTROL}]"))
 
 
 def safe_name(text: str) -> str:

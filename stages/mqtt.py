@@ -7,7 +7,7 @@ import msgspec
 from stagewire.pipeline.abilities import Ability
 from stagewire.pipeline.context import Context
 from stagewire.pipeline.errors import ConfigError
-from stagewire.pipeline.message import Message, Route
+from stagewire.pipeline.message import Message, Packet, Route
 from stagewire.stages.addresses import TOPIC
 from stagewire.stages.transport import ViaStage
 
@@ -29,7 +29,8 @@ class MQTTStage(ViaStage):
     """Publish to `topic`. Receivers that name the same `queue` share a subscription.
 
     qos            0, 1 or 2, for sending and for subscribing
-    retain         the broker keeps the last message sent, for those who subscribe later
+    retain         the broker keeps the last message sent, for those who subscribe later; on a
+                   `Plain` wire, emitting None clears it
     skip_retained  leave out what the broker kept from before this app subscribed
     """
 
@@ -53,6 +54,13 @@ class MQTTStage(ViaStage):
         super().__init__("mqtt", topic, queue, TopicOptions(qos, retain, skip_retained))
         if not qos:
             self.abilities &= ~Ability.DURABLE
+
+    def packet(self, message: Message[Any], context: Context) -> Packet:
+        packet = super().packet(message, context)
+        is_bare_none = message.payload is None and packet.data == message.body
+        if is_bare_none and TopicOptions.of(self.route).retain:
+            return msgspec.structs.replace(packet, data=b"")  # Only an empty payload clears.
+        return packet
 
     def subscription(self, app: str, kind: str) -> Route:
         options = TopicOptions.of(self.route)._replace(retain=False)

@@ -127,7 +127,7 @@ class Mqtt(Served):
         return Route("mqtt", f"conformance/{name}", queue)
 
     def unfit(self, address):
-        return [Packet(b"", topic) for topic in ("", "two words", "conformance/+", "a\0b")]
+        return [Packet(b"", topic) for topic in ("", "two\nlines", "conformance/+", "a\0b")]
 
 
 class InMemory:

@@ -172,7 +172,7 @@ def test_text_reads_back_in_each_encoding(text, encoding):
 def test_an_accepted_address_is_plain_and_matches_itself_and_the_widest_pattern(syntax, address):
     with suppress(InvalidMessage):
         syntax.check(address)
-        assert not set(address) & {syntax.one, syntax.rest, " ", "\0"}
+        assert not set(address) & {syntax.one, syntax.rest, "\0", *" " * (syntax is SUBJECT)}
         assert syntax.matches(address, address) and syntax.matches(syntax.rest, address)
 
 

@@ -8,6 +8,7 @@ from msgspec.structs import replace
 
 from stagewire.pipeline.message import RETAINED_HEADER, Packet, Route
 from stagewire.runtime.settings import Settings
+from stagewire.runtime.transports.backoff import Backoff
 from stagewire.runtime.transports.mqtt.connection import Connection
 from stagewire.runtime.transports.mqtt.options import Options
 from stagewire.runtime.transports.mqtt.packets import Incoming, Outgoing, read_publish
@@ -20,6 +21,7 @@ class MQTTLink(MQTTTransport):
     def __init__(self, settings: Settings, node_id: str, broker: MQTTBroker, cable: Cable) -> None:
         super().__init__(settings, "mqtt://test-network", node_id)
         self._in_memory, self._cable, self._shares = broker, cable, True
+        self._backoff = Backoff(settings.random, brief=0)  # The cable says when it is mended.
 
     async def send(self, route: Route, packet: Packet) -> None:
         self._cable.check()
@@ -35,9 +37,9 @@ class MQTTLink(MQTTTransport):
 class _Connection:
     """What `MQTTTransport` needs of a `Connection`."""
 
-    hung_up = False
+    hung_up = explained = False
+    names_filters = True
     last_word = 0
-    unreleased = ()
 
     def __init__(
         self,
@@ -51,7 +53,7 @@ class _Connection:
         self.lost = asyncio.Event()
         self._broker, self._cable, self._options = broker, cable, options
         self._client_id, self._persistent, self._on_message = client_id, persistent, on_message
-        self._five = options.version == 5
+        self.five = options.version == 5
         self._unplug: Callable[[], None] | None = None
 
     async def open(self, timeout: float) -> None:
@@ -69,8 +71,11 @@ class _Connection:
     def publish(self, message: Outgoing, on_answer: Callable[[int], None]) -> None:
         named_at = len(message.head) - len(message.topic.encode()) - 2
         body = message.head[named_at:] + (b"\0\0" if message.qos else b"") + message.tail
-        self._broker.publish(read_publish(message.head[0], body, self._five))
+        self._broker.publish(read_publish(message.head[0], body, self.five))
         asyncio.get_running_loop().call_soon(on_answer, 0)
+
+    def release_up_to(self, highest: int) -> None:
+        """This broker passes each message on at once."""
 
     async def subscribe(self, topic: str, qos: int, identifier: int = 0) -> int:
         self._broker.subscribe(self._session, topic, qos, identifier)
@@ -102,7 +107,7 @@ class _Connection:
         if self.lost.is_set():
             return
         sent = message.packet
-        headers = {k: v for k, v in sent.headers.items() if self._five and k != RETAINED_HEADER}
+        headers = {k: v for k, v in sent.headers.items() if self.five and k != RETAINED_HEADER}
         headers |= {RETAINED_HEADER: "1"} if message.retained else {}
-        packet = Packet(sent.data, sent.address, headers, sent.reply_to if self._five else "")
+        packet = Packet(sent.data, sent.address, headers, sent.reply_to if self.five else "")
         self._on_message(replace(message, packet=packet, connection=self))

@@ -14,6 +14,10 @@ class Acks:
         self._sent: dict[int, int] = {}
         self._sent_before: dict[int, int] = {}
 
+    @property
+    def are_owed(self) -> bool:
+        return bool(self._owed)
+
     def begin(self, connection: Connection) -> None:
         """Acks on an earlier connection may or may not have arrived, so they prove nothing."""
         self._sent, self._sent_before = {}, {}

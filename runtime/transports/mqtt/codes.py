@@ -11,6 +11,7 @@ from stagewire.pipeline.errors import InvalidMessage, StagewireError, Unavailabl
 
 FAILURE = 0x80  # and above
 TAKEN_OVER, TOO_LARGE = 0x8E, 0x95
+UNANSWERED = 0x100  # our own, for a broker that answers pings and not this
 
 
 class Cure(Enum):
@@ -67,6 +68,7 @@ _REASONS = {
     0xA0: Reason(Cure.WAIT, "maximum connect time"),
     0xA1: Reason(Cure.NEVER, "subscription identifiers not supported"),
     0xA2: Reason(Cure.NEVER, "wildcard subscriptions not supported"),
+    UNANSWERED: Reason(Cure.RETRY, "it gives no answer, as some do to a QoS that they lack"),
 }
 
 

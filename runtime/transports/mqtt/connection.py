@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import secrets
 import socket
 import time
 from collections.abc import Callable
@@ -15,7 +14,7 @@ from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 
 from stagewire.pipeline.errors import Unavailable
-from stagewire.runtime.transports.mqtt.codes import FAILURE, Cure, reason
+from stagewire.runtime.transports.mqtt.codes import FAILURE, UNANSWERED, Cure, reason
 from stagewire.runtime.transports.mqtt.options import Options
 from stagewire.runtime.transports.mqtt.packets import Incoming, Outgoing, read_publish
 from stagewire.runtime.transports.urls import Broker
@@ -29,7 +28,10 @@ _FOREVER = 0xFFFFFFFF
 _BUFFER = 1 << 16
 _READS = 256  # packets in one turn of the loop
 _PUBLISH, _PUBACK, _PUBREC, _PUBREL, _PUBCOMP, _SUBACK, _UNSUBACK = 3, 4, 5, 6, 7, 9, 11
-_DISCONNECT = 14
+_PINGRESP, _DISCONNECT = 13, 14
+_RELEASE = b"\x62\x02"
+
+QOS_2_IDS = 20  # QoS 2 has the packet IDs up to this, so that we know what a crash may have left.
 
 
 class Refused(Unavailable):
@@ -53,7 +55,7 @@ class _BufferedClient(Client):
             reconnect_on_failure=False,
         )
         self.unsent = bytearray()
-        self._last_mid = secrets.randbelow(0xFFFF)  # A session may still hold those of a past run.
+        self._last_mid = QOS_2_IDS
 
     @property
     def has_unread(self) -> bool:
@@ -65,6 +67,10 @@ class _BufferedClient(Client):
         with suppress(BlockingIOError):
             while self.unsent and self._sock is not None:
                 del self.unsent[: super()._sock_send(bytes(self.unsent[:_BUFFER]))]
+
+    def _mid_generate(self) -> int:
+        self._last_mid = self._last_mid + 1 if self._last_mid < 0xFFFF else QOS_2_IDS + 1
+        return self._last_mid
 
     def _packet_handle(self) -> MQTTErrorCode:
         try:
@@ -100,14 +106,14 @@ class Connection:
         self.lost = asyncio.Event()
         self.hung_up = True  # Else it was our doing.
         self.last_word = 0  # the reason code of the broker's DISCONNECT
+        self.explained = False  # We know what it hung up on.
         self.session_present = False
         self.limits: Any = None  # the properties of the CONNACK
-        self.unreleased: set[int] = set()  # our messages of QoS 2 that the broker may still hold
         self.on_tick: Callable[[], None] = lambda: None
         self._broker, self._options, self._persistent = broker, options, persistent
-        self._five = options.version == 5
+        self.on_message = on_message
+        self.five = options.version == 5
         self._loop = asyncio.get_running_loop()
-        self._on_message = on_message
         self._socket: Any = None
         self._descriptor = -1
         self._packets = self._silent_ticks = 0
@@ -115,15 +121,22 @@ class Connection:
         self._wrote_at = time.monotonic()
         self._stalled = self._will_write = False
         self._timer: asyncio.TimerHandle | None = None
-        self._answers: dict[int, asyncio.Future[int]] = {}  # by packet ID; 0 is the CONNACK
-        self._publishing: dict[int, Callable[[int], None]] = {}
+        # Waits are measured in answers to pings, so a slow link or a blocked loop adds nothing.
+        self._pongs = 0
+        self._patience = 0.0  # in seconds
+        # By packet ID, each with the count of pongs when it was sent. The CONNACK's ID is 0.
+        self._answers: dict[int, tuple[asyncio.Future[int], int]] = {}
+        self._publishing: dict[int, tuple[Callable[[int], None], int]] = {}
+        self._released: set[int] = set()  # those of QoS 2 that wait for their PUBCOMP
         self._when_written: list[Callable[[int], None]] = []
         websocket = broker.scheme in ("ws", "wss")
-        self._client = _BufferedClient(client_id, persistent, self._five, websocket)
+        self._client = _BufferedClient(client_id, persistent, self.five, websocket)
         self._client.takes = self._takes
         self._client.on_connect = self._connected
 
     async def open(self, timeout: float) -> None:
+        """`timeout` also bounds each later wait for an answer."""
+        self._patience = timeout
         await asyncio.to_thread(self._dial, timeout)
         if (opened := self._client.socket()) is None:
             raise Unavailable("the connection closed at once")
@@ -144,37 +157,42 @@ class Connection:
         """What the broker told of itself, which only MQTT 5 can."""
         return getattr(self.limits, name, default)
 
+    @property
+    def names_filters(self) -> bool:
+        """Whether each message says which of our subscriptions brought it."""
+        return self.five and bool(self.limit("SubscriptionIdentifierAvailable", 1))
+
     def publish(self, message: Outgoing, on_answer: Callable[[int], None]) -> None:
         """`on_answer` gets the reason code, unless the connection is lost first."""
         client, identifier = self._client, b""
         if message.qos:
-            while (number := client._mid_generate()) in self._publishing:
-                pass
-            self._publishing[number], identifier = on_answer, number.to_bytes(2)
-            if message.qos == 2:
-                self.unreleased.add(number)
+            numbers = range(1, QOS_2_IDS + 1) if message.qos == 2 else iter(client._mid_generate, 0)
+            for number in numbers:
+                if number not in self._publishing:
+                    break
+            self._publishing[number], identifier = (on_answer, self._pongs), number.to_bytes(2)
         else:
             self._when_written.append(on_answer)
         client.unsent += message.head + identifier
         self._send(message.tail)
 
-    def release(self, number: int) -> None:
-        self._send(b"\x62\x02" + number.to_bytes(2))
+    def release_up_to(self, highest: int) -> None:
+        """Have the broker pass on the QoS 2 messages that an earlier connection left with it."""
+        self._send(b"".join(_RELEASE + number.to_bytes(2) for number in range(1, highest + 1)))
 
     async def subscribe(self, topic: str, qos: int, identifier: int = 0) -> int:
         """The QoS that is granted, or a reason code."""
         properties = None
-        if identifier and self._five and self.limit("SubscriptionIdentifierAvailable", 1):
+        if identifier and self.names_filters:
             properties = _properties(PacketTypes.SUBSCRIBE, SubscriptionIdentifier=identifier)
         return await self._ask(self._client.subscribe(topic, qos, properties=properties)[1])
 
     async def unsubscribe(self, topic: str) -> bool:
         """Whether the broker has answered, and so has read all that we sent before."""
         try:
-            await self._ask(self._client.unsubscribe(topic)[1])
+            return await self._ask(self._client.unsubscribe(topic)[1]) != UNANSWERED
         except Unavailable:
             return False
-        return True
 
     def ack(self, message: Incoming) -> bool:
         """False if it is too late for this connection."""
@@ -202,7 +220,7 @@ class Connection:
         client.ws_set_options((broker.path or "/mqtt") + (broker.query and f"?{broker.query}"))
         client.connect_timeout = timeout
         session: dict[str, Any] = {}
-        if self._five:
+        if self.five:
             session["clean_start"] = not self._persistent
             session["properties"] = _properties(
                 PacketTypes.CONNECT,
@@ -221,20 +239,18 @@ class Connection:
         self._packets += 1
         kind = command >> 4
         if kind == _PUBLISH:
-            message = read_publish(command, body, self._five)
+            message = read_publish(command, body, self.five)
             message.connection = self
-            self._on_message(message)
+            self.on_message(message)
         elif kind in (_PUBACK, _PUBREC, _PUBCOMP):
-            number, code = body[0] << 8 | body[1], body[2] if len(body) > 2 else 0
-            if kind == _PUBREC and code < FAILURE:
-                self.release(number)
-            elif (on_answer := self._publishing.pop(number, None)) is not None:
-                self.unreleased.discard(number)
-                on_answer(code)
+            self._confirmed(kind, body[0] << 8 | body[1], body[2] if len(body) > 2 else 0)
         elif kind == _PUBREL:
             self._send(b"\x70\x02" + body[:2])
         elif kind in (_SUBACK, _UNSUBACK):
             self._answer(body[0] << 8 | body[1], body[-1])
+        elif kind == _PINGRESP:
+            self._pongs += 1
+            self._end_long_waits()
         elif kind == _DISCONNECT:
             self.last_word = body[0] if body else 0
             self._closed()
@@ -242,15 +258,41 @@ class Connection:
             return False
         return True
 
+    def _confirmed(self, kind: int, number: int, code: int) -> None:
+        if kind == _PUBREC and code < FAILURE:
+            self._released.add(number)
+            return self._send(_RELEASE + number.to_bytes(2))
+        if kind == _PUBCOMP:
+            if number not in self._released:  # It answers `release_up_to`.
+                return None
+            self._released.remove(number)
+        if (publishing := self._publishing.pop(number, None)) is not None:
+            publishing[0](code)
+        return None
+
+    def _end_long_waits(self) -> None:
+        too_old = self._pongs - 1 - max(1, self._patience / self._ping_every)
+        for number in [n for n, (_, sent) in self._answers.items() if sent <= too_old]:
+            self._answer(number, UNANSWERED)
+        if any(sent <= too_old for _, sent in self._publishing.values()):
+            self.close()  # Only a new connection frees the message's place in the window.
+            self.hung_up, self.last_word = True, UNANSWERED
+
+    @property
+    def _ping_every(self) -> float:
+        return min(self._options.keepalive or _PING, self._keepalive or _PING) / 2
+
     def _ask(self, number: int | None) -> "asyncio.Future[int]":
         if number is None or self.lost.is_set():
             raise Unavailable("the MQTT connection was lost")
         self._send(b"")
-        answer = self._answers[number] = self._loop.create_future()
+        answer: asyncio.Future[int] = self._loop.create_future()
+        self._answers[number] = answer, self._pongs
         return answer
 
     def _answer(self, number: int, code: int) -> None:
-        if (answer := self._answers.pop(number, None)) is not None and not answer.done():
+        answer, _ = self._answers.pop(number, (None, 0))
+        if answer is not None and not answer.done():
             answer.set_result(code)
 
     def _mind_the_keepalive(self) -> None:
@@ -306,8 +348,7 @@ class Connection:
         self._silent_ticks += 1
         if self._silent_ticks > 3:
             return self._give_up()
-        every = min(self._options.keepalive or _PING, self._keepalive or _PING)
-        self._timer = self._loop.call_later(every / 2, self._tick)
+        self._timer = self._loop.call_later(self._ping_every, self._tick)
         self._send(b"\xc0\x00")
         self.on_tick()
 
@@ -326,7 +367,7 @@ class Connection:
         if self._socket is not None:
             self._loop.remove_reader(self._descriptor)
             self._loop.remove_writer(self._descriptor)
-        for answer in self._answers.values():
+        for answer, _ in self._answers.values():
             if not answer.done():
                 answer.set_exception(Unavailable("the MQTT connection was lost"))
         self._answers.clear()

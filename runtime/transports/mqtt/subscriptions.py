@@ -2,17 +2,21 @@
 
 import asyncio
 import logging
+import time
+from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import zip_longest
 from zlib import crc32
 
 from stagewire.pipeline.errors import ConfigError, Unavailable
 from stagewire.pipeline.message import Route
+from stagewire.runtime.settings import Settings
 from stagewire.runtime.support.tasks import Tasks
 from stagewire.runtime.transports.base import Deliver, Delivery, Verdict
 from stagewire.runtime.transports.mqtt.acks import Acks
-from stagewire.runtime.transports.mqtt.codes import FAILURE, reason
+from stagewire.runtime.transports.mqtt.codes import FAILURE, Cure, reason
 from stagewire.runtime.transports.mqtt.connection import Connection
 from stagewire.runtime.transports.mqtt.packets import Incoming
 from stagewire.runtime.transports.mqtt.session import Session
@@ -22,9 +26,13 @@ from stagewire.stages.mqtt import TopicOptions
 log = logging.getLogger("stagewire")
 
 INBOX = "stagewire/inbox/"
+NO_TOPIC = f"{INBOX}health"  # To unsubscribe from it is a round trip that needs no right.
 _TOPICS = 10_000  # for which we remember who takes them
 _RETAINED = 100_000
 _UNRECORDED_WAIT = 2.0
+_STRIKES = 3  # hang-ups in a row on one SUBSCRIBE, until we take them for a refusal
+_AFTER_A_HANG_UP = 60.0  # Asking again interrupts all topics.
+_BACKLOG_BEGINS = 1.0  # By then a resumed session has begun to bring what waited.
 
 
 def filter_of(route: Route) -> str:
@@ -72,9 +80,13 @@ class _Received(Delivery):
 
 
 class Subscriptions:
-    def __init__(self, session: Session, tasks: Tasks, patience: float) -> None:
+    def __init__(self, session: Session, tasks: Tasks, settings: Settings) -> None:
         self.all: list[Subscription] = []
-        self.refused: set[str] = set()  # filters that the broker took at first, and no longer
+        self.refused: dict[str, str] = {}  # filters that the broker no longer takes, and why
+        self._strikes: Counter[str] = Counter()
+        self._struck_at = 0.0
+        self._restored = asyncio.Event()
+        self._timeout = settings.connect_timeout
         self._session = session
         self._tasks = tasks
         self._connection: Connection | None = None
@@ -87,9 +99,9 @@ class Subscriptions:
         self._dormant = set(session.filters)
         self._unknown_past = session.persistent and not session.recorded
         self._unclaimed: list[Incoming] = []
-        self._patience = patience
+        self._patience = settings.connect_timeout + settings.drain_timeout
         self._timer: asyncio.TimerHandle | None = None
-        self._be_patient(patience)
+        self._be_patient(self._patience)
 
     def begin(self, connection: Connection) -> None:
         self._acks.begin(connection)
@@ -101,6 +113,7 @@ class Subscriptions:
         self._connection = connection
         for subscription in {s.filter: s for s in self.all}.values():
             await self._renew(connection, subscription)
+        self._restored.set()
 
     async def ask_again(self, connection: Connection) -> None:
         for subscription in {s.filter: s for s in self.all if s.filter in self.refused}.values():
@@ -127,15 +140,31 @@ class Subscriptions:
         self._takers.clear()
         self._dormant.discard(name)
         asyncio.get_running_loop().call_soon(self._offer_unclaimed)
-        with suppress(Unavailable):  # Then it goes live with the next connection.
-            if self._connection and (refusal := await self._ask(self._connection, subscription)):
-                self._take_out(subscription)
-                raise ConfigError(refusal)
+        if self._connection and (refusal := await self._ask_first(self._connection, subscription)):
+            self._take_out(subscription)
+            self.refused.pop(name, None)
+            self._strikes.pop(name, None)
+            raise ConfigError(refusal)
+
+    async def hand_over(self, subscription: Subscription) -> None:
+        """Another connection has it from now on. This one brings only what waited here."""
+        if self._session.had(subscription.filter):
+            await self.add(subscription)
+            self._tasks.spawn(self._leave_when_idle(subscription))
+        elif subscription.route in self._expected:
+            self._expected.remove(subscription.route)
+            self._session.forget(subscription.filter)
+            self._offer_unclaimed()
+
+    def overlapping(self, name: str) -> list[str]:
+        """The other filters that can match a topic that this one matches."""
+        others = {s.filter for s in self.all if not s.is_inbox}
+        return [] if name in others else [each for each in others if filters_overlap(name, each)]
 
     async def remove(self, subscription: Subscription) -> None:
         name = subscription.filter
-        if [s.filter for s in self.all].count(name) == 1:
-            self.refused.discard(name)
+        if subscription.live and [s.filter for s in self.all].count(name) == 1:
+            self.refused.pop(name, None)
             if self._session.persistent and subscription.qos:
                 # If we are stopping, the session must go on collecting for the next start.
                 self._dormant.add(name)
@@ -194,17 +223,42 @@ class Subscriptions:
                 self._strays.add(topic)
                 self._tasks.spawn(self._drop(topic))
 
+    async def _ask_first(self, connection: Connection, subscription: Subscription) -> str:
+        """If the broker hangs up, the next connections show whether this was the cause."""
+        was_up = not connection.lost.is_set() or connection.explained
+        with suppress(Unavailable):
+            return await self._ask(connection, subscription)
+        if was_up:
+            self._restored.clear()
+            with suppress(TimeoutError):  # It is an outage, and it goes live when that is over.
+                await asyncio.wait_for(self._restored.wait(), self._timeout)
+        return self.refused.get(subscription.filter, "")
+
     async def _ask(self, connection: Connection, subscription: Subscription) -> str:
         """Returns why the broker refused, if it did."""
-        name = subscription.filter
+        name, was_up = subscription.filter, not connection.lost.is_set()
+        if (
+            self._strikes[name] >= _STRIKES
+            and time.monotonic() < self._struck_at + _AFTER_A_HANG_UP
+        ):
+            return f"the MQTT broker closes the connection on a subscription to {name}"
         qos = max(s.qos for s in (subscription, *self.all) if s.filter == name)
-        code = await connection.subscribe(name, qos, subscription.identifier)
+        try:
+            code = await connection.subscribe(name, qos, subscription.identifier)
+        except Unavailable:
+            if was_up and connection.hung_up and reason(connection.last_word).cure is not Cure.WAIT:
+                self._strikes[name] += 1
+                self._struck_at, connection.explained = time.monotonic(), True
+            raise
+        self._strikes.pop(name, None)
         if code < qos:
             log.warning("the MQTT broker grants %s only QoS %d, and not %d", name, code, qos)
         if code < FAILURE:
             return ""
         why = reason(code).text
-        if code == FAILURE:
+        if code == FAILURE and " " in name:
+            why = "the login may lack the right, and nats-server takes no space in a topic"
+        elif code == FAILURE:
             why = (
                 "the login may lack the right, or this may be over a limit (on nats-server, a "
                 f"client's subscriptions times max_ack_pending; we have {len(self.all)})"
@@ -214,14 +268,27 @@ class Subscriptions:
     async def _renew(self, connection: Connection, subscription: Subscription) -> None:
         name = subscription.filter
         if not (subscription.live and (refusal := await self._ask(connection, subscription))):
-            self.refused.discard(name)
+            self.refused.pop(name, None)
         elif name not in self.refused:
-            self.refused.add(name)
+            self.refused[name] = refusal
             log.error("%s. The other topics go on, and we keep asking", refusal)
+
+    async def _leave_when_idle(self, subscription: Subscription) -> None:
+        await asyncio.sleep(_BACKLOG_BEGINS)
+        while not await self._is_idle():
+            await asyncio.sleep(_BACKLOG_BEGINS / 10)
+        self._take_out(subscription)
+        await self._drop(subscription.filter)
+
+    async def _is_idle(self) -> bool:
+        """Whether the broker has all our acks, and has sent nothing more upon them."""
+        if self._acks.are_owed or self._connection is None:
+            return False
+        return await self._connection.unsubscribe(NO_TOPIC) and not self._acks.are_owed
 
     def _take_out(self, subscription: Subscription) -> None:
         subscription.live = False
-        self.all.remove(subscription)
+        self.all = [each for each in self.all if each is not subscription]
         self._takers.clear()
 
     async def _drop(self, name: str) -> None:
@@ -253,6 +320,22 @@ class Subscriptions:
 
 
 def filter_matches(name: str, topic: str) -> bool:
-    pattern = name.split("/", 2)[-1] if name.startswith("$share/") else name
+    pattern = _pattern(name)
     hidden = topic.startswith("$") and pattern.startswith(("+", "#"))
     return not hidden and TOPIC.matches(pattern, topic)
+
+
+def filters_overlap(one: str, other: str) -> bool:
+    ours, theirs = _pattern(one).split("/"), _pattern(other).split("/")
+    if ours[0].startswith("$") != theirs[0].startswith("$"):
+        return False
+    for a, b in zip_longest(ours, theirs):
+        if "#" in (a, b):
+            return True
+        if None in (a, b) or (a != b and "+" not in (a, b)):
+            return False
+    return True
+
+
+def _pattern(name: str) -> str:
+    return name.split("/", 2)[-1] if name.startswith("$share/") else name
