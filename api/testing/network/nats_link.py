@@ -4,11 +4,12 @@ import asyncio
 import dataclasses
 from collections.abc import Callable
 from functools import partial
-from typing import Any, ClassVar, cast
+from typing import cast
 
 from stagewire.pipeline.errors import Unavailable
 from stagewire.pipeline.message import Packet
 from stagewire.runtime.settings import Settings
+from stagewire.runtime.transports.backoff import Backoff
 from stagewire.runtime.transports.nats.connection.client import DirectClient
 from stagewire.runtime.transports.nats.connection.parser import OnMessage, parse_headers
 from stagewire.runtime.transports.nats.connection.transport import NATSTransport
@@ -25,18 +26,12 @@ class NATSLink(NATSTransport):
         self.now = settings.clock.monotonic
         self._new = partial(_Client, server, jetstream, cable)
         self._cable = cable
+        self._backoff = Backoff(settings.random, brief=0)  # The cable says when it is mended.
 
-    def publish(
-        self,
-        subject: str,
-        data: bytes,
-        headers: dict[str, str],
-        reply: str = "",
-        wildcards: bool = False,
-    ) -> None:
+    def _write(self, subject: str, data: bytes, headers: dict[str, str], reply: str) -> None:
         if not (self._cable.up or subject.startswith(("$JS.", "$KV."))):
             raise Unavailable("the test network has cut this node off")
-        super().publish(subject, data, headers, reply, wildcards)
+        super()._write(subject, data, headers, reply)
 
     def new_name(self) -> str:
         return self._cable.name
@@ -55,9 +50,7 @@ class _Client:
     max_payload = 64 << 20  # the most that a server can be set to
     has_jetstream = True
     last_error = "the test network has cut this node off"
-    _transport = None
-    _server_info: ClassVar[dict[str, Any]] = {}
-    _server_pool = ()
+    server_version = ""
 
     def __init__(self, server: NATSServer, jetstream: JetStream, cable: Cable) -> None:
         self.cable = cable
@@ -70,8 +63,17 @@ class _Client:
     async def connect(self, *_: object, **__: object) -> None:
         pass
 
-    async def close(self) -> None:
+    async def learn_limits(self) -> None:
+        pass
+
+    async def discard(self) -> None:
         self._hang_up()
+
+    def serves(self, domain: str | None) -> bool:
+        return True
+
+    def discovered(self) -> list[tuple[str, str | None]]:
+        return []
 
     def listen(self, subject: str, queue: str, on_message: OnMessage) -> int:
         self._sid += 1

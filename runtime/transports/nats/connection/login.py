@@ -49,12 +49,12 @@ class Login:
 
     def learn_from(self, client: DirectClient, through: Broker) -> None:
         """Add the servers that a cluster told of. Their certificates name hosts, not addresses."""
-        for server in client._server_pool:
-            broker = parse_broker(f"{through.scheme}://{server.uri.netloc}", _PORTS)
-            if server.discovered and str(broker) not in map(str, self.brokers):
+        for address, tls_name in client.discovered():
+            broker = parse_broker(f"{through.scheme}://{address}", _PORTS)
+            if str(broker) not in map(str, self.brokers):
                 self.brokers.append(broker)
-                if server.tls_name:
-                    self._tls_names[broker] = self._tls_names.get(through, server.tls_name)
+                if tls_name:
+                    self._tls_names[broker] = self._tls_names.get(through, tls_name)
 
     def _read_credentials(self) -> dict[str, Any]:
         if not isinstance(path := self._settings.nats_options.get("user_credentials"), str | Path):

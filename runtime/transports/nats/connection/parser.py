@@ -5,6 +5,7 @@ from typing import TypeAlias
 
 from nats.errors import ProtocolError
 
+from stagewire.pipeline.message import ID_HEADER
 from stagewire.runtime.transports.base import STATUS_HEADER
 
 # Gets the subject, the reply subject, the data and the headers.
@@ -13,6 +14,8 @@ OnMessage: TypeAlias = Callable[[str, str, bytes, dict[str, str]], None]
 DESCRIPTION_HEADER = "Description"
 _STATUS_AT = len("NATS/1.0 ")
 _MSG, _HMSG = b"MH"
+ID_FIRST = f"NATS/1.0\r\n{ID_HEADER}: "  # Most blocks of headers hold this one alone.
+_ID_AT = len(ID_FIRST)
 
 
 class MessageParser:
@@ -61,7 +64,10 @@ class MessageParser:
 
 def parse_headers(block: bytes) -> dict[str, str]:
     # Two IDs that differ only in bytes that are not UTF-8 must not become one.
-    status, *lines = block.decode(errors="backslashreplace").split("\r\n")
+    text = block.decode("utf-8", "backslashreplace")
+    if text.startswith(ID_FIRST) and text.find("\r\n", _ID_AT) == len(text) - 4:
+        return {ID_HEADER: text[_ID_AT:].strip()}
+    status, *lines = text.split("\r\n")
     headers = {}
     for line in lines:
         name, colon, value = line.partition(":")

@@ -8,7 +8,6 @@ import socket
 import time
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
-from dataclasses import dataclass
 from functools import lru_cache, partial
 from itertools import count
 from math import inf
@@ -24,9 +23,10 @@ from stagewire.pipeline.errors import (
     describe,
 )
 from stagewire.pipeline.later import NOTHING, Later
-from stagewire.pipeline.message import Packet, Route
+from stagewire.pipeline.message import ID_HEADER, Packet, Route
 from stagewire.runtime.settings import Settings
 from stagewire.runtime.support.tasks import Tasks
+from stagewire.runtime.transports.backoff import Backoff
 from stagewire.runtime.transports.base import (
     STATUS_HEADER,
     Deliver,
@@ -35,8 +35,9 @@ from stagewire.runtime.transports.base import (
     Unsubscribe,
 )
 from stagewire.runtime.transports.nats.connection.client import DirectClient
+from stagewire.runtime.transports.nats.connection.listeners import Listener, Listeners
 from stagewire.runtime.transports.nats.connection.login import Login
-from stagewire.runtime.transports.nats.connection.parser import OnMessage
+from stagewire.runtime.transports.nats.connection.parser import ID_FIRST, OnMessage
 from stagewire.stages.addresses import SUBJECT
 from stagewire.stages.transport import NATSStage
 
@@ -44,7 +45,9 @@ log = logging.getLogger("stagewire")
 
 ROUND_TRIP = 5.0
 OLDEST_SERVER = (2, 10)
-_RECONNECT_WAITS = (0.05, 0.1, 0.25, 0.5, 1.0)
+_BRIEF = 1.0  # A connection that is lost so soon was of no use.
+_FIT_SUBJECTS = 4096  # so many are remembered
+_LINE_LIMIT_LASTS = 60.0
 _UNCONFIRMED_BYTES = 256 << 10  # A sender this far ahead of the server waits for it.
 _INBOX = "_INBOX"
 _LOST = "the NATS connection was lost"
@@ -79,14 +82,6 @@ class _Request(msgspec.Struct):
     deadline: float = inf
 
 
-@dataclass(eq=False)
-class _Listener:
-    subject: str
-    queue: str
-    on_message: OnMessage
-    sid: int = 0
-
-
 class NATSTransport(Transport):
     abilities = NATSStage.abilities
     is_nats = True
@@ -103,11 +98,14 @@ class NATSTransport(Transport):
         self._brokers = self._login.brokers
         self._broker = self._brokers[0]  # the one that we last reached
         self._inbox_prefix = str(settings.nats_options.get("inbox_prefix", _INBOX))
-        self._trying: list[str] = []  # subscriptions that `confirm` is waiting for
-        self._listeners: list[_Listener] = []
+        self._listeners = Listeners()
+        self._backoff = Backoff(settings.random, brief=_BRIEF)
+        self._fit_subjects: set[str] = set()
+        # The server does not tell its max_control_line, and hangs up on a longer one.
+        self._longest_line, self._refused_line = 0, inf
         self.tasks = Tasks()
         self._last_error: BaseException | None = None
-        self._denied: dict[tuple[str, str], None] = {}
+        self._denied: dict[str, None] = {}  # subjects, in lower case
         self._unconfirmed = 0
         self._flushing: list[Later[None]] = []  # these wait for the next ping
         self._pings: set[Callable[[str | None], None]] = set()
@@ -116,6 +114,13 @@ class NATSTransport(Transport):
         self._numbers = count()
         self._next_deadline = inf  # One timer serves all requests.
         self._timer: asyncio.TimerHandle | None = None
+
+    @property
+    def max_payload(self) -> int:
+        """Raises `Unavailable` while there is no connection."""
+        if self.client is None:
+            raise self._away()
+        return self.client.max_payload
 
     async def start(self) -> None:
         self._loop = asyncio.get_running_loop()
@@ -139,31 +144,34 @@ class NATSTransport(Transport):
             deliver(Delivery(Packet(data, subject, headers, reply)))
 
         unsubscribe = self.listen(route.address, on_message, route.queue)
-        await self.confirm(route.address, unsubscribe)
+        await self.confirm(unsubscribe)
         return unsubscribe
 
-    async def confirm(self, subject: str, unsubscribe: Unsubscribe) -> None:
-        """Right after `listen`: return once that is live, or undo it and raise `Denied`."""
-        self._trying.append(name := subject.lower())
+    async def confirm(self, unsubscribe: Unsubscribe) -> None:
+        """Right after `listen`: return once that is live, or undo it and raise `ConfigError`."""
+        listener = self._listeners.all[-1]
+        listener.is_awaited = True
         try:
             with suppress(Unavailable):  # Then it goes live with the next connection.
                 await self._round_trip()
         finally:
-            if allowed := name in self._trying:
-                self._trying.remove(name)
-        if not allowed:
+            listener.is_awaited = False
+        if (refusal := listener.refusal) is not None:
             await unsubscribe()
-            raise Denied(subject, verb="subscribe")
+            raise refusal
 
     async def check_inbox(self) -> None:
-        """Raise `Denied` if no answer to a request could reach us."""
-        unsubscribe = self.listen(inbox := f"{self.new_inbox()}.*", lambda *_: None)
+        """Raise `ConfigError` if no answer to a request could reach us."""
+        if self._answer_prefix:
+            return
         try:
-            await self.confirm(inbox, unsubscribe)
-        except Denied:
+            await self.confirm(self._listen_for_answers())
+        except ConfigError as error:
+            self._answer_prefix = ""
+            if not isinstance(error, Denied):
+                raise
             more = 'where answers come: allow it, or set nats_options={"inbox_prefix": ...}'
             raise Denied(f"{self._inbox_prefix}.>", more, "subscribe") from None
-        await unsubscribe()
 
     async def may_publish(self, subject: str, data: bytes) -> bool:
         """Find out by publishing `data`, which must do no harm."""
@@ -178,13 +186,10 @@ class NATSTransport(Transport):
 
     def listen(self, subject: str, on_message: OnMessage, queue: str = "") -> Unsubscribe:
         """Subscribe now, and again on each new connection."""
-        listener = _Listener(subject, queue, on_message)
-        self._listeners.append(listener)
-        if self.client is not None:
-            listener.sid = self.client.listen(subject, queue, on_message)
+        self._listeners.add(listener := Listener(subject, queue, on_message))
 
         async def unsubscribe() -> None:
-            self._listeners.remove(listener)
+            self._listeners.all.remove(listener)
             if (client := self.client) is not None:
                 client.write(b"UNSUB %d\r\n" % listener.sid)
                 with suppress(Unavailable):  # What is on its way here is still ours to take.
@@ -210,27 +215,40 @@ class NATSTransport(Transport):
         data: bytes,
         headers: dict[str, str],
         reply: str = "",
-        wildcards: bool = False,
     ) -> None:
+        if reply and not _PLAIN_SUBJECT.fullmatch(reply):
+            SUBJECT.check(reply)
+        self._write(subject, data, headers, reply)
+
+    def _write(self, subject: str, data: bytes, headers: dict[str, str], reply: str) -> None:
         if (client := self.client) is None:
             raise self._away()
-        if not _PLAIN_SUBJECT.fullmatch(subject):
-            SUBJECT.check(subject, wildcards=wildcards)
-        if reply and reply not in self._answers and not _PLAIN_SUBJECT.fullmatch(reply):
-            SUBJECT.check(reply, wildcards=wildcards)
-        if self._denied and ("publish", subject.lower()) in self._denied:
+        if subject not in self._fit_subjects:
+            self._check_subject(subject)
+        if self._denied and subject.lower() in self._denied:
             raise Denied(subject)
-        block = header_block(headers) if headers else b""
-        size = len(block) + len(data)
+        if headers:
+            size = len(block := header_block(headers)) + len(data)
+            line = f"HPUB {subject} {reply} {len(block)} {size}\r\n".encode()
+        else:
+            size, block = len(data), b""
+            line = f"PUB {subject} {reply} {size}\r\n".encode()
         if size > client.max_payload:
             raise _too_large(size, client.max_payload)
-        line = (
-            f"HPUB {subject} {reply} {len(block)} {size}"
-            if block
-            else f"PUB {subject} {reply} {size}"
-        )
-        client.write(b"%b\r\n%b%b\r\n" % (line.encode(), block, data))
-        self._unconfirmed += size + len(line)
+        if len(line) > self._longest_line:
+            if len(line) >= self._refused_line:
+                detail = f"subject {subject[:80]!r} is over the server's max_control_line"
+                raise InvalidMessage("invalid_subject", detail)
+            self._longest_line = len(line)
+        client.write(command := b"".join((line, block, data, b"\r\n")))
+        self._unconfirmed += len(command)
+
+    def _check_subject(self, subject: str) -> None:
+        if not _PLAIN_SUBJECT.fullmatch(subject):  # A consumer's filter may stand in a request.
+            SUBJECT.check(subject, wildcards=subject.startswith("$JS."))
+        if len(self._fit_subjects) >= _FIT_SUBJECTS:
+            self._fit_subjects.clear()
+        self._fit_subjects.add(subject)
 
     def request(
         self,
@@ -247,15 +265,13 @@ class NATSTransport(Transport):
         neither logged nor a sign of bad health.
         """
         if not self._answer_prefix:
-            SUBJECT.check(prefix := self.new_inbox(), wildcards=False)
-            self._answer_prefix = f"{prefix}."
-            self.listen(f"{self._answer_prefix}*", self._on_answer)
+            self._listen_for_answers()
         inbox = f"{self._answer_prefix}{next(self._numbers)}"
         answer: Later[Packet] = Later()
         deadline = self._loop.time() + timeout
         self._answers[inbox] = _Request(subject, answer, quiet, deadline)
         try:
-            self.publish(subject, data, headers, inbox, subject.startswith("$JS."))
+            self._write(subject, data, headers, inbox)
         except StagewireError as error:
             self._answers.pop(inbox).answer.resolve(error)
         if deadline < self._next_deadline:
@@ -270,8 +286,8 @@ class NATSTransport(Transport):
         return self._round_trip().then(self._unless_denied, len(self._denied))
 
     def _unless_denied(self, failure: Exception | None, denials: int) -> Exception | None:
-        if len(self._denied) > denials and (denied := list(self._denied)[-1])[0] == "publish":
-            return failure or Unavailable(f"NATS denied a publish to {denied[1]}")
+        if len(self._denied) > denials:
+            return failure or Unavailable(f"NATS denied a publish to {list(self._denied)[-1]}")
         return failure
 
     def new_name(self) -> str:
@@ -292,7 +308,7 @@ class NATSTransport(Transport):
             await asyncio.wait_for(self.flush(), 2)
         except (Unavailable, TimeoutError):
             return False
-        return not self._denied
+        return self._listeners.are_live and not self._denied
 
     async def close(self) -> None:
         with suppress(Unavailable, TimeoutError):
@@ -322,6 +338,10 @@ class NATSTransport(Transport):
         self._pings.add(end)
         if self.client is not None:
             self.client.ping().add_done_callback(lambda _: end(None))
+
+    def _listen_for_answers(self) -> Unsubscribe:
+        self._answer_prefix = f"{SUBJECT.check(self.new_inbox())}."
+        return self.listen(f"{self._answer_prefix}*", self._on_answer)
 
     def _on_answer(self, subject: str, reply: str, data: bytes, headers: dict[str, str]) -> None:
         if (request := self._answers.pop(subject, None)) is not None:
@@ -355,9 +375,10 @@ class NATSTransport(Transport):
                 options = self._login.options(broker)
                 async with asyncio.timeout(self.settings.connect_timeout):
                     await client.connect(str(broker), error_cb=self._on_error, **options)
+                    await client.learn_limits()
                 self.version = _version(client, str(broker))
             except BaseException as error:
-                await _discard(client)
+                await client.discard()
                 if isinstance(error, TypeError):
                     raise ConfigError(f"nats_options: {error}") from None
                 if not isinstance(error, Exception):
@@ -367,8 +388,9 @@ class NATSTransport(Transport):
                 continue
             self.client, self._broker = client, broker
             self._denied.clear()
-            for listener in self._listeners:
-                listener.sid = client.listen(listener.subject, listener.queue, listener.on_message)
+            self._longest_line, client.on_too_many = 0, self._on_too_many
+            self._listeners.move_to(client)
+            self._backoff.connected()
             return True
         return False
 
@@ -380,20 +402,23 @@ class NATSTransport(Transport):
             )
             self._login.learn_from(client, self._broker)
             await self._disconnect()
+            if "control line" in str(client.last_error):
+                self._refused_line = self._longest_line
+                self._loop.call_later(_LINE_LIMIT_LASTS, setattr, self, "_refused_line", inf)
+            await self._backoff.after_a_loss()
             told = set[str]()
-            for tries in count():
-                if await self._connect():
-                    break
+            while not await self._connect():
                 if (why := describe(self._last_error)) not in told and len(told) < 10:
                     told.add(why)
                     log.warning("cannot reach NATS yet: %s", why)
-                await asyncio.sleep(_RECONNECT_WAITS[min(tries, len(_RECONNECT_WAITS) - 1)])
+                await self._backoff.after_a_failure()
             log.info("NATS is back")
             for callback in list(self.on_reconnect):
                 callback()
 
     async def _disconnect(self) -> None:
         client, self.client = self.client, None
+        self._listeners.move_to(None)
         self._give_up_at(inf)
         for end in list(self._pings):
             end(_LOST)
@@ -401,21 +426,34 @@ class NATSTransport(Transport):
         for waiter in (*self._flushing, *(request.answer for request in requests.values())):
             waiter.resolve(Unavailable(_LOST))
         if client is not None:
-            await _discard(client)
+            await client.discard()
 
     async def _on_error(self, error: Exception) -> None:
         if not (denied := _DENIED.search(str(error))):
             self._last_error = error
             log.debug("NATS: %r", error)
             return
-        what = verb, subject = denied[1].lower(), denied[2].lower()
-        if verb == "subscription" and subject in self._trying:
-            self._trying.remove(subject)
-        elif not (verb == "publish" and self._deny_request(subject)):
+        verb, subject = denied[1].lower(), denied[2].lower()
+        if verb == "subscription":
+            for listener in self._listeners.all:
+                if listener.subject.lower() == subject:
+                    self._refuse(listener, Denied(listener.subject, verb="subscribe"))
+        elif not self._deny_request(subject):
             log.error("%s", error)
-            self._denied[what] = None
-            if verb == "publish":
-                self._loop.call_later(_DENIAL_LASTS, self._denied.pop, what, None)
+            self._denied[subject] = None
+            self._loop.call_later(_DENIAL_LASTS, self._denied.pop, subject, None)
+
+    def _on_too_many(self, sid: int) -> None:
+        for listener in self._listeners.all:
+            if listener.sid == sid:
+                text = f"NATS refused a subscription to {listener.subject}"
+                self._refuse(listener, ConfigError(f"{text}: it is over max_subscriptions"))
+
+    def _refuse(self, listener: Listener, refusal: ConfigError) -> None:
+        self._listeners.refuse(listener, refusal)
+        if listener.on_message == self._on_answer:  # No answer can come.
+            while self._answers:
+                self._answers.popitem()[1].answer.resolve(refusal)
 
     def _deny_request(self, subject: str) -> bool:
         """Fail the oldest request on that subject. Returns whether it was a quiet one."""
@@ -433,7 +471,7 @@ def wire_size(packet: Packet) -> int:
 
 
 def _version(client: DirectClient, url: str) -> tuple[int, ...]:
-    said = str(client._server_info.get("version", ""))
+    said = client.server_version
     version = tuple(map(int, re.findall(r"\d+", said)[:3]))
     if version and version < OLDEST_SERVER:
         oldest = ".".join(map(str, OLDEST_SERVER))
@@ -444,14 +482,6 @@ def _version(client: DirectClient, url: str) -> tuple[int, ...]:
 def _too_large(size: int, limit: int) -> InvalidMessage:
     detail = f"{size} bytes with headers, and the broker's max_payload is {limit}"
     return InvalidMessage("too_large", detail)
-
-
-async def _discard(client: DirectClient) -> None:
-    with suppress(Exception):
-        await asyncio.wait_for(client.close(), 1)
-    if client._transport is not None:
-        with suppress(Exception):
-            client._transport.close()  # type: ignore[no-untyped-call]
 
 
 @lru_cache(256)
@@ -466,6 +496,8 @@ def _header_form(*names: object) -> tuple[str, ...]:
 
 
 def header_block(headers: dict[str, str]) -> bytes:
+    if len(headers) == 1 and type(only := headers.get(ID_HEADER)) is str and only.isprintable():
+        return f"{ID_FIRST}{only}\r\n\r\n".encode()
     parts = list(_header_form(*headers))
     parts[1::2] = values = headers.values()
     try:

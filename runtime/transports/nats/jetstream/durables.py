@@ -41,6 +41,10 @@ async def bind(api: Requests, stream: str, route: Route) -> dict[str, Any]:
     api.nats.consumers_made[_whose(api, route)] = info["created"]
     config, what = info["config"], f"consumer {options.durable} of stream {stream}"
     _check_settings(what, config, route)
+    if config.get("backoff") and "ack_wait" in tuning:  # The server would keep the first backoff.
+        compare(
+            f"{what}, whose backoff sets its ack_wait,", {"ack_wait": tuning["ack_wait"]}, config
+        )
     if config | tuning != config:
         try:
             info["config"] = (await _put(api, stream, config | tuning, "update"))["config"]
@@ -51,6 +55,16 @@ async def bind(api: Requests, stream: str, route: Route) -> dict[str, Any]:
     if info.get("paused"):
         log.warning("the %s is paused until %s", what, config.get("pause_until"))
     return info
+
+
+def nak_delay(config: dict[str, Any], attempt: int, seconds: float) -> int:
+    """What to ask for, in nanoseconds, so that a message comes again after `seconds`.
+
+    The server adds how much longer than `ack_wait` the consumer's own `backoff` is by now.
+    """
+    backoff = config.get("backoff") or [0]
+    added: int = backoff[min(attempt, len(backoff)) - 1] - backoff[0]
+    return int(seconds * 1e9) - added
 
 
 def _check_settings(what: str, config: dict[str, Any], route: Route) -> None:

@@ -1,20 +1,19 @@
 """Messages that a consumer gives up at `max_deliver`, of which the server only posts a notice."""
 
-import base64
 from collections.abc import Awaitable, Callable
 from typing import TypeAlias
 
 import msgspec
 
-from stagewire.behaviors.wires.go_json import parse_time
 from stagewire.pipeline.errors import ConfigError, StagewireError
 from stagewire.pipeline.message import Packet, Route
 from stagewire.runtime.support.logs import log
 from stagewire.runtime.support.tasks import Tasks
 from stagewire.runtime.transports.base import Deliver, Delivery, Unsubscribe, Verdict
-from stagewire.runtime.transports.nats.connection.parser import parse_headers
 from stagewire.runtime.transports.nats.connection.transport import Denied
+from stagewire.runtime.transports.nats.jetstream.errors import NO_STREAM, Refused
 from stagewire.runtime.transports.nats.jetstream.requests import Requests, patiently
+from stagewire.runtime.transports.nats.jetstream.stored import read_stored
 from stagewire.stages.addresses import safe_name
 from stagewire.stages.jetstream import StreamOptions
 
@@ -86,18 +85,20 @@ class Notices:
     async def _fetch(self, notice: Delivery) -> None:
         stream, seq = self._stream, msgspec.json.decode(notice.packet.data)["stream_seq"]
         try:
-            found = await self._api.find(f"STREAM.MSG.GET.{stream}", {"seq": seq})
+            found = await read_stored(self._api, stream, {"seq": seq})
         except StagewireError as error:
-            log.warning("cannot read message %s of %s, which was given up: %s", seq, stream, error)
-            notice.settle(Verdict.RETRY, 60 if isinstance(error, Denied) else 1)
-            return
+            if not (isinstance(error, Refused) and error.err_code == NO_STREAM):
+                text = "cannot read message %s of %s, which was given up: %s"
+                log.warning(text, seq, stream, error)
+                notice.settle(Verdict.RETRY, 60 if isinstance(error, Denied) else 1)
+                return
+            found = None
         if found is None:
             notice.settle(Verdict.ACK)
             return
-        stored = found["message"]
-        data, block = (base64.b64decode(stored.get(part, "")) for part in ("data", "hdrs"))
-        sequence = f"{stream}:{seq}:{parse_time(stored['time'])}"
-        packet = Packet(data, stored["subject"], parse_headers(block), "", sequence)
+        packet = Packet(
+            found.data, found.subject, found.headers, "", f"{stream}:{seq}:{found.time_ns}"
+        )
         self._deliver(_Abandoned(packet, notice, lambda: self._tasks.finish(self._clear(seq))))
 
     async def _clear(self, seq: int) -> None:

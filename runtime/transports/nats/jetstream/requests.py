@@ -21,7 +21,13 @@ class Requests:
     def __init__(self, nats: NATSTransport, domain: str | None = None) -> None:
         self.nats = nats
         self.prefix = f"$JS.{domain}.API" if domain else "$JS.API"
+        self._domain = domain
         self._where = f" in the domain {domain}" if domain else ""
+
+    @property
+    def is_across_a_leaf(self) -> bool:
+        """Whether this JetStream is on another server than ours, or its cluster."""
+        return self.nats.client is not None and not self.nats.client.serves(self._domain)
 
     async def ask(self, operation: str, request: dict[str, Any] | None = None) -> dict[str, Any]:
         """Raises `Unavailable`, `Refused`, or `Denied` if the login may not ask that."""
@@ -58,6 +64,7 @@ class Requests:
     async def ensure_own_stream(self, config: dict[str, Any]) -> dict[str, Any]:
         """A stream for the runtime's own notes. It gets a size where the account demands one."""
         info, create = (f"STREAM.{verb}.{config['name']}" for verb in ("INFO", "CREATE"))
+        config = {"allow_direct": True, **config}  # for large messages across a leaf node
         size, sizes = dict[str, int](), list(_OWN_SIZES)
         while True:
             try:

@@ -180,8 +180,7 @@ class JetStreamTransport(Transport):
             await consumer.stop_taking()
             self._tasks.spawn(self._close_when_idle(consumer))
 
-        if pushed_to := consumer.config.get("deliver_subject"):
-            await self._nats.confirm(pushed_to, stop)
+        await self._nats.confirm(stop)
         return stop
 
     async def _close_when_idle(self, consumer: Consumer) -> None:

@@ -1,7 +1,6 @@
 """A JetStream key-value bucket, on the runtime's own connection and with one kind of conflict."""
 
 import asyncio
-import base64
 import re
 from collections.abc import Callable
 from contextlib import suppress
@@ -12,10 +11,15 @@ from stagewire.pipeline.errors import ConfigError, InvalidMessage
 from stagewire.pipeline.interfaces import Entry
 from stagewire.runtime.support.logs import log
 from stagewire.runtime.transports.base import STATUS_HEADER, Transport
-from stagewire.runtime.transports.nats.connection.parser import parse_headers
 from stagewire.runtime.transports.nats.connection.transport import NATSTransport
-from stagewire.runtime.transports.nats.jetstream.errors import WRONG_REVISION, Refused, read_answer
+from stagewire.runtime.transports.nats.jetstream.errors import (
+    NO_STREAM,
+    WRONG_REVISION,
+    Refused,
+    read_answer,
+)
 from stagewire.runtime.transports.nats.jetstream.requests import Requests, patiently
+from stagewire.runtime.transports.nats.jetstream.stored import ROOM_FOR_NOTES, Stored, read_stored
 
 _NAME = re.compile(r"[\w-]{1,200}", re.ASCII)
 _KEY = re.compile(r"[-/\w=]+(?:\.[-/\w=]+)*", re.ASCII)
@@ -70,7 +74,10 @@ class Bucket:
         return bucket
 
     async def get(self, key: str) -> Entry | None:
-        """The key's value and revision, or None if it has none."""
+        """The key's value and revision, or None if it has none.
+
+        If the bucket itself is gone, it raises `ConfigError`.
+        """
         value, revision = await self._last(key)
         return None if value is None else Entry(value, revision)
 
@@ -80,16 +87,19 @@ class Bucket:
         """Write, and return the new revision, or None if the key is not at `revision`.
 
         Revision 0 means absent. `ttl` needs nats-server 2.11, and a bucket that was made with
-        `allow_msg_ttl=True`.
+        `allow_msg_ttl=True`. A write with a `ttl` ends the key's history.
         """
-        if ttl is not None and not (self._warned or self.config.get("allow_msg_ttl")):
+        if self._api.is_across_a_leaf and len(value) > self._nats.max_payload - ROOM_FOR_NOTES:
+            detail = f"a value of {len(value)} bytes could not be read back across the leaf node"
+            raise InvalidMessage("too_large", detail)
+        headers = self._lifetime(ttl)
+        if ttl is not None and not (headers or self._warned):
             self._warned = True
             log.warning(
                 "keys of the bucket %s outlive their ttl: that needs nats-server 2.11, "
                 "and a bucket made with allow_msg_ttl=True",
                 self.name,
             )
-        headers = self._lifetime(ttl)
         written = await self._write(key, value, headers, revision)
         if written is None and revision == 0:
             present, last = await self._last(key)
@@ -99,7 +109,8 @@ class Bucket:
 
     async def delete(self, key: str, *, revision: int | None = None) -> bool:
         """Delete a key. False means that it is not at `revision`."""
-        headers = {_OPERATION: "DEL", **self._lifetime(1)}
+        # Where the bucket keeps a history, the mark must stay to hide the older values.
+        headers = {_OPERATION: "DEL", **self._lifetime(None if self._has_history else 1)}
         return await self._write(key, b"", headers, revision) is not None
 
     async def entries(self) -> dict[str, Entry]:
@@ -127,18 +138,26 @@ class Bucket:
         """Look at the next entries, and remove the expired and the marks of deletes."""
         for _ in range(count):
             request = {"seq": self._swept + 1, "next_by_subj": f"$KV.{self.name}.>"}
-            if (found := await self._api.find(f"STREAM.MSG.GET.{self._stream}", request)) is None:
+            if (stored := await self._read(request)) is None:
                 self._swept = 0
                 return
-            value, self._swept = _read(stored := found["message"])
+            value, self._swept = _value(stored), stored.seq
             if value is None or expired(value):  # A later write to the key is not touched.
-                purge = {"filter": stored["subject"], "seq": self._swept + 1}
+                purge = {"filter": stored.subject, "seq": self._swept + 1}
                 await self._api.ask(f"STREAM.PURGE.{self._stream}", purge)
+
+    @property
+    def _has_history(self) -> bool:
+        return self.config.get("max_msgs_per_subject") != 1
 
     def _lifetime(self, ttl: float | None) -> dict[str, str]:
         if ttl is None or not self.config.get("allow_msg_ttl"):
             return {}
-        return {"Nats-TTL": f"{int(ttl) + 1}s"}
+        headers = {"Nats-TTL": f"{int(ttl) + 1}s"}
+        if not self._has_history:
+            return headers
+        # An older value would come back when this one expires.
+        return headers | {"Nats-Rollup": "sub"} if self.config.get("allow_rollup_hdrs") else {}
 
     def _subject(self, key: str) -> str:
         if not _KEY.fullmatch(key):
@@ -149,10 +168,18 @@ class Bucket:
         return subject.removeprefix(f"$KV.{self.name}.")
 
     async def _last(self, key: str) -> tuple[bytes | None, int]:
-        request = {"last_by_subj": self._subject(key)}
-        if (found := await self._api.find(f"STREAM.MSG.GET.{self._stream}", request)) is None:
-            return None, 0
-        return _read(found["message"])
+        stored = await self._read({"last_by_subj": self._subject(key)})
+        return (None, 0) if stored is None else (_value(stored), stored.seq)
+
+    async def _read(self, request: dict[str, Any]) -> Stored | None:
+        try:
+            return await read_stored(self._api, self._stream, request)
+        except Refused as refusal:
+            if refusal.err_code != NO_STREAM:
+                raise
+            if self._fresh is None:
+                raise ConfigError(f"the bucket {self.name} no longer exists") from None
+            return None
 
     async def _write(
         self, key: str, value: bytes, headers: dict[str, str], revision: int | None
@@ -173,7 +200,6 @@ class Bucket:
             raise
 
 
-def _read(stored: dict[str, Any]) -> tuple[bytes | None, int]:
-    headers = parse_headers(base64.b64decode(stored.get("hdrs", "")))
-    gone = _OPERATION in headers or "Nats-Marker-Reason" in headers
-    return None if gone else base64.b64decode(stored.get("data", "")), stored["seq"]
+def _value(stored: Stored) -> bytes | None:
+    is_gone = _OPERATION in stored.headers or "Nats-Marker-Reason" in stored.headers
+    return None if is_gone else stored.data
