@@ -1,6 +1,8 @@
 """Looking into declared types, also those that msgspec refuses."""
 
 import dataclasses
+import inspect
+import sys
 from collections.abc import Callable, Mapping
 from functools import lru_cache
 from types import UnionType
@@ -19,7 +21,7 @@ from typing import (
 )
 
 import msgspec
-from typing_extensions import ReadOnly, get_type_hints, is_typeddict
+from typing_extensions import Format, ReadOnly, get_annotations, get_type_hints, is_typeddict
 
 F = TypeVar("F", bound=Callable[[Any], Any])
 
@@ -29,6 +31,13 @@ _WRAPPERS = (Annotated, Final, Required, NotRequired, ReadOnly)
 def per_type(function: F) -> F:
     """Remember what it says of each type."""
     return cast(F, lru_cache(maxsize=1024)(function))
+
+
+def signature_of(function: Callable[..., Any]) -> inspect.Signature:
+    """Its signature. An annotation may name what is imported only under `TYPE_CHECKING`."""
+    if sys.version_info >= (3, 14):
+        return inspect.signature(function, annotation_format=Format.FORWARDREF)
+    return inspect.signature(function)
 
 
 def class_of(declared: Any) -> Any:
@@ -70,7 +79,7 @@ def fields_of(record: Any) -> dict[str, Any]:
             return {field.name: field.type for field in msgspec.structs.fields(record)}
         hints = get_type_hints(cls, include_extras=True)
     except (NameError, TypeError):  # Whoever has to read the type will say so.
-        hints = dict.fromkeys(getattr(cls, "__annotations__", ()), Any)
+        hints = dict.fromkeys(get_annotations(cls, format=Format.STRING), Any)
     if dataclasses.is_dataclass(cls):
         hints = {field.name: hints.get(field.name, Any) for field in dataclasses.fields(cls)}
     variables = getattr(cls, "__parameters__", ())

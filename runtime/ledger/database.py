@@ -4,7 +4,7 @@ import os
 import sqlite3
 import time
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -24,7 +24,8 @@ _OLDEST_SQLITE = (3, 35)  # for RETURNING
 _BUSY_SECONDS = 10
 _CHECKED_BYTES = 256 << 20  # A larger file would delay the start by seconds.
 _CACHE_KIB = 32_000
-_CHECKPOINT_PAGES = 8_000
+_LOG_BYTES = 32 << 20  # Past this, the write-ahead log is copied into the file.
+_LOOK_AT_LOG = 0.02  # seconds between two looks at its size
 
 
 def as_list(values: Iterable[object]) -> str:
@@ -52,10 +53,12 @@ def _check_sqlite() -> None:
 class Database:
     def __init__(self, settings: Settings) -> None:
         self.path: Path | None = settings.folder / FILE_NAME if settings.folder else None
+        self._real_path = os.path.realpath(self.path) if self.path else ""
         self._settings = settings
         self._thread: aiosqlite.Connection | None = None
         self._connections: list[sqlite3.Connection] = []
         self._in_transaction, self._in_read = not_across_a_fork(), not_across_a_fork()
+        self._next_look = 0.0
 
     async def open(self) -> None:
         _check_sqlite()
@@ -77,6 +80,8 @@ class Database:
 
         def whole() -> T:
             with self._in_transaction:
+                if self._real_path and time.monotonic() >= self._next_look:
+                    self._checkpoint(self._real_path)
                 self._writing.execute("BEGIN IMMEDIATE")
                 with self._writing:
                     return job(self._writing)
@@ -96,9 +101,19 @@ class Database:
 
     async def shrink(self) -> None:
         """Give free space back to the file system. Other writers wait meanwhile."""
+
+        def vacuum() -> None:
+            # The copy may not fit in memory, and ours may be the only folder that can be written.
+            folder = str(self.path.parent if self.path else "").replace("'", "''")
+            run = self._writing.executescript
+            try:
+                run(f"PRAGMA temp_store = FILE; PRAGMA temp_store_directory = '{folder}'")
+                run("VACUUM; PRAGMA wal_checkpoint(TRUNCATE)")
+            finally:
+                run("PRAGMA temp_store_directory = ''; PRAGMA temp_store = MEMORY")
+
         try:
-            script = "VACUUM; PRAGMA wal_checkpoint(TRUNCATE)"
-            await self._on_thread(lambda: self._writing.executescript(script).close())
+            await self._on_thread(vacuum)
         except sqlite3.Error as error:
             raise self._explained(error) from None
 
@@ -122,6 +137,20 @@ class Database:
         result: T = await self._thread._execute(job)  # type: ignore[no-untyped-call]
         return result
 
+    def _checkpoint(self, path: str) -> None:
+        """Copy a long log into the file, while no process can write or do the same.
+
+        SQLite's own checkpoints take no write lock, and before 3.51.3 can lose another's commit.
+        """
+        self._next_look = time.monotonic() + _LOOK_AT_LOG
+        with suppress(OSError, sqlite3.Error):  # As on a full disk. The log still has it all.
+            if os.stat(f"{path}-wal").st_size > _LOG_BYTES:
+                self._writing.execute("BEGIN IMMEDIATE")
+                with self._writing, closing(sqlite3.connect(path)) as other:
+                    other.execute(f"PRAGMA synchronous = {self._settings.synchronous}")
+                    other.execute("PRAGMA checkpoint_fullfsync = ON")
+                    other.execute("PRAGMA wal_checkpoint(PASSIVE)")
+
     def _connect(self) -> sqlite3.Connection:
         if self.path is not None and not self.path.exists():
             make_folder(self.path.parent)
@@ -133,6 +162,7 @@ class Database:
             check_same_thread=False,
         )
         self._connections.append(connection)
+        connection.execute("PRAGMA temp_store = MEMORY")  # The root may be read-only.
         return connection
 
     def _prepare(self) -> None:
@@ -149,7 +179,8 @@ class Database:
         execute("PRAGMA checkpoint_fullfsync = ON")
         execute("PRAGMA recursive_triggers = ON")  # Else a row that is replaced is not counted out.
         execute(f"PRAGMA cache_size = -{_CACHE_KIB}")
-        execute(f"PRAGMA wal_autocheckpoint = {_CHECKPOINT_PAGES}")
+        execute("PRAGMA wal_autocheckpoint = 0")
+        execute(f"PRAGMA journal_size_limit = {_LOG_BYTES}")  # So its size says when it is long.
         if limit := self._settings.limits.ledger_bytes:
             (page_size,) = execute("PRAGMA page_size").fetchone()
             execute(f"PRAGMA max_page_count = {max(1, limit // page_size)}")

@@ -1,6 +1,8 @@
 """When a repeating job is next due."""
 
+from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta, tzinfo
+from itertools import takewhile
 from math import inf
 from zoneinfo import ZoneInfo
 
@@ -19,7 +21,8 @@ _CORRECTION_NS = 3 * 3600 * 10**9  # Set back by less, cron repeats no time of d
 
 
 class Schedule:
-    def __init__(self, when: Duration | str, tz: str | tzinfo | None) -> None:
+    def __init__(self, when: Duration | str, tz: str | tzinfo | None, each_host: bool = False) -> None:
+        self.each_host = each_host
         self._cron, self._period_ns = "", 0
         try:
             self._zone = UTC if tz is None else tz if isinstance(tz, tzinfo) else ZoneInfo(tz)
@@ -34,6 +37,7 @@ class Schedule:
             self._period_ns = min(round(seconds(when) * 1e9), 2**61)
         else:
             raise ConfigError(f"every takes seconds above 0, or a cron line, not {when!r}")
+        self.is_cron = bool(self._cron)  # It follows the wall clock, where a period is a wait.
         self._slack_ns = _CORRECTION_NS if self._cron else _SKEW_NS
         self.text = f"{self._cron} {self._zone}" if self._cron else str(self._period_ns)
 
@@ -52,12 +56,24 @@ class Schedule:
         """The first tick after `now_ns`. A period keeps in step with the tick at `last_ns`."""
         if self._period_ns:
             return now_ns + self._period_ns - (now_ns - last_ns) % self._period_ns
-        from cronsim import CronSim, CronSimError
+        from cronsim import CronSimError
 
         try:
-            for tick in CronSim(self._cron, datetime.fromtimestamp(now_ns // 10**9, self._zone)):
-                if (due_ns := int(tick.timestamp()) * 10**9) > now_ns:
-                    return due_ns
+            for second in self._cron_seconds(now_ns // 10**9):
+                if second * 10**9 > now_ns:
+                    return second * 10**9
         except CronSimError as error:
             raise ConfigError(f"{self._cron!r} is no cron line: {error}") from None
         raise ConfigError(f"the cron line {self._cron!r} is never due")
+
+    def _cron_seconds(self, now: int) -> Iterator[int]:
+        """The line's times in Unix seconds, from the minute that `now` is in."""
+        from cronsim import CronSim
+
+        # cronsim minds a change of clocks only in a line of five fields, so we add the seconds.
+        fields = self._cron.split()
+        second = fields.pop(0) if len(fields) == 6 else "0"
+        in_a_minute = CronSim(f"{second} 0 0 1 1 *", datetime(2000, 12, 31, tzinfo=UTC))
+        offsets = [time.second for time in takewhile(lambda t: t.year == 2001, in_a_minute)]
+        for minute in CronSim(" ".join(fields), datetime.fromtimestamp(now - 60, self._zone)):
+            yield from (int(minute.timestamp()) + offset for offset in offsets)

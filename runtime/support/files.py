@@ -4,6 +4,7 @@ import codecs
 import fcntl
 import os
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 from typing import ClassVar
 
@@ -59,6 +60,16 @@ class Lock:
             os.close(descriptor)
             return None
         return cls(path, descriptor)
+
+    @staticmethod
+    def is_held(path: Path) -> bool:
+        """Whether a process has the lock. Two that ask at once do not see each other."""
+        with suppress(FileNotFoundError), path.open("rb") as file:
+            try:
+                fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+            except BlockingIOError:
+                return True
+        return False
 
     def release(self, *, remove: bool = False) -> None:
         """Let others take it. With `remove`, delete its file too."""

@@ -1,5 +1,6 @@
 """Numbers for the processes that share a folder. The system frees one when its process dies."""
 
+from collections.abc import Iterator
 from itertools import chain, count
 from pathlib import Path
 
@@ -14,11 +15,13 @@ class Seat:
 
     def has_company(self) -> bool:
         """Whether a process with a higher number lives, or this one is not the first."""
-        for path in self._folder.glob(f"{self._name}-[1-9]*.lock") if not self.number else ():
-            if (lock := Lock.take(path)) is None:
-                return True
-            lock.release()
-        return self.number > 0
+        return self.number > 0 or any(self._name == name for name in self.others())
+
+    def others(self, prefix: str = "") -> Iterator[str]:
+        """The name of each other seat that is taken: of its own name, or of those with `prefix`."""
+        for path in self._folder.glob(f"{prefix or self._name}*-[0-9]*.lock"):
+            if path != self._lock.path and Lock.is_held(path):
+                yield path.stem.rpartition("-")[0]
 
     def move_to_first(self) -> bool:
         """Take number 0, if that has come free."""
