@@ -17,7 +17,7 @@ from stagewire.pipeline.errors import ConfigError
 from stagewire.pipeline.message import Message
 from stagewire.pipeline.results import StageResult
 from stagewire.runtime.outbound.many import check_iterable
-from stagewire.runtime.support import lockstep
+from stagewire.runtime.support import greenlets, lockstep
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -51,6 +51,53 @@ class _Pipe:
                 self._news.clear()
 
 
+class _Errand:
+    """A coroutine on the loop, and its caller. A bare lock costs half of what a `Future` does."""
+
+    def __init__(self, work: Coroutine[Any, Any, Any], loop: asyncio.AbstractEventLoop) -> None:
+        self.ended = False
+        self._work = work
+        self._loop = loop
+        self._task: asyncio.Task[None] | None = None
+        self._result: Any = None
+        self._error: BaseException | None = asyncio.CancelledError()  # until it has ended well
+        self._running = threading.Lock()
+        self._running.acquire()
+        try:
+            loop.call_soon_threadsafe(self._begin)
+        except RuntimeError:  # The loop has just closed.
+            work.close()
+
+    def wait(self, at_most: float) -> bool:
+        """Whether it has ended, or never will."""
+        return self.ended or self._running.acquire(timeout=at_most) or not self._loop.is_running()
+
+    def result(self, app_name: str) -> Any:
+        while not self.wait(_LOOK_EVERY):
+            pass
+        if isinstance(self._error, asyncio.CancelledError):
+            raise ConfigError(f"{app_name} stopped before this had a result")
+        if self._error is not None:
+            raise self._error
+        return self._result
+
+    def _begin(self) -> None:
+        self._task = self._loop.create_task(self._run())
+        _errands.add(self)
+
+    async def _run(self) -> None:
+        try:
+            self._result, self._error = await self._work, None
+        except BaseException as error:
+            self._error = error
+        _errands.discard(self)
+        self.ended = True
+        self._running.release()
+
+
+_errands: set[_Errand] = set()  # The loop holds a task only weakly, and Ctrl-C frees its caller.
+
+
 class Blocking:
     """`app.blocking`: like the app's own methods, from any thread but that of its event loop.
 
@@ -82,21 +129,20 @@ class Blocking:
         if (wait_for := lockstep.waiter()) is not None:
             return list(wait_for(send(list(payloads))))
         loop, pipe = self._loop(), _Pipe()
-        future = asyncio.run_coroutine_threadsafe(send(pipe.read()), loop)
+        errand = _Errand(send(pipe.read()), loop)
         try:
             for payload in payloads:
                 pipe.waiting.append(payload)
                 if len(pipe.waiting) <= 1:
                     pipe.wake(loop)
-                while len(pipe.waiting) >= _PAYLOADS_AHEAD and loop.is_running():
-                    if wait([future], _ROOM_POLL).done or future.done():
-                        break
-                if future.done() or not loop.is_running():
+                while len(pipe.waiting) >= _PAYLOADS_AHEAD and not errand.wait(_ROOM_POLL):
+                    pass
+                if errand.ended or not loop.is_running():
                     break
         finally:
             pipe.ended = True
             pipe.wake(loop)
-            results: list[StageResult] = self._result(future, loop)
+            results: list[StageResult] = errand.result(self._app.name)
         return results
 
     def call(
@@ -135,7 +181,7 @@ class Blocking:
         if (wait_for := lockstep.waiter()) is not None:
             return wait_for(work())
         loop = self._loop()
-        return self._result(asyncio.run_coroutine_threadsafe(work(), loop), loop)
+        return _Errand(work(), loop).result(self._app.name)
 
     def _loop(self) -> asyncio.AbstractEventLoop:
         self._after_a_fork()
@@ -148,14 +194,6 @@ class Blocking:
             raise ConfigError("app.blocking would block its own event loop: use `await app.emit`")
         return loop
 
-    def _result(self, future: Future[Any], loop: asyncio.AbstractEventLoop) -> Any:
-        while not wait([future], _LOOK_EVERY).done and not future.cancelled():
-            if not loop.is_running():
-                break
-        if future.cancelled() or not future.done():
-            raise ConfigError(f"{self._app.name} stopped before this had a result")
-        return future.result()
-
     def _after_a_fork(self) -> None:
         """Threads do not survive it, so the child starts the app anew, as one more worker."""
         with _forks:
@@ -166,6 +204,7 @@ class Blocking:
                     self._start()
 
     def _start(self) -> None:
+        greenlets.keep_loops_apart()
         loop, stop = asyncio.new_event_loop(), asyncio.Event()
         started: Future[None] = Future()
         ended: Future[None] = Future()

@@ -5,7 +5,6 @@ import gc
 import logging
 import os
 import secrets
-import signal
 import sys
 import tempfile
 import threading
@@ -17,6 +16,7 @@ from typing import Any, TypeVar
 import click
 
 from stagewire.behaviors.strategies import ErrorQueue, last_resort
+from stagewire.cli.signals import StopSignals
 from stagewire.pipeline.errors import ConfigError
 from stagewire.runtime.app import Runtime
 from stagewire.runtime.support.logs import log
@@ -197,26 +197,20 @@ def log_to_stderr(level: int = logging.INFO) -> None:
 
 
 async def _serve(app: Runtime, http: str | None, started: Callable[[], None]) -> None:
-    stop, loop = asyncio.Event(), asyncio.get_running_loop()
-
-    def on_signal(action: Callable[[], object]) -> None:
-        for number in (signal.SIGTERM, signal.SIGINT):
-            loop.add_signal_handler(number, action)
-
-    if (starting := asyncio.current_task()) is not None:
-        on_signal(starting.cancel)  # It may be waiting for its broker.
+    signals = StopSignals(app.settings.drain_timeout)
     async with AsyncExitStack() as stack:
+        stack.enter_context(signals.heard())
         if http:
             from stagewire.runtime.telemetry.server import Console
 
             await stack.enter_async_context(Console(app, http, token=_flag("http_token")))
         await stack.enter_async_context(app)
-        on_signal(stop.set)
+        signals.starting = None
         started()
         relax_garbage_collector()
         worker = "" if app.settings.worker is None else f" (worker {app.settings.worker})"
         log.info("%s is running%s, as %s", app.name, worker, app.id)
-        waits = [asyncio.create_task(stop.wait()), asyncio.create_task(app.wait())]
+        waits = [asyncio.create_task(signals.stop.wait()), asyncio.create_task(app.wait())]
         await asyncio.wait(waits, return_when=asyncio.FIRST_COMPLETED)
         for wait in waits:
             wait.cancel()

@@ -10,7 +10,9 @@ from stagewire.runtime.core.workers import Crew
 from stagewire.runtime.ledger.ledger import Ledger
 from stagewire.runtime.recovery.ticks import PREFIX, Ticks
 from stagewire.runtime.support.logs import Repeats, log
+from stagewire.runtime.transports.base import STATUS_HEADER
 from stagewire.runtime.transports.registry import Transports
+from stagewire.stages.addresses import safe_name
 
 
 @dataclass
@@ -48,6 +50,8 @@ class Jobs:
         if not self.transports.has_state:
             return own
         try:
+            if "jetstream" not in self.transports.started and await self._lacks_jetstream():
+                raise ConfigError("the NATS server has no JetStream")
             await bucket.open()
         except ConfigError as error:
             log.warning("each host runs the repeating jobs for itself: %s", error)
@@ -57,3 +61,19 @@ class Jobs:
                 await bucket.put(kind, entry.value, revision=0)
                 await own.delete(kind)
         return bucket
+
+    async def _lacks_jetstream(self) -> bool:
+        """To open the bucket would wait for it, as for a server that is still starting."""
+        from stagewire.runtime.transports.nats.connection.transport import NATSTransport
+        from stagewire.runtime.transports.nats.jetstream.errors import NoJetStream, read_answer
+
+        nats = await self.transports.get("nats")
+        assert isinstance(nats, NATSTransport)
+        bucket = safe_name(f"stagewire-{self.crew.settings.name}")
+        try:
+            answer = await nats.request(f"$JS.API.STREAM.INFO.KV_{bucket}", b"", {}, quiet=True)
+            if STATUS_HEADER not in answer.headers:
+                read_answer(answer, bucket)
+        except StagewireError as error:
+            return isinstance(error, NoJetStream)
+        return STATUS_HEADER in answer.headers

@@ -21,7 +21,9 @@ _CORRECTION_NS = 3 * 3600 * 10**9  # Set back by less, cron repeats no time of d
 
 
 class Schedule:
-    def __init__(self, when: Duration | str, tz: str | tzinfo | None, each_host: bool = False) -> None:
+    def __init__(
+        self, when: Duration | str, tz: str | tzinfo | None, each_host: bool = False
+    ) -> None:
         self.each_host = each_host
         self._cron, self._period_ns = "", 0
         try:

@@ -145,7 +145,9 @@ class Ticks(Binding):
 
     async def _keep(self, due_ns: int) -> None:
         packet = Packet(b"%d" % due_ns)
-        work = Work(direction="receive", kind=self.behavior.kind, id=self._id(due_ns), packet=packet)
+        work = Work(
+            direction="receive", kind=self.behavior.kind, id=self._id(due_ns), packet=packet
+        )
         work.at_ns, work.due_ns = self._clock.now_ns(), due_ns
         await self._table.save(work, counts=False)  # A full ledger must not end the job.
         self._kept_ns = due_ns
