@@ -11,6 +11,7 @@ from typing import Any
 import msgspec
 
 from stagewire.behaviors.behavior import Behavior
+from stagewire.behaviors.strategies import ErrorLog
 from stagewire.behaviors.wires.plain import Plain
 from stagewire.pipeline.clock import Clock
 from stagewire.pipeline.context import Context
@@ -50,7 +51,9 @@ class Ticks(Binding):
         except (TypeError, ValueError):
             raise ConfigError(f"{kind}: a job is a function that takes no arguments") from None
         stages: dict[str, Any] = {"emit": [NoTransportStage()], "receive": [self.tick]}
-        super().__init__(Behavior(kind, int, wire=Plain(), reply=False, **stages))
+        super().__init__(
+            Behavior(kind, int, wire=Plain(), reply=False, on_error=ErrorLog(), **stages)
+        )
         self.job = job
         self.schedule = schedule
         self._kept_ns = 0  # the tick that this process last put in the ledger
