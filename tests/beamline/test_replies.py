@@ -4,6 +4,7 @@ import asyncio
 
 import pytest
 
+from stagewire.protocols.beamline.jobs.assignments import Assignments
 from stagewire.protocols.beamline.routing.replies import Replies
 
 DECIDE = "beamline.router.v1.decide"
@@ -64,3 +65,19 @@ async def test_an_extension_may_be_given_more_than_five_seconds(site):
     site.policy(validators=[{"id": "slow"}])
     await site.start()
     assert (await site.decide())["ok"]
+
+
+async def test_a_request_that_succeeds_on_a_later_try_is_answered(site, monkeypatch):
+    await site.start(nats_js_backoff_seconds=[0.01])
+    faults, unhindered = [RuntimeError("once")], Assignments.publish
+
+    async def publish(*arguments):
+        if faults:
+            raise faults.pop()
+        await unhindered(*arguments)
+
+    monkeypatch.setattr(Assignments, "publish", publish)
+    jobs = await site.hear("caf.exec.assign.v1")
+    decision = (await site.decide(push_assignment=True))["decision"]
+    [job] = await jobs.wait()
+    assert (job["assignment_id"], faults) == (decision["metadata"]["assignment_id"], [])

@@ -21,7 +21,7 @@ from stagewire.protocols.beamline.routing.consumers import consumer
 from stagewire.protocols.beamline.routing.request import DEFAULT_POLICY
 from stagewire.protocols.beamline.routing.selection import key_of, provider_breaker
 from stagewire.protocols.beamline.wire import subjects
-from stagewire.protocols.beamline.wire.framing import encode, must_send, sent
+from stagewire.protocols.beamline.wire.framing import at_each_try, encode, must_send, sent
 from stagewire.protocols.beamline.wire.messages import Ack, Result, Usage
 from stagewire.protocols.beamline.wire.validation import read_report, violations
 
@@ -65,10 +65,12 @@ class Reports(Service):
             )
         return Continue(message)
 
+    @at_each_try
     def validate(self, message: Message[bytes], context: Context) -> StageResult:
         kind: Any = Ack if message.kind == "beamline:acks" else Result
         return Continue(message.replace(payload=read_report(message, kind, self._config)))
 
+    @at_each_try
     async def tenant(self, message: Message[Ack | Result], context: Context) -> StageResult:
         report = message.payload
         if not report.tenant_id:
@@ -77,6 +79,7 @@ class Reports(Service):
             return Fail(TenantNotAllowed(f"the tenant {report.tenant_id[:100]!r} is not allowed"))
         return Continue(message)
 
+    @at_each_try
     async def once(self, message: Message[Ack | Result], context: Context) -> StageResult:
         report = message.payload
         by_request = None if report.assignment_id else report.request_id
@@ -100,6 +103,7 @@ class Reports(Service):
         context.notes["claim"] = taken
         return Continue(message)
 
+    @at_each_try
     async def meter(self, message: Message[Result], context: Context) -> StageResult:
         result = message.payload
         if self._config.enable_usage_publish:

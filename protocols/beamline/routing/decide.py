@@ -20,6 +20,7 @@ from stagewire.protocols.beamline.routing.request import Routing
 from stagewire.protocols.beamline.routing.selection import key_of
 from stagewire.protocols.beamline.wire import subjects
 from stagewire.protocols.beamline.wire.framing import (
+    at_each_try,
     behavior,
     encode,
     lowered,
@@ -68,12 +69,14 @@ class Decide(Service):
             self._dead_letters.publish_for(each)
         self.app.on_dead_letter(self.decide, self._answer_dead_letter)
 
+    @at_each_try
     def validate(self, message: Message[bytes], context: Context) -> StageResult:
         read = read_ingress if message.kind == self.ingress.kind else read_decide
         request = read(message, self._config)
         headers = trace_headers(message.headers, request.tenant_id, request.trace_id)
         return Continue(message.replace(payload=_Case(request, Routing.of(request, headers))))
 
+    @at_each_try
     def answer_at_end(self, message: Message[_Case], context: Context) -> StageResult:
         case, packet = message.payload, context.packet(message)
 
@@ -85,6 +88,7 @@ class Decide(Service):
         context.on_end(answer)
         return Continue(message)
 
+    @at_each_try
     async def recall(self, message: Message[_Case], context: Context) -> StageResult:
         case = message.payload
         request = case.request
@@ -101,6 +105,7 @@ class Decide(Service):
         case.answer = {"ok": True, "decision": msgspec.Raw(taken)}
         return Drop("duplicate", "it has the stored decision")
 
+    @at_each_try
     async def route(self, message: Message[_Case], context: Context) -> StageResult:
         case = message.payload
         try:
@@ -114,6 +119,7 @@ class Decide(Service):
             return Drop(error.code, error.message)
         return Continue(message)
 
+    @at_each_try
     async def assign(self, message: Message[_Case], context: Context) -> StageResult:
         case = message.payload
         if case.request.push_assignment and self._config.pushes_for(case.request.tenant_id):
@@ -121,6 +127,7 @@ class Decide(Service):
             await self._assignments.push(case.key, case.request, case.routing, tries, context)
         return Continue(message)
 
+    @at_each_try
     async def remember(self, message: Message[_Case], context: Context) -> StageResult:
         case, decision = message.payload, encode(message.payload.routing.decision)
         if case.claim is None:

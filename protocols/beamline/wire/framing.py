@@ -97,6 +97,12 @@ def behavior(
     )
 
 
+def at_each_try(stage: T) -> T:
+    """Mark a stage that no retry may skip, as the later stages need what it did."""
+    stage.on_retry = True  # type: ignore[attr-defined]
+    return stage
+
+
 def must_send(kind: str, transport: StageLike) -> Behavior[Any]:
     """A behavior whose emits are checked with `sent`, and so need no log of their own."""
     return behavior(kind, transport, on_error=ErrorDrop())

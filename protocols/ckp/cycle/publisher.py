@@ -5,9 +5,9 @@ from hashlib import sha256
 
 import msgspec
 
-from stagewire import Context, Continue, Fail, Message, Runtime, StageResult, StagewireError, Work
+from stagewire import Continue, Fail, Message, Runtime, StageResult, StagewireError, Work
 from stagewire.behaviors import ErrorRetry, JetStreamStage, NATSStage, ViaStage
-from stagewire.extend import Guarantees, PendingReplies, describe, safe_name
+from stagewire.extend import PendingReplies, describe, safe_name
 from stagewire.protocols.ckp.definition.kernel import SESSION_ACTIONS, Kernel
 from stagewire.protocols.ckp.logs import Log
 from stagewire.protocols.ckp.storage.outbox_file import PendingEvents
@@ -16,10 +16,10 @@ from stagewire.protocols.ckp.wire.envelope import (
     ID_HEADER,
     KernelError,
     Request,
+    Unconfirmed,
     encode_object,
     headers_for,
     mark_of,
-    new_id,
     new_trace,
 )
 from stagewire.protocols.ckp.wire.kernel_calls import Body, channel
@@ -41,25 +41,12 @@ def route_of(kernel: Kernel, subject: str) -> ViaStage:
     return JetStreamStage(subject, name, name, stream_config=config)
 
 
-class ShareConfirmation:
-    """Lets the results in `ids` go unconfirmed, as the round trip of their event covers them."""
-
-    def __init__(self) -> None:
-        self.ids: set[str] = set()
-
-    def process(self, message: Message[bytes], context: Context) -> StageResult:
-        if message.headers.get(ID_HEADER) in self.ids:
-            Guarantees(context).skip_confirmation()
-        return Continue(message)
-
-
 class Publisher:
     def __init__(self, app: Runtime, kernel: Kernel, log: Log) -> None:
         self._log = log
         kept = ErrorRetry(sys.maxsize, BACKOFF)
         subjects = kernel.subjects
-        self._sharing = ShareConfirmation()
-        self.results = channel("ckp.result", subjects.result, self._sharing, on_error=kept)
+        self.results = channel("ckp.result", subjects.result, on_error=kept)
         self.events = channel("ckp.event", route_of(kernel, subjects.event), on_error=kept)
         self.streams = channel("ckp.stream", subjects.stream)
         self.written = channel("ckp.written", f"ck.{kernel.guid}.data.written", on_error=kept)
@@ -92,25 +79,20 @@ class Publisher:
         """The result goes first, and its event's round trip confirms both."""
         request, emit = message.payload, self._app.emit
         result, headers = self._result(request, request.encoded), self._headers(request)
-        body, result_id = _encode(result), new_id(self._app.settings.random)
-        own = {**headers, ID_HEADER: result_id}
-        self.local.resolve(request.trace_id, body)
-        # Unconfirmed, it would overtake the queue.
-        if unconfirmed := not (request.event_sent or self.pending.busy):
-            self._sharing.ids.add(result_id)
-        try:
-            sent = await emit(self.results, body, headers=own)
-        finally:
-            self._sharing.ids.discard(result_id)
-        if type(sent) is not Continue:
-            unconfirmed = False
-            _check(sent)
+        self.local.resolve(request.trace_id, body := _encode(result))
+        # An unconfirmed result would overtake those that wait in the outbox file.
+        unconfirmed = not (request.event_sent or self.pending.busy)
+        first = await emit(
+            self.results, Unconfirmed(body) if unconfirmed else body, headers=headers
+        )
+        _check(first)
         if not request.event_sent:
             named = headers | {ID_HEADER: _event_id(message)} if self._has_tasks else headers
             sent = await emit(self.events, _encode(self._event(request, result)), headers=named)
             if type(sent) is Fail:
-                if unconfirmed:
-                    _check(await emit(self.results, body, headers=own))
+                if unconfirmed and type(first) is Continue:
+                    same_id = headers | {ID_HEADER: first.message.id}
+                    _check(await emit(self.results, body, headers=same_id))
                 _check(sent)
         if request.session:
             await self._to_session(request, result, headers)

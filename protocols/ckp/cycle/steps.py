@@ -63,6 +63,8 @@ class Parts:
 
 
 class _Step:
+    on_retry = True  # Each try fills in a new `Request`.
+
     def __init__(self, parts: Parts) -> None:
         self._parts = parts
 

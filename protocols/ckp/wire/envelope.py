@@ -6,13 +6,12 @@ import re
 import uuid
 from collections.abc import Container
 from hashlib import blake2s
-from random import Random
 from typing import Any
 
 import msgspec
 
 from stagewire import Context, InvalidMessage, Message, Packet, StagewireError
-from stagewire.extend import UNREADABLE, Schema, Wire
+from stagewire.extend import UNREADABLE, Guarantees, Schema, Wire
 from stagewire.protocols.ckp.definition.access import ANONYMOUS, Caller
 from stagewire.protocols.ckp.definition.actions import Action
 from stagewire.protocols.ckp.definition.edges import Edge
@@ -95,13 +94,20 @@ class Request(msgspec.Struct, kw_only=True):
     error: KernelError | None = None
 
 
+class Unconfirmed(bytes):
+    """A body to send without waiting for the broker, as the next emit's round trip covers it."""
+
+
 class Envelope(Wire):
     """A JSON object under CKP's headers. Its ID is the `Nats-Msg-Id` header."""
 
     def identify(self, message: Message[Any], context: Context) -> Message[Any]:
         payload, headers = message.payload, message.headers
-        body = message.body or (payload if type(payload) is bytes else _encode(payload))
-        return message.replace(id=headers.get(ID_HEADER) or new_id(context.random), body=body)
+        if type(payload) is Unconfirmed:
+            Guarantees(context).skip_confirmation()
+        body = message.body or (payload if isinstance(payload, bytes) else _encode(payload))
+        message_id = headers.get(ID_HEADER) or f"{context.random.getrandbits(128):032x}"
+        return message.replace(id=message_id, body=body)
 
     def encode(self, message: Message[Any]) -> Packet:
         return Packet(message.body, headers={**message.headers, ID_HEADER: message.id})
@@ -259,7 +265,3 @@ def headers_for(trace_id: str, sender: str, user: str) -> dict[str, str]:
 
 def new_trace() -> str:
     return f"tx-{uuid.uuid4()}"
-
-
-def new_id(random: Random) -> str:
-    return f"{random.getrandbits(128):032x}"

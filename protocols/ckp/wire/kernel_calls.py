@@ -14,7 +14,6 @@ from stagewire import (
     Message,
     NoResponders,
     Runtime,
-    StageLike,
     Unavailable,
 )
 from stagewire.behaviors import ErrorDrop, IDDedupeStage, NATSStage, ViaStage
@@ -31,9 +30,9 @@ _ASK_AGAIN = 0.1
 _RECENT = 10_000
 
 
-def channel(kind: str, via: str | ViaStage, *before: StageLike, **options: Any) -> Behavior[Any]:
+def channel(kind: str, via: str | ViaStage, **options: Any) -> Behavior[Any]:
     """A behavior for plain CKP bodies on a subject. By default, what cannot be sent is lost."""
-    emit = [*before, NATSStage(via) if isinstance(via, str) else via]
+    emit = [NATSStage(via) if isinstance(via, str) else via]
     options = {"on_error": ErrorDrop(), "receive": [IDDedupeStage(window=_RECENT)], **options}
     return Behavior(kind, Any, emit=emit, wire=_ENVELOPE, reply=False, **options)
 
