@@ -30,16 +30,12 @@ class Run(msgspec.Struct, kw_only=True):
     # On receive.
     received: Packet | None = None
     message: Message[Any] | None = None  # as it was decoded
-    arrived_ns: int = 0  # when it reached this node, if it was queued here
     fresh_id: bool = False  # its ID was made up on arrival, so no copy can share it
     sealed: bool = False  # its seal is verified, and so is its identity
     trusted_at: int = 0  # the revision of trust under which its sender was accepted, if it was
-    queues: bool = False  # a rate limit may give it a time to come back, and has not yet
 
     # On emit.
     keeps: bool = False  # what cannot be sent now is kept, so a send must be confirmed
-    admitted: set[object] | None = None  # breakers that let in an emit of its atomic handler
-    on_id: Callable[[str], None] | None = None  # hears the ID before anything can be sent
     identified: Message[Any] | None = None
     sealable: bytes = b""  # what its seal was made for
     encoded: tuple[Message[Any], Packet] | None = None
@@ -47,6 +43,16 @@ class Run(msgspec.Struct, kw_only=True):
     if TYPE_CHECKING:
 
         def __copy__(self) -> "Run": ...
+
+    @property
+    def arrived_ns(self) -> int:
+        """When it reached this node, if it was queued here."""
+        return getattr(self.job, "arrived_ns", 0)
+
+    @property
+    def on_id(self) -> Callable[[str], None] | None:
+        """Hears an emit's ID before anything can be sent."""
+        return getattr(self.job, "on_id", None)
 
     @property
     def last_packet(self) -> Packet | None:

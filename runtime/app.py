@@ -16,7 +16,7 @@ from stagewire.pipeline.clock import Duration, due_ns, seconds
 from stagewire.pipeline.errors import ConfigError, contained
 from stagewire.pipeline.message import Message, Packet
 from stagewire.pipeline.results import Drop, StageResult
-from stagewire.pipeline.stage import name_of
+from stagewire.pipeline.stage import Answer, name_of
 from stagewire.runtime.blocking import Blocking
 from stagewire.runtime.core.binding import Binding, DeadLetterHook, Handler
 from stagewire.runtime.core.outcomes import Outcomes, Tally, Watcher
@@ -44,6 +44,7 @@ log = logging.getLogger("stagewire")
 T = TypeVar("T")
 R = TypeVar("R")
 
+_ADDRESSING = {"subject", "headers", "params"}
 _LAST_CHANCE = 0.5  # what a step of the stop gets when those before it have used up the time
 
 
@@ -210,6 +211,19 @@ class Runtime(Declarations):
         if transaction is not None:
             return await atomic.hold(emitter, message, transaction)
         return await emitter.send(message)
+
+    def _emit_at_once(
+        self, behavior: Behavior[T], payload: T, to: str | None, **options: Any
+    ) -> Answer | None:
+        """An atomic handler's emit is only collected, so its thread need not wait for the loop."""
+        node, name = self._running, options.pop("id", None)
+        emitter = node.emitters[self._binding(behavior).behavior.kind]
+        transaction = node.transactions.current()
+        if not (transaction and emitter.holds_at_once and options.keys() <= _ADDRESSING):
+            return None
+        derived = transaction.next_identity()
+        message = emitter.message(payload, to or "", name=name, derived=derived, **options)
+        return atomic.hold_at_once(emitter, message, transaction)
 
     async def emit_many(
         self,

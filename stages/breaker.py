@@ -129,7 +129,7 @@ class CircuitBreakerStage:
             if len(breakers) >= _MAX_KEYS:
                 del breakers[next(iter(breakers))]
             breakers[key] = Breaker(self.policy, context.clock)
-        breaker, admitted = breakers[key], context._run.admitted
+        breaker, admitted = breakers[key], getattr(context._run.job, "admitted", None)
         if not breaker.admit():
             if admitted and breaker in admitted:  # The probe leaves only together with this one.
                 return Continue(message)

@@ -99,6 +99,7 @@ class Job(msgspec.Struct, eq=False):
     state: State = State.QUEUED
     in_line: bool = False
     stalls: bool = False  # it cannot run soon, so those behind it must not wait in mid-try
+    ahead: bool = False  # it needs no turn, as a job that has one is waiting for it
     needs_quiet: bool = False  # it does not start while others are SHARING
     progress: Progress = FIRST_TRY
     work: Work | None = None  # as it was kept

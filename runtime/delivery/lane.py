@@ -56,7 +56,7 @@ class Lane:
     def is_busy(self) -> bool:
         return bool(self.trying or ((self.queue or self.earlier) and not self.pauses))
 
-    def arrive(self, job: Job, *, if_full: bool) -> bool:
+    def arrive(self, job: Job, if_full: bool) -> bool:
         """Queue a new message. Returns False if it is refused."""
         if (self._room <= 0 or len(self.queue) >= self._length) and not if_full:
             return False
@@ -97,8 +97,7 @@ class Lane:
 
     def finish(self, job: Job) -> None:
         """The job is done with, here."""
-        self._room += job.size
-        job.size = 0
+        self._room, job.size = self._room + job.size, 0
         if job.state is not GONE:
             self.lines.free_slot(job, GONE)
 

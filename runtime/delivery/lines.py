@@ -36,7 +36,7 @@ class Lines:
     def running(self) -> int:
         return self.slots - self.free + self.sharing
 
-    def join(self, job: Job, *, by_rank: bool = False) -> None:
+    def join(self, job: Job, by_rank: bool = False) -> None:
         """Go to the end of the line, or with `by_rank` ahead of the later ones that wait."""
         if (key := job.key) is None:
             return
@@ -55,19 +55,25 @@ class Lines:
 
     def ready(self, job: Job) -> None:
         """The job asks for its turn. If it is still READY afterwards, it will be called."""
-        job.state, job.stalls, key = READY, False, job.key
+        job.stalls, key = False, job.key
         if key is not None:
             if not job.in_line:
                 self.join(job, by_rank=True)
-            if (first := self._lines[key][0]) is not job:
+            if (first := (line := self._lines[key])[0]) is not job:
+                job.state = READY
                 return self._turn_back(job, first) if first.stalls else self._follow(job, key)
-        if self.free > 0 and not (
-            self._next_up or self.paused or (job.needs_quiet and self.sharing)
-        ):
-            self.free -= 1
-            job.state = RUNNING
-            return self.start(job)
-        return self._next_up.append(job)
+        elif job.ahead:
+            return self.overbook(job)
+        if self.free < 1 or self._next_up or self.paused or (job.needs_quiet and self.sharing):
+            job.state = READY
+            return self._next_up.append(job)
+        self.free -= 1
+        job.state = RUNNING
+        if key == IN_ARRIVAL_ORDER:
+            line.popleft().in_line = False
+            if line and line[0].state is READY:
+                self._move_up(line[0])
+        return None
 
     def start(self, job: Job) -> None:
         """A job that was called takes its turn. Only now may the next with no key be called."""

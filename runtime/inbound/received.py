@@ -10,7 +10,7 @@ from stagewire.pipeline.later import Later
 from stagewire.pipeline.message import Message
 from stagewire.pipeline.results import Drop, Fail, StageResult
 from stagewire.pipeline.run import Run
-from stagewire.runtime.delivery.job import Job
+from stagewire.runtime.delivery.job import FIRST_TRY, Job
 from stagewire.runtime.delivery.lines import READY, Lines
 from stagewire.runtime.ledger.messages import Row
 from stagewire.runtime.support.fibers import Fiber
@@ -38,7 +38,7 @@ class Received(Job, kw_only=True):
     stage: str = ""  # the last handler that was called
     traced: tuple[str, ...] = ()  # the steps that have left a trace
     turn: Later[None] | None = None
-    ahead: bool = False  # it needs no turn
+    is_awaited: bool = False  # by its sender, who may want a reply
     is_taken_back: bool = False
     call: Call | None = None  # on a thread
     batch: Sequence[Message[Any]] = ()  # those for which it has called a batch handler
@@ -50,6 +50,12 @@ class Received(Job, kw_only=True):
     record: int = 0  # its row in the ledger
     row: Row | None = None  # the same, while that waits for the transaction at its end
     stores_late: bool = False
+
+    @property
+    def queues(self) -> bool:
+        """Whether a rate limit may give it a time to come back, and has not yet."""
+        is_first = self.progress is FIRST_TRY and self.delivery.attempt <= 1
+        return is_first and self.delivery.durable
 
     @property
     def waits_for_turn(self) -> bool:
@@ -69,12 +75,8 @@ class Received(Job, kw_only=True):
             self.lines.overbook(self)
             self.turn.resolve(None)
 
-    def leave_line(self) -> None:
-        self.lines.leave(self)
-
 
 class HandedIn(Delivery):
     """A packet whose caller waits for the result of its first try, and hears of a panic."""
 
-    in_reply_to = ""  # the call that it answers, where only its address says so
     result: Later[StageResult | Panic]

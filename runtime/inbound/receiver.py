@@ -48,6 +48,7 @@ from stagewire.runtime.transports.base import Delivery
 from stagewire.stages.keys import key_name
 
 _STREAM, _SESSION, _SENDER, _NOBODY, _CALLER, _LEDGER = list(Origin)[:6]
+_TO_US = {RETAINED_HEADER, REPLY_HEADER, TAKEN_HEADER, NESTED_HEADER}
 
 
 class Receiver:
@@ -65,6 +66,7 @@ class Receiver:
     ) -> None:
         self.settling, self.binding, self.template = settling, settling.binding, settling.template
         self.behavior = behavior = self.binding.behavior
+        self.kind = behavior.kind
         self.waits: Waits = self.template._run.waits
         self.lane = settling.lane = Lane(behavior.concurrency, limits, _call, self._wake)
         self.max_size = limits.message_size
@@ -108,20 +110,22 @@ class Receiver:
         else:
             origin = _CALLER if packet.reply_to else _SENDER if delivery.can_retry else _NOBODY
             keeper, if_full = origin, False
+        size, lane = len(packet.data) + OVERHEAD, self.lane
         job = Received(
             origin,
             keeper,
             self._places.next(now),
             packet.sequence,
-            len(packet.data) + OVERHEAD,
-            kind=self.behavior.kind,
+            size,
+            kind=self.kind,
             delivery=delivery,
-            lines=self.lane.lines,
+            lines=lane.lines,
             arrived_ns=now,
+            stores_late=self._may_store_late and delivery.durable,
         )
         if (self.waits.kinds or self._suspects.present) and self._is_awaited(delivery):
             self._begin_now(job)
-        elif self.lane.arrive(job, if_full=if_full):
+        elif lane.arrive(job, if_full):
             self.settling.in_hand[id(delivery)] = job
             delivery._holder = self
             if not self._is_feeding:
@@ -215,44 +219,41 @@ class Receiver:
             self._fibers.feed(self._next_fiber)
 
     def _next_fiber(self) -> Fiber | None:
-        if (job := self.lane.take()) is None:
+        job: Any = self.lane.take()
+        if job is None:
             self._is_feeding = False
             return None
-        assert isinstance(job, Received)
-        job.fiber = Fiber(self._try(job), self._fibers.variables.copy(), self._fibers)
-        return job.fiber
+        fiber = job.fiber = Fiber(self._try(job), self._fibers.variables.copy(), self._fibers)
+        return fiber
 
     async def _try(self, job: Received) -> None:
         """Take a job to the end of one try, in a fiber of its own."""
-        lane, settling, context = self.lane, self.settling, fresh_copy(self.template)
+        lane, delivery, fiber = self.lane, job.delivery, job.fiber
+        context = fresh_copy(self.template)
         run = job.run = context._run
-        run.job, run.received, run.arrived_ns = job, job.delivery.packet, job.arrived_ns
+        run.job, run.received = job, delivery.packet
+        run.waited = delivery.durable or job.work is not None
         current_run.set(run)
-        fiber, is_repeat = job.fiber, job.progress is not FIRST_TRY or job.delivery.attempt > 1
-        if job.delivery.durable or job.work:
-            run.waited, run.queues = True, not is_repeat
-            job.stores_late = self._may_store_late and job.delivery.durable
         try:
             try:
-                result = self._decode(job, context)
-                if type(result) is Continue:
-                    plan = self._take_place(job, result.message, context)
-                    if is_repeat or job.delivery.abandoned:
-                        plan = await self._recall(job, result.message, plan)
-                    job.steps = plan.steps
-                    result = await plan.early.run(result.message, context, True)
-                if type(result) is Continue and (plan.in_turn or job.key):
-                    if job.ahead:
-                        lane.lines.overbook(job)
-                    else:
-                        lane.lines.ready(job)
+                message = self._decode(job, context)
+                if type(message) is Message:
+                    plan = self._take_place(job, message)
+                    if job.progress is not FIRST_TRY or delivery.attempt > 1 or delivery.abandoned:
+                        plan = await self._recall(job, message, plan)
+                    job.steps, early, in_turn = plan
+                    result = await early.run(message, context, True)
+                else:
+                    result = message  # type: ignore[assignment]
+                if type(result) is Continue and (in_turn or job.key):
+                    lane.lines.ready(job)
                     if job.state is READY:
                         job.turn = Later()
                         await job.turn.parked()
                         lane.lines.start(job)
                     if job.key or job.state is not RUNNING:
                         result = self._obstacle(job, plan) or result
-                    for pipeline, atomic in plan.in_turn:
+                    for pipeline, atomic in in_turn:
                         if type(result) is not Continue:
                             break
                         if atomic is None or result.message.version not in atomic.atomic_versions:
@@ -260,26 +261,26 @@ class Receiver:
                         else:
                             result = await self._atomically(job, atomic, pipeline, result, context)
             except asyncio.CancelledError:
-                if (fiber and fiber.cancelled) or settling.status.cancelling:
+                if (fiber and fiber.cancelled) or self.settling.status.cancelling:
                     raise
                 result = Fail("a stage or the handler was cancelled", stage="cancelled")
-            if not (type(result) is Continue and settling.ends_at_once(job, result, run)):
-                await settling.end(job, result, context)
+            if not (type(result) is Continue and self.settling.ends_at_once(job, result, run)):
+                await self.settling.end(job, result, context)
         except BaseException:
             if job.fiber is fiber:
-                settling.cancelled(job, run)
+                self.settling.cancelled(job, run)
             raise
         finally:
             lane.trying -= 1
-            if lane.queue and not self._is_feeding:
+            if not self._is_feeding and lane.queue:
                 self._wake()
 
-    def _decode(self, job: Received, context: Context) -> StageResult:
-        run, delivery, work = context._run, job.delivery, job.work
+    def _decode(self, job: Received, context: Context) -> Message[Any] | Drop | Fail:
+        run, packet, work = context._run, job.delivery.packet, job.work
         try:
-            if len(delivery.packet.data) > self.max_size:
-                context.schema.check_size(delivery.packet.data)
-            message = run.wire.decode(delivery.packet, context.schema)
+            if len(packet.data) > self.max_size:
+                context.schema.check_size(packet.data)
+            message: Message[Any] = run.wire.decode(packet, context.schema)
         except BaseException as error:
             accepted = work is not None and (work.stage or work.crashes) and not work.parked
             if accepted or not isinstance(error, InvalidMessage):
@@ -288,46 +289,51 @@ class Receiver:
             return Drop(error.reason, error.detail, curable=curable, stage="decode")
 
         if not message.id:
-            job.made_up_id = job.made_up_id or (work.id if work else fresh_id(context))
-            force_setattr(message, "id", job.made_up_id)
+            job.made_up_id = name = job.made_up_id or (work.id if work else fresh_id(context))
+            force_setattr(message, "id", name)
             run.fresh_id = work is None
-        if type(delivery) is HandedIn and delivery.in_reply_to and not message.in_reply_to:
-            message = message.replace(in_reply_to=delivery.in_reply_to)
-        claimed = RETAINED_HEADER in message.headers  # Only the broker may say so.
-        if claimed and not (self._retains and RETAINED_HEADER in delivery.packet.headers):
-            headers = {k: v for k, v in message.headers.items() if k != RETAINED_HEADER}
-            force_setattr(message, "headers", headers)
+        if job.delivery.in_reply_to and not message.in_reply_to:
+            force_setattr(message, "in_reply_to", job.delivery.in_reply_to)
         if self._params_of is not None:
-            force_setattr(message, "params", self._params_of(delivery.packet.address))
+            force_setattr(message, "params", self._params_of(packet.address))
         run.message = message
-        return Continue(message)
+        return message
 
-    def _take_place(self, job: Received, message: Message[Any], context: Context) -> Plan:
+    def _take_place(self, job: Received, message: Message[Any]) -> Plan:
         """Put it in its line, unless it stands there from an earlier try."""
-        plans, key_of = self._plans, self.behavior.ordering_key
-        plan = plans.first_try
+        plan, key_of = self._plans.first_try, self.behavior.ordering_key
         if not job.in_line:
             try:
                 job.key = key_name(key_of(message.payload)) if key_of else IN_ARRIVAL_ORDER
             except BaseException as error:
                 # It fails only once it has proved genuine, so no forgery becomes a dead letter.
-                plan = plans.guarded(plan, ending_in(Fail(contained(error), stage="ordering_key")))
+                fail = Fail(contained(error), stage="ordering_key")
+                plan = self._plans.guarded(plan, ending_in(fail))
             if plan.in_turn or job.key:
-                self.lane.lines.join(job, by_rank=job.work is not None or job.stalls)
-
-        if headers := message.headers:
-            if REPLY_HEADER in headers and job.keeper in (_SESSION, _SENDER, _NOBODY):
-                job.origin = job.keeper = _CALLER
-            if headers.get(TAKEN_HEADER) == context.node_name and job.delivery.durable:
-                taken = Drop("duplicate_id", "it was taken ahead of the stream", stage="turn")
-                return plan._replace(early=Pipeline.of_steps([ending_in(taken)]))
-            if (chain := headers.get(NESTED_HEADER)) is not None:
-                if self._suspects.present or self.waits.depend_on(chain):
-                    job.go_ahead()
-                else:
-                    self.waits.queued[job], job.needs_quiet = message, True
+                self.lane.lines.join(job, job.work is not None or job.stalls)
         if message.in_reply_to and self.binding.answers_calls and self.waits.kinds:
             job.go_ahead()
+        if message.headers and not _TO_US.isdisjoint(message.headers):
+            return self._heed_headers(job, message, plan)
+        return plan
+
+    def _heed_headers(self, job: Received, message: Message[Any], plan: Plan) -> Plan:
+        headers, delivery = message.headers, job.delivery
+        by_broker = self._retains and RETAINED_HEADER in delivery.packet.headers
+        if RETAINED_HEADER in headers and not by_broker:
+            others = {name: value for name, value in headers.items() if name != RETAINED_HEADER}
+            force_setattr(message, "headers", others)
+        job.is_awaited = REPLY_HEADER in headers or NESTED_HEADER in headers
+        if REPLY_HEADER in headers and job.keeper in (_SESSION, _SENDER, _NOBODY):
+            job.origin = job.keeper = _CALLER
+        if headers.get(TAKEN_HEADER) == self.template.node_name and delivery.durable:
+            taken = Drop("duplicate_id", "it was taken ahead of the stream", stage="turn")
+            return plan._replace(early=Pipeline.of_steps([ending_in(taken)]))
+        if (chain := headers.get(NESTED_HEADER)) is not None:
+            if self._suspects.present or self.waits.depend_on(chain):
+                job.go_ahead()
+            else:
+                self.waits.queued[job], job.needs_quiet = message, True
         return plan
 
     async def _recall(self, job: Received, message: Message[Any], plan: Plan) -> Plan:

@@ -11,7 +11,7 @@ from stagewire.behaviors.behavior import Behavior
 from stagewire.behaviors.strategies import BY_DEFAULT, ErrorLog, ErrorQueue, Strategy, last_resort
 from stagewire.pipeline.context import Context
 from stagewire.pipeline.errors import HeldBack, LedgerError, Panic, StagewireError, Unavailable
-from stagewire.pipeline.message import NESTED_HEADER, REPLY_HEADER, Message, Packet
+from stagewire.pipeline.message import REPLY_HEADER, Message, Packet
 from stagewire.pipeline.results import Continue, Drop, Fail, StageResult, retried
 from stagewire.pipeline.run import Run
 from stagewire.runtime.core.binding import Binding
@@ -115,16 +115,13 @@ class Settling:
 
     def ends_at_once(self, job: Received, result: Continue, run: Run) -> bool:
         """What `end` does for a success with nothing to wait for. False for any other."""
-        if run.endings or job.row or job.work or job.answer is not None or run.shared:
+        if run.endings or job.row or job.work or job.answer is not None or job.is_awaited:
             return False
-        headers = run.message.headers if run.message else None
-        if headers and (REPLY_HEADER in headers or NESTED_HEADER in headers):
-            return False
-        self._note_handled(job, result, run)
-        if job.progress is FIRST_TRY and not self.outcomes.watchers:
-            self.outcomes.counts[self.ok] += 1
-        else:
-            self.outcomes.succeeded(self.ok, result, _attempt(job))
+        if run.claims or job.record:
+            if run.shared:
+                return False
+            self._note_handled(job, result, run)
+        self.outcomes.succeeded(self.ok, result, 0 if job.progress is FIRST_TRY else _attempt(job))
         self._settle(job, _ACK, 0, result)
         return True
 

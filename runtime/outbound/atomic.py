@@ -8,7 +8,7 @@
 """
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Coroutine, Mapping
 from contextlib import nullcontext, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, field
@@ -19,6 +19,7 @@ from stagewire.pipeline.later import Later
 from stagewire.pipeline.message import Message
 from stagewire.pipeline.results import Continue, Drop, Fail, StageResult, is_retried
 from stagewire.pipeline.run import current_run
+from stagewire.pipeline.stage import Answer
 from stagewire.runtime.core.deadlocks import Waits, name_the_waiters
 from stagewire.runtime.core.records import Work
 from stagewire.runtime.delivery.job import Origin
@@ -46,14 +47,54 @@ class Transaction(Group[Outgoing]):
 current_transaction: ContextVar[Transaction | None] = ContextVar("transaction", default=None)
 
 
+def hold_at_once(emitter: Emitter, message: Message[Any], transaction: Transaction) -> Answer:
+    """`hold`, on any thread, where no stage can wait. What is left is for the event loop."""
+    job = _held(emitter, message, transaction)
+    result = emitter.prepare(job) or _without_waiting(emitter.begin(job, emitter.in_handler))
+    if type(result) is Continue and _collect(job, transaction):
+        return result
+    return _hold_otherwise(job, result, transaction)
+
+
 async def hold(emitter: Emitter, message: Message[Any], transaction: Transaction) -> StageResult:
     """Run the stages that have no effect outside now, and the rest at the handler's end."""
+    job = _held(emitter, message, transaction)
+    result = emitter.prepare(job) or await emitter.begin(job, emitter.in_handler)
+    if type(result) is Continue and _collect(job, transaction):
+        return result
+    return await _hold_otherwise(job, result, transaction)
+
+
+def _without_waiting(coroutine: Coroutine[Any, Any, StageResult]) -> StageResult:
+    try:
+        coroutine.send(None)
+    except StopIteration as end:
+        result: StageResult = end.value
+        return result
+    raise RuntimeError("a built-in stage waited where it must not")
+
+
+def _held(emitter: Emitter, message: Message[Any], transaction: Transaction) -> Outgoing:
     job = emitter.job(message, _INPUT)
-    run, job.stores_late = job.context._run, True
-    run.keeps, run.admitted = True, transaction.admitted
+    job.context._run.keeps = job.stores_late = True
+    job.admitted, job.is_unsigned = transaction.admitted, emitter.signs_later
     if emitter.waits_for_handler:
         transaction.waits = name_the_waiters(message)
-    result = emitter.prepare(job) or await emitter.begin(job, emitter.in_handler)
+    return job
+
+
+def _collect(job: Outgoing, transaction: Transaction) -> bool:
+    if not transaction.is_open or not (job.is_unsigned or job.emitter.check(job) is None):
+        return False
+    job.group, job.in_fiber, job.context._run.waited = transaction, True, True
+    transaction.emits.append(job)
+    return True
+
+
+async def _hold_otherwise(
+    job: Outgoing, result: StageResult, transaction: Transaction
+) -> StageResult:
+    emitter: Emitter = job.emitter
     if type(result) is Continue and transaction.leaves:  # Its task has outlived the handler.
         job.keeper, result = Origin.EMITTER, await emitter.begin(job, emitter.after_handler)
         if type(result) is not Continue:
@@ -63,12 +104,7 @@ async def hold(emitter: Emitter, message: Message[Any], transaction: Transaction
         emitter.join(job)
         return await _send(job, answer)
     if type(result) is Continue and transaction.is_open:
-        job.is_unsigned = bool(emitter.after_handler[0].steps)
-        if job.is_unsigned or (fault := emitter.check(job)) is None:
-            job.group, job.in_fiber, run.waited = transaction, True, True
-            transaction.emits.append(job)
-            return result
-        result = fault
+        result = emitter.check(job) or Fail("its route's limits have just changed")
     return await refuse(job, result, transaction)
 
 
@@ -206,14 +242,21 @@ class Transactions:
                 transaction.emits.append(job)
 
     async def _commit_and_send(self, transaction: Transaction, received: Any) -> None:
-        emits = transaction.emits
-        answers = await self._commit(transaction, received, [job.row for job in emits], last=True)
-        received.leave_line()
+        emits, rows = transaction.emits, [job.row for job in transaction.emits]
+        delayed = await self._put_delayed(transaction.delayed) if transaction.delayed else None
+        answers = await self._commit(received, rows, delayed, last=True).parked()
+        received.record, received.row = 0, None
+        received.lines.leave(received)
         for job, answer in zip(emits, answers, strict=False):
             job.keeper, job.row, job.group = _LEDGER, None, None
-            job.record = answer if isinstance(answer, int) else 0
+            job.record = answer if type(answer) is int else 0
         # The input waits for its emits, so that a slow broker holds it back.
-        await self._let_out(transaction, answers)
+        if len(emits) == 1 and emits[0].record:
+            transaction.emits, outer = [], current_run.set(None)  # No handler waits for it.
+            await emits[0].emitter.run(emits[0])
+            current_run.reset(outer)
+        else:
+            await self._let_out(transaction, answers)
 
     async def _send_and_commit(
         self, transaction: Transaction, received: Any, last: bool
@@ -235,28 +278,25 @@ class Transactions:
                 await self.records.forget(transaction.cause, on_broker=received.origin is _STREAM)
             return transaction.failure
         if last and not (transaction.delayed or received.record):
-            received.leave_line()
+            received.lines.leave(received)
         rows = [job.row._replace(outbox=None) for job in emits if job.row]
         if rows or transaction.delayed:
-            await self._commit(transaction, received, rows, last=last)
+            delayed = await self._put_delayed(transaction.delayed) if transaction.delayed else None
+            await self._commit(received, rows, delayed, last=last).parked()
+            if last:
+                received.record, received.row = 0, None
         return None
 
-    async def _commit(
-        self, transaction: Transaction, received: Any, rows: list[Any], *, last: bool
-    ) -> list[int | str]:
+    def _commit(self, received: Any, rows: list[Any], delayed: Any, *, last: bool) -> Later[Any]:
         """One transaction takes the emits' rows, the delayed emits, and the input's mark."""
-        delayed = await self._put_delayed(transaction.delayed) if transaction.delayed else None
         if last and received.row:
             rows.append(received.row)
         received.is_committing = last
-        record = received.record if last else 0
-        answers: list[int | str] = await self.messages.commit_together(
-            record, rows, delayed
-        ).parked()
-        if last:
-            received.record, received.row = 0, None
-        if delayed is not None:
-            self.table.on_change()
+        committed = self.messages.commit_together(received.record if last else 0, rows, delayed)
+        return committed if delayed is None else committed.then(self._when_delayed)
+
+    def _when_delayed(self, answers: object) -> object:
+        self.table.on_change()
         return answers
 
     async def _put_delayed(self, works: list[Work]) -> Any:
@@ -276,11 +316,11 @@ class Transactions:
         emits, transaction.emits = transaction.emits, []
         answers += [0] * (len(emits) - len(answers))
         if len(emits) == 1:
-            run = current_run.set(None)  # As in a fiber of its own, no handler waits for it.
+            outer = current_run.set(None)  # As in a fiber of its own, no handler waits for it.
             try:
                 return [await _send(emits[0], answers[0])]
             finally:
-                current_run.reset(run)
+                current_run.reset(outer)
         pairs = reversed(list(zip(emits, answers, strict=False)))
         sends: list[Later[Any]] = [self.fibers.run(_send(*pair), first=True) for pair in pairs]
         return [await send.parked() for send in reversed(sends)]
@@ -293,7 +333,7 @@ async def _send(job: Outgoing, answer: int | str) -> StageResult:
             job,
             Drop(answer, stage=emitter.plan.steps[first_with(EFFECTS, emitter.plan.steps)].name),
         )
-    result = await emitter.run_unattended(job)
+    result = await emitter.run(job)
     if isinstance(result, Fail) and not is_retried(result) and job.group is not None:
         job.group.failure = job.group.failure or Fail(result.cause)
     return result

@@ -160,7 +160,7 @@ class BrokerDelays:
         signs = len(unsigned) < len(job.plan.steps)
         if signs and not is_signed(self.identity.public_key, _DOMAIN + body, signature):
             job.plan = Plan.of(unsigned)
-        result = await emitter.run_unattended(job)
+        result = await emitter.run(job)
         final = last_resort(emitter.behavior.strategy(emitting=True, durable=True))
         is_over = not isinstance(result, Fail) or isinstance(final, ErrorLog | ErrorDrop)
         return None if is_over else describe(result.cause if isinstance(result, Fail) else result)

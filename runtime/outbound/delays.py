@@ -27,7 +27,7 @@ async def delay(
     job = emitter.job(message, Origin.CALLER)  # Until it is saved, it is now or never.
     context = job.context
     job.message = message.replace(timestamp_ns=emitter.stamps.at(due_ns, context.clock))
-    context._run.admitted = None if transaction is None else transaction.admitted
+    job.admitted = None if transaction is None else transaction.admitted
     try:
         on_broker = on_broker if on_broker and await on_broker.takes(emitter) else None
     except StagewireError as error:

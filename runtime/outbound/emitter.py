@@ -50,6 +50,7 @@ from stagewire.stages.keys import key_name
 ROLLED_BACK = "rolled_back"
 
 _EMITTER, _INPUT, _CALLER = Origin.EMITTER, Origin.INPUT, Origin.CALLER
+_SIMPLE = (Role.ID, Role.CONTENT_KEY, Role.STORE)
 _KEEP_ORDER = (Role.SIGN, Role.STORE)  # Many emits may be in these at once, and none overtakes.
 
 # The keyed emit whose stages or observers run here. If they emit its key, that must not wait.
@@ -93,6 +94,8 @@ class Emitter:
         held_at = _before_signing(before[:stored_at]) if signs else stored_at
         self.in_handler = plan.cut(held_at)
         self.after_handler = self.in_handler[1].cut(stored_at - held_at)
+        self.signs_later = signs
+        self.holds_at_once = not self.waits_for_handler and all(map(_never_waits, before[:held_at]))
 
     def message(
         self,
@@ -166,7 +169,7 @@ class Emitter:
     ) -> Coroutine[Any, Any, StageResult]:
         """Run a new message through the pipeline. Without `keep`, it is now or never."""
         job = self.job(message, _EMITTER if keep else _CALLER)
-        job.context._run.on_id = on_id
+        job.on_id = on_id
         job.context._run.keeps &= keep
         if (fault := self.prepare(job)) is not None:
             return self.end(job, fault)
@@ -207,7 +210,7 @@ class Emitter:
         """Fix its place among the emits of its key."""
         if job.key and not job.skips_line:
             job.state = CHECKING
-            self.lines.join(job, by_rank=job.work is not None)
+            self.lines.join(job, job.work is not None)
 
     async def begin(self, job: Outgoing, stretch: tuple[Pipeline, Plan]) -> StageResult:
         """Run its first steps in the caller's task, who is then free to reuse the payload."""
@@ -226,7 +229,8 @@ class Emitter:
         """What the transport stage would say when it is too late to tell the caller."""
         try:
             if (via := self.behavior.transport) is not None:
-                self.outbox.check(via.route, via.packet(job.message, job.context))
+                job.checked = job.message, via.packet(job.message, job.context)
+                self.outbox.check(via.route, job.checked[1])
         except BaseException as error:
             steps = job.plan.steps
             return raised(steps[first_with((Role.TRANSPORT,), steps)].name, error, job.message)
@@ -255,15 +259,8 @@ class Emitter:
             self.messages.mark_unsent(("failed", work.id, work.kind))
             self.keeping.outcomes.record(self.keeping.ok, "dead_lettered", fail, None, 1)
             return Keep.DEAD_LETTERS
-        await self.run_unattended(job)
+        await self.run(job)
         return job.kept
-
-    async def run_unattended(self, job: Outgoing) -> StageResult:
-        try:
-            return await self.run(job)
-        except Panic as panic:  # There is no caller to raise it to.
-            self.status.panic(panic)
-            return Fail(panic)
 
     async def run(self, job: Outgoing) -> StageResult:
         """Take the emit through what is left of its plan, and to its outcome."""
@@ -290,7 +287,10 @@ class Emitter:
                 result = await self.hand_in(self.behavior.kind, context.packet(result.message))
         except BaseException as error:
             self._cut_short(job, error)
-            raise
+            if not (isinstance(error, Panic) and job.keeper in (_INPUT, Origin.LEDGER)):
+                raise
+            status.panic(error)  # There is no caller to raise it to.
+            return Fail(error)
         finally:
             if outer is not None:
                 _emitting.reset(outer)
@@ -419,6 +419,12 @@ class Emitter:
         if job.record > 0 and (isinstance(error, Panic) or job.keeper is _CALLER):
             self.messages.mark_sent(job.record)
         self.lines.leave(job)
+
+
+def _never_waits(step: Step) -> bool:
+    """True of an atomic emit in our own simplest stages, unless something wraps them."""
+    is_simple = not is_users(step) and role_of(step.stage) in _SIMPLE
+    return is_simple and step.process == getattr(step.stage, "process", None)
 
 
 def _before_signing(steps: Sequence[Step]) -> int:

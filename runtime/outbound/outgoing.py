@@ -1,6 +1,6 @@
 """An emit while it is in hand, and the stretches into which its pipeline is cut."""
 
-from collections.abc import Awaitable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from typing import Any, NamedTuple
 
 from stagewire.pipeline.context import Context
@@ -43,6 +43,8 @@ class Outgoing(Job, kw_only=True):
     skips_line: bool = False  # An earlier emit of its key is waiting for this one.
     turn: Later[None] | None = None
     group: "Group[Outgoing] | None" = None
+    admitted: set[object] | None = None  # the breakers that let in an emit of its atomic handler
+    on_id: Callable[[str], None] | None = None
     kept: Keep = Keep.NOWHERE
 
     record: int = 0  # its row in the ledger; -1 if an earlier try stored it
@@ -51,6 +53,7 @@ class Outgoing(Job, kw_only=True):
     is_unsigned: bool = False  # Its atomic handler has yet to end.
     received: Any = None  # the message whose handler emits it, unless that is atomic
     traced: tuple[str, ...] = ()  # the steps that have left a trace
+    checked: tuple[Message[Any], Packet] | None = None  # what the transport stage is to send
     draft: tuple[str, Packet] | None = None  # its ID and bytes before the user's stages saw it
 
     def wait(self, later: Later[Any]) -> Awaitable[Any]:

@@ -118,7 +118,7 @@ class Fibers:
                         waits_for = await self._stay_with(fiber, waits_for, task)
                     if waits_for is not _ENDED:
                         fiber.parked_on, waits_for.on_done = waits_for, fiber.wake
-                if task.cancelling() or (not step % 8 and self._clock.monotonic() > until):
+                if task.cancelling() or (not step & 15 and self._clock.monotonic() > until):
                     break
         finally:
             self.awake -= 1
