@@ -1,28 +1,59 @@
 """What stages may ask of the runtime. The runtime supplies each of these in the context."""
 
 from collections.abc import Awaitable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 from stagewire.pipeline.message import Message, Packet, Route
+
+Signed: TypeAlias = tuple[bytes, bytes]  # a message's signature, and its seal's proof
 
 
 class Keys(Protocol):
     """This node's signing key and the keys of the peers it trusts."""
 
-    def sign(self, data: bytes) -> bytes | Awaitable[bytes]:
-        """The signature of `data`. Await the result if it is awaitable."""
+    @property
+    def revision(self) -> int:
+        """Rises with each change of trust."""
+
+    def sign(self, data: bytes) -> bytes:
+        """The signature of `data`."""
+
+    def seal(self, signature: bytes, sealable: bytes, body: bytes) -> bytes:
+        """The proof of a seal for one message alone."""
+
+    def sign_and_seal(
+        self, message: Message[Any], signable: bytes, sealable: bytes, *, can_wait: bool
+    ) -> Signed | Awaitable[Signed]:
+        """Both at once. `can_wait` says that waiting for other emits holds none of them up."""
 
     def verify(self, key: bytes, data: bytes, signature: bytes) -> Awaitable[bool]:
         """Whether `signature` is that of `data` by the public `key`."""
 
-    def key_of(self, peer_id: str) -> bytes | None:
-        """The public key of a trusted peer, or None for any other."""
+    def check(
+        self, key: bytes, data: bytes, signature: bytes, *, is_shared: bool
+    ) -> bool | Awaitable[bool]:
+        """Like `verify`, but at once where it can be. A shared signature is checked only once."""
+
+    def key_of(self, peer_id: str, kind: str = "") -> bytes | None:
+        """The public key of a peer that is trusted for `kind`, or for all. None for any other."""
+
+    def key_at(self, peer_id: str, kind: str, taken_ns: int) -> bytes | None:
+        """The public key of a revoked peer, if what its source took at that time stays good."""
+
+    def was_ours(self, peer_id: str) -> bool:
+        """Whether this node had that ID before its key was rotated."""
+
+    def must_seal(self, peer_id: str, timestamp_ns: int) -> bool:
+        """Whether that peer's message of that time needs a seal."""
+
+    def note_sealed(self, peer_id: str, timestamp_ns: int) -> None:
+        """Require a seal of that peer from this time on."""
 
     def name_of(self, peer_id: str) -> str:
         """The name under which a peer is trusted."""
 
-    def pin(self, peer_id: str, key: bytes) -> str | None:
-        """Trust a first key for good. Returns the reason if it is refused."""
+    def pin(self, peer_id: str, key: bytes, kinds: tuple[str, ...] | None = None) -> str | None:
+        """Trust a first key for good, for `kinds` or for all. Returns the reason if it is refused."""
 
 
 class Ledger(Protocol):

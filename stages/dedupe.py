@@ -11,6 +11,7 @@ from stagewire.pipeline.interfaces import Ledger
 from stagewire.pipeline.later import after
 from stagewire.pipeline.message import Message
 from stagewire.pipeline.results import Continue, Drop, Fail, StageResult
+from stagewire.pipeline.run import Run
 from stagewire.pipeline.stage import Answer, Role
 from stagewire.stages.claims import WINDOW, Claim, Claims
 
@@ -28,7 +29,7 @@ class _Dedupe:
             raise ConfigError(f"the dedupe window must hold at least 1 message, not {window}")
         self.window = window
 
-    def _in_ledger(self, ledger: Ledger, message: Message[Any]) -> bool | Awaitable[bool]:
+    def _in_ledger(self, ledger: Ledger, message: Message[Any], run: Run) -> bool | Awaitable[bool]:
         raise NotImplementedError
 
     def _claims(self, kind: str, context: Context) -> Claims:
@@ -52,7 +53,7 @@ class _Dedupe:
     def _judge(self, taken: Claim | bytes, message: Message[Any], context: Context) -> Answer:
         if type(taken) is not Claim:
             return Drop(self.reason)
-        if not (seen := context.ledger and self._in_ledger(context.ledger, message)):
+        if not (seen := context.ledger and self._in_ledger(context.ledger, message, context._run)):
             return Continue(message)
         return Drop(self.reason) if seen is True else after(seen, self._if_new, message)
 
@@ -90,14 +91,14 @@ class IDDedupeStage(_Dedupe):
         return self._once(f"{message.id} {message.from_id}", message, context, shared)
 
     def _judge(self, taken: Claim | bytes, message: Message[Any], context: Context) -> Answer:
-        # The header that gives it its `id` is not signed, so a replay could come with another.
-        if message.signed_id and type(taken) is Claim:
+        # With no seal, a replay could come with another header, and so another `id`.
+        if message.signed_id and not context._run.sealed and type(taken) is Claim:
             key = f"{message.signed_id} {message.from_id}"
             taken = self._claims(message.kind, context).try_take(key, context) or b""
         return _Dedupe._judge(self, taken, message, context)
 
-    def _in_ledger(self, ledger: Ledger, message: Message[Any]) -> bool | Awaitable[bool]:
-        return ledger.has_id(message.kind, message.id, message.signed_id)
+    def _in_ledger(self, ledger: Ledger, message: Message[Any], run: Run) -> bool | Awaitable[bool]:
+        return ledger.has_id(message.kind, message.id, "" if run.sealed else message.signed_id)
 
 
 class ContentKeyDedupeStage(_Dedupe):
@@ -114,5 +115,5 @@ class ContentKeyDedupeStage(_Dedupe):
             return Continue(message)
         return self._once(message.content_key, message, context, context._run.shared is not None)
 
-    def _in_ledger(self, ledger: Ledger, message: Message[Any]) -> bool:
+    def _in_ledger(self, ledger: Ledger, message: Message[Any], run: Run) -> bool:
         return ledger.has_content_key(message.kind, message.content_key)

@@ -10,9 +10,11 @@ from stagewire.behaviors.wires.base58 import base58
 from stagewire.behaviors.wires.go_json import encode_payload, encode_simple, format_time, parse_time
 from stagewire.pipeline.context import Context
 from stagewire.pipeline.errors import InvalidMessage
-from stagewire.pipeline.message import FIRST_STAMP_HEADER, IDENTITY_HEADER, Message, Packet
+from stagewire.pipeline.message import (FIRST_STAMP_HEADER, IDENTITY_HEADER, RETAINED_HEADER, Message, Packet)
 from stagewire.pipeline.schema import UNREADABLE, Schema
+from stagewire.pipeline.seal import Seal
 from stagewire.pipeline.wire import Wire
+from stagewire.stages.sealed_routes import route_to_seal
 
 _ID_LENGTH = 16
 _NULL = b"null"
@@ -25,7 +27,7 @@ class _Envelope(msgspec.Struct, gc=False):
     kind: _Name
     from_id: _Name
     timestamp: str
-    version: int = 1
+    version: Annotated[int, msgspec.Meta(ge=-(2**63), le=2**63 - 1)] = 1
     content_key: str = ""
     from_name: str = msgspec.field(default="", name="from")
     to: str = ""
@@ -33,7 +35,9 @@ class _Envelope(msgspec.Struct, gc=False):
     payload: msgspec.Raw = msgspec.Raw(_NULL)
     signature: bytes | None = None
     in_reply_to: _Name = ""
-    headers: dict[str, str] = {}  # Our addition. Go ignores it.
+    # Our additions, which Go ignores.
+    headers: dict[str, str] = {}
+    seal: Seal | None = None
 
 
 class _Head(msgspec.Struct, omit_defaults=True, kw_only=True, gc=False):
@@ -52,6 +56,7 @@ class _Tail(msgspec.Struct, omit_defaults=True, gc=False):
     signature: bytes = b""
     in_reply_to: str = ""
     headers: dict[str, str] = {}
+    seal: Seal | None = None
 
 
 class _Kind(msgspec.Struct, gc=False):
@@ -60,10 +65,11 @@ class _Kind(msgspec.Struct, gc=False):
 
 _decode_envelope = msgspec.json.Decoder(_Envelope).decode
 _decode_kind = msgspec.json.Decoder(_Kind).decode
+_pack = msgspec.msgpack.Encoder(order="sorted").encode
 
 
 class Nara(Wire):
-    """A JSON envelope with kind, version, sender, time and an Ed25519 signature."""
+    """A JSON envelope with kind, version, sender, time, an Ed25519 signature and a seal."""
 
     signed = True
     names_kind = True
@@ -92,6 +98,31 @@ class Nara(Wire):
         )
         return b'%b,"payload":%b}' % (encode_simple(head)[:-1], message.body)
 
+    def sealable(self, message: Message[Any], seal: Seal) -> bytes:
+        return _pack(
+            (
+                message.signed_id or message.id,
+                message.kind,
+                message.version,
+                message.from_id,
+                message.to_id or "",
+                message.timestamp,
+                message.in_reply_to or "",
+                _as_sent(message.headers) if RETAINED_HEADER in message.headers else message.headers,
+                seal.subject,
+                seal.params,
+            )
+        )
+
+    def resealed(self, message: Message[Any], context: Context) -> Message[Any]:
+        if not (message.seal and message.signature and context.keys and context.emitting):
+            return message
+        route = route_to_seal(message, context)
+        if (sealable := self.sealable(message, route)) == context._run.sealable:
+            return message
+        proof = context.keys.seal(message.signature, sealable, message.body)
+        return message.replace(seal=Seal(route.subject, route.params, proof))
+
     def encode(self, message: Message[Any]) -> Packet:
         head = _Head(
             id=message.signed_id or message.id,
@@ -104,8 +135,9 @@ class Nara(Wire):
             to_id=message.to_id or "",
             timestamp=message.timestamp,
         )
+        seal = message.seal if message.signature else None
         tail = encode_simple(
-            _Tail(message.signature or b"", message.in_reply_to or "", message.headers)
+            _Tail(message.signature or b"", message.in_reply_to or "", message.headers, seal)
         )[1:]
         comma = b"" if tail == b"}" else b","
         return Packet(
@@ -129,6 +161,10 @@ class Nara(Wire):
         version = envelope.version or 1
         headers = envelope.headers
         shared = _identity(schema.kind, envelope.from_id, body, headers) if headers else ""
+        if envelope.seal is None:
+            headers = packet.headers | headers
+        elif RETAINED_HEADER in packet.headers:
+            headers = headers | {RETAINED_HEADER: packet.headers[RETAINED_HEADER]}
         return Message(
             id=shared or envelope.id,
             signed_id=shared and envelope.id,
@@ -143,10 +179,12 @@ class Nara(Wire):
             timestamp=envelope.timestamp,
             content_key=envelope.content_key,
             in_reply_to=envelope.in_reply_to,
-            headers=packet.headers | headers,
+            headers=headers,
+            broker_headers=packet.headers,
             subject=packet.address,
             reply_to=packet.reply_to,
             signature=envelope.signature or b"",
+            seal=envelope.seal,
             body=body,
             raw=data,
         )
@@ -181,6 +219,11 @@ class Nara(Wire):
         if safe == headers:
             return packet
         return msgspec.structs.replace(packet, data=msgspec.json.encode(fields | {"headers": safe}))
+
+
+def _as_sent(headers: dict[str, str]) -> dict[str, str]:
+    """Without the one that only an MQTT broker can give."""
+    return {name: value for name, value in headers.items() if name != RETAINED_HEADER}
 
 
 def _id(kind: str, from_id: str, timestamp: str, body: bytes) -> str:

@@ -8,6 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import msgspec
+from msgspec.structs import replace
 
 from stagewire.pipeline.errors import ConfigError
 from stagewire.runtime.keys.peers import Peer, checked
@@ -15,7 +16,8 @@ from stagewire.runtime.support.files import read_text
 from stagewire.runtime.support.logs import log, printable
 
 SEED = "STAGEWIRE_SEED"
-"""This node's key: the 64 hex digits from `stagewire keygen`, or a file that holds them."""
+"""This node's key: the 64 hex digits from `stagewire keygen`, or a file that holds them.
+After a rotation, the former seeds follow it, each after a comma or on a line of its own."""
 TRUST = "STAGEWIRE_TRUST"
 """A file, or a folder of files, with the cards from `stagewire id` of the nodes to trust."""
 _GAP = re.compile(r"([\s\ufeff\x1a,]|#.*)*+")  # Joined files keep their BOMs and end marks.
@@ -24,35 +26,52 @@ _PATHLIKE = re.compile(r"/|\.(seed|key|txt)$")
 
 
 def given_seed() -> bytes | None:
-    """The variable holds the seed, or names a file that does. Neither's text is ever shown."""
+    return next(iter(given_seeds()), None)
+
+
+def seed_file() -> Path | None:
+    """The file that the variable names, if it does."""
+    text = os.environ.get(SEED, "")
+    return Path(path) if os.path.isfile(path := os.path.expanduser(text)) else None
+
+
+def given_seeds() -> list[bytes]:
+    """The present seed, and then the former ones. Their text is never shown."""
     if (text := os.environ.get(SEED)) is None:
-        return None
-    where, path = SEED, os.path.expanduser(text)
-    if (seed := _seed(text)) is None and os.path.isfile(path):
-        where, seed = f"{SEED} names {text}, which", _seed(read_text(Path(path)))
-    elif seed is None and _PATHLIKE.search(text) and not _SEEDLIKE.search(text):
+        return []
+    where = SEED
+    if not (seeds := _seeds(text)) and (path := seed_file()):
+        where, seeds = f"{SEED} names {text}, which", _seeds(read_text(path))
+    elif not seeds and _PATHLIKE.search(text) and not _SEEDLIKE.search(text):
         raise ConfigError(printable(f"{SEED} names {text}, which is no file"))
-    if seed is None:
+    if not seeds:
         raise ConfigError(
             f"{printable(where)} holds no seed: give the 64 hex digits from `stagewire keygen`, "
             "or the path of a file that holds them"
         )
-    return seed
+    return seeds
 
 
 def given_cards() -> list[Peer]:
     if not (name := os.environ.get(TRUST)):
         return []
     if "{" in name and not os.path.exists(name):
-        return read_cards(name.strip().strip("'"), TRUST)  # Docker keeps an env file's quotes.
-    path = card_path(name, TRUST)
+        texts = {TRUST: name.strip().strip("'")}  # Docker keeps an env file's quotes.
+    else:
+        path = card_path(name, TRUST)
+        files = _files_in(path) if os.path.isdir(path) else [path]
+        texts = {str(file): read_text(file) for file in files}
     cards: dict[str, Peer] = {}
-    for file in _files_in(path) if os.path.isdir(path) else [path]:
-        for card in read_cards(read_text(file), str(file)):
-            if cards.setdefault(card.id, card).public_key != card.public_key:
-                raise ConfigError(f"{printable(str(file))}: another card gives {card} another key")
+    for source, text in texts.items():
+        for card in read_cards(text, source):
+            first = cards.setdefault(card.id, card)
+            if card.revoked or first.revoked:
+                key = first.public_key or card.public_key
+                cards[card.id] = replace(card if card.revoked else first, public_key=key)
+            elif first.public_key != card.public_key:
+                raise ConfigError(f"{printable(source)}: another card gives {card} another key")
     if not cards:
-        log.warning("%s names %s, which holds no cards", TRUST, path)
+        log.warning("%s names %s, which holds no cards", TRUST, name)
     return list(cards.values())
 
 
@@ -71,12 +90,7 @@ def read_cards(text: str, source: str) -> list[Peer]:
         line = text.count("\n", 0, at) + 1
         try:
             value, end = decoder.raw_decode(text, at)
-            found = [_card(each) for each in (value if isinstance(value, list) else [value])]
-            cards += [
-                checked(card.id, card.public_key, card.url, card.name)
-                for card in found
-                if not card.revoked
-            ]
+            cards += map(_card, value if isinstance(value, list) else [value])
         except (ValueError, msgspec.MsgspecError, RecursionError) as error:
             why = error.msg if isinstance(error, json.JSONDecodeError) else str(error)
             if text[at : at + 1] not in "{[" or not text[at:]:
@@ -99,7 +113,15 @@ def _files_in(folder: Path) -> list[Path]:
 def _card(value: object) -> Peer:
     if isinstance(value, dict):  # Other tools write null for what is absent.
         value = {name: field for name, field in value.items() if field is not None}
-    return msgspec.convert(value, Peer)
+    card = msgspec.convert(value, Peer)
+    url = None if card.revoked else checked(card.id, card.public_key, card.url, card.name).url
+    return replace(card, url=url, online=None, online_since_ns=None)
+
+
+def _seeds(text: str) -> list[bytes]:
+    """None, unless each part is one."""
+    seeds = [_seed(part) for part in text.strip().strip("\"'").replace(",", " ").split()]
+    return [seed for seed in seeds if seed] if all(seeds) else []
 
 
 def _seed(text: str) -> bytes | None:

@@ -6,18 +6,24 @@ all add to it at once. A running node reads new lines as they come.
 
 import logging
 import os
+import re
+import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
 from urllib.parse import urlsplit
 
 import msgspec
+from msgspec.structs import replace
 
 from stagewire.pipeline.errors import ConfigError
+from stagewire.runtime.keys.sealers import Sealers
 from stagewire.runtime.support.files import make_folder, read_text, write_private
 from stagewire.stages.verify import KEY_SIZE
 
 log = logging.getLogger("stagewire")
+
+_NODE_ID = re.compile(r"[1-9A-HJ-NP-Za-km-z]{42,44}")
 
 
 class Peer(msgspec.Struct, frozen=True, omit_defaults=True):
@@ -34,6 +40,15 @@ class Peer(msgspec.Struct, frozen=True, omit_defaults=True):
     revoked: bool = False  # true once it is refused
     online: bool | None = None
     online_since_ns: int | None = None
+    revoked_ns: int = 0  # what its source took before this time stays good, though it is revoked
+    kinds: tuple[str, ...] | None = None  # all that it may send, if it only attested itself
+    seals: bool | None = None  # whether its messages need a seal; None: once one has had it
+
+    def may_send(self, kind: str) -> bool:
+        """Whether its trust reaches to that kind. A kind's replies belong to it."""
+        if self.kinds is None:
+            return True
+        return kind in self.kinds or kind.removesuffix(":reply").removesuffix(":refused") in self.kinds
 
     def __str__(self) -> str:
         return self.name or self.id
@@ -43,7 +58,8 @@ class Peers:
     def __init__(self, folder: Path | None, limit: int) -> None:
         self._path = folder / "peers.jsonl" if folder else None
         self._limit = limit
-        self.revision = 0  # rises with each change of trust
+        self.sealers = Sealers(folder)
+        self.revision = 1  # rises with each change of trust
         self.on_trust: Callable[[list[str]], None] = lambda peer_ids: None  # from any thread
         self._known: dict[str, Peer] = {}
         self._given: dict[str, Peer] = {}
@@ -54,44 +70,82 @@ class Peers:
     def __iter__(self) -> Iterator[Peer]:
         return iter([self._with_liveness(p) for p in self._known.values() if not p.revoked])
 
-    def get(self, peer_id: str) -> Peer | None:
+    def record(self, peer_id: str) -> Peer | None:
+        """What is known of that ID, whether it is trusted or not."""
         if peer_id not in self._known:
-            self.refresh()
-        peer = self._known.get(peer_id)
-        return None if peer is None or peer.revoked else peer
+            self._read_again()
+        return self._known.get(peer_id)
 
-    def trust(self, peer_id: str, key: bytes, url: str | None = None, name: str = "") -> None:
+    def get(self, peer_id: str, kind: str = "") -> Peer | None:
+        """The peer, if it is trusted for every kind, or for this one."""
+        peer = self._known.get(peer_id) or self.record(peer_id)
+        return None if peer is None or peer.revoked or not peer.may_send(kind) else peer
+
+    def must_seal(self, peer_id: str, timestamp_ns: int) -> bool:
+        if (peer := self._known.get(peer_id)) is not None and peer.seals is not None:
+            return peer.seals
+        return timestamp_ns >= self.sealers.since.get(peer_id, timestamp_ns + 1)
+
+    def trust(
+        self,
+        peer_id: str,
+        key: bytes,
+        url: str | None = None,
+        name: str = "",
+        seals: bool | None = None,
+    ) -> None:
         new = checked(peer_id, key, url, name)
         self.refresh()
         known = self._known.get(peer_id) or new
-        self._save(Peer(peer_id, key, new.url or known.url, name or known.name))
+        if seals and known is not new and not known.seals:
+            # It has been upgraded, and what it sent before may still be on its way.
+            self.sealers.note(peer_id, time.time_ns())
+            seals = None
+        elif seals is None:
+            seals = known.seals
+        self._save(Peer(peer_id, key, new.url or known.url, name or known.name, seals=seals))
 
     def give(self, cards: list[Peer]) -> None:
-        """Trust these until the next call, and write none down. What is written counts first."""
+        """Trust these until the next call, and write none down."""
         for card in self._given.values():
             if self._known.get(card.id) is card:
                 del self._known[card.id]
         self._given = {card.id: card for card in cards}
-        self._known = self._given | self._known
+        self._known = self._with_given(self._known)
         self.revision += 1
 
-    def pin(self, peer_id: str, key: bytes) -> str | None:
-        """Trust a first key for good. Returns the reason if it is refused."""
-        self.get(peer_id)
-        if peer_id not in self._known:
+    def pin(self, peer_id: str, key: bytes, kinds: tuple[str, ...] | None) -> str | None:
+        """Trust a first key for good, for `kinds` or for all. Returns the reason if it is refused."""
+        if self.record(peer_id) is None:
             if len(self._known) >= self._limit:
                 return "too_many_peers"
-            self._save(Peer(peer_id, key))
+            self._save(Peer(peer_id, key, kinds=kinds))
         known = self._known[peer_id]
         if known.revoked:
             return "revoked_sender"
-        return None if known.public_key == key else "key_changed"
+        if known.public_key != key:
+            return "key_changed"
+        if known.kinds is not None and not (kinds and set(kinds) <= set(known.kinds)):
+            self._save(replace(known, kinds=kinds and tuple(sorted({*known.kinds, *kinds}))))
+        return None
 
-    def revoke(self, peer_id: str) -> None:
+    def revoke(self, peer_id: str, after_ns: int = 0) -> Peer:
+        """Its card may be gone by now, so any ID will do that a node can have."""
         self.refresh()
-        if peer_id not in self._known:
+        if peer_id not in self._known and not _NODE_ID.fullmatch(peer_id):
             raise ConfigError(f"no peer has the ID {peer_id!r}")
-        self._save(msgspec.structs.replace(self._known[peer_id], revoked=True))
+        known = self._known.get(peer_id) or Peer(peer_id, b"")
+        self._save(revoked := replace(known, revoked=True, revoked_ns=after_ns))
+        return revoked
+
+    def retire(self, peer_id: str, key: bytes, name: str, now_ns: int) -> None:
+        """Trust a former key of ours for what has been sent by now, unless it is revoked."""
+        self.refresh()
+        known = self._known.get(peer_id)
+        if known is None or not known.revoked:
+            self._save(Peer(peer_id, key, name=name, revoked=True, revoked_ns=now_ns + 1))
+        elif not known.public_key:
+            self._save(replace(known, public_key=key, name=name))
 
     def heard(self, peer_id: str, now_ns: int) -> None:
         """Note that a peer is alive."""
@@ -109,31 +163,46 @@ class Peers:
                 self._save(peer)
 
     def refresh(self) -> None:
-        """Read the file again if it has changed."""
+        """Take up what other processes have written."""
+        self.sealers.refresh()
+        self._read_again()
+
+    def _read_again(self) -> None:
         if self._path is None or (stamp := self._stamp(self._path)) == self._seen:
             return
         self._seen = stamp
-        known = dict(self._given)
+        known: dict[str, Peer] = {}
         lines = read_text(self._path).split("\n") if self._path.exists() else []
         for number, line in enumerate(lines, 1):
             try:
                 if line.strip():
                     peer = msgspec.json.decode(line, type=Peer)
-                    if len(peer.public_key) != KEY_SIZE:
+                    if len(peer.public_key) != KEY_SIZE and not peer.revoked:
                         raise ValueError(f"the key is not {KEY_SIZE} bytes")
                     known[peer.id] = peer
             except (msgspec.MsgspecError, ValueError) as error:
                 log.error("%s, line %d is ignored: %s", self._path, number, error)
-        before, self._known = self._known, known
+        before, self._known = self._known, self._with_given(known)
         self.revision += 1
-        if new := [p.id for p in known.values() if not p.revoked and before.get(p.id) != p]:
+        if new := [p.id for p in self._known.values() if _admits_any(p) and before.get(p.id) != p]:
             self.on_trust(new)
+
+    def _with_given(self, written: dict[str, Peer]) -> dict[str, Peer]:
+        """What is written counts first, unless a card revokes it or trusts it for more."""
+        known = self._given | written
+        for card in self._given.values():
+            peer = known[card.id]
+            if (card.revoked or peer.kinds is not None) and not peer.revoked:
+                known[card.id] = card
+            elif not peer.public_key:
+                known[card.id] = replace(peer, public_key=card.public_key)
+        return known
 
     def _with_liveness(self, peer: Peer) -> Peer:
         if peer.id not in self._online_since:
             return peer
         since = self._online_since[peer.id]
-        return msgspec.structs.replace(peer, online=since is not None, online_since_ns=since)
+        return replace(peer, online=since is not None, online_since_ns=since)
 
     def _save(self, peer: Peer) -> None:
         if self._known.get(peer.id) == peer and self._known[peer.id] is not self._given.get(
@@ -153,7 +222,7 @@ class Peers:
                 self._seen = self._stamp(self._path)
         self._known[peer.id] = peer
         self.revision += 1
-        if not peer.revoked:
+        if _admits_any(peer):
             self.on_trust([peer.id])
 
     @staticmethod
@@ -171,6 +240,10 @@ def checked(peer_id: str, key: bytes, url: str | None, name: str) -> Peer:
     if not isinstance(key, bytes) or len(key) != KEY_SIZE:
         raise ConfigError(f"a public key is {KEY_SIZE} bytes, as `app.public_key` gives them")
     return Peer(peer_id, key, _mesh_url(url) if url else None, name)
+
+
+def _admits_any(peer: Peer) -> bool:
+    return not peer.revoked or peer.revoked_ns > 0
 
 
 def _make_utf8(path: Path) -> None:

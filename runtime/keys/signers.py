@@ -15,6 +15,7 @@ from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from stagewire.pipeline.later import Later
 from stagewire.runtime.keys import ed25519
@@ -60,9 +61,10 @@ def find_python() -> str:
 class Batch:
     def __init__(self) -> None:
         self.jobs: list[Job] = []
-        self.waiters: list[Later[bytes | bool]] = []
-        self.signatures = 0  # The other jobs are checks.
-        self.results: list[bytes | bool] | None = None
+        self.waiters: list[Later[Any]] = []
+        self.to_seal: list[tuple[bytes, bytes]] = []  # if it signs, each job's fields and body
+        self.known: dict[int, bool] = {}  # the answers that need no job, by their waiter's place
+        self.results: list[Any] | None = None
 
     def do_here(self) -> None:
         self.results = [ed25519.do(key, data) for key, data in self.jobs]

@@ -29,7 +29,7 @@ def show_id(app: Runtime, as_json: bool) -> None:
     if not app.identity.lasting:
         _require_folder(app, "give a seed from `stagewire keygen` in STAGEWIRE_SEED")
     url = f"http://{app.settings.mesh}" if app.settings.mesh else None
-    click.echo(msgspec.json.encode(Peer(app.id, app.public_key, url, app.name)))
+    click.echo(msgspec.json.encode(Peer(app.id, app.public_key, url, app.name, seals=True)))
 
 
 @click.command()
@@ -61,8 +61,8 @@ def trust(
     elif listing or (card is None and sys.stdin.isatty()):
         print_table(["ID", "NAME", "URL"], [(p.id, p.name, p.url or "") for p in app.peers])
     else:
-        for peer in _read_cards(card):
-            app.trust(peer.id, peer.public_key, url or peer.url, name=peer.name)
+        for peer in (peer for peer in _read_cards(card) if not peer.revoked):
+            app._peers.trust(peer.id, peer.public_key, url or peer.url, peer.name, peer.seals)
             click.echo(printable(f"{app.name} now trusts {peer.name or 'a peer'} ({peer.id})"))
 
 

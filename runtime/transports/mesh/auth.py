@@ -135,7 +135,7 @@ class Notary:
             if (peer := self._peers.get(headers[SENDER])) is not None:
                 yield peer
             return
-        peers = list(self._peers)
+        peers = [peer for peer in self._peers if peer.kinds is None]
         yield from (peer for peer in peers if peer.name == headers[NAME])
         unnamed = sorted((peer for peer in peers if not peer.name), key=lambda p: p.url is None)
         yield from islice(unnamed, _UNNAMED_TRIED)

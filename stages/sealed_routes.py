@@ -1,0 +1,54 @@
+"""The route that a seal names, and whether a message may have come by another."""
+
+import re
+from typing import Any
+
+from stagewire.pipeline.context import Context
+from stagewire.pipeline.errors import InvalidMessage
+from stagewire.pipeline.message import Message
+from stagewire.pipeline.seal import Seal
+from stagewire.stages.partitions import PREFIX, plain_subject
+from stagewire.stages.transport import ViaStage
+
+_NO_ROUTE = Seal()
+_SEPARATOR = re.compile(r"[./]")  # nats-server turns MQTT's topics into subjects, and back.
+
+
+def route_to_seal(message: Message[Any], context: Context) -> Seal:
+    """A seal with the emit's subject and parameters, and no proof yet."""
+    via: ViaStage | None = context._run.via
+    if via is None or via.syntax is None:
+        return _NO_ROUTE
+    if not via._open_ended:
+        return Seal(via.route.address)
+    try:
+        subject = via.address(message, context)
+    except InvalidMessage:  # The transport stage will say so.
+        return _NO_ROUTE
+    if subject.startswith(f"{PREFIX}.") and getattr(via.route.options, "partitions", 0):
+        subject = plain_subject(subject)
+    return Seal(subject, via.params_of(subject))
+
+
+def on_its_route(message: Message[Any], seal: Seal, via: ViaStage) -> Message[Any] | None:
+    """The message, unless a wildcard of our route holds a value that its sender did not choose."""
+    if via.syntax is None or not via._open_ended or message.subject == seal.subject:
+        return message
+    matches, pattern = via.syntax.matches, via.route.address
+    if not matches(pattern, message.subject):  # It came by gossip, or through `app.receive`.
+        params = via.params_of(seal.subject) if matches(pattern, seal.subject) else seal.params
+        return message.replace(subject=seal.subject, params=params)
+    if matches(pattern, seal.subject):
+        return None
+    return message if _was_renamed(message, seal, via) else None
+
+
+def _was_renamed(message: Message[Any], seal: Seal, via: ViaStage) -> bool:
+    """A stream's subject transform may move the sender's levels about, and add some of its own."""
+    sent = _SEPARATOR.split(seal.subject)
+    for name, value in message.params.items():
+        if value != seal.params.get(name, value if value in sent else None):
+            return False
+    fixed, levels = _SEPARATOR.split(via.route.address), _SEPARATOR.split(message.subject)
+    strange = [level for level in levels if level not in sent and level not in fixed]
+    return len(strange) <= max(0, len(levels) - len(sent))
