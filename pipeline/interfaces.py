@@ -11,6 +11,8 @@ Signed: TypeAlias = tuple[bytes, bytes]  # a message's signature, and its seal's
 class Keys(Protocol):
     """This node's signing key and the keys of the peers it trusts."""
 
+    throwaway: bytes  # its public key if that ends with this process, and else empty
+
     @property
     def revision(self) -> int:
         """Rises with each change of trust."""
@@ -53,7 +55,7 @@ class Keys(Protocol):
         """The name under which a peer is trusted."""
 
     def pin(self, peer_id: str, key: bytes, kinds: tuple[str, ...] | None = None) -> str | None:
-        """Trust a first key for good, for `kinds` or for all. Returns the reason if it is refused."""
+        """Trust a first key for `kinds`, or for all. Returns the reason if it is refused."""
 
 
 class Ledger(Protocol):

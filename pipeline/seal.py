@@ -20,6 +20,7 @@ class Seal(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):
 
     subject: str = ""  # the subject or topic that its sender chose
     params: dict[str, str] = {}  # the values of the parameters in its sender's route
+    key: bytes = b""  # its sender's public key, if that is a throwaway with no card elsewhere
     proof: bytes = b""  # the root's signature, and then the hashes on the way up from its leaf
 
 

@@ -85,7 +85,7 @@ class IDDedupeStage(_Dedupe):
             age = ((run.arrived_ns or context.clock.now_ns()) - message.timestamp_ns) / 1e9
             if abs(age) > self.max_age:
                 detail = f"it is {abs(age):.0f} s off, and max_age is {self.max_age:g} s"
-                return Drop("too_old" if age > 0 else "from_the_future", detail)
+                return Drop("too_old" if age > 0 else "from_the_future", detail, curable=True)
         # Among workers with one ledger, a stored message's row is its claim.
         shared = run.shared is not None and not (run.stores and run.shared == "ledger")
         return self._once(f"{message.id} {message.from_id}", message, context, shared)

@@ -10,24 +10,24 @@ from stagewire.pipeline.seal import Seal
 from stagewire.stages.partitions import PREFIX, plain_subject
 from stagewire.stages.transport import ViaStage
 
-_NO_ROUTE = Seal()
 _SEPARATOR = re.compile(r"[./]")  # nats-server turns MQTT's topics into subjects, and back.
 
 
-def route_to_seal(message: Message[Any], context: Context) -> Seal:
-    """A seal with the emit's subject and parameters, and no proof yet."""
+def blank_seal(message: Message[Any], context: Context) -> Seal:
+    """The emit's seal, with no proof yet."""
     via: ViaStage | None = context._run.via
+    key = context.keys.throwaway if context.keys else b""
     if via is None or via.syntax is None:
-        return _NO_ROUTE
+        return Seal(key=key)
     if not via._open_ended:
-        return Seal(via.route.address)
+        return Seal(via.route.address, {}, key)
     try:
         subject = via.address(message, context)
     except InvalidMessage:  # The transport stage will say so.
-        return _NO_ROUTE
-    if subject.startswith(f"{PREFIX}.") and getattr(via.route.options, "partitions", 0):
+        return Seal(key=key)
+    if subject.startswith(f"{PREFIX}.") and hasattr(via.route.options, "partitions"):
         subject = plain_subject(subject)
-    return Seal(subject, via.params_of(subject))
+    return Seal(subject, via.params_of(subject), key)
 
 
 def on_its_route(message: Message[Any], seal: Seal, via: ViaStage) -> Message[Any] | None:

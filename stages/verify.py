@@ -50,8 +50,15 @@ class SelfAttestingVerifyStage(Generic[T]):
     role = Role.VERIFY
     name = "SelfAttesting"
 
-    def __init__(self, extract_key: Callable[[T], bytes | None], *, admits: Literal["all"] | Collection[str] = ()) -> None:
-        if admits != "all" and (isinstance(admits, str) or not all(isinstance(k, str) for k in admits)):
+    def __init__(
+        self,
+        extract_key: Callable[[T], bytes | None],
+        *,
+        admits: Literal["all"] | Collection[str] = (),
+    ) -> None:
+        if admits != "all" and (
+            isinstance(admits, str) or not all(isinstance(k, str) for k in admits)
+        ):
             raise ConfigError(f'admits is "all" or a list of the names of kinds, not {admits!r}')
         self.extract_key = extract_key
         self.admits = None if admits == "all" else tuple(admits)
@@ -100,7 +107,7 @@ class CustomVerifyStage(Generic[T]):
 
 
 class EnvelopeStage:
-    """Check that it is for us, and came its own way. Drops `invalid_id`, `wrong_recipient`, `wrong_subject`.
+    """Check its ID, recipient and route. Drops `invalid_id`, `wrong_recipient`, `wrong_subject`.
 
     Names and the content key travel unsigned, so ours replace them.
     """

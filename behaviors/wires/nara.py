@@ -10,11 +10,17 @@ from stagewire.behaviors.wires.base58 import base58
 from stagewire.behaviors.wires.go_json import encode_payload, encode_simple, format_time, parse_time
 from stagewire.pipeline.context import Context
 from stagewire.pipeline.errors import InvalidMessage
-from stagewire.pipeline.message import (FIRST_STAMP_HEADER, IDENTITY_HEADER, RETAINED_HEADER, Message, Packet)
+from stagewire.pipeline.message import (
+    FIRST_STAMP_HEADER,
+    IDENTITY_HEADER,
+    RETAINED_HEADER,
+    Message,
+    Packet,
+)
 from stagewire.pipeline.schema import UNREADABLE, Schema
 from stagewire.pipeline.seal import Seal
 from stagewire.pipeline.wire import Wire
-from stagewire.stages.sealed_routes import route_to_seal
+from stagewire.stages.sealed_routes import blank_seal
 
 _ID_LENGTH = 16
 _NULL = b"null"
@@ -108,20 +114,23 @@ class Nara(Wire):
                 message.to_id or "",
                 message.timestamp,
                 message.in_reply_to or "",
-                _as_sent(message.headers) if RETAINED_HEADER in message.headers else message.headers,
+                _as_sent(message.headers)
+                if RETAINED_HEADER in message.headers
+                else message.headers,
                 seal.subject,
                 seal.params,
+                seal.key,
             )
         )
 
     def resealed(self, message: Message[Any], context: Context) -> Message[Any]:
         if not (message.seal and message.signature and context.keys and context.emitting):
             return message
-        route = route_to_seal(message, context)
-        if (sealable := self.sealable(message, route)) == context._run.sealable:
+        blank = blank_seal(message, context)
+        if (sealable := self.sealable(message, blank)) == context._run.sealable:
             return message
         proof = context.keys.seal(message.signature, sealable, message.body)
-        return message.replace(seal=Seal(route.subject, route.params, proof))
+        return message.replace(seal=Seal(blank.subject, blank.params, blank.key, proof))
 
     def encode(self, message: Message[Any]) -> Packet:
         head = _Head(

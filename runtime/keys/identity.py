@@ -138,6 +138,14 @@ class Identity:
         return f"Identity({self.name!r}, id={self.id!r})"
 
 
+def saved_public_key(folder: Path) -> bytes | None:
+    """That of the identity that the folder belongs to, if it does yet."""
+    if not (path := folder / "identity.json").exists():
+        return None
+    saved = _read(path)
+    return Identity(saved.name, saved.seed).public_key if saved.seed else saved.public_key
+
+
 def _read(path: Path) -> _Saved:
     try:
         saved = msgspec.json.decode(read_text(path), type=_Saved)

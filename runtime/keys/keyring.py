@@ -51,6 +51,7 @@ class Keyring:
         self, identity: Identity, peers: Peers, settings: Settings, emitting: Callable[[], int]
     ) -> None:
         self.batches = True  # False does each job at once, so that it can be timed in its stage.
+        self.throwaway = b"" if identity.lasting or settings.has_disk else identity.public_key
         self.note_sealed = peers.sealers.note
         self._identity = identity
         self._peers = peers

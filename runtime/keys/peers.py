@@ -48,7 +48,9 @@ class Peer(msgspec.Struct, frozen=True, omit_defaults=True):
         """Whether its trust reaches to that kind. A kind's replies belong to it."""
         if self.kinds is None:
             return True
-        return kind in self.kinds or kind.removesuffix(":reply").removesuffix(":refused") in self.kinds
+        return (
+            kind in self.kinds or kind.removesuffix(":reply").removesuffix(":refused") in self.kinds
+        )
 
     def __str__(self) -> str:
         return self.name or self.id
@@ -115,7 +117,7 @@ class Peers:
         self.revision += 1
 
     def pin(self, peer_id: str, key: bytes, kinds: tuple[str, ...] | None) -> str | None:
-        """Trust a first key for good, for `kinds` or for all. Returns the reason if it is refused."""
+        """Trust a first key for `kinds`, or for all. Returns the reason if it is refused."""
         if self.record(peer_id) is None:
             if len(self._known) >= self._limit:
                 return "too_many_peers"
