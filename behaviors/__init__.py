@@ -10,6 +10,7 @@ from stagewire.behaviors.templates import (
     ProtocolUnverified,
     StoredEvent,
 )
+from stagewire.behaviors.wires.cloudevents import CloudEvents
 from stagewire.behaviors.wires.nara import Nara
 from stagewire.behaviors.wires.plain import Plain
 from stagewire.stages.breaker import CircuitBreakerStage
@@ -82,6 +83,7 @@ __all__ = [
     "Casual",
     "CircuitBreaker",
     "CircuitBreakerStage",
+    "CloudEvents",
     "ContentKey",
     "ContentKeyDedupe",
     "ContentKeyDedupeStage",

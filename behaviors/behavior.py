@@ -1,6 +1,7 @@
 """The declaration of one kind of message."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from copy import copy
 from typing import Any, Generic, Protocol, Self, TypeAlias, cast
 
 from typing_extensions import TypeForm, TypeVar
@@ -21,6 +22,7 @@ from stagewire.pipeline.errors import ConfigError
 from stagewire.pipeline.message import Message
 from stagewire.pipeline.schema import Schema
 from stagewire.pipeline.stage import Role, StageLike, role_of
+from stagewire.pipeline.upcasting import is_upcast, type_taken_by
 from stagewire.pipeline.wire import Wire
 from stagewire.stages.transport import ViaStage
 
@@ -59,7 +61,8 @@ class Behavior(Generic[T, R]):
     wire          the format on the wire; by default `Nara()`, a signed JSON envelope
     description   a line for people, which `explain` and `asyncapi` show
     version       the version that is emitted
-    versions      the payload types of older versions that are still received, by number
+    versions      the payload types of older versions that are still received, by number; or
+                  functions that turn an old payload into the newest
     reply         what `call` returns: a payload type, or a behavior with a route of its own;
                   with `False`, what the handler returns is not sent
     concurrency   how many handlers may run at once; by default 1, or 64 with an `ordering_key`
@@ -89,7 +92,9 @@ class Behavior(Generic[T, R]):
     ) -> None:
         self.kind = kind
         self.description = description
-        self.types: dict[int, Any] = {**(versions or {}), version: payload_type}
+        self.upcasts = {v: f for v, f in (versions or {}).items() if is_upcast(f) and v != version}
+        old = {v: type_taken_by(f, f"{kind}, version {v}") for v, f in self.upcasts.items()}
+        self.types: dict[int, Any] = {**(versions or {}), **old, version: payload_type}
         self.wire = wire
         self.reply: Any = reply
         self.ordering_key = ordering_key
@@ -103,6 +108,7 @@ class Behavior(Generic[T, R]):
         self._listed_receive: list[StageLike] = list(receive)
         self._content_key = content_key
         self._on_error = on_error() if isinstance(on_error, type) else on_error
+        self._on_receive_error: Strategy | None = None  # of one app alone
         self._check(version)
         self._assemble()
 
@@ -118,8 +124,8 @@ class Behavior(Generic[T, R]):
 
     def strategy(self, *, emitting: bool, durable: bool = False) -> Strategy:
         """What follows a `Fail` in one direction. `durable` is for a transport of your own."""
-        if self._on_error is not None:
-            return self._on_error
+        if (own := (None if emitting else self._on_receive_error) or self._on_error) is not None:
+            return own
         stored = assemble.find(self.emit if emitting else self.receive, Role.STORE)
         streamed = self.transport is not None and STREAM in self.transport.abilities
         return _RETRY if stored or streamed or durable else ErrorLog() if emitting else BY_DEFAULT
@@ -127,13 +133,24 @@ class Behavior(Generic[T, R]):
     @property
     def gives_up(self) -> bool:
         """Whether its `on_error` says that a message may be thrown away."""
-        return self._on_error is not None and isinstance(
-            last_resort(self._on_error), ErrorLog | ErrorDrop
-        )
+        own = self._on_receive_error or self._on_error
+        return own is not None and isinstance(last_resort(own), ErrorLog | ErrorDrop)
+
+    def with_policy(
+        self, on_error: Strategy | type[Strategy] | None, concurrency: int | None
+    ) -> Self:
+        """A copy that is received with this strategy and concurrency. None changes nothing."""
+        other = copy(self)
+        if on_error is not None:
+            other._on_receive_error = on_error() if isinstance(on_error, type) else on_error
+        if concurrency is not None:
+            other.concurrency = concurrency
+        other._check(self.version)
+        return other
 
     def WithPayload(self, payload_type: TypeForm[U]) -> "Behavior[U, R]":
         """Make `payload_type` version 1, and the only version."""
-        self.types = {1: payload_type}
+        self.types, self.upcasts = {1: payload_type}, {}
         self._check(1)
         return cast("Behavior[U, R]", self)
 
@@ -192,7 +209,7 @@ class Behavior(Generic[T, R]):
             raise ConfigError(f"{kind}: concurrency must be 1 or more")
         if not isinstance(self.wire, Wire):
             raise ConfigError(f"{kind}: wire= takes a wire format, such as Plain()")
-        if not isinstance(self._on_error, Strategy | None):
+        if not isinstance(self._on_receive_error or self._on_error, Strategy | None):
             raise ConfigError(f"{kind}: on_error= takes a strategy, such as ErrorRetry()")
         codec, schema = codec_of(self.wire), Schema(kind, self.types)
         codec.check(schema) if codec else schema.check()

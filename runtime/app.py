@@ -36,6 +36,7 @@ from stagewire.runtime.service import Service, lifespan_of
 from stagewire.runtime.settings import Options, Settings
 
 if TYPE_CHECKING:
+    from stagewire.runtime.database.database import Database
     from stagewire.runtime.gossip.gossiper import Gossiper
     from stagewire.runtime.transports.nats.kv.bucket import Bucket
 
@@ -175,6 +176,7 @@ class Runtime(Declarations):
         params: Mapping[str, object] | None = None,
         delay: Duration | datetime | None = None,
         id: str | None = None,
+        session: object = None,
     ) -> StageResult:
         """Send a payload. Returns `Continue`, or the `Drop` or `Fail` that stopped it.
 
@@ -184,8 +186,19 @@ class Runtime(Declarations):
         that has parameters. With `delay`, it is kept, and sent after that many seconds or at
         that time. Two emits of one kind and sender with the same `id` are
         duplicates, whatever their payloads.
+
+        With a SQLAlchemy `session` or connection, it is written in that transaction, and leaves if
+        that commits. If the result is a `Fail`, the transaction cannot commit.
         """
-        if (node := self._running).loop is not asyncio.get_running_loop():
+        node = self._running
+        if (session is not None or node.database) and (
+            database := self._database_for(session, is_timer=delay is not None)
+        ):
+            due = None if delay is None else due_ns(delay, self.settings.clock)
+            kind = self._binding(behavior).behavior.kind
+            options = (to or "", subject, headers, params, id, due)
+            return (await database.emit(kind, [payload], session, *options))[0]
+        if node.loop is not asyncio.get_running_loop():
             again = self.emit(
                 behavior,
                 payload,
@@ -234,8 +247,12 @@ class Runtime(Declarations):
         subject: str = "",
         headers: Mapping[str, str] | None = None,
         params: Mapping[str, object] | None = None,
+        session: object = None,
     ) -> list[StageResult]:
         """Emit each payload, in order and with many in flight. Returns their results in order."""
+        if database := self._database_for(session):
+            kind = self._binding(behavior).behavior.kind
+            return await database.emit(kind, payloads, session, to or "", subject, headers, params)
         if (node := self._running).loop is not asyncio.get_running_loop():
             again = self.emit_many(
                 behavior, payloads, to, subject=subject, headers=headers, params=params
@@ -255,6 +272,32 @@ class Runtime(Declarations):
             headers=headers,
             params=params,
         )
+
+    async def cancel(self, behavior: Behavior[Any], id: str, *, session: object = None) -> bool:
+        """Take back the delayed emit that was given this `id`. Returns whether one waited.
+
+        With a `session`, or in an atomic handler, it is part of that transaction.
+        """
+        kind = self._binding(behavior).behavior.kind
+        if not (isinstance(id, str) and id):
+            raise ConfigError(f"cancel takes the id= of a delayed emit, not {id!r}")
+        if database := self._database_for(session):
+            return await database.cancel(kind, id, session)
+        if (node := self._running).loop is not asyncio.get_running_loop():
+            return await _on_loop_of(node, self.cancel(behavior, id))
+        if (transaction := node.transactions.current()) is not None:
+            return await node.cancels.cancel_later(node.emitters[kind], id, transaction.delayed)
+        return await node.cancels.cancel(node.emitters[kind], id)
+
+    def _database_for(self, session: object, *, is_timer: bool = False) -> "Database | None":
+        """The user's database, if it is to take this emit or cancel."""
+        node = self._running
+        if (database := node.database) is None:
+            if session is not None:
+                raise ConfigError(f"session= needs Runtime({self.name!r}, ..., database=engine)")
+            return None
+        joins = session is not None or database.unit() is not None
+        return database if joins or (is_timer and not node.transactions.current()) else None
 
     async def call(
         self,
@@ -402,7 +445,8 @@ class Runtime(Declarations):
         node = self._node
         if node is None or not node.status.ready or node.status.stopping:
             return {"running": False}
-        return {"ledger": await node.ledger.healthy(), **await node.transports.health()}
+        health = {"ledger": await node.ledger.healthy(), **await node.transports.health()}
+        return health | ({"database": await node.database.healthy()} if node.database else {})
 
     async def wait(self) -> None:
         """Wait until the runtime stops, or a behavior with `ErrorPanic` fails."""
@@ -477,7 +521,7 @@ class Runtime(Declarations):
         if not isinstance(behavior, Behavior):
             raise ConfigError(f"{self.name}: {behavior!r} is no Behavior")
         if (known := self._bindings.get(behavior.kind)) is not None:
-            if known.behavior is not behavior:
+            if behavior not in (known.shared, known.behavior):
                 raise ConfigError(f"{self.name}: two behaviors have the kind {behavior.kind}")
             return []
         binding = self._bindings[behavior.kind] = Binding(behavior)
@@ -505,6 +549,11 @@ class Runtime(Declarations):
     ) -> None:
         self._binding(behavior).set_handler(handler, name, version)
         self._changed(self._binding(behavior))
+
+    def _set_policy(self, behavior: Behavior[Any], on_error: Any, concurrency: int | None) -> None:
+        if self._node is not None:
+            raise ConfigError(f"{self.name} is running, so on_error= and concurrency= are fixed")
+        self._binding(behavior).set_policy(on_error, concurrency)
 
     def _repeat(self, schedule: Schedule, function: Callable[[], object], name: str | None) -> None:
         if self._node is not None:

@@ -14,16 +14,17 @@ from stagewire.behaviors.behavior import Behavior
 from stagewire.pipeline.abilities import STREAM, Ability
 from stagewire.pipeline.context import Context
 from stagewire.pipeline.engine import Pipeline
-from stagewire.pipeline.errors import StagewireError
+from stagewire.pipeline.errors import ConfigError, StagewireError
 from stagewire.pipeline.message import Packet
 from stagewire.pipeline.results import StageResult
 from stagewire.pipeline.run import Run, current_run
 from stagewire.pipeline.schema import Schema
-from stagewire.pipeline.stage import Role
+from stagewire.pipeline.stage import Role, name_of
+from stagewire.pipeline.upcasting import UpcastingSchema
 from stagewire.runtime.calls.calls import Calls, ReplyStage
 from stagewire.runtime.calls.deadlock_notices import Rings
 from stagewire.runtime.calls.replies import Replies
-from stagewire.runtime.core.binding import Binding
+from stagewire.runtime.core.binding import Binding, Handler
 from stagewire.runtime.core.deadlocks import Waits
 from stagewire.runtime.core.outcomes import Outcomes
 from stagewire.runtime.core.shared_notes import SharedNotes
@@ -45,6 +46,7 @@ from stagewire.runtime.ledger.allowance import Allowance
 from stagewire.runtime.ledger.ledger import Ledger
 from stagewire.runtime.outbound.atomic import Transactions
 from stagewire.runtime.outbound.broker_delays import BrokerDelays
+from stagewire.runtime.outbound.cancels import Cancels
 from stagewire.runtime.outbound.emitter import Emitter, setup_warning
 from stagewire.runtime.outbound.group_records import GroupRecords
 from stagewire.runtime.outbound.keeping import Keeping
@@ -66,6 +68,7 @@ from stagewire.runtime.support.threads import Threads
 from stagewire.runtime.transports.registry import Transports
 
 if TYPE_CHECKING:
+    from stagewire.runtime.database.database import Database
     from stagewire.runtime.gossip.gossiper import Gossiper
 
 log = logging.getLogger("stagewire")
@@ -137,6 +140,14 @@ class Node:
         self.broker_delays = BrokerDelays(
             settings, identity, transports, self.emitters, self.sending
         )
+        self.database: Database | None = None
+        if settings.database is not None:
+            from stagewire.runtime.database import database
+
+            self.database = database.Database(
+                settings, self.emitters, self.sending, self._threads, status
+            )
+        self.cancels = Cancels(ledger, self.broker_delays, self.database)
         self.transactions = Transactions(
             emitters=self.emitters,
             messages=ledger.messages,
@@ -144,6 +155,7 @@ class Node:
             records=self._records,
             fibers=self.sending,
             broker_delays=self.broker_delays,
+            cancels=self.cancels,
             has_disk=settings.has_disk,
         )
         self._allowance = Allowance(ledger.database, settings.limits, clock)
@@ -176,6 +188,8 @@ class Node:
             ledger.work.on_pushed_out = self.outcomes.pushed_out
             self._places.last = ledger.last_place()
             receivers = [self.add(binding) for binding in bindings]
+            if self.database is not None:
+                await self.database.open()
             await self.subscriptions.connect(receivers)
             await self._orphans.adopt()
             await self._orphans.name_keys()
@@ -206,6 +220,9 @@ class Node:
             # A process that only emits leaves the handlers to those that share its ledger.
             self.scheduler.runs_local = settings.listen or not settings.folder
             self.scheduler.wake()
+            if self.database is not None:
+                await self.database.relay.start()
+                self._loops.spawn(self.database.relay.run())
             if self.gossip is not None:
                 await self.gossip.start()
         except BaseException:
@@ -244,6 +261,8 @@ class Node:
     def abandon(self) -> None:
         """In a forked child: let go of the parent's ledger, and never touch the rest."""
         self.ledger.database.abandon()
+        if self.database is not None:
+            self.database.abandon()
         _ABANDONED.append(self)
 
     @property
@@ -251,7 +270,8 @@ class Node:
         """Whether it has a message in hand."""
         lanes = (receiver.lane for receiver in self.receivers.values())
         sends = self.status.emits_in_flight or self.sending.running()
-        return bool(sends) or any(lane.is_busy for lane in lanes)
+        relays = self.database is not None and self.database.relay.busy
+        return bool(sends) or relays or any(lane.is_busy for lane in lanes)
 
     def add(self, binding: Binding) -> Receiver:
         """Build a behavior's way out and its way in."""
@@ -370,16 +390,27 @@ class Node:
 
     def _receive_pipeline(self, binding: Binding) -> Pipeline:
         last: list[Any] = [
-            HandlerStage(binding, name, self._threads, self._helping, self._memories)
+            HandlerStage(
+                binding, name, self._threads, self._helping, self._memories, self._in_session
+            )
             for name in binding.all_handlers()
         ]
         if binding.answers_calls:
             last.insert(0, ReplyStage(self.calls, is_last=not last))
         return binding.pipeline("receive", self.settings.probes, last)
 
+    def _in_session(self, kind: str, name: str, handler: Handler) -> Handler:
+        if self.database is None:
+            what = f"{name_of(handler.function)} takes a session"
+            raise ConfigError(f"{kind}: {what}, so the app needs a database=")
+        return self.database.handlers.adapt(kind, name, handler)
+
     def _context(self, behavior: Behavior[Any], *, emitting: bool) -> Context:
         settings, limits, kind = self.settings, self.settings.limits, behavior.kind
         stages = behavior.emit if emitting else behavior.receive
+        schema: Callable[..., Schema] = Schema
+        if behavior.upcasts and not emitting:
+            schema = partial(UpcastingSchema, upcasts=behavior.upcasts)
         return Context(
             node_id=self.identity.id,
             node_name=self.identity.name,
@@ -392,7 +423,7 @@ class Node:
             transport=self.outbox,
             gossip=self.gossip,
             state=self._state,
-            schema=Schema(
+            schema=schema(
                 kind, behavior.types, max_size=limits.message_size, max_depth=limits.json_depth
             ),
             _run=Run(
@@ -561,6 +592,8 @@ class Node:
             self._unparking.stop()
             self.calls.abort()
             await self.tasks.cancel()
+            if self.database is not None:
+                await self.database.close()
             await self.transports.close()
         finally:
             self.outcomes.end()

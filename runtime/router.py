@@ -2,9 +2,10 @@
 
 from collections.abc import Callable, Iterable
 from datetime import tzinfo
-from typing import Any, TypeVar, overload
+from typing import TYPE_CHECKING, Any, Literal, Protocol, TypedDict, TypeVar, Unpack, overload
 
 from stagewire.behaviors.behavior import Behavior
+from stagewire.behaviors.strategies import Strategy
 from stagewire.pipeline.clock import Duration
 from stagewire.pipeline.errors import ConfigError
 from stagewire.pipeline.message import Message
@@ -12,9 +13,30 @@ from stagewire.pipeline.run import current_run
 from stagewire.runtime.core.binding import Binding, Handler
 from stagewire.runtime.recovery.schedules import Schedule
 
+if TYPE_CHECKING:
+    from stagewire.runtime.app import Runtime
+
 T = TypeVar("T")
+S = TypeVar("S")
 R = TypeVar("R")
 Job = TypeVar("Job", bound=Callable[[], object])
+
+
+class HandlerOptions(TypedDict, total=False):
+    """What every form of `on` takes."""
+
+    version: int | None
+    name: str | None
+    replace: bool
+    on_error: Strategy | type[Strategy] | None
+    concurrency: int | None
+
+
+class _AtomicDecorator(Protocol[T]):
+    @overload
+    def __call__(self, handler: Callable[[T], R], /) -> Callable[[T], R]: ...
+    @overload
+    def __call__(self, handler: Callable[[T, S], R], /) -> Callable[[T, S], R]: ...
 
 
 class Declarations:
@@ -24,24 +46,25 @@ class Declarations:
 
     @overload
     def on(
-        self,
-        behavior: Behavior[T],
-        *,
-        version: int | None = None,
-        atomic: bool = False,
-        name: str | None = None,
-        replace: bool = False,
+        self, behavior: Behavior[T], *, atomic: Literal[True], **options: Unpack[HandlerOptions]
+    ) -> "_AtomicDecorator[Message[T]]": ...
+    @overload
+    def on(
+        self, behavior: Behavior[T], *, atomic: bool = False, **options: Unpack[HandlerOptions]
     ) -> Callable[[Callable[[Message[T]], R]], Callable[[Message[T]], R]]: ...
+    @overload
+    def on(
+        self, behavior: Behavior[T], *, batch: int, **options: Unpack[HandlerOptions]
+    ) -> Callable[[Callable[[list[Message[T]]], R]], Callable[[list[Message[T]]], R]]: ...
     @overload
     def on(
         self,
         behavior: Behavior[T],
         *,
-        version: int | None = None,
-        name: str | None = None,
         batch: int,
-        replace: bool = False,
-    ) -> Callable[[Callable[[list[Message[T]]], R]], Callable[[list[Message[T]]], R]]: ...
+        atomic: Literal[True],
+        **options: Unpack[HandlerOptions],
+    ) -> "_AtomicDecorator[list[Message[T]]]": ...
     def on(
         self,
         behavior: Behavior[Any],
@@ -51,17 +74,26 @@ class Declarations:
         name: str | None = None,
         batch: int | None = None,
         replace: bool = False,
-    ) -> Callable[[Any], Any]:
+        on_error: Strategy | type[Strategy] | None = None,
+        concurrency: int | None = None,
+    ) -> Any:
         """Make the decorated function the handler of one version, by default the newest.
 
         A plain `def` runs on a thread. With `atomic`, the handler's emits are committed with
         its "handled" mark and sent afterwards, or not at all. Handlers with different `name`s
         run one after the other. With `batch`, it takes a list of up to so many messages.
         A second handler of one name is an error, unless it is to `replace` the first.
+
+        An atomic `handler(message, session)` gets a transaction on the app's `database`, in which
+        its writes and emits commit once. `on_error` and `concurrency` are how this app receives the
+        kind, in the place of what its behavior says.
         """
+        self._binding(behavior).behavior.with_policy(on_error, concurrency)
         self._binding(behavior).check_handler(Handler(print, atomic, batch), name, version)
 
         def register(function: Any) -> Any:
+            if on_error is not None or concurrency is not None:
+                self._set_policy(behavior, on_error, concurrency)
             self._handle(behavior, Handler(function, atomic, batch, replace), name, version)
             return function
 
@@ -116,6 +148,9 @@ class Declarations:
     ) -> None:
         raise NotImplementedError
 
+    def _set_policy(self, behavior: Behavior[Any], on_error: Any, concurrency: int | None) -> None:
+        raise NotImplementedError
+
     def _repeat(self, schedule: Schedule, function: Callable[[], object], name: str | None) -> None:
         raise NotImplementedError
 
@@ -133,7 +168,7 @@ class Router(Declarations):
             self._adopt(self._binding(behavior).behavior)
 
     @property
-    def app(self) -> Any:
+    def app(self) -> "Runtime":
         """The `Runtime` through which its handlers emit and call.
 
         If several have included it, that is the one whose handler asks, or else the last that runs.
@@ -142,8 +177,9 @@ class Router(Declarations):
             raise ConfigError("this router is in no app yet: call app.include(router)")
         return max(reversed(apps), key=_nearness) if len(apps) > 1 else apps[0]
 
-    def _apps(self) -> list[Declarations]:
-        groups = (o._apps() if isinstance(o, Router) else [o] for o in self._included_in)
+    def _apps(self) -> list["Runtime"]:
+        outers: list[Any] = self._included_in
+        groups = (o._apps() if isinstance(o, Router) else [o] for o in outers)
         return [app for group in groups for app in group]
 
     def _binding(self, behavior: Behavior[Any]) -> Binding:
@@ -161,6 +197,10 @@ class Router(Declarations):
         self._adopt(behavior)
         self._take(lambda outer: outer._handle(behavior, handler, name, version))
 
+    def _set_policy(self, behavior: Behavior[Any], on_error: Any, concurrency: int | None) -> None:
+        self._adopt(behavior)
+        self._take(lambda outer: outer._set_policy(behavior, on_error, concurrency))
+
     def _repeat(self, schedule: Schedule, function: Callable[[], object], name: str | None) -> None:
         self._take(lambda outer: outer._repeat(schedule, function, name))
 
@@ -175,7 +215,7 @@ class Router(Declarations):
         )
 
 
-def _nearness(app: Any) -> tuple[bool, bool]:
+def _nearness(app: "Runtime") -> tuple[bool, bool]:
     if (node := app._node) is None:
         return False, False
     run = current_run.get()

@@ -56,6 +56,9 @@ class Limits:
     remembered: int = 1_000_000
     """IDs of signed messages that are not stored, which a `data_dir` keeps so that their duplicates
     are known after a restart. Past it the oldest are forgotten."""
+    handled_days: int = 14
+    """For how long `database=` remembers that a handler with a session has had a message. A copy
+    that comes later runs it again."""
     journal: int = 10_000
     """How many recent drops `stagewire why` can tell of, and as many failures."""
     peers: int = 10_000
@@ -84,6 +87,7 @@ class Options(TypedDict, total=False):
     mqtt_options: Mapping[str, Any]
     transports: Mapping[str, Any]
     lifespan: Callable[[Any], Any] | None
+    database: Any
     seed: bytes | None
     personality: Personality | None
     limits: Limits
@@ -128,6 +132,9 @@ class Settings:
     lifespan: Callable[[Any], Any] | None = None
     """An async context manager, called as `lifespan(app)`. It is entered before any handler runs
     and left after the last, so it can hold a database pool."""
+    database: Any = field(default=None, repr=False)
+    """A SQLAlchemy engine, async or plain, on PostgreSQL or SQLite. Emits and handlers can then
+    take a `session`, and delayed emits wait there. It needs the `sql` extra."""
     seed: bytes | None = field(default=None, repr=False)
     """32 secret bytes from which the key is made, so that several hosts can be one node. They are
     not written to disk."""

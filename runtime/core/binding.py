@@ -29,10 +29,18 @@ _MAX_BATCH = 1000
 
 
 class Handler(NamedTuple):
-    function: Callable[[Any], object]
+    function: Callable[..., object]
     atomic: bool = False
     batch: int | None = None
     replaces: bool = False  # an earlier one of its name and version
+
+    @property
+    def takes_session(self) -> bool:
+        """Whether it is `handler(message, session)`."""
+        function = self.function
+        return bool(self.atomic and _not_callable_with(function, "message")) and (
+            not _not_callable_with(function, "message", "session")
+        )
 
 
 @dataclass(eq=False)
@@ -42,6 +50,13 @@ class Binding:
     observers: list[Observer] = field(default_factory=list)
     dead_letter_hooks: list[DeadLetterHook] = field(default_factory=list)
     answers_calls: bool = False  # it is the reply of another behavior
+
+    def __post_init__(self) -> None:
+        self.shared = self.behavior  # as it is declared, without this app's policy
+
+    def set_policy(self, on_error: Any, concurrency: int | None) -> None:
+        """What this app does on receiving the kind, in the place of what the behavior says."""
+        self.behavior = self.behavior.with_policy(on_error, concurrency)
 
     def check_handler(
         self, handler: Handler, name: str | None, version: int | None
@@ -54,9 +69,13 @@ class Binding:
 
     def set_handler(self, handler: Handler, name: str | None, version: int | None) -> None:
         name, version = self.check_handler(handler, name, version)
-        if why := _not_callable_with(handler.function, "message"):
+        if handler.batch and handler.atomic and not handler.takes_session:
+            what = "a handler with a batch is atomic only if it takes a session too"
+            raise ConfigError(f"{self.behavior.kind}: {what}")
+        if not handler.takes_session and (why := _not_callable_with(handler.function, "message")):
             what = f"the handler {name_of(handler.function)} is called with the message alone"
-            raise ConfigError(f"{self.behavior.kind}: {what}: {why}")
+            hint = "; a session needs atomic=True" if "'session'" in why else ""
+            raise ConfigError(f"{self.behavior.kind}: {what}: {why}{hint}")
         old = self.handlers.get(name, {}).get(version)
         if old is not None and old.function != handler.function and not handler.replaces:
             raise ConfigError(
@@ -78,6 +97,8 @@ class Binding:
             return f"the handler {name_of(function)} has a yield, so it would never run"
         if version not in behavior.types:
             return f"it has no version {version}"
+        if version in behavior.upcasts:
+            return f"version {version} is upcast, so it goes to the handler of the newest"
         if not (isinstance(name, str) and name.isprintable() and name[:1].isalnum()):
             return f"a handler's name is text that starts with a letter or digit, not {name!r}"
         if name != UNNAMED and name in stages:
@@ -86,8 +107,6 @@ class Binding:
             return "an atomic handler needs a Store stage in receive"
         if batch is not None and not (type(batch) is int and 1 <= batch <= _MAX_BATCH):
             return f"batch is a number from 1 to {_MAX_BATCH}, not {batch!r}"
-        if batch and atomic:
-            return "a handler takes a batch or is atomic, not both"
         others = [h for v, h in self.handlers.get(name, {}).items() if v != version]
         if any(bool(other.batch) != bool(batch) for other in others):
             return "to keep their order, all versions of a handler take a batch, or none does"
@@ -97,10 +116,17 @@ class Binding:
 
     def all_handlers(self) -> dict[str, dict[int, Handler]]:
         """Those of the app, and those that the behavior brings to every app."""
-        if not self.behavior.handlers:
-            return self.handlers
-        paired = {v: Handler(_with_payload(f)) for v, f in self.behavior.handlers.items()}
-        return {UNNAMED: {}} | self.handlers | {UNNAMED: paired | self.handlers.get(UNNAMED, {})}
+        behavior, every = self.behavior, self.handlers
+        if behavior.handlers:
+            paired = {v: Handler(_with_payload(f)) for v, f in behavior.handlers.items()}
+            every = {UNNAMED: {}} | every | {UNNAMED: paired | every.get(UNNAMED, {})}
+        if not behavior.upcasts:
+            return every
+        newest = behavior.version
+        return {
+            name: own | dict.fromkeys(behavior.upcasts, own[newest]) if newest in own else own
+            for name, own in every.items()
+        }
 
     @property
     def width(self) -> int:

@@ -88,7 +88,14 @@ RECEIVERS = (
     Origin.LEDGER,
     Origin.CALLER,
 )
-EMITTERS = (Origin.EMITTER, Origin.HANDLER, Origin.LEDGER, Origin.INPUT, Origin.CALLER)
+EMITTERS = (
+    Origin.EMITTER,
+    Origin.HANDLER,
+    Origin.LEDGER,
+    Origin.INPUT,
+    Origin.CALLER,
+    Origin.DATABASE,
+)
 
 # fmt: off
 _ON_RECEIVE = {
@@ -109,16 +116,17 @@ _ON_RECEIVE = {
     End.TAKEN_BACK: (_RETURN,  _RETURN,  _RETURN,  _FORGET,  _SAVE,    _FORGET),
 }
 _ON_EMIT = {
-    #                EMITTER   HANDLER   LEDGER    INPUT     CALLER
-    End.FAILED:     (_KEEP,    _KEEP,    _KEEP,    _GIVE_UP, _GIVE_UP),
-    End.UNSENT:     (_OUTBOX,  _OUTBOX,  _OUTBOX,  _GIVE_UP, _GIVE_UP),
-    End.DEAD:       (_BURY,    _BURY,    _BURY,    _GIVE_UP, _GIVE_UP),
-    End.GIVEN_UP:   (_GIVE_UP, _GIVE_UP, _GIVE_UP, _GIVE_UP, _GIVE_UP),
-    End.PANIC:      (_GIVE_UP, _GIVE_UP, _GIVE_UP, _GIVE_UP, _GIVE_UP),
-    End.HELD:       (_FOLLOW,  _FOLLOW,  _FOLLOW,  _GIVE_UP, _GIVE_UP),
+    #                EMITTER   HANDLER   LEDGER    INPUT     CALLER    DATABASE
+    End.FAILED:     (_KEEP,    _KEEP,    _KEEP,    _GIVE_UP, _GIVE_UP, _NAK),
+    End.UNSENT:     (_OUTBOX,  _OUTBOX,  _OUTBOX,  _GIVE_UP, _GIVE_UP, _NAK),
+    End.DEAD:       (_BURY,    _BURY,    _BURY,    _GIVE_UP, _GIVE_UP, _BURY),
+    End.GIVEN_UP:   (_GIVE_UP, _GIVE_UP, _GIVE_UP, _GIVE_UP, _GIVE_UP, _GIVE_UP),
+    End.PANIC:      (_GIVE_UP, _GIVE_UP, _GIVE_UP, _GIVE_UP, _GIVE_UP, _NAK),
+    End.HELD:       (_FOLLOW,  _FOLLOW,  _FOLLOW,  _GIVE_UP, _GIVE_UP, _NAK),
 }
 # fmt: on
 
+_ACCEPTED = (Origin.LEDGER, Origin.DATABASE)
 _IN_A_STORE = (Keep.LEDGER, Keep.BEHIND, Keep.PARKING, Keep.DEAD_LETTERS)
 
 
@@ -142,7 +150,7 @@ def judge(
         return End.HELD if cause.in_store or emitting else End.BEHIND, cause.retry_after
     if isinstance(strategy, ErrorRetry) and keeper is not Origin.CALLER:
         wait = strategy.delay(cause, attempts, random)
-    elif emitting and keeper is Origin.LEDGER and isinstance(cause, Unavailable):
+    elif emitting and keeper in _ACCEPTED and isinstance(cause, Unavailable):
         wait = cause.retry_after  # It was accepted, so it waits whatever its strategy.
     if wait is not None:
         return End.UNSENT if emitting and isinstance(cause, Unreachable) else End.FAILED, wait
@@ -180,7 +188,9 @@ def decide(
     return decision._replace(wait=decision.wait or wait)
 
 
-def decide_emit(end: End, keeper: Origin, wait: float = 0) -> Decision:
+def decide_emit(end: End, keeper: Origin, wait: float = 0, *, lasting: bool = True) -> Decision:
+    if keeper is Origin.DATABASE and end is End.DEAD and not lasting:
+        return _NAK._replace(wait=NO_STORE_WAIT)
     return _ON_EMIT[end][EMITTERS.index(keeper)]._replace(wait=wait)
 
 

@@ -29,6 +29,7 @@ class Origin(StrEnum):
     EMITTER = "emitter"  # of an emit: the code that waits for its result
     HANDLER = "handler"  # of an emit: the same, in a handler, which may pass over that result
     INPUT = "input"  # of an emit: whoever answers for the input of its handler
+    DATABASE = "database"  # of an emit: the outbox table in the user's database
 
 
 class State(IntEnum):

@@ -39,13 +39,20 @@ class HandlerStage:
         threads: Threads | None,
         fibers: FiberGroup,
         queues: dict[Any, Any],
+        in_session: Callable[[str, str, Handler], Handler],
     ) -> None:
-        """`queues` outlast this stage, as messages wait in them while a pipeline is rebuilt."""
+        """`queues` outlast this stage, as messages wait in them while a pipeline is rebuilt.
+
+        `in_session` makes a handler that takes a session into one that does not.
+        """
         behavior, handlers = binding.behavior, binding.all_handlers()
         self.name = name
         self.is_last = name == list(handlers)[-1]
         self.is_alone = False  # No other step takes a turn, and none wraps this one.
-        self._handlers = own = handlers[name]
+        self._handlers = own = {
+            version: in_session(behavior.kind, name, handler) if handler.takes_session else handler
+            for version, handler in handlers[name].items()
+        }
         self._lets_pass = _taken_by_others(own, list(handlers.values()), behavior.version)
         self.atomic_versions = {version for version, handler in own.items() if handler.atomic}
         self._async = {

@@ -28,6 +28,7 @@ from stagewire.runtime.delivery.steps import is_users
 from stagewire.runtime.ledger.messages import Messages
 from stagewire.runtime.ledger.work import WorkTable
 from stagewire.runtime.outbound.broker_delays import BrokerDelays
+from stagewire.runtime.outbound.cancels import CANCELS, Cancels
 from stagewire.runtime.outbound.emitter import ROLLED_BACK, Emitter
 from stagewire.runtime.outbound.group_records import GroupRecords
 from stagewire.runtime.outbound.outgoing import EFFECTS, Outgoing, first_with
@@ -137,6 +138,7 @@ class Transactions:
     records: GroupRecords
     fibers: FiberGroup
     broker_delays: BrokerDelays
+    cancels: Cancels
     has_disk: bool
     _turnstiles: defaultdict[str, Turnstile] = field(default_factory=lambda: defaultdict(Turnstile))
 
@@ -301,15 +303,21 @@ class Transactions:
 
     async def _put_delayed(self, works: list[Work]) -> Any:
         """Returns the write of those that are to wait in the ledger."""
-        in_ledger = []
-        for work in works:
+        in_ledger, cancel = [], await self.cancels.carry_out(works)
+        for work in [work for work in works if work.reason != CANCELS]:
             if work.kind in self.emitters and await self.broker_delays.takes(
                 self.emitters[work.kind]
             ):
                 await self.broker_delays.put(work)
             else:
                 in_ledger.append(work)
-        return self.table.saving(in_ledger)
+        save = self.table.saving(in_ledger)
+
+        def write(connection: Any) -> Exception | None:
+            cancel(connection)
+            return save(connection) if in_ledger else None
+
+        return write
 
     async def _let_out(self, transaction: Transaction, answers: list[Any]) -> list[Any]:
         """Send them side by side. An answer that is text is why the ledger refused that one."""

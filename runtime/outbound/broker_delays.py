@@ -80,6 +80,10 @@ class BrokerDelays:
         stream = await self._open(create=False)
         return stream is not None and await stream.remove(identity(kind, message_id))
 
+    async def waits(self, kind: str, message_id: str) -> bool:
+        stream = await self._open(create=False)
+        return stream is not None and await stream.has(identity(kind, message_id))
+
     async def look(self) -> None:
         """Take part in the sending, if any host of the app has made the stream."""
         with suppress(StagewireError):

@@ -47,7 +47,7 @@ class Keeping:
     async def follow(self, job: Outgoing, fail: Fail, lines: Lines) -> Fail:
         """Apply the strategy and count the outcome. Returns what the emitter is told."""
         context, cause, is_new = job.context, fail.cause, job.work is None
-        unattended = job.keeper in (Origin.LEDGER, Origin.INPUT)
+        unattended = job.keeper in (Origin.LEDGER, Origin.INPUT, Origin.DATABASE)
         strategy = self.binding.behavior.strategy(emitting=True, durable=self.durable or unattended)
         if job.keeper is Origin.HANDLER and isinstance(strategy, ErrorLog):
             is_held = isinstance(cause, HeldBack)
@@ -57,7 +57,8 @@ class Keeping:
         attempts = job.progress.attempts + (not isinstance(cause, Unavailable))
         job.progress = job.progress.replace(attempts=attempts)
         end, wait = judge(fail, job.keeper, attempts, strategy, context.random, emitting=True)
-        decision = decide_emit(self._where_it_waits(job, fail, end), job.keeper, wait)
+        waits = self._where_it_waits(job, fail, end)
+        decision = decide_emit(waits, job.keeper, wait, lasting=self.has_disk)
 
         message, status = fail.message or job.message, decision.status or "retrying"
         if decision.keep is not Keep.NOWHERE:
@@ -74,7 +75,7 @@ class Keeping:
 
         if is_new or not (status == "retrying" and isinstance(cause, Unavailable)):
             self.outcomes.record(self.ok, status, fail, message, max(1, attempts))
-        if status == "failed":
+        if status == "failed" or end is End.PANIC:
             work = Work(direction="emit", kind=message.kind, id=message.id, packet=Packet(b""))
             note_failure(work, fail, context.clock.now_ns())
             report(last_resort(strategy), work, fail)
@@ -121,7 +122,7 @@ class Keeping:
                 self.outbox.lines[work.line].broken = True  # Its row says all there is to say.
             else:
                 await self.outbox.keep(work, self.outbox.line_of(via.route, message.to_id))
-        else:
+        elif decision.keep is not Keep.SOURCE:  # The relay writes that to the user's database.
             if decision.keep is Keep.BEHIND:
                 work.due_ns, work.stage = WHEN_ITS_TURN_COMES, ""
             work.line = ""

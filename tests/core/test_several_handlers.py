@@ -74,7 +74,7 @@ async def test_an_atomic_handler_commits_though_a_later_one_fails(network, tmp_p
     ("options", "fault"),
     [
         ({"batch": 0}, "batch is a number"),
-        ({"batch": 5, "atomic": True}, "not both"),
+        ({"concurrency": 0}, "1 or more"),
         ({"name": ""}, "name is text"),
         ({"name": "DefaultStore"}, "another name"),
         ({"name": "later"}, "only the last"),

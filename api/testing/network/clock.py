@@ -8,12 +8,13 @@ import asyncio
 import sys
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 from stagewire.pipeline.clock import Clock
 from stagewire.pipeline.errors import ConfigError
 from stagewire.runtime.support import lockstep
+from stagewire.testing.network.real_io import RealSockets
 
 EPOCH_NS = 1_767_225_600 * 10**9  # the start of 2026
 _PATIENCE = 24 * 3600.0
@@ -23,7 +24,9 @@ _RESOLUTION = 1e-7  # A float cannot count nanoseconds for more than some months
 class VirtualClock(Clock):
     """The test network's clock. It starts at the same moment in every test."""
 
-    def __init__(self) -> None:
+    def __init__(self, sockets: RealSockets | None = None) -> None:
+        self._sockets = sockets
+        self._advancing = 0
         self._now = 0.0
         self._stuck_at = _PATIENCE
         self._threads = 0
@@ -43,11 +46,17 @@ class VirtualClock(Clock):
         """Return once nothing can run without time passing."""
         self._idlers.append(asyncio.get_running_loop().create_future())
         await self._idlers[-1]
+        if self._sockets is not None:
+            self._sockets.test_goes_on()
 
     async def advance(self, seconds: float) -> None:
         """Let time pass, and run all that falls due in it."""
         self._stuck_at = self._now + seconds + _PATIENCE
-        await asyncio.sleep(seconds)
+        self._advancing += 1
+        try:
+            await asyncio.sleep(seconds)
+        finally:
+            self._advancing -= 1
         await self.idle()
 
     @contextmanager
@@ -59,13 +68,21 @@ class VirtualClock(Clock):
         parts, selector = vars(loop), vars(loop)["_selector"]
         if "time" in parts:
             raise ConfigError("one test network at a time can own the event loop's clock")
-        select, run_in_executor = selector.select, loop.run_in_executor
+        select, run_in_executor, sockets = selector.select, loop.run_in_executor, self._sockets
+        watching = nullcontext() if sockets is None else sockets.watching(loop, selector)
 
         def select_or_skip(timeout: float | None) -> Any:
             if timeout == 0:
                 return []
-            events = select(None if self._threads > 0 else 0)
-            return events if events or self._skip(timeout) else select(None)
+            hold, test_waits = 0.0, bool(self._advancing or self._idlers)
+            if sockets is not None:
+                hold = max(0, sockets.hold_for(test_waits=test_waits))
+            events = select(None if self._threads > 0 else hold)
+            if not (events or self._skip(timeout)):
+                events = select(None)
+            if sockets is not None:
+                sockets.heard(events)
+            return events
 
         def run_and_count(executor: Any, *call: Any) -> Any:
             if executor is None or isinstance(executor, ThreadPoolExecutor):
@@ -79,7 +96,7 @@ class VirtualClock(Clock):
         parts.update(time=self.monotonic, run_in_executor=run_and_count)
         parts["_clock_resolution"], selector.select = _RESOLUTION, select_or_skip
         try:
-            with self._waiting_for_aiosqlite(loop):
+            with self._waiting_for_aiosqlite(loop), watching:
                 yield
         finally:
             del parts["time"], parts["run_in_executor"], selector.select

@@ -31,6 +31,7 @@ from stagewire.testing.network.mqtt_broker import MQTTBroker
 from stagewire.testing.network.mqtt_link import MQTTLink
 from stagewire.testing.network.nats_link import NATSLink
 from stagewire.testing.network.nats_server import NATSServer
+from stagewire.testing.network.real_io import RealSockets
 from stagewire.testing.network.stand_ins import check_stand_ins, replaced
 
 T = TypeVar("T")
@@ -56,16 +57,22 @@ class Network:
 
     Inside, time jumps ahead whenever all tasks wait for it. With `strict`, an `assert` that fails
     in a handler or a stage is raised again by the next `settle` or `advance`, or at the end.
+    With `real_io`, time stands still while a real socket is waited for, such as a database's.
     """
 
     def __init__(
-        self, *apps: Runtime, seed: int = 0, faults: Faults | None = None, strict: bool = False
+        self,
+        *apps: Runtime,
+        seed: int = 0,
+        faults: Faults | None = None,
+        strict: bool = False,
+        real_io: bool = False,
     ) -> None:
         self.seed = seed
         self.strict = strict  # It can be set at any time.
         self._failed_asserts: list[AssertionError] = []
         self._stand_ins: dict[object, StageLike] = {}
-        self.clock = VirtualClock()
+        self.clock = VirtualClock(RealSockets(lambda: self._busy) if real_io else None)
         self._first_apps = apps
         self._hosted: dict[Runtime, HostedApp] = {}
         self._folders: dict[Path, Path] = {}

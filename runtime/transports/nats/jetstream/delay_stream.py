@@ -10,6 +10,7 @@ from typing import Any
 import msgspec
 
 from stagewire.pipeline.message import ID_HEADER, Packet, Route
+from stagewire.runtime.core.records import digest
 from stagewire.runtime.transports.base import Deliver, Transport, Unsubscribe
 from stagewire.runtime.transports.nats.connection.transport import NATSTransport
 from stagewire.runtime.transports.nats.jetstream.errors import Refused
@@ -50,9 +51,15 @@ class DelayStream:
             await api.ensure(f"CONSUMER.INFO.{name}", f"CONSUMER.CREATE.{name}", request)
 
     def put(self, name: str, data: bytes) -> Awaitable[None]:
-        """Raises `AlreadySent` if the stream has just had one of that name."""
-        packet = Packet(data, f"{self._root}.{name}", {ID_HEADER: name})
+        """Raises `AlreadySent` if the stream has just had this very one."""
+        # Not by its name alone, under which it may be set anew after a cancel.
+        packet = Packet(data, f"{self._root}.{name}", {ID_HEADER: digest(data).hex()})
         return self._jetstream.submit(self._route, packet, True)
+
+    async def has(self, name: str) -> bool:
+        request = {"subjects_filter": f"{self._root}.{name}"}
+        info = await self._api.find(f"STREAM.INFO.{self.name}", request)
+        return bool(info and info["state"].get("subjects"))
 
     async def remove(self, name: str) -> bool:
         request = {"filter": f"{self._root}.{name}"}
