@@ -14,6 +14,7 @@ from stagewire.runtime.transports.base import STATUS_HEADER, Deliver, Delivery, 
 from stagewire.runtime.transports.nats.connection.parser import DESCRIPTION_HEADER
 from stagewire.runtime.transports.nats.connection.transport import NATSTransport
 from stagewire.runtime.transports.nats.jetstream.api import JetStreamAPI
+from stagewire.runtime.transports.nats.jetstream.durables import nak_delay
 
 log = logging.getLogger("stagewire")
 
@@ -25,6 +26,7 @@ _SOON = 1.0
 _PULL_BYTES = 4 << 20  # The server cuts off a client that is 64 MiB behind.
 _HELD_BYTES = 32 << 20
 _ASIDE_BYTES = 64 << 20
+_FEW_PULLS = 16  # Where fewer may wait at the server, ours do not overlap.
 _QUICK = 0.25  # A window that is worked off faster than this is too small.
 _ACK, _RETRY = Verdict.ACK, Verdict.RETRY
 _PULL_ENDS = ("Batch Completed", "Message Size Exceeds MaxBytes")
@@ -170,7 +172,8 @@ class Consumer:
             self._aside_bytes -= len(delivery.packet.data)
         self._bytes -= len(delivery.packet.data)
         if verdict is _RETRY:
-            self._answer(delivery, f'-NAK {{"delay": {int(delay * 1e9)}}}')
+            wait = nak_delay(self.config, int(ack_fields(delivery.reply)[0]), delay)
+            self._answer(delivery, f'-NAK {{"delay": {wait}}}')
         else:
             self._answer(delivery, "+ACK" if verdict is _ACK else "+TERM")
         if not self._held:
@@ -227,6 +230,10 @@ class Consumer:
         delivery.attempt, delivery.is_taken_back = int(attempt), False
         # After the last delivery the stream will not bring it again, so a retry is ours to keep.
         delivery.can_retry = delivery.attempt != self._max_deliver
+        if not data and "Nats-Marker-Reason" in headers:  # The stream tells of a deleted subject.
+            self._answer(delivery, "+ACK")
+            self._pull()
+            return None
         self._held[name] = delivery
         self._bytes += len(data)
         if self._resting:
@@ -253,6 +260,9 @@ class Consumer:
                 self._pull_bytes *= 2  # The next message alone is larger.
             if why != _PULL_ENDS[0]:
                 self._pull()
+        elif why == "Exceeded MaxWaiting":  # Other workers' pulls fill it, so ask again soon.
+            self._asked = 0
+            self._look_in(_TICK / 4)
         else:
             log.debug("JetStream ended a pull: %s", headers)
             self._forget_pulls()
@@ -267,6 +277,8 @@ class Consumer:
 
     def _ask(self, count: int, *, wait: bool = True) -> None:
         batch = min(count, self.config.get("max_batch") or count)
+        if self._asked and self.config.get("max_waiting", _FEW_PULLS) < _FEW_PULLS:
+            return
         if self._pulling and self._ready and batch > 0:
             expires = min(int(self._expires * 1e9), self.config.get("max_expires") or 2**62)
             until = b'"expires": %d' % expires if wait else b'"no_wait": true'
