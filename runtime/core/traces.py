@@ -1,4 +1,4 @@
-"""Noticing whether a step left a trace: a changed message, a note or a context variable."""
+"""Noticing whether a step left a trace: a changed message, a note, a variable or an `on_end`."""
 
 from collections.abc import Awaitable
 from contextvars import copy_context
@@ -24,11 +24,14 @@ def watched(step: Step, *, sees_notes: bool = True) -> Step:
 
     def watch(message: Message[Any], context: Context) -> Answer:
         before, variables = _fingerprint(message), copy_context()
+        endings, claims = context._run.endings, context._run.claims
 
         def compare(result: StageResult) -> StageResult:
             run = context._run
             if isinstance(result, Continue) and (
                 (sees_notes and run.notes)  # One that only reads a note looks no different.
+                or run.endings is not endings
+                or run.claims is not claims
                 or not _is_same(message, result.message, before)
                 or _differs(copy_context(), variables)
             ):

@@ -13,7 +13,13 @@ from stagewire.pipeline.stage import Answer, Role, role_of
 from stagewire.runtime.core.records import FROM_THE_TOP
 from stagewire.runtime.core.traces import watched
 from stagewire.runtime.delivery.job import Progress
-from stagewire.runtime.delivery.steps import is_users, joined, left_after, passed_before
+from stagewire.runtime.delivery.steps import (
+    can_be_skipped,
+    is_users,
+    joined,
+    left_after,
+    passed_before,
+)
 from stagewire.runtime.inbound.handler import HandlerStage
 
 log = logging.getLogger("stagewire")
@@ -102,7 +108,7 @@ def ending_in(result: Drop | Fail) -> Step:
 def _watched(step: Step) -> Step:
     if isinstance(step.stage, HandlerStage):
         return watched(step, sees_notes=False)
-    return watched(step) if is_users(step) else step
+    return watched(step) if is_users(step) and can_be_skipped(step) else step
 
 
 def _watching_the_store(steps: Sequence[Step]) -> list[Step]:
