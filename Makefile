@@ -28,7 +28,9 @@ docs: install-dev
 faults: install-dev
 	STAGEWIRE_FAULTS=long $(BIN)/pytest tests/faults tests/kit tests/life tests/f8 -s -q --timeout 1800 $(ARGS)
 
-# The transport and JetStream tests on each nats-server that we support.
+# The transport and JetStream tests on each nats-server that we support,
+# and then all tests on the newest Python.
+NEWEST_PYTHON ?= python3.14
 SERVERS ?= 2.10 2.11 2.12 newest
 COMPAT := tests/kit/test_conformance.py $(wildcard $(patsubst %,tests/core/test_%.py, \
 	jetstream estates logins narrow_logins nats_errors private_server \
@@ -43,6 +45,7 @@ compat: install-dev
 		&& PATH="$$folder/bin:$$PATH" $(BIN)/pytest -q $(COMPAT) $(ARGS) \
 		|| failed="$$failed $$version"; \
 	done; [ -z "$$failed" ] || { echo "Failed on nats-server$$failed"; exit 1; }
+	$(MAKE) test PYTHON=$(NEWEST_PYTHON) VENV=$(VENV)/newest
 
 bench: install-bench
 	$(BIN)/python benchmarks/run.py $(ARGS)

@@ -55,10 +55,11 @@ from stagewire.runtime.outbound.outbox import Outbox
 from stagewire.runtime.outbound.stamps import Stamps
 from stagewire.runtime.recovery import stranded
 from stagewire.runtime.recovery.dead_letters import DeadLetters
+from stagewire.runtime.recovery.jobs import Jobs
 from stagewire.runtime.recovery.orphans import Orphans
 from stagewire.runtime.recovery.replays import Replays
 from stagewire.runtime.recovery.scheduler import Scheduler
-from stagewire.runtime.recovery.ticks import PREFIX, Ticks
+from stagewire.runtime.recovery.ticks import PREFIX
 from stagewire.runtime.recovery.unparking import Unparking
 from stagewire.runtime.settings import Settings
 from stagewire.runtime.support import forks  # noqa: F401  (importing it sets its hooks)
@@ -162,6 +163,7 @@ class Node:
         self._notices = Notices(settings.limits.message_size)
         self._redeliveries = Redeliveries(notes, table)
         self._suspects = Suspects(notes, status, tasks, self._handlers_lanes)
+        self._jobs = Jobs(ledger, transports, crew)
         self._orphans = Orphans(ledger, self.emitters, self.outbox, clock)
         replays = Replays(self.letters, receivers, status, tasks)
         self._unparking = Unparking(
@@ -198,7 +200,7 @@ class Node:
                 await self.transports.state.open()
             await self.outbox.resume()
             await self._unparking.start()
-            await self._start_ticks(bindings)
+            await self._jobs.start(bindings)
             if settings.listen:
                 await stranded.revive(ledger, list(self.receivers))
                 await self.broker_delays.look()
@@ -491,6 +493,7 @@ class Node:
         if await self._orphans.adopt():
             await self._orphans.name_keys()
             await self.outbox.resume()
+        await self._jobs.mend()
         if self.settings.listen and self.status.ready:
             await stranded.bury(
                 self.ledger, self.scheduler.sides(), self.outcomes, self.settings.clock.now_ns()
@@ -514,13 +517,6 @@ class Node:
 
     def _has_sessions(self, transport: str) -> bool:
         return Ability.DURABLE in self.transports.abilities(transport)
-
-    async def _start_ticks(self, bindings: list[Binding]) -> None:
-        if self.settings.listen:
-            table, jobs = self.ledger.work, [each for each in bindings if isinstance(each, Ticks)]
-            await table.remove_kinds(PREFIX, but=[job.behavior.kind for job in jobs])
-            for job in jobs:
-                await job.start(table, self._state, self.settings.clock)
 
     async def _until(self, deadline: float, step: Callable[[], Awaitable[None]]) -> bool:
         with suppress(TimeoutError):

@@ -100,14 +100,20 @@ class Declarations:
         return register
 
     def every(
-        self, when: Duration | str, *, tz: str | tzinfo | None = None, name: str | None = None
+        self,
+        when: Duration | str,
+        *,
+        tz: str | tzinfo | None = None,
+        name: str | None = None,
+        each_host: bool = False,
     ) -> Callable[[Job], Job]:
         """Call the decorated function every so many seconds, or by a cron line in the zone `tz`.
 
-        Each tick runs once among the processes that share state, and ticks do not overlap.
+        Each tick runs once among the copies that share a `data_dir` or a JetStream server, and
+        ticks do not overlap. With `each_host`, it runs once for each `data_dir` or process.
         `name`, by default the function's, is what its next tick is kept under.
         """
-        schedule = Schedule(when, tz)
+        schedule = Schedule(when, tz, each_host)
         if not (name is None or (isinstance(name, str) and name.isprintable())):
             raise ConfigError(f"a job's name is printable text, not {name!r}")
 
