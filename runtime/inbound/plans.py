@@ -41,7 +41,7 @@ class Plan(NamedTuple):
 
 class Plans:
     def __init__(self, pipeline: Pipeline, *, keyed: bool, tries_again: bool) -> None:
-        self._keyed = keyed
+        self._keyed, self.sees_traces = keyed, tries_again
         steps = _watching_the_store(pipeline.steps)
         if tries_again:
             steps = [_watched(step) for step in steps[:-1]] + steps[-1:]

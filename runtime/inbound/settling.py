@@ -232,7 +232,8 @@ class Settling:
         plans, passed = self.plans, job.progress.passed
         ran = passed_before(job.steps, stopped_at) or passed_before(job.steps, job.stage)
         new = [name for name in ran if name not in job.traced]
-        if end in (End.POSTPONED, End.CURABLE):  # A drop makes stages give back what they took.
+        # A drop makes stages give back what they took.
+        if end in (End.POSTPONED, End.CURABLE) or not plans.sees_traces:
             new = [name for name in new if name in plans.handlers]
         passed = joined(passed, new)
         if end in (End.CURABLE, End.DEAD):  # By its replay, any stage may have been mended.
