@@ -1,11 +1,14 @@
-"""The probe that gives runs their spans, and carries W3C trace context in message headers."""
+"""The probe that gives runs their spans, and carries W3C trace context and baggage in headers."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from contextvars import ContextVar
 from inspect import isawaitable
 from typing import Any
 
-from opentelemetry import trace
+from opentelemetry import baggage, trace
+from opentelemetry import context as otel
+from opentelemetry.baggage.propagation import W3CBaggagePropagator
 from opentelemetry.trace import Span, SpanKind, StatusCode, Tracer, TracerProvider
 from opentelemetry.trace.propagation.tracecontext import TraceContextTextMapPropagator
 
@@ -20,9 +23,10 @@ from stagewire.runtime.inbound.handler import HandlerStage
 from stagewire.runtime.settings import Direction
 
 _W3C = TraceContextTextMapPropagator()
+_BAGGAGE = W3CBaggagePropagator()
 
 # A reply is emitted after its request's run has ended, but by the same task.
-_last_received: ContextVar[tuple[str, Span] | None] = ContextVar("last_received", default=None)
+_last_received: ContextVar["_End | None"] = ContextVar("last_received", default=None)
 
 
 class Spans:
@@ -38,13 +42,16 @@ class Spans:
     def _inside_span(self, step: Step) -> Step:
         # The span is made current step by step, since a run may end in another task.
         async def process(message: Message[Any], context: Context) -> StageResult:
-            span = next(end.span for end in context._run.endings if isinstance(end, _End))
-            own = isinstance(step.stage, HandlerStage)
+            end = next(end for end in context._run.endings if isinstance(end, _End))
+            span, own = end.span, isinstance(step.stage, HandlerStage)
             if own:
                 parent = trace.set_span_in_context(span)
                 name = "" if step.name == UNNAMED else f" {step.name}"
                 span = self._tracer.start_span(f"handle {message.kind}{name}", parent)
-            with trace.use_span(span, own, record_exception=False, set_status_on_exception=False):
+            with (
+                _carrying(end.baggage),
+                trace.use_span(span, own, record_exception=False, set_status_on_exception=False),
+            ):
                 answer = step.process(message, context)
                 result = await answer if isawaitable(answer) else answer
                 if own:
@@ -71,50 +78,67 @@ class _Start:
         }
 
     def process(self, message: Message[Any], context: Context) -> StageResult:
-        parent, kind = _span_in(message), SpanKind.CONSUMER
+        headers = {name.lower(): value for name, value in message.headers.items()}
+        parent, kind = trace.get_current_span(_W3C.extract(headers)), SpanKind.CONSUMER
+        items = baggage.get_all(_BAGGAGE.extract(headers, otel.Context()))
         if self._emitting:
-            parent, kind = _cause_of(message, parent), SpanKind.PRODUCER
+            parent, carried = _cause_of(message, parent)
+            kind, items = SpanKind.PRODUCER, {**carried, **items}
         span = self._tracer.start_span(
             self._name, trace.set_span_in_context(parent), kind, self._attributes
         )
         if address := message.subject or self._address:
             span.set_attribute("messaging.destination.name", describe(address))
-        context.on_end(_End(span, message, context))
+        context.on_end(end := _End(span, items, message, context))
         if not self._emitting:
-            _last_received.set((message.id, span))
+            _last_received.set(end)
         elif not context._run.waited:  # What was kept leaves as it was written.
-            headers = {k: v for k, v in message.headers.items() if k.lower() not in _W3C.fields}
+            ours = _W3C.fields | (_BAGGAGE.fields if items else set())
+            headers = {k: v for k, v in message.headers.items() if k.lower() not in ours}
+            _BAGGAGE.inject(headers, _with_baggage(items, otel.Context()))
             _W3C.inject(headers, trace.set_span_in_context(span))
             message = message.replace(headers=headers)
         return Continue(message)
 
 
 class _End:
-    def __init__(self, span: Span, message: Message[Any], context: Context) -> None:
+    def __init__(
+        self, span: Span, items: Mapping[str, object], message: Message[Any], context: Context
+    ) -> None:
         self.span = span
-        self._message = message
+        self.baggage = items
+        self.message = message
         self._context = context
 
     def __call__(self, result: StageResult) -> None:
-        if message_id := (self._context._run.identified or self._message).id:
+        if message_id := (self._context._run.identified or self.message).id:
             self.span.set_attribute("messaging.message.id", describe(message_id))
         _note_result(self.span, result)
         self.span.end()
 
 
-def _span_in(message: Message[Any]) -> Span:
-    """The span that the headers name, or the invalid one, whose child starts a trace."""
-    headers = {name.lower(): value for name, value in message.headers.items()}
-    return trace.get_current_span(_W3C.extract(headers))
-
-
-def _cause_of(message: Message[Any], named: Span) -> Span:
-    """The parent of an emit: the work in hand, unless its headers name another trace."""
-    current = trace.get_current_span()
-    if (request := _last_received.get()) and request[0] == message.in_reply_to:
-        current = request[1]
+def _cause_of(message: Message[Any], named: Span) -> tuple[Span, Mapping[str, object]]:
+    """An emit's parent and baggage: the work in hand, unless its headers name another trace."""
+    current, items = trace.get_current_span(), baggage.get_all()
+    if (request := _last_received.get()) and request.message.id == message.in_reply_to:
+        current, items = request.span, request.baggage
     theirs, ours = named.get_span_context(), current.get_span_context()
-    return named if theirs.is_valid and theirs.trace_id != ours.trace_id else current
+    return named if theirs.is_valid and theirs.trace_id != ours.trace_id else current, items
+
+
+def _with_baggage(items: Mapping[str, object], context: otel.Context) -> otel.Context:
+    for name, value in items.items():
+        context = baggage.set_baggage(name, value, context)
+    return context
+
+
+@contextmanager
+def _carrying(items: Mapping[str, object]) -> Iterator[None]:
+    token = otel.attach(_with_baggage(items, baggage.clear()))
+    try:
+        yield
+    finally:
+        otel.detach(token)
 
 
 def _note_result(span: Span, result: StageResult) -> None:
