@@ -13,7 +13,7 @@ from typing import TypeAlias
 
 from stagewire.pipeline.abilities import STREAM, Ability
 from stagewire.pipeline.errors import InvalidMessage, Unavailable, Unreachable
-from stagewire.pipeline.message import Packet
+from stagewire.pipeline.message import RETAINED_HEADER, Packet
 from stagewire.runtime.transports.base import Transport, Verdict
 from stagewire.testing.rig import Bench, Feature, Rig, expect, refused
 
@@ -267,6 +267,49 @@ async def what_was_never_settled_goes_to_the_next_subscriber(bench: Bench) -> No
     await ear.hears(b"in hand")
     await ear.leave()
     await (await bench.listen()).hears(b"in hand")
+
+
+@_scenario(Feature.SESSIONS)
+async def a_session_keeps_what_is_unsettled_and_what_comes_meanwhile(bench: Bench) -> None:
+    ear, sender = await bench.listen(on=await bench.connect(regular=True)), await bench.connect()
+    await ear.tell(sender, b"settled")
+    await ear.hears(b"settled")
+    ear.verdict = None
+    await ear.tell(sender, b"in hand")
+    await ear.hears(b"in hand")
+    await ear.leave()
+    await ear.tell(sender, b"meanwhile")
+    back = await bench.listen(on=await bench.connect(regular=True))
+    deliveries = await back.hears(b"in hand", b"meanwhile")
+    expect(all(each.durable for each in deliveries), "a delivery is not marked durable")
+    expect([each.attempt for each in deliveries] == [2, 1], "attempt does not show a second try")
+    await back.hears_no_more(sender)
+
+
+@_scenario(Feature.SESSIONS)
+async def without_a_session_nothing_is_kept(bench: Bench) -> None:
+    gone, sender = await bench.pair()
+    await gone.tell(sender, b"heard")
+    [delivery] = await gone.hears(b"heard")
+    expect(not delivery.durable, "the delivery is marked durable")
+    await gone.leave()
+    await gone.tell(sender, b"missed")
+    await (await bench.listen()).hears_no_more(sender)
+
+
+@_scenario(Feature.RETAINED)
+async def a_latecomer_hears_the_last_retained_packet_until_it_is_cleared(bench: Bench) -> None:
+    present, sender = await bench.pair()
+    retaining = bench.rig.retaining(present.route)
+    for data in (b"older", b"last"):
+        await sender.send(retaining, present.packet(data))
+    live = await present.hears(b"older", b"last")
+    expect(all(RETAINED_HEADER not in d.packet.headers for d in live), "a live packet is marked")
+    [kept] = await (await bench.listen()).hears(b"last")
+    expect(RETAINED_HEADER in kept.packet.headers, "a retained packet is not marked")
+    await sender.send(retaining, present.packet(b""))
+    await present.hears(b"")
+    await (await bench.listen()).hears_no_more(sender)
 
 
 @_scenario(Feature.RECONNECT)

@@ -29,6 +29,8 @@ class Feature(Flag):
     SENDER_WAITS = auto()  # `send` returns with the receiver's verdict
     DURABLE = auto()  # a packet is kept, and brought again, until it is settled
     RECONNECT = auto()  # it has a broker: see `Rig.stop_broker`
+    SESSIONS = auto()  # the broker keeps packets for a client that is away: see `Rig.regular`
+    RETAINED = auto()  # the broker can keep the last packet for latecomers: see `Rig.retaining`
 
 
 class Rig(ABC):
@@ -53,6 +55,14 @@ class Rig(ABC):
         """Packets that can never be sent, given an address that is fit. For `REFUSALS`."""
         raise NotImplementedError("Feature.REFUSALS needs Rig.unfit")
 
+    async def regular(self) -> Transport:
+        """A new client, not yet started, that the broker knows again. For `SESSIONS`."""
+        raise NotImplementedError("Feature.SESSIONS needs Rig.regular")
+
+    def retaining(self, route: Route) -> Route:
+        """The route on which the broker keeps the last packet sent. For `RETAINED`."""
+        raise NotImplementedError("Feature.RETAINED needs Rig.retaining")
+
     async def stop_broker(self) -> None:
         """Kill the broker. For `RECONNECT`."""
         raise NotImplementedError("Feature.RECONNECT needs Rig.stop_broker")
@@ -69,8 +79,8 @@ class Bench:
         self.rig = rig
         self._stack = stack
 
-    async def connect(self) -> Transport:
-        transport = await self.rig.transport()
+    async def connect(self, *, regular: bool = False) -> Transport:
+        transport = await (self.rig.regular() if regular else self.rig.transport())
         self._stack.push_async_callback(transport.close)
         await transport.start()
         return transport

@@ -1,11 +1,13 @@
 """Every transport we ship passes the public suite, and the suite fails broken ones."""
 
 import asyncio
+import dataclasses
 from random import Random
 
 import pytest
+from msgspec.structs import replace
 
-from stagewire import Ability, Clock, MemoryTransport, Packet, Route, Transport
+from stagewire import Ability, Clock, ConfigError, MemoryTransport, Packet, Route, Transport
 from stagewire.runtime.keys.identity import Identity
 from stagewire.runtime.keys.peers import Peers
 from stagewire.runtime.settings import Settings
@@ -13,7 +15,9 @@ from stagewire.runtime.transports.mesh.http import MeshTransport
 from stagewire.runtime.transports.mqtt.transport import MQTTTransport
 from stagewire.runtime.transports.nats.connection.transport import NATSTransport
 from stagewire.runtime.transports.nats.jetstream.transport import JetStreamTransport
+from stagewire.runtime.transports.nats.kv.bucket import Bucket
 from stagewire.stages.jetstream import StreamOptions
+from stagewire.stages.mqtt import TopicOptions
 from stagewire.testing.conformance import Feature, Rig, scenarios
 from stagewire.testing.network.faults import Courier, Faults
 from stagewire.testing.network.jetstream import JetStream as JetStreamInMemory
@@ -30,6 +34,7 @@ HASTY = Settings(name="conformance", connect_timeout=0.05)
 BROKER = Feature.ORDER | Feature.ADDRESSES | Feature.WILDCARDS
 PUB_SUB = BROKER | Feature.BROADCAST
 REAL = Feature.RECONNECT | Feature.REFUSALS
+KEEPS = Feature.SESSIONS | Feature.RETAINED
 STREAM = Feature.ORDER | Feature.ADDRESSES
 
 
@@ -114,14 +119,20 @@ class JetStream(Nats):
 
 
 class Mqtt(Served):
-    of, features = MQTTTransport, PUB_SUB | REAL
+    of, features = MQTTTransport, PUB_SUB | REAL | KEEPS
     wildcard = "+"
 
     def __init__(self, folder):
-        self.server = mqtt_broker(folder)
+        self.folder, self.server = folder, mqtt_broker(folder)
 
-    async def transport(self):
-        return MQTTTransport(self.settings, self.server.mqtt_url, "node")
+    async def transport(self, settings=None):
+        return MQTTTransport(settings or self.settings, self.server.mqtt_url, "node")
+
+    async def regular(self):
+        return await self.transport(dataclasses.replace(SETTINGS, data_dir=self.folder / "app"))
+
+    def retaining(self, route):
+        return replace(route, options=TopicOptions(retain=True))
 
     def route(self, name, queue=""):
         return Route("mqtt", f"conformance/{name}", queue)
@@ -134,6 +145,7 @@ class InMemory:
     """The same clients and scenarios as on a real broker, with the test network's in its place."""
 
     def __init__(self, folder):
+        self.folder = folder
         self.cables, courier = [], Courier(Faults(), Random(0), Clock())
         self.nats, self.mqtt = NATSServer(courier), MQTTBroker(courier)
         self.streams = JetStreamInMemory(self.nats, WallClock())
@@ -162,10 +174,10 @@ class SimulatedJetStream(SimulatedNats):
 
 
 class SimulatedMqtt(InMemory, Mqtt):
-    features = PUB_SUB
+    features = PUB_SUB | KEEPS
 
-    async def transport(self):
-        return MQTTLink(SETTINGS, "node", self.mqtt, self.cable())
+    async def transport(self, settings=SETTINGS):
+        return MQTTLink(settings, "node", self.mqtt, self.cable())
 
 
 class Mesh(Rig):
@@ -199,8 +211,6 @@ SIMULATED = (Simulated, SimulatedNats, SimulatedJetStream, SimulatedMqtt)
     ],
 )
 async def test_transport(make_rig, scenario, tmp_path):
-    if make_rig is Mqtt and not MOSQUITTO and scenario.__name__.startswith("overlapping"):
-        pytest.skip("nats-server sends a copy for each matching filter, as MQTT 3.1.1 allows")
     if make_rig is Mqtt and not MOSQUITTO and scenario.__name__.startswith("a_queue"):
         pytest.skip("nats-server has no shared subscriptions")
     rig = make_rig(tmp_path)
@@ -209,6 +219,30 @@ async def test_transport(make_rig, scenario, tmp_path):
             await scenario(rig)
     else:
         await scenario(rig)
+
+
+@pytest.mark.parametrize("is_real", [True, False], ids=["Nats", "Simulated"])
+async def test_a_buckets_revisions(is_real, request, tmp_path):
+    if is_real:
+        nats = NATSTransport(SETTINGS, request.getfixturevalue("nats_server").url)
+    else:
+        nats = await SimulatedNats(tmp_path).transport()
+    await nats.start()
+    try:
+        bucket = await Bucket.open(nats, "flags")
+        writes = [("a", 0), ("a", 0), ("b", None), ("a", 2), ("a", 1), ("c", 1)]
+        revisions = [await bucket.put(key, b"x", revision=last) for key, last in writes]
+        assert revisions == [1, None, 2, None, 3, None]
+        assert [await bucket.delete("a", revision=last) for last in (1, 3)] == [False, True]
+        assert await bucket.get("a") is None
+        assert [await bucket.put("a", b"", revision=last) for last in (3, 0)] == [None, 5]
+        found = {key: (e.value, e.revision) for key, e in (await bucket.entries()).items()}
+        assert found == {"a": (b"", 5), "b": (b"x", 2)}
+        await bucket.destroy()
+        with pytest.raises(ConfigError):
+            await bucket.get("a")
+    finally:
+        await nats.close()
 
 
 class Undeclared(Transport):

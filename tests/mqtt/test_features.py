@@ -107,7 +107,12 @@ async def test_websocket(mosquitto, tmp_path, scheme, version):
         pem = tmp_path / "pem"
         authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(pem)
         config, options["tls"] = f"{config}certfile {pem}\nkeyfile {pem}", context
-    broker, note = mosquitto(config), text("note")
+    try:
+        broker, note = mosquitto(config), text("note")
+    except AssertionError as error:
+        if "Websockets support not available" not in str(error):
+            raise
+        pytest.skip("this Mosquitto is built without WebSockets")
     app = Runtime("app", [note], mqtt=f"{scheme}://127.0.0.1:{port}", mqtt_options=options)
     got, notes = inbox(app, note), ["a", "b" * 5000, "c"]
     async with app, device(broker, "note") as other:

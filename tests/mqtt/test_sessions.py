@@ -153,9 +153,10 @@ async def test_workers_do_not_share_a_client_id_or_a_topic(mosquitto, caplog):
     assert "lost MQTT" not in caplog.text
 
 
-async def test_a_queue_needs_a_broker_that_shares(tmp_path):
+@pytest.mark.parametrize("will", [None, {"topic": "status"}], ids=["no will", "a will"])
+async def test_a_queue_needs_a_broker_that_shares(tmp_path, will):
     with NatsServer(tmp_path, mqtt="") as server:
-        app = app_on(server, job := text("jobs", queue="workers"))
+        app = app_on(server, job := text("jobs", queue="workers"), will=will)
         inbox(app, job)
         with pytest.raises(ConfigError, match="shared subscriptions"):
             await app.__aenter__()

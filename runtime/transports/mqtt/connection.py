@@ -112,7 +112,7 @@ class Connection:
         self.on_tick: Callable[[], None] = lambda: None
         self._broker, self._options, self._persistent = broker, options, persistent
         self.on_message = on_message
-        self.five = options.version == 5
+        self.five, self.has_will = options.version == 5, options.will is not None
         self._loop = asyncio.get_running_loop()
         self._socket: Any = None
         self._descriptor = -1
