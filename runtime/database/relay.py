@@ -247,7 +247,7 @@ class Relay:
         if job.message.from_id and not job.message.signature:  # The host that wrote it has not.
             job.message = job.message.replace(from_id=context.node_id, from_name=context.node_name)
         job.stores_late = True  # Else its own row from an earlier try would make it a duplicate.
-        result = await emitter.run_unattended(job)
+        result = await emitter.run(job)
         if isinstance(result, Continue) and job.row is not None:
             await emitter.messages.commit_together(0, [job.row._replace(outbox=None)]).parked()
         if not isinstance(result, Fail) or job.kept is not Keep.SOURCE:

@@ -24,7 +24,7 @@ class Pause(Enum):
 
 
 # These also hold back the turns of tries that are under way.
-_HOLDS_TURNS = {Pause.UNPARKING, Pause.SUSPECT}
+_HOLDS_TURNS = {Pause.CATCHING_UP, Pause.UNPARKING, Pause.SUSPECT}
 
 
 class Lane:
@@ -81,12 +81,12 @@ class Lane:
         while not self.pauses:
             if self.earlier:
                 job = self.earlier.popleft()
-            elif self.lines.paused:  # Now that those have their places.
+            elif self.queue and self.trying < self.window and not self.ledger_has_more:
+                job = self.queue.popleft()
+            elif self.lines.paused:  # Now that all those have their places.
                 self.lines.paused = False
                 self.lines.call_next()
                 continue
-            elif self.queue and self.trying < self.window and not self.ledger_has_more:
-                job = self.queue.popleft()
             else:
                 break
             if job.state is not GONE:
