@@ -37,6 +37,7 @@ from stagewire.runtime.inbound.received import HandedIn
 from stagewire.runtime.inbound.receiver import Receiver
 from stagewire.runtime.inbound.redeliveries import Redeliveries
 from stagewire.runtime.inbound.settling import Settling
+from stagewire.runtime.inbound.shared_consumers import consumer_of
 from stagewire.runtime.inbound.subscriptions import Subscriptions
 from stagewire.runtime.inbound.suspects import Suspects
 from stagewire.runtime.keys.identity import Identity
@@ -326,6 +327,9 @@ class Node:
             limits=settings.limits,
             read_holds=self.letters.read_holds,
         )
+        if binding.listens and (consumer := consumer_of(behavior)):
+            for other in self.subscriptions.others_on(consumer, receiver)[:1]:
+                receiver.share_lane_of(other)
         if self._held is not None and (binding.handles or not binding.answers_calls):
             self._held.append(receiver)
             receiver.lane.pause(Pause.STARTING)
@@ -346,7 +350,8 @@ class Node:
         receiver, run = self.receivers[kind], current_run.get()
         if run is None or run.waits is not receiver.waits:
             await self.status.until(lambda: not receiver.lane.is_busy)
-            receiver.lane.pause(Pause.STOPPED)
+            if not receiver.sharers:
+                receiver.lane.pause(Pause.STOPPED)
             await receiver.put_back()
         self.replies.kinds.pop(kind, None)
         self._notices.publishers.pop(kind, None)

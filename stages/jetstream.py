@@ -34,6 +34,7 @@ class StreamOptions(msgspec.Struct, frozen=True):
     prefetch: int = 8  # the fewest messages to ask for ahead
     ordered: bool = False  # it has one owner at a time, who first gets all that is unacked
     partitions: int = 0
+    more_subjects: tuple[str, ...] = ()  # of the other kinds that share its consumer
 
 
 class JetStreamStage(ViaStage):
@@ -42,7 +43,8 @@ class JetStreamStage(ViaStage):
     subject          where messages are published
     stream           by default the one that holds the subject, or else a new one
     durable          the consumer's name; by default the app's name and the kind, so that
-                     copies of one app share the work
+                     copies of one app share the work. Kinds that name one `stream` and
+                     `durable` share it, and are handled in one order
     queue            makes the consumer a push consumer in that group
     ack_wait         seconds until a dead worker's message comes again; 10 for a new consumer
     max_deliver      the most deliveries; by default no limit, as `on_error` counts the tries

@@ -78,6 +78,7 @@ class Receiver:
         self._read_holds = read_holds
         self._terms: WeakSet[Any] = WeakSet()
         self._is_feeding = False
+        self.sharers: dict[str, Receiver] = {}  # by kind, all on its lane, if that is shared
         via = behavior.transport
         self._retains = getattr(via, "retains", False)
         self._params_of = via.params_of if via and via.params else None
@@ -93,6 +94,15 @@ class Receiver:
         batched = self.binding.width > behavior.concurrency
         tries_again = keyed or batched or not gives_up or len(self.binding.all_handlers()) > 1
         self._plans = self.settling.plans = Plans(pipeline, keyed=keyed, tries_again=tries_again)
+
+    def share_lane_of(self, other: "Receiver") -> None:
+        """Their messages start in one order, and as few at once as either of them allows."""
+        self.lane = self.settling.lane = other.lane
+        self.sharers = other.sharers
+        self.sharers |= {other.behavior.kind: other, self.behavior.kind: self}
+        lines = self.lane.lines
+        fewer = max(0, lines.slots - self.behavior.concurrency)
+        lines.slots, lines.free = lines.slots - fewer, lines.free - fewer
 
     def put(self, delivery: Delivery) -> None:
         """Take a delivery from a transport."""
@@ -191,8 +201,10 @@ class Receiver:
     async def put_back(self) -> None:
         """Give up all that is unfinished, in the order in which it came."""
         left = sorted(self.settling.in_hand.values(), key=lambda job: job.place)
-        self.lane.queue.clear()
-        self.lane.earlier.clear()
+        for queue in (self.lane.queue, self.lane.earlier):
+            others = [job for job in queue if self.sharers and job.kind != self.behavior.kind]  # type: ignore[attr-defined]
+            queue.clear()
+            queue.extend(others)
         for putting_back in [self.settling.interrupt(job, End.STOPPED) for job in left]:
             await putting_back
 
@@ -223,7 +235,8 @@ class Receiver:
         if job is None:
             self._is_feeding = False
             return None
-        fiber = job.fiber = Fiber(self._try(job), self._fibers.variables.copy(), self._fibers)
+        receiver = self.sharers[job.kind] if self.sharers else self
+        fiber = job.fiber = Fiber(receiver._try(job), self._fibers.variables.copy(), self._fibers)
         return fiber
 
     async def _try(self, job: Received) -> None:

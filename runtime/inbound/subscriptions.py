@@ -9,7 +9,7 @@ import msgspec
 from stagewire.behaviors import assemble
 from stagewire.behaviors.behavior import Behavior
 from stagewire.pipeline.abilities import Ability
-from stagewire.pipeline.errors import InvalidMessage
+from stagewire.pipeline.errors import ConfigError, InvalidMessage
 from stagewire.pipeline.message import Packet, Route
 from stagewire.pipeline.results import Drop
 from stagewire.pipeline.stage import Role
@@ -18,9 +18,11 @@ from stagewire.runtime.core.outcomes import Outcomes
 from stagewire.runtime.core.records import digest
 from stagewire.runtime.core.status import Status
 from stagewire.runtime.inbound.receiver import Receiver
+from stagewire.runtime.inbound.shared_consumers import ConsumerName, common_route, consumer_of
 from stagewire.runtime.settings import Settings
 from stagewire.runtime.transports.base import Delivery, Unsubscribe, Verdict
 from stagewire.runtime.transports.registry import Transports
+from stagewire.stages.addresses import SUBJECT
 
 _Key: TypeAlias = tuple[Route, object]  # what receivers that share a subscription have in common
 
@@ -51,11 +53,22 @@ class _Subscription:
     receivers: dict[str, Receiver] = field(default_factory=dict)
     cancel: Unsubscribe | None = None
     kind: str = ""  # any one of them
+    by_subject: bool = False  # Its kinds share a consumer, and may each have a subject.
 
     def deliver(self, delivery: Delivery) -> None:
         if len(self.receivers) == 1 and not self.for_all_kinds:
             return self.receivers[self.kind].put(delivery)
-        found = receiver_of(delivery.packet, self.wire, self.receivers)
+        wire, receivers = self.wire, self.receivers
+        if self.by_subject:
+            receivers = self._on_subject(delivery.packet.address)
+            if len(receivers) == 1:
+                return receivers.popitem()[1].put(delivery)
+            wire = next((r.behavior.wire for r in receivers.values()), wire)
+        found = (
+            receiver_of(delivery.packet, wire, receivers)
+            if receivers or not self.by_subject
+            else Drop("unknown_kind", "no behavior here has its subject", stage="decode")
+        )
         if isinstance(found, Drop) and found.curable and delivery.durable and self.receivers:
             found = next(iter(self.receivers.values()))  # Any of them can park it.
         if isinstance(found, Drop):
@@ -67,6 +80,13 @@ class _Subscription:
         if closed and delivery.can_retry:
             return delivery.settle(Verdict.RETRY)
         return found.put(delivery)
+
+    def _on_subject(self, subject: str) -> dict[str, Receiver]:
+        return {
+            kind: receiver
+            for kind, receiver in self.receivers.items()
+            if (via := receiver.behavior.transport) and SUBJECT.matches(via.route.address, subject)
+        }
 
 
 @dataclass
@@ -154,6 +174,7 @@ class Subscriptions:
                 continue
             if key not in self._open:
                 self._open[key] = _Subscription(behavior.wire, self.outcomes, self.status, posted)
+                self._open[key].by_subject = isinstance(key[1], ConsumerName)
                 new.append(key)
             if not posted or receiver.binding.listens or behavior.transport is None:
                 self._open[key].receivers[behavior.kind] = receiver
@@ -167,6 +188,13 @@ class Subscriptions:
         if not (wanted and (via := behavior.transport) and via.route.address):
             return None
         route = via.subscription(settings.name, behavior.kind)
+        if (consumer := consumer_of(behavior)) and (others := self.others_on(consumer, receiver)):
+            sharing = sorted((r.behavior for r in (receiver, *others)), key=lambda b: b.kind)
+            shared, taken = common_route(sharing), self._subscribed_with(others[0])
+            if taken is not None and taken[0] != shared:
+                what = f"{behavior.kind} would add a subject to the consumer {consumer.durable}"
+                raise ConfigError(f"{what}, so it needs its handler before the app starts")
+            return taken or (shared, consumer)
         common = type(behavior.wire) if behavior.wire.names_kind else behavior.kind
         if self.crew and not (via.shares_work or binding.answers_calls):
             abilities = self.transports.abilities(route.transport)
@@ -181,6 +209,15 @@ class Subscriptions:
                 self.left_to_first.add(route.transport)
                 return None
         return route, common
+
+    def _subscribed_with(self, receiver: Receiver) -> _Key | None:
+        return next(
+            (key for key, s in self._open.items() if receiver in s.receivers.values()), None
+        )
+
+    def others_on(self, consumer: ConsumerName, receiver: Receiver) -> list[Receiver]:
+        others = (r for r in self.receivers.values() if r is not receiver and r.binding.listens)
+        return [other for other in others if consumer_of(other.behavior) == consumer]
 
     @staticmethod
     def _tuned(route: Route, subscription: _Subscription) -> Route:

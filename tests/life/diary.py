@@ -1,5 +1,6 @@
 """All that happens in a life, in one order. It is the only thing that the model sees."""
 
+from collections import defaultdict
 import json
 import time
 
@@ -7,13 +8,19 @@ import time
 class Diary:
     def __init__(self, now):
         self.now = now
+        self.on_write = lambda entry: None
         self._entries = []
+        self._by_event = defaultdict(list)
 
     def write(self, event, **facts):
         self._add({"event": event, "at": self.now(), **facts})
 
     def read(self):
         return self._entries
+
+    def of(self, event, number=None):
+        """The entries of one event, and with `number` of one order."""
+        return [entry for entry in self._by_event[event] if number in (None, entry["number"])]
 
     def count(self, event, number):
         return sum(e["event"] == event and e["number"] == number for e in self.read())
@@ -27,6 +34,8 @@ class Diary:
 
     def _add(self, entry):
         self._entries.append(entry)
+        self._by_event[entry["event"]].append(entry)
+        self.on_write(entry)
 
 
 class SharedDiary(Diary):

@@ -130,9 +130,13 @@ class Consumer:
     def _ack_wait(self) -> float:
         return float(self.config["ack_wait"] / 1e9)
 
+    @property
+    def _filters(self) -> list[str]:
+        return self.config.get("filter_subjects") or [self.config.get("filter_subject") or ">"]
+
     def _first_sequences(self) -> list[int]:
         config, messages = self.config, self.stream.messages
-        matching = list(self.stream.on(config.get("filter_subject") or ">"))
+        matching = sorted(seq for pattern in self._filters for seq in self.stream.on(pattern))
         if (policy := config.get("deliver_policy")) == "last_per_subject":
             return sorted({messages[seq].packet.address: seq for seq in matching}.values())
         if policy == "by_start_time":
@@ -143,7 +147,7 @@ class Consumer:
         return [seq for seq in matching if seq >= config.get("opt_start_seq", 0)]
 
     def _offer(self, seq: int, packet: Packet) -> None:
-        if matches(self.config.get("filter_subject") or ">", packet.address):
+        if any(matches(pattern, packet.address) for pattern in self._filters):
             self._new[seq], self._stirred = None, self._clock.monotonic()
             self.hand_out()
 

@@ -14,7 +14,7 @@ from stagewire.runtime.transports.nats.connection.parser import DESCRIPTION_HEAD
 from stagewire.runtime.transports.nats.connection.transport import Denied
 from stagewire.runtime.transports.nats.jetstream.errors import TOO_MANY_PENDING, Refused
 from stagewire.runtime.transports.nats.jetstream.requests import Requests, compare
-from stagewire.runtime.transports.nats.jetstream.streams import covers
+from stagewire.runtime.transports.nats.jetstream.streams import covers, stream_to_read
 from stagewire.stages.jetstream import StreamOptions
 
 _ACK_WAIT = 10.0
@@ -32,6 +32,8 @@ async def bind(api: Requests, stream: str, route: Route) -> dict[str, Any]:
         tuning["ack_wait"] = int(options.ack_wait * 1e9)
     if options.max_deliver is not None:
         tuning["max_deliver"] = options.max_deliver
+    for subject in options.more_subjects:
+        await stream_to_read(api, subject, options)
     await _check_rights(api, name, route)
     try:
         info: dict[str, Any] = await api.find(f"CONSUMER.INFO.{name}")
@@ -74,9 +76,9 @@ def _check_settings(what: str, config: dict[str, Any], route: Route) -> None:
         "headers_only": False,
         "priority_groups": None,
     }
-    filters = config.get("filter_subject") or " ".join(config.get("filter_subjects") or [])
+    filters = config.get("filter_subject") or " ".join(sorted(config.get("filter_subjects") or []))
     if filters:
-        wanted["filter_subject"] = route.address
+        wanted["filter_subject"] = " ".join((route.address, *route.options.more_subjects))
     if not route.queue:
         wanted["deliver_subject"] = None
     compare(what, wanted, config | {"filter_subject": filters})
@@ -133,6 +135,8 @@ async def _create(
         **await _start(api, stream, route),
         **tuning,
     }
+    if more := route.options.more_subjects:
+        config["filter_subjects"] = [config.pop("filter_subject"), *more]
     if route.queue:
         config["deliver_group"] = route.queue
         config["deliver_subject"] = f"_DELIVER.{stream}.{durable}"
