@@ -1,80 +1,69 @@
 """The shop on the test network: it needs no broker, and an hour passes at once."""
 
-import logging
-
 import pytest
 import pytest_asyncio
+from sqlalchemy.ext.asyncio import AsyncSession, create_async_engine
 
-from shop import mail, views
-from shop.database import db
+from shop import saga
+from shop.history import History
 from shop.main import create
-from shop.messages import Order, placed, viewed
+from shop.messages import Order
+from stagewire.testing import Network
 
 pytestmark = pytest.mark.asyncio
 
-TEA, JAM = Order(1, "tea", "ada@example.org"), Order(2, "jam", "bo@example.org")
-HOUR = 3600
+TEA, JAM, HOUR = Order(1, "tea"), Order(2, "jam"), 3600
+
+
+class Shop:
+    def __init__(self, engine, network):
+        self.engine, self.network = engine, network
+        self.app, self.history = create(engine), History(engine, edition=1)
+
+    async def place(self, order):
+        async with AsyncSession(self.engine) as session, session.begin():
+            await saga.place(order, session)
+        await self.network.settle()
+
+    async def report(self, event, order):
+        await self.app.emit(getattr(saga.events, event), order)
+        await self.network.settle()
 
 
 @pytest_asyncio.fixture
-async def shop(network):
-    app = create()
-    await network.start(app)
-    return app
+async def shop(tmp_path):
+    engine = create_async_engine(f"sqlite+aiosqlite:///{tmp_path}/shop.db")
+    async with Network(real_io=True) as network:
+        shop = Shop(engine, network)
+        await network.start(shop.app, shop.history.app)
+        yield shop
 
 
-async def mails():
-    rows = await db.read("SELECT number, subject FROM mails ORDER BY rowid")
-    return [(row["number"], row["subject"]) for row in rows]
+@pytest.mark.parametrize("events", [("paid", "reserved"), ("reserved", "paid")])
+async def test_an_order_is_confirmed_once_it_has_both(shop, events):
+    await shop.place(TEA)
+    for event in events:
+        await shop.report(event, TEA)
+    await shop.network.advance(HOUR + 1)
+    assert await shop.history.of(1) == ["placed", *events, "confirmed"]
 
 
-async def test_only_an_unpaid_order_gets_a_reminder(shop, network):
-    await shop.emit_many(placed, [TEA, JAM])
-    await network.advance(HOUR - 1)
-    assert await mails() == [(1, "Thank you"), (2, "Thank you")]
-
-    await db.write("UPDATE orders SET paid = 1 WHERE number = ?", [(1,)])
-    await network.advance(2)
-    assert (await mails())[2:] == [(2, "Please pay")]
+async def test_the_timeout_outlives_a_crash(shop):
+    await shop.place(TEA)
+    await shop.report("paid", TEA)
+    await shop.network.restart(shop.app)
+    await shop.network.advance(HOUR + 1)
+    assert await shop.history.of(1) == ["placed", "paid", "overdue", "cancelled", "refunded"]
 
 
-async def test_the_reminder_outlives_a_crash(shop, network):
-    await shop.emit(placed, TEA)
-    await network.settle()
-    await network.crash(shop)
-    await network.advance(2 * HOUR)
-    await network.start(shop)
-    await network.advance(1)
-    assert await mails() == [(1, "Thank you"), (1, "Please pay")]
+async def test_a_new_edition_tells_the_same_story(shop):
+    for order in (TEA, JAM):
+        await shop.place(order)
+        await shop.report("reserved", order)
+    await shop.report("paid", JAM)
 
-
-async def test_a_failed_mail_is_retried_alone(shop, network, monkeypatch):
-    async def fail(order, subject):
-        raise ConnectionError("the mail server is down")
-
-    with monkeypatch.context() as patch:
-        patch.setattr(mail, "send", fail)
-        await shop.emit(placed, TEA)
-        await network.settle()
-    assert [o.stage for o in network.outcomes(placed) if o.status == "retrying"] == ["thank"]
-
-    await network.advance(10)
-    assert await mails() == [(1, "Thank you")]
-    assert {due.kind: due.count for due in shop.ledger.work.due()}["payment:due"] == 1
-
-
-async def test_a_number_belongs_to_its_first_order(shop, network):
-    await shop.emit_many(placed, [TEA, Order(1, "jam", "bo@example.org")])
-    await network.settle()
-    assert await db.read("SELECT item FROM orders") == [{"item": "tea"}]
-    assert [drop.reason for drop in network.dropped()] == ["number_taken"]
-
-
-async def test_views_are_counted_and_reported_at_night(shop, network, caplog):
-    caplog.set_level(logging.INFO, "shop")
-    await shop.emit_many(viewed, ["tea", "jam", "tea"] * 100)
-    await network.settle()
-    assert await views.most_viewed() == {"tea": 200, "jam": 100}
-
-    await network.advance(3 * HOUR)  # The network's clock starts at midnight, UTC.
-    assert caplog.messages == ["the most viewed items: {'tea': 200, 'jam': 100}"]
+    rebuilt = History(shop.engine, edition=2)
+    await shop.network.start(rebuilt.app)
+    await shop.network.advance(1)
+    assert await rebuilt.of(1) == await shop.history.of(1) == ["placed", "reserved"]
+    assert await rebuilt.of(2) == await shop.history.of(2)

@@ -1,27 +1,37 @@
 """The HTTP front. It opens once the shop runs, and closes before the shop stops."""
 
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
 import msgspec
 from aiohttp import web
+from sqlalchemy.exc import IntegrityError
+from sqlalchemy.ext.asyncio import AsyncEngine, async_sessionmaker
 
-from shop.database import db
-from shop.messages import Order, placed, viewed
-from shop.views import most_viewed
-from stagewire import Continue, Fail, Service
+from shop import saga
+from shop.history import History
+from shop.messages import Order
+from stagewire import Service
 
 
 class Front(Service):
-    behaviors = (placed, viewed)
+    def __init__(self, engine: AsyncEngine, history: History, port: int) -> None:
+        self.sessions, self.history, self.port = async_sessionmaker(engine), history, port
 
-    def __init__(self, port: int) -> None:
-        self.port = port
+    @asynccontextmanager
+    async def lifespan(self) -> AsyncIterator[None]:
+        """The read model runs in this process too, so that the shop needs only one command."""
+        settings, reader = self.app.settings, self.history.app
+        reader.configure(nats=settings.nats, nats_options=settings.nats_options)
+        reader.trust(self.app.id, self.app.public_key)
+        async with reader:
+            yield
 
     async def start(self) -> None:
-        site = web.Application()
+        site, order = web.Application(), "/orders/{number:[0-9]{1,9}}"
         site.router.add_post("/orders", self.place)
-        site.router.add_get("/orders/{number:[0-9]{1,13}}", self.look_up)
-        site.router.add_post("/orders/{number:[0-9]{1,13}}/payment", self.pay)
-        site.router.add_get("/items", self.popular)
-        site.router.add_get("/items/{item}", self.view)
+        site.router.add_get(order, self.look_up)
+        site.router.add_post(order + "/{event:paid|reserved}", self.report)
         self.runner = web.AppRunner(site, access_log=None)
         await self.runner.setup()
         # With reuse_port, all workers listen on the one port.
@@ -33,31 +43,24 @@ class Front(Service):
     async def place(self, request: web.Request) -> web.Response:
         try:
             order = msgspec.json.decode(await request.read(), type=Order)
+            async with self.sessions.begin() as session:
+                await saga.place(order, session)
         except (msgspec.DecodeError, UnicodeError) as error:
             raise web.HTTPBadRequest(text=str(error)) from None
-        match await self.app.emit(placed, order):
-            case Continue() | Fail(kept=True):  # What is kept leaves when the broker is back.
-                return web.json_response({"number": order.number}, status=202)
-            case refusal:
-                raise web.HTTPServiceUnavailable(text=refusal.reason)
+        except IntegrityError:
+            raise web.HTTPConflict(text="that number is taken") from None
+        return web.json_response({"number": order.number}, status=201)
+
+    async def report(self, request: web.Request) -> web.Response:
+        """Stands in for the bank and the warehouse."""
+        event = getattr(saga.events, request.match_info["event"])
+        async with self.sessions.begin() as session:
+            if not (row := await session.get(saga.Saga, int(request.match_info["number"]))):
+                raise web.HTTPNotFound(text="no such order")
+            await self.app.emit(event, Order(row.number, row.item), session=session)
+        return web.json_response({"event": event.kind}, status=202)
 
     async def look_up(self, request: web.Request) -> web.Response:
-        number = int(request.match_info["number"])
-        orders = await db.read("SELECT * FROM orders WHERE number = ?", number)
-        if not orders:
+        if not (history := await self.history.of(int(request.match_info["number"]))):
             raise web.HTTPNotFound(text="no such order")
-        mails = await db.read("SELECT subject FROM mails WHERE number = ? ORDER BY rowid", number)
-        return web.json_response(orders[0] | {"mails": [mail["subject"] for mail in mails]})
-
-    async def pay(self, request: web.Request) -> web.Response:
-        number = int(request.match_info["number"])
-        if not await db.write("UPDATE orders SET paid = 1 WHERE number = ?", [(number,)]):
-            raise web.HTTPNotFound(text="no such order")
-        return await self.look_up(request)
-
-    async def view(self, request: web.Request) -> web.Response:
-        await self.app.emit(viewed, request.match_info["item"])
-        return web.json_response({"item": request.match_info["item"]})
-
-    async def popular(self, request: web.Request) -> web.Response:
-        return web.json_response(await most_viewed())
+        return web.json_response(history)

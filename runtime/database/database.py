@@ -10,7 +10,7 @@ from stagewire.pipeline.errors import StagewireError
 from stagewire.pipeline.results import Continue, Drop, Fail, StageResult
 from stagewire.runtime.core.status import Status
 from stagewire.runtime.database import joined, queries, tables
-from stagewire.runtime.database.engines import UsersEngine, run_in
+from stagewire.runtime.database.engines import UsersEngine, refuse_autocommit, run_in
 from stagewire.runtime.database.handlers import SessionHandlers, Unit, current_unit
 from stagewire.runtime.database.queries import Row
 from stagewire.runtime.database.relay import Relay
@@ -45,6 +45,7 @@ class Database:
 
     async def open(self) -> None:
         def prepare(connection: Connection) -> None:
+            refuse_autocommit(connection)
             queries.lock(connection, "tables")
             tables.prepare(connection)
 

@@ -28,7 +28,6 @@ _CONFLICT_WAIT = 0.05
 # PostgreSQL's SQLSTATEs and SQLite's error names, by how they begin.
 _CONFLICTS = ("40001", "40P01", "55P03", "SQLITE_BUSY", "SQLITE_LOCKED")
 _OUTAGES = ("08", "53", "57P", "25006", "SQLITE_FULL", "SQLITE_IOERR", "SQLITE_CANTOPEN")
-_ISOLATION = {"postgresql": "READ COMMITTED", "sqlite": "SERIALIZABLE"}
 
 
 class Link:
@@ -51,7 +50,7 @@ class UsersEngine:
                 f"database= takes a SQLAlchemy engine, not a {type(engine).__name__}: "
                 "make one with create_async_engine(url) or create_engine(url)"
             )
-        if engine.dialect.name not in _ISOLATION:
+        if engine.dialect.name not in ("postgresql", "sqlite"):
             raise ConfigError(f"database= takes PostgreSQL or SQLite, not {engine.dialect.name}")
         if isinstance(engine.pool, StaticPool | SingletonThreadPool):
             raise ConfigError(
@@ -65,7 +64,9 @@ class UsersEngine:
         self.writing: AbstractAsyncContextManager[Any] = (
             asyncio.Lock() if self.is_sqlite else nullcontext()
         )
-        self._ours = engine.execution_options(isolation_level=_ISOLATION[engine.dialect.name])
+        self._ours = engine
+        if not self.is_sqlite:  # The relay must see what was committed while it waited for a lock.
+            self._ours = engine.execution_options(isolation_level="READ COMMITTED")
 
     @asynccontextmanager
     async def link(self) -> AsyncIterator[Link]:
