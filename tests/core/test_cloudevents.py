@@ -39,7 +39,11 @@ async def test_each_mode_is_read(network, data, headers, payload):
     result = await received(network, type(payload), data, headers)
     assert isinstance(result, Continue), result
     message = result.message
-    assert (message.payload, message.id, message.headers["ce-id"]) == (payload, "/till/1 a b", "a b")
+    assert (message.payload, message.id, message.headers["ce-id"]) == (
+        payload,
+        "/till/1 a b",
+        "a b",
+    )
 
 
 @pytest.mark.parametrize(

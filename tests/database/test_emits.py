@@ -136,7 +136,9 @@ async def test_an_emit_that_keeps_failing_holds_only_its_key(lite, net, folder):
 
     class Flaky(JetStream):
         def process(self, message, context):
-            return Fail("refused") if message.payload in broken else super().process(message, context)
+            return (
+                Fail("refused") if message.payload in broken else super().process(message, context)
+            )
 
     retry = ErrorRetry(2, 1)
     kind = Behavior("n", int, emit=[Flaky("n")], ordering_key=lambda n: n // 100, on_error=retry)

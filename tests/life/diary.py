@@ -1,8 +1,8 @@
 """All that happens in a life, in one order. It is the only thing that the model sees."""
 
-from collections import defaultdict
 import json
 import time
+from collections import defaultdict
 
 
 class Diary:
