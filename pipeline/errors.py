@@ -4,6 +4,8 @@ import asyncio
 import signal
 import threading
 
+from stagewire.pipeline.secrecy import without_secrets
+
 
 class StagewireError(Exception):
     """The base of all our errors."""
@@ -28,9 +30,9 @@ class InvalidMessage(StagewireError, ValueError):
     """
 
     def __init__(self, reason: str, detail: str) -> None:
-        super().__init__(f"{reason}: {detail}")
         self.reason = reason
-        self.detail = detail
+        self.detail = without_secrets(str(detail))
+        super().__init__(f"{reason}: {self.detail}")
 
 
 class Unreachable(StagewireError, ConnectionError):
@@ -136,11 +138,11 @@ def _is_for_us(error: BaseException) -> bool:
 
 
 def describe(error: object) -> str:
-    """An error as text for logs and dead letters, safe to encode whatever it holds."""
+    """An error as text for logs and dead letters, with no secrets, and safe to encode."""
     try:
         text = str(error)
     except BaseException:
         text = "(its text cannot be shown)"
     if isinstance(error, BaseException) and not isinstance(error, StagewireError | Escaped):
         text = f"{type(error).__name__}: {text}" if text else type(error).__name__
-    return text.encode(errors="backslashreplace").decode()
+    return without_secrets(text).encode(errors="backslashreplace").decode()

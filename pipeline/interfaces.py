@@ -51,6 +51,9 @@ class Keys(Protocol):
     def note_sealed(self, peer_id: str, timestamp_ns: int) -> None:
         """Require a seal of that peer from this time on."""
 
+    def unlocked(self, packet: Packet, wire: Any) -> Packet:
+        """A dead letter's packet with its secret headers, which it keeps encrypted."""
+
     def name_of(self, peer_id: str) -> str:
         """The name under which a peer is trusted."""
 

@@ -9,8 +9,7 @@ from stagewire.pipeline.errors import ConfigError
 from stagewire.pipeline.message import Message, Packet
 from stagewire.pipeline.schema import Schema
 from stagewire.pipeline.seal import Seal
-
-_SECRET_HEADERS = frozenset({"authorization", "proxy-authorization", "cookie", "x-api-key"})
+from stagewire.pipeline.secrecy import SECRET_HEADERS
 
 
 class Wire:
@@ -56,5 +55,13 @@ class Wire:
 
     def redact(self, packet: Packet) -> Packet:
         """The packet without its credentials, fit for a dead letter."""
-        headers = {k: v for k, v in packet.headers.items() if k.lower() not in _SECRET_HEADERS}
+        headers = {k: v for k, v in packet.headers.items() if k.lower() not in SECRET_HEADERS}
         return msgspec.structs.replace(packet, headers=headers)
+
+    def inner_headers(self, packet: Packet) -> dict[str, str]:
+        """The headers that travel within the packet's bytes."""
+        return {}
+
+    def with_inner_headers(self, packet: Packet, headers: dict[str, str]) -> Packet:
+        """The packet with these in the place of its `inner_headers`."""
+        return packet

@@ -22,6 +22,7 @@ from stagewire.pipeline.errors import (
 from stagewire.pipeline.message import Message
 from stagewire.pipeline.results import Continue, Drop, StageResult
 from stagewire.pipeline.stage import Answer, Role
+from stagewire.stages.arrival import taken_ns
 
 log = logging.getLogger("stagewire")
 
@@ -68,6 +69,7 @@ class JWTStage:
 
     The claims go to `context.notes["claims"]`, and `sub` becomes the `from_id` of a message
     that has none. While no keys can be fetched, a durable source brings the message again.
+    A token is judged at the time at which its stream, or else this node, took the message.
 
     issuer        its keys are found by OIDC discovery, and `iss` must name it
     audience      if given, `aud` must include it
@@ -107,7 +109,9 @@ class JWTStage:
         self.refetch_after = seconds(refetch_after)
 
     def process(self, message: Message[Any], context: Context) -> Answer:
-        if (token := bearer_token(message.headers)) is not None:
+        # A token proves itself, so one that a gateway has added beside a seal counts too.
+        token = bearer_token(message.headers) or bearer_token(message.broker_headers)
+        if token is not None:
             return self.check(token, message, context)
         return Drop("unauthorized", "no bearer token") if self.required else Continue(message)
 
@@ -121,7 +125,7 @@ class JWTStage:
             if len(keys.verified) >= _REMEMBERED:
                 del keys.verified[next(iter(keys.verified))]
             keys.verified[token] = claims
-        now = context.clock.now_ns() / 1e9
+        now = taken_ns(context) / 1e9
         if claims["exp"] <= now - self.leeway:
             raise InvalidMessage("unauthorized", "the token has expired")
         if claims.get("nbf", 0) > now + self.leeway:

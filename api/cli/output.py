@@ -1,4 +1,4 @@
-"""Printing. What came in a message is shown as text, never as markup or terminal codes."""
+"""Printing. What came in a message is shown with no secrets, and never as terminal codes."""
 
 import json
 import re
@@ -10,13 +10,15 @@ import click
 import msgspec
 from rich.cells import cell_len
 
+from stagewire.pipeline.secrecy import hidden, without_secret_values
 from stagewire.runtime.support.logs import printable as printable
 
 _NOT_ASCII = re.compile(r"[^\n -~]")
 
 
 def print_json(value: object, *, indent: int = 2) -> None:
-    text = msgspec.json.format(msgspec.json.encode(value), indent=indent).decode()
+    shown = hidden(msgspec.json.decode(msgspec.json.encode(value)))
+    text = msgspec.json.format(msgspec.json.encode(shown), indent=indent).decode()
     click.echo(_NOT_ASCII.sub(_escaped, text).encode())
 
 
@@ -38,7 +40,7 @@ def print_table(heads: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
 
 
 def as_text(data: bytes | None) -> str | None:
-    return None if data is None else data.decode(errors="backslashreplace")
+    return None if data is None else without_secret_values(data.decode(errors="backslashreplace"))
 
 
 def as_time(unix_ns: int) -> str:
@@ -53,4 +55,4 @@ def plural(number: int, noun: str) -> str:
 def _cell(value: object) -> str:
     if isinstance(value, float):
         return f"{value:,.1f}"
-    return f"{value:,}" if isinstance(value, int) else printable(str(value))
+    return f"{value:,}" if isinstance(value, int) else printable(without_secret_values(str(value)))

@@ -69,6 +69,10 @@ class _Kind(msgspec.Struct, gc=False):
     kind: _Name
 
 
+class _Headers(msgspec.Struct):
+    headers: dict[str, str] = {}
+
+
 _decode_envelope = msgspec.json.Decoder(_Envelope).decode
 _decode_kind = msgspec.json.Decoder(_Kind).decode
 _pack = msgspec.msgpack.Encoder(order="sorted").encode
@@ -218,16 +222,20 @@ class Nara(Wire):
         return not stored and claimed == _id(kind, "", time, body)
 
     def redact(self, packet: Packet) -> Packet:
-        packet = super().redact(packet)
-        try:
-            fields = msgspec.json.decode(packet.data, type=dict[str, msgspec.Raw])
-            headers = msgspec.json.decode(fields.get("headers", b"{}"), type=dict[str, str])
-        except UNREADABLE:
-            return packet
+        packet, headers = super().redact(packet), self.inner_headers(packet)
         safe = super().redact(Packet(b"", headers=headers)).headers
-        if safe == headers:
-            return packet
-        return msgspec.structs.replace(packet, data=msgspec.json.encode(fields | {"headers": safe}))
+        return packet if safe == headers else self.with_inner_headers(packet, safe)
+
+    def inner_headers(self, packet: Packet) -> dict[str, str]:
+        try:
+            return msgspec.json.decode(packet.data, type=_Headers).headers
+        except UNREADABLE:
+            return {}
+
+    def with_inner_headers(self, packet: Packet, headers: dict[str, str]) -> Packet:
+        fields = msgspec.json.decode(packet.data, type=dict[str, msgspec.Raw])
+        data = msgspec.json.encode(fields | {"headers": headers})
+        return msgspec.structs.replace(packet, data=data)
 
 
 def _as_sent(headers: dict[str, str]) -> dict[str, str]:

@@ -92,6 +92,7 @@ class Label(msgspec.Struct, gc=False):
 
     id: str = ""
     kind: str = ""
+    to_id: str = ""
 
 
 _decode_label = msgspec.json.Decoder(Label).decode
@@ -102,6 +103,11 @@ def label_of(event: msgspec.Raw | bytes) -> Label:
         return _decode_label(event)
     except UNREADABLE:
         return Label()
+
+
+def is_for(event: bytes, peer_id: str) -> bool:
+    """An event with a `to` is handed to that peer alone."""
+    return b'"to_id"' not in event or label_of(event).to_id in ("", peer_id)
 
 
 def read(body: bytes, shape: type[T]) -> T:

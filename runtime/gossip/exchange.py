@@ -95,7 +95,7 @@ class Exchanges:
         contact = await self._contact(peer)
         ask = contact.bookmark.open() if self._takes_messages else None
         head = (self._log.name, self._log.length())
-        body, recent_sent = self._zine([], Turn(self._room_for_peers, head, ask)), 0
+        body, recent_sent = self._zine(peer, [], Turn(self._room_for_peers, head, ask)), 0
         while True:
             zine = envelopes.read_zine(await self._request(peer, ZINE_PATH, body), peer)
             contact.recent_sent = max(contact.recent_sent, recent_sent)
@@ -133,7 +133,7 @@ class Exchanges:
         contact = await self._contact(peer)
         ask = await self._read(peer, contact, zine)
         if zine.turn is None:
-            return Answer(HTTPStatus.OK, self._zine(self._last_minutes(peer), None))
+            return Answer(HTTPStatus.OK, self._zine(peer, self._last_minutes(peer), None))
         if zine.turn.head is not None:
             opening = contact.bookmark.open()
             ask = None if (opening.log, opening.after) == zine.turn.head else opening
@@ -144,6 +144,7 @@ class Exchanges:
         request = envelopes.read(body, SyncRequest)
         room = min(self._room, request.room) if request.room > 0 else self._room
         events, cursor = await self._archive.select(request, room)
+        events = [event for event in events if envelopes.is_for(event, peer.id)]
         me, now_s = self._member.identity, self._clock.now_ns() // 10**9
         return Answer(HTTPStatus.OK, envelopes.write_sync(me, now_s, events, cursor))
 
@@ -154,13 +155,13 @@ class Exchanges:
         room = min(self._room, theirs.room)
         turn = Turn(self._room_for_peers, ask=ask)
         if room <= 0:
-            return self._zine([], turn), contact.recent_sent
+            return self._zine(peer, [], turn), contact.recent_sent
         page = Page(room)
         stored: list[bytes] = []
         if theirs.ask is not None and self._log.name:
             turn.give, stored = self._log.give(theirs.ask, page, room)
         recent, sent = self._recent.fill(page, peer.id, contact.recent_sent)
-        return self._zine(stored + recent, turn), sent
+        return self._zine(peer, stored + recent, turn), sent
 
     async def _read(self, peer: Peer, contact: _Contact, zine: Zine) -> Ask | None:
         """Take in a zine, and return what to ask for next."""
@@ -211,7 +212,7 @@ class Exchanges:
             log_sent = entries[-1].seq if page.is_full else length
             recent, recent_sent = self._recent.fill(page, peer.id, contact.recent_sent)
             if events := self._log.events(entries) + recent:
-                await self._request(peer, ZINE_PATH, self._zine(events, None))
+                await self._request(peer, ZINE_PATH, self._zine(peer, events, None))
             contact.log_sent, contact.recent_sent = log_sent, recent_sent
             if not page.is_full:
                 break
@@ -227,7 +228,8 @@ class Exchanges:
         stored = self._log.events([entry for entry in newest if page.take(entry.size)][::-1])
         return stored + self._recent.fill(page, peer.id, 0)[0]
 
-    def _zine(self, events: list[bytes], turn: Turn | None) -> bytes:
+    def _zine(self, peer: Peer, events: list[bytes], turn: Turn | None) -> bytes:
+        events = [event for event in events if envelopes.is_for(event, peer.id)]
         now_s = self._clock.now_ns() // 10**9
         return envelopes.write_zine(self._member.identity, now_s, events, turn)
 

@@ -146,7 +146,8 @@ class Gossiper:
     def _neighbors(self) -> list[Peer]:
         assert self._link is not None
         me, (mesh, _) = self._member.identity.id, self._link
-        return [peer for peer in self._member.peers if peer.id != me and mesh.reaches(peer)]
+        trusted = (peer for peer in self._member.peers if peer.kinds is None)
+        return [peer for peer in trusted if peer.id != me and mesh.reaches(peer)]
 
     def _begin_talk(self, peer: Peer) -> "asyncio.Task[bool]":
         talk = self._talks[peer.id] = self._exchanges.spawn(self._talk(peer))

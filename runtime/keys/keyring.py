@@ -12,8 +12,9 @@ from typing import Any
 from stagewire.pipeline import seal
 from stagewire.pipeline.interfaces import Signed
 from stagewire.pipeline.later import Later
-from stagewire.pipeline.message import Message
-from stagewire.runtime.keys import ed25519
+from stagewire.pipeline.message import Message, Packet
+from stagewire.pipeline.wire import Wire
+from stagewire.runtime.keys import credentials, ed25519
 from stagewire.runtime.keys.ed25519 import SIGNATURE_SIZE, Job
 from stagewire.runtime.keys.identity import Identity
 from stagewire.runtime.keys.peers import Peers
@@ -101,6 +102,12 @@ class Keyring:
 
     def must_seal(self, peer_id: str, timestamp_ns: int) -> bool:
         return self._peers.must_seal(peer_id, timestamp_ns)
+
+    def locked(self, packet: Packet, wire: Wire) -> Packet:
+        return credentials.locked(packet, wire, self._identity)
+
+    def unlocked(self, packet: Packet, wire: Wire) -> Packet:
+        return credentials.unlocked(packet, wire, self._identity)
 
     def sign(self, data: bytes) -> bytes:
         return self._identity.sign(data)

@@ -2,9 +2,12 @@
 
 import asyncio
 from sqlite3 import Connection
+from typing import Any
 
 from stagewire.pipeline.errors import LedgerError
 from stagewire.pipeline.later import Later
+from stagewire.pipeline.message import Message
+from stagewire.pipeline.run import Run
 from stagewire.runtime.ledger.database import Database, as_list
 from stagewire.runtime.ledger.writer import Writer
 
@@ -22,6 +25,15 @@ class HandledIds:
         self._most = most_remembered
         self._loop = asyncio.get_running_loop()
         self._asked: list[tuple[str, str, str, Later[bool]]] = []
+
+    def note_handled(self, message: Message[Any], run: Run) -> None:
+        if not run.stores:
+            self.remember((message.id, message.kind))
+        if message.signed_id and not run.sealed:
+            self.remember((message.signed_id, message.kind))
+
+    def forgotten(self, kind: str, sender: str) -> tuple[int, int] | None:
+        return None
 
     def ask(self, kind: str, message_id: str, other_id: str = "") -> bool | Later[bool]:
         if kind not in self.stored_kinds and kind not in self.remembered_kinds:

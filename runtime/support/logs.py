@@ -1,7 +1,9 @@
-"""Logging that a stranger's text cannot forge, and that a flood cannot fill."""
+"""Logging that a stranger's text cannot forge, that a flood cannot fill, and with no secrets."""
 
 import logging
 import traceback
+
+from stagewire.pipeline.secrecy import without_secrets
 
 log = logging.getLogger("stagewire")
 
@@ -16,11 +18,12 @@ def printable(text: str) -> str:
 
 
 def _keep_as_text(record: logging.LogRecord) -> bool:
-    if not (text := record.getMessage()).isprintable():
-        record.msg, record.args = printable(text), ()
+    text = record.getMessage()
+    if (safe := printable(without_secrets(text))) != text:
+        record.msg, record.args = safe, ()
     if record.exc_info and (error := record.exc_info[1]) is not None:
         # Formatters use this as it is. Indented, no line of it can pass for a record.
-        lines = "".join(traceback.format_exception(error)).rstrip("\n").split("\n")
+        lines = without_secrets("".join(traceback.format_exception(error))).rstrip("\n").split("\n")
         record.exc_text = "\n".join(f"  | {printable(line)}" for line in lines)
     return True
 

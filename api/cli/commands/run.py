@@ -54,5 +54,5 @@ def broker(host: str, port: int, mqtt_port: int, data_dir: str) -> None:
         websocket(server.addresses.nats) as ws,
     ):
         urls = " and ".join(filter(None, [*server.addresses, ws]))
-        click.echo(f"serving {urls}, with data in {data_dir}")
+        click.echo(f"serving {urls}, with data in {data_dir}. It asks for no login")
         sys.exit(server.wait())

@@ -12,14 +12,17 @@ import threading
 import time
 from pathlib import Path
 from typing import NamedTuple, Self
+from urllib.parse import quote
 
 from stagewire.pipeline.errors import ConfigError, how_to_install
 from stagewire.runtime.support.files import Lock, make_folder, write_private
+from stagewire.runtime.support.tokens import own_token
 
 _READY_SECONDS = 20
 _GLANCE_SECONDS = 0.5  # The lock's holder may be ending, or only looking for a server.
 _SET_PARENT_DEATH_SIGNAL = 1
 _ANY_PORT = -1
+_USER = "stagewire"
 
 
 class Addresses(NamedTuple):
@@ -63,7 +66,8 @@ class EmbeddedServer:
     """Runs nats-server, with JetStream and MQTT: `with EmbeddedServer(data_dir) as server:`.
 
     It listens on `host`, at `port` for NATS and `mqtt_port` for MQTT, where 0 is any free one. Its
-    streams stay under `data_dir`.
+    streams stay under `data_dir`. With `login`, it asks for the user `stagewire` and the password
+    in `broker/token` there, and its `addresses` hold both.
     """
 
     addresses: Addresses  # once started, its URLs: `addresses.nats` and `addresses.mqtt`
@@ -74,9 +78,12 @@ class EmbeddedServer:
         host: str = "127.0.0.1",
         port: int = 0,
         mqtt_port: int = 0,
+        *,
+        login: bool = False,
     ) -> None:
         self._folder = data_dir.absolute() / "broker"
-        self._config = {
+        self._asks_login = login
+        self._config: dict[str, object] = {
             "server_name": "stagewire",
             "host": host,
             "port": port or _ANY_PORT,
@@ -94,6 +101,11 @@ class EmbeddedServer:
             time.sleep(0.01)
         self._lock = lock
         (folder / "addresses.json").unlink(missing_ok=True)
+        login = ""
+        if self._asks_login:
+            password = own_token(folder / "token")
+            self._config["authorization"] = {"user": _USER, "password": password}
+            login = f"{_USER}:{quote(password, safe='')}@"
         write_private(folder / "server.conf", json.dumps(self._config, ensure_ascii=False).encode())
         # Linux can end the server for us, but does so when the thread that started it ends.
         tied = sys.platform == "linux" and threading.current_thread() is threading.main_thread()
@@ -109,7 +121,8 @@ class EmbeddedServer:
         self._watcher: subprocess.Popen[bytes] | None = None
         try:
             self._watcher = None if tied else _watch(self._process.pid)
-            self.addresses = self._wait_until_ready()
+            urls = self._wait_until_ready()
+            self.addresses = Addresses(*(url.replace("://", f"://{login}") for url in urls))
             write_private(folder / "addresses.json", json.dumps(self.addresses).encode())
         except BaseException:
             self.__exit__()

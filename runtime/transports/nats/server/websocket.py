@@ -2,15 +2,17 @@
 
 nats-server's own listener lets in every page, or only origins listed with their exact port.
 This one also lets in local pages on any port, and relays their bytes to the plain listener.
+It is opened on purpose, so it gives the server's login on their behalf.
 """
 
 import asyncio
+import json
 import logging
 from collections.abc import Collection, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing, contextmanager, suppress
 from ipaddress import ip_address
-from urllib.parse import urlsplit
+from urllib.parse import SplitResult, unquote, urlsplit
 
 from aiohttp import WSMsgType, web
 
@@ -23,6 +25,7 @@ _USUAL_PORTS = {"http": 80, "https": 443}
 _CHUNK = 1 << 16
 _LARGEST_FRAME = 64 << 20  # A client may put many messages in one.
 _REFUSALS_LOGGED = 100
+_CONNECT = b"CONNECT"
 
 
 @contextmanager
@@ -78,7 +81,7 @@ class _Relay:
             await page.prepare(request)
             async with asyncio.TaskGroup() as both:
                 both.create_task(_to_page(reader, page))
-                both.create_task(_to_server(page, writer))
+                both.create_task(_to_server(page, writer, self._nats))
         return page
 
     def _admits(self, text: str) -> bool:
@@ -99,12 +102,34 @@ async def _to_page(reader: asyncio.StreamReader, page: web.WebSocketResponse) ->
     await page.close()
 
 
-async def _to_server(page: web.WebSocketResponse, writer: asyncio.StreamWriter) -> None:
+async def _to_server(
+    page: web.WebSocketResponse, writer: asyncio.StreamWriter, server: SplitResult
+) -> None:
+    first = b"" if server.password else None  # what has come of its first line
     with closing(writer), suppress(ConnectionError):
         async for frame in page:
             if frame.type in (WSMsgType.BINARY, WSMsgType.TEXT):
-                writer.write(frame.data.encode() if frame.type is WSMsgType.TEXT else frame.data)
+                data = frame.data.encode() if frame.type is WSMsgType.TEXT else frame.data
+                if first is not None:
+                    first += data
+                    if b"\n" not in first and len(first) < _CHUNK:
+                        continue
+                    data, first = _logged_in(first, server), None
+                writer.write(data)
                 await writer.drain()
+
+
+def _logged_in(data: bytes, server: SplitResult) -> bytes:
+    """A client's first bytes, with the server's login in their CONNECT."""
+    line, _, rest = data.partition(b"\n")
+    login = {"user": server.username, "pass": unquote(server.password or "")}
+    if not line.upper().startswith(_CONNECT):
+        return b"%b %b\r\n%b" % (_CONNECT, json.dumps(login | {"verbose": False}).encode(), data)
+    try:
+        options = json.loads(line[len(_CONNECT) :]) | login
+    except (ValueError, TypeError, RecursionError):
+        return data  # The server will refuse it.
+    return b"%b %b\r\n%b" % (_CONNECT, json.dumps(options).encode(), rest)
 
 
 def _origin(text: str) -> tuple[str, str, int | None] | None:
