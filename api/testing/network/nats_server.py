@@ -1,12 +1,13 @@
 """The server's side of core NATS, in memory."""
 
 import asyncio
-from functools import partial
+import re
+from collections.abc import Callable
+from functools import lru_cache, partial
 from typing import NamedTuple, Protocol
 
 from stagewire.pipeline.message import Packet
 from stagewire.runtime.transports.base import NO_RESPONDERS, STATUS_HEADER
-from stagewire.stages.addresses import SUBJECT
 from stagewire.testing.network.faults import Courier
 from stagewire.testing.network.links import Cable
 
@@ -83,7 +84,12 @@ class NATSServer:
 
 
 def matches(pattern: str, subject: str) -> bool:
-    """Most patterns differ from a subject ahead of any wildcard, which is quick to see."""
-    return subject.startswith(pattern.partition("*")[0].removesuffix(">")) and SUBJECT.matches(
-        pattern, subject
-    )
+    return _matcher(pattern)(subject) is not None
+
+
+@lru_cache(4096)
+def _matcher(pattern: str) -> Callable[[str], object]:
+    if "*" not in pattern and ">" not in pattern:
+        return {pattern: True}.get
+    tokens = ({"*": "[^.]+", ">": ".+"}.get(each) or re.escape(each) for each in pattern.split("."))
+    return re.compile(r"\.".join(tokens)).fullmatch

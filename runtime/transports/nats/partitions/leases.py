@@ -57,7 +57,8 @@ class Lease:
         self.knows_the_others = False  # Each has been seen to live, or is struck out.
         self._alive: set[str] = set()
         self._bucket = bucket
-        self._own_table = Table([""] * count)
+        # While no other worker writes the table, it is as we left it, and need not be read.
+        self._left: tuple[Table, int] | None = None
         self._key = key
         self._count = count
         self._beats: dict[str, tuple[int, float]] = {}  # each member's, and since when
@@ -111,14 +112,18 @@ class Lease:
                 table.strike(name)
 
     async def _read(self) -> tuple[Table, int]:
-        if self._bucket is None:
-            return self._own_table, 0
-        if (entry := await self._bucket.get(self._key)) is None:
+        left, self._left = self._left, None
+        if left is not None:
+            return left
+        if self._bucket is None or (entry := await self._bucket.get(self._key)) is None:
             return Table([""] * self._count), 0
         return msgspec.json.decode(entry.value, type=Table), entry.revision
 
     async def _write(self, table: Table, revision: int) -> bool:
-        if self._bucket is None:
-            return True
-        value = msgspec.json.encode(table)
-        return await self._bucket.put(self._key, value, revision=revision) is not None
+        written: int | None = revision
+        if self._bucket is not None:
+            value = msgspec.json.encode(table)
+            written = await self._bucket.put(self._key, value, revision=revision)
+        if written is not None and len(table.members) == 1:
+            self._left = table, written
+        return written is not None
