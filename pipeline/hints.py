@@ -33,11 +33,12 @@ def per_type(function: F) -> F:
     return cast(F, lru_cache(maxsize=1024)(function))
 
 
-def signature_of(function: Callable[..., Any]) -> inspect.Signature:
+def signature_of(function: Callable[..., Any], *, follow_wrapped: bool = True) -> inspect.Signature:
     """Its signature. An annotation may name what is imported only under `TYPE_CHECKING`."""
+    how: dict[str, Any] = {}
     if sys.version_info >= (3, 14):
-        return inspect.signature(function, annotation_format=Format.FORWARDREF)
-    return inspect.signature(function)
+        how["annotation_format"] = Format.FORWARDREF
+    return inspect.signature(function, follow_wrapped=follow_wrapped, **how)
 
 
 def class_of(declared: Any) -> Any:

@@ -8,11 +8,20 @@ import json
 from collections.abc import Callable, Iterator
 from functools import lru_cache, partial
 from inspect import signature
-from typing import Any
+from typing import Any, get_args, get_origin
 
 import msgspec
 
 from stagewire.pipeline import hints
+
+_MARKS_OF_OWN_RULES = (
+    "serialization",
+    "serialization_exclude",
+    "serialization_exclude_if",
+    "post_init",
+    "custom_init",
+    "on_error",
+)
 
 
 @hints.per_type
@@ -47,16 +56,22 @@ def to_json(model: Any) -> bytes:
         return bytes(adapter(cls).dump_json(model, **_options(cls)))
     if _overrides(cls, "model_dump") and not _overrides(cls, "model_dump_json"):
         return msgspec.json.encode(model.model_dump(mode="json", **_options(cls)))
-    return str(model.model_dump_json(**_options(cls))).encode()
+    if _overrides(cls, "model_dump_json"):
+        return str(model.model_dump_json(**_options(cls))).encode()
+    return bytes(cls.__pydantic_serializer__.to_json(model, **_options(cls)))
 
 
-def to_plain(model: Any) -> Any:
+def field_to_json(model: Any, name: str) -> bytes:
+    return bytes(adapter(type(model)).dump_json(model, include={name}))
+
+
+def to_plain(model: Any, float_hook: Callable[[str], Any] | None = None) -> Any:
     """Its JSON as dicts and lists. Pydantic also reads `NaN` and `Infinity` from text."""
     data = to_json(model)
     try:
-        return msgspec.json.decode(data)
+        return msgspec.json.Decoder(float_hook=float_hook).decode(data)
     except msgspec.DecodeError:
-        return json.loads(data, parse_constant=str)
+        return json.loads(data, parse_constant=str, parse_float=float_hook)
 
 
 def to_binary(model: Any) -> Any:
@@ -111,6 +126,44 @@ def json_keys(cls: Any) -> dict[str, tuple[str, Any]]:
 
 
 @hints.per_type
+def changeable_fields(cls: Any) -> list[str]:
+    """The attributes of a model that might be read back with another value than was written."""
+    names = [
+        name
+        for name, hint in json_keys(cls).values()
+        if has_own_rules(cls) or not _comes_back_or_fails(hint)
+    ]
+    has_extra = getattr(cls, "model_config", {}).get("extra") == "allow"
+    return [*names, "__pydantic_extra__"] if has_extra else names
+
+
+@hints.per_type
+def has_own_rules(cls: Any) -> bool:
+    """Whether code or settings of the user's take part in writing or reading the model."""
+    methods = ("model_dump", "model_dump_json", "model_validate", "model_validate_json")
+    nodes, by_alias = list(_nodes(adapter(cls).core_schema, {}, cls)), _options(cls)["by_alias"]
+    return (
+        any(_overrides(cls, method) for method in methods)
+        or any(node["type"].startswith("function-") for node, _ in nodes)
+        or any(node.get(mark) for node, _ in nodes for mark in _MARKS_OF_OWN_RULES)
+        or any(
+            ((by_alias and field.get("serialization_alias")) or name)
+            not in _keys_taken(name, field, config)
+            for node, config in nodes
+            for name, field in _fields(node)
+        )
+    )
+
+
+def _comes_back_or_fails(hint: Any) -> bool:
+    """An optional float is not of these, as its NaN is read back as None."""
+    if get_origin(hint) is list:
+        return all(map(_comes_back_or_fails, get_args(hint)))
+    options = [each for each in hints.members(hint) if each is not type(None)]
+    return hint is float or options in ([str], [int], [bool])
+
+
+@hints.per_type
 def _options(cls: Any) -> dict[str, bool]:
     """Aliases and computed fields are written, unless the model could not read them back."""
     aliases_work = names_work = True
@@ -149,17 +202,21 @@ def _fields(node: dict[str, Any]) -> list[tuple[str, dict[str, Any]]]:
     return list(node["fields"].items()) if node["type"] in ("model-fields", "typed-dict") else []
 
 
-def _nodes(schema: Any, config: dict[str, Any]) -> Iterator[tuple[dict[str, Any], dict[str, Any]]]:
-    """Each part of a core schema, with the settings that hold there."""
+def _nodes(
+    schema: Any, config: dict[str, Any], only: type | None = None
+) -> Iterator[tuple[dict[str, Any], dict[str, Any]]]:
+    """Each part of a core schema, with the settings that hold there. `only` skips other models."""
     if isinstance(schema, list | tuple):
         for each in schema:
-            yield from _nodes(each, config)
+            yield from _nodes(each, config, only)
     elif isinstance(schema, dict):
         if isinstance(schema.get("type"), str):
+            if only and schema["type"] == "model" and schema["cls"] is not only:
+                return
             config = schema.get("config", config)
             yield schema, config
             schema = {k: v for k, v in schema.items() if k not in ("default", "metadata")}
-        yield from _nodes(list(schema.values()), config)
+        yield from _nodes(list(schema.values()), config, only)
 
 
 @lru_cache(maxsize=4096)

@@ -16,6 +16,8 @@ from typing_extensions import is_typeddict
 from stagewire.pipeline import hints, models
 from stagewire.pipeline.hints import bare, class_of, members
 
+_SIMPLE = frozenset({str, int, float, bool, type(None)})
+
 
 @dataclasses.dataclass
 class Source:
@@ -78,7 +80,45 @@ def json_decoder(declared: Any) -> Callable[[bytes], Any]:
     """Raises `TypeError` or `NameError` for a type that cannot be read."""
     if isinstance(declared, type) and models.is_model(declared):
         return partial(_read_model, declared)
-    return msgspec.json.Decoder(shape_of(declared), dec_hook=JSON.hook).decode
+    return with_defaults(
+        msgspec.json.Decoder(shape_of(declared), dec_hook=JSON.hook).decode, declared
+    )
+
+
+def with_defaults(read: Callable[[Any], Any], declared: Any) -> Callable[[Any], Any]:
+    """msgspec leaves a dataclass's defaults on its class, and then omits them when it writes it."""
+    if not holds(declared, _has_defaults):
+        return read
+
+    def read_and_fill(data: Any) -> Any:
+        _fill_defaults(value := read(data))
+        return value
+
+    return read_and_fill
+
+
+def _has_defaults(declared: Any) -> bool:
+    fields = dataclasses.fields(cls) if dataclasses.is_dataclass(cls := class_of(declared)) else ()
+    return any(field.default is not dataclasses.MISSING for field in fields)
+
+
+def _fill_defaults(value: Any) -> None:
+    if isinstance(value, dict | list | tuple | set | frozenset):
+        parts = value.values() if isinstance(value, dict) else value
+    else:
+        parts = [getattr(value, name, None) for name in _field_names(type(value))]
+        if parts and dataclasses.is_dataclass(value):
+            for name, part in zip(_field_names(type(value)), parts, strict=True):
+                if hasattr(value, name):
+                    object.__setattr__(value, name, part)
+    for part in parts:
+        if type(part) not in _SIMPLE:
+            _fill_defaults(part)
+
+
+@hints.per_type
+def _field_names(cls: Any) -> list[str]:
+    return list(hints.fields_of(cls)) if hints.is_record(cls) and not is_model(cls) else []
 
 
 def is_protobuf(declared: Any) -> bool:

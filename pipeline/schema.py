@@ -1,15 +1,15 @@
 """A behavior's payload types, and the limits on what is read as one."""
 
-import re
+import dataclasses
 from collections.abc import Callable, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import accumulate
 from typing import Any
 
 import msgspec
 from typing_extensions import is_typeddict
 
-from stagewire.pipeline import hints, models, reading
+from stagewire.pipeline import hints, models, reading, round_trip
 from stagewire.pipeline.errors import ConfigError, InvalidMessage
 from stagewire.pipeline.reading import is_protobuf as is_protobuf
 
@@ -19,8 +19,11 @@ JSON_DEPTH = 128
 UNREADABLE = (msgspec.MsgspecError, ValueError, RecursionError)
 """For an `except`: all that decoding can raise for bad JSON, bad UTF-8 or deep nesting."""
 
-_STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
-_NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
+_NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{}"'))
+_ALL_SQUARE = bytes.maketrans(b"{}", b"[]")
+_OPENING = ord("[")
+_USUAL_DEPTH = 12
+_MAY_HIDE_A_LOSS = (b"null", b"\xc0", b"*****")  # None in JSON and in msgpack, and a masked secret
 
 
 class Schema:
@@ -40,6 +43,7 @@ class Schema:
         self.max_size = max_size
         self.max_depth = max_depth
         self.declared = self.types[self.version]
+        self._short = 2 * max_depth  # Each level takes two bytes, so this size is safe.
         self._decoders: dict[int, Callable[[bytes], Any]] = {}
 
     @cached_property
@@ -51,6 +55,10 @@ class Schema:
     def shapes(self) -> dict[int, Any]:
         """The types as msgspec is given them."""
         return {version: reading.shape_of(declared) for version, declared in self.types.items()}
+
+    @cached_property
+    def _holds_models(self) -> bool:
+        return reading.holds(self.declared, reading.is_model)
 
     def check(self) -> None:
         """Raise `ConfigError` unless each type can be read from JSON."""
@@ -82,15 +90,57 @@ class Schema:
         except UNREADABLE as error:
             raise InvalidMessage("malformed", str(error)) from None
 
+    def check_written(self, payload: Any, body: bytes, version: int) -> None:
+        """Raise `InvalidMessage` unless the JSON `body` is read back as `payload`."""
+        if len(body) > self._short:
+            self.check_depth(body)
+        arrives = self.decode(body, version)
+        if not self._surely_alike(payload, arrives):
+            self._check_closely(payload, arrives, body, version)
+
+    def check_arrival(self, payload: Any, arrives: Any, body: bytes, version: int) -> None:
+        """Raise `InvalidMessage` if `payload`, written as `body`, is read back as another value."""
+        if not self._surely_alike(payload, arrives):
+            self._check_closely(payload, arrives, body, version)
+
+    def _check_closely(self, payload: Any, arrives: Any, body: bytes, version: int) -> None:
+        into_any = any(mark in body for mark in _MAY_HIDE_A_LOSS)
+        declared = self.types[version]
+        if change := round_trip.first_change(payload, arrives, declared, into_any=into_any):
+            raise InvalidMessage("invalid_payload", change)
+
     def coerce(self, payload: Any, version: int) -> Any:
         """`payload` as the declared class, if it came as a dict."""
         declared = self.types.get(version, Any)
         if type(payload) is not dict or declared is Any:
             return payload
         try:
-            return msgspec.convert(payload, self.shapes[version], dec_hook=reading.PYTHON.hook)
+            made = self._converters[version](payload)
         except UNREADABLE as error:
             raise InvalidMessage("invalid_payload", str(error)) from None
+        if not self._surely_alike(payload, made) and (
+            change := round_trip.first_change(payload, made, Any)
+        ):
+            raise InvalidMessage("invalid_payload", change)
+        return made
+
+    def _surely_alike(self, sent: Any, got: Any) -> bool:
+        try:
+            return (
+                round_trip.surely_alike([sent], [got]) if self._holds_models else bool(sent == got)
+            )
+        except Exception:  # An array's `==` has no one answer.
+            return False
+
+    @cached_property
+    def _converters(self) -> dict[int, Callable[[Any], Any]]:
+        return {
+            version: reading.with_defaults(
+                partial(msgspec.convert, type=shape, dec_hook=reading.PYTHON.hook),
+                self.types[version],
+            )
+            for version, shape in self.shapes.items()
+        }
 
     def check_size(self, data: bytes) -> None:
         """Raise `InvalidMessage` for bytes that are over the `message_size` limit."""
@@ -100,16 +150,29 @@ class Schema:
 
     def check_depth(self, data: bytes, envelope: int = 0) -> None:
         """Refuse JSON that nests too deep, not counting `envelope` levels."""
+        if len(data) <= self._short:
+            return
         limit = self.max_depth + envelope
-        if len(data) <= 2 * limit:  # Each level takes two bytes.
-            return
-        # This counts the opening brackets, several times faster than `count` does.
-        if len(data) - len(data.replace(b"[", b"").replace(b"{", b"")) <= limit:
-            return
-        brackets = _STRING.sub(b"", data).translate(None, _NOT_BRACKETS)
-        if any(depth > limit for depth in accumulate(1 if b in b"[{" else -1 for b in brackets)):
+        structure = data.translate(_ALL_SQUARE, _NOT_STRUCTURE)
+        if structure.count(_OPENING) > limit and _nests_deeper(data, structure, limit):
             detail = f"JSON nests deeper than the json_depth limit of {self.max_depth}"
             raise InvalidMessage("too_deep", detail)
+
+
+def _nests_deeper(data: bytes, structure: bytes, limit: int) -> bool:
+    """`structure` is the brackets and quotes of `data`."""
+    if b"\\" in data and b'\\"' in data:
+        data = data.replace(b"\\\\", b"").replace(b'\\"', b"")
+        structure = data.translate(_ALL_SQUARE, _NOT_STRUCTURE)
+    brackets = structure.translate(None, b'"')
+    if structure.count(b'""') * 2 != len(structure) - len(brackets):  # A string holds a bracket.
+        brackets = b"".join(structure.replace(b'""', b"").split(b'"')[::2])
+    rest = brackets
+    for peeled in range(1, _USUAL_DEPTH):  # Each round takes the innermost level away.
+        rest = rest.replace(b"[]", b"")
+        if peeled + rest.count(_OPENING) <= limit:
+            return False
+    return max(accumulate(1 if each == _OPENING else -1 for each in brackets), default=0) > limit
 
 
 def to_builtins(value: Any) -> Any:
@@ -128,4 +191,8 @@ def to_builtins(value: Any) -> Any:
 def _needs_guide(part: Any) -> bool:
     if hints.class_of(part) in (set, frozenset):  # msgspec would try to sort the models.
         return reading.holds(part, reading.is_model)
-    return is_typeddict(hints.class_of(part)) or reading.is_pydantic_dataclass(part)
+    if dataclasses.is_dataclass(cls := hints.class_of(part)):
+        # msgspec would omit a field that `__init__` leaves to its default.
+        left_out = any(not field.init for field in dataclasses.fields(cls))
+        return left_out or reading.is_pydantic_dataclass(part)
+    return is_typeddict(cls)

@@ -15,7 +15,7 @@ from typing import Any, Self, TypeVar
 from stagewire.behaviors.behavior import Behavior
 from stagewire.pipeline.errors import ConfigError
 from stagewire.pipeline.message import Message
-from stagewire.pipeline.results import StageResult
+from stagewire.pipeline.results import Continue, Drop, Fail, StageResult
 from stagewire.runtime.outbound.many import check_iterable
 from stagewire.runtime.support import greenlets, lockstep
 
@@ -115,7 +115,13 @@ class Blocking:
         self, behavior: Behavior[T], payload: T, to: str | None = None, **options: Any
     ) -> StageResult:
         """See `Runtime.emit`."""
-        result: StageResult = self._run(lambda: self._app.emit(behavior, payload, to, **options))
+        app, answer = self._app, None
+        if lockstep.waiter() is None:
+            self._loop()  # It raises where this call cannot work.
+            answer = app._emit_at_once(behavior, payload, to, **options)
+        if isinstance(answer, (Continue, Drop, Fail)):
+            return answer
+        result: StageResult = self._run(lambda: answer or app.emit(behavior, payload, to, **options))
         return result
 
     def emit_many(

@@ -7,14 +7,18 @@ import json
 import re
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
+from decimal import Decimal
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
+
+import msgspec
 
 from stagewire.behaviors.behavior import Behavior
 from stagewire.behaviors.wires.codecs import Bytes, Text, Users
 from stagewire.behaviors.wires.plain import codec_of
 from stagewire.pipeline.errors import ConfigError, InvalidMessage
-from stagewire.pipeline.schema import Schema
+from stagewire.pipeline.schema import UNREADABLE, Schema
 from stagewire.runtime.support.files import decode_text
 
 T = TypeVar("T")
@@ -22,6 +26,7 @@ T = TypeVar("T")
 _GAP = re.compile(r"[\s\ufeff\x1a]*")  # Files that were joined keep their BOMs and end marks.
 _LONG = 500
 _MAX_FAULTS = 10
+_MOST_DIGITS = 20
 
 
 class Record(NamedTuple):
@@ -52,6 +57,11 @@ def read_payloads(
             also = "" if raw else "it holds no JSON records that fit, and is no payload either: "
             raise ConfigError(f"{source}: {also}{error.detail}") from None
     text = decode_text(data, source)
+    with suppress(InvalidMessage):  # Most files have a good record on each line.
+        rows = enumerate(text.encode().split(b"\n"), 1)
+        quick = [(number, _from_json(row, schema)) for number, row in rows if row]
+        if len(quick) > 1:  # One line may be an array of records.
+            return quick
     try:
         return _payloads(_records(text, source), _from_json, schema, source)
     except ConfigError:
@@ -80,7 +90,23 @@ def _payloads(
 
 def _from_json(data: bytes, schema: Schema) -> Any:
     schema.check_depth(data)
-    return schema.decode(data, schema.version)
+    try:
+        return schema.decode(data, schema.version)
+    except InvalidMessage as error:
+        try:  # A data frame writes 3.0 for an integer, once its column has a gap.
+            respelled = msgspec.json.encode(_with_whole_numbers(data))
+        except (*UNREADABLE, ArithmeticError):
+            raise error from None
+    return schema.decode(respelled, schema.version)
+
+
+def _whole_if_it_is(number: str) -> int | msgspec.Raw:
+    exact = Decimal(number)
+    is_whole = exact.adjusted() < _MOST_DIGITS and exact == exact.to_integral_value()
+    return int(exact) if is_whole else msgspec.Raw(number)
+
+
+_with_whole_numbers = msgspec.json.Decoder(float_hook=_whole_if_it_is).decode
 
 
 def _is_json(data: bytes, schema: Schema) -> bool:
@@ -96,9 +122,9 @@ def _is_json(data: bytes, schema: Schema) -> bool:
     return True
 
 
-def with_progress(items: Sequence[T], label: str) -> Iterable[T]:
-    """The items, with a bar on a terminal if they are many."""
-    if len(items) < _LONG or not sys.stderr.isatty():
+def with_progress(items: Sequence[T], label: str, *, each: int = 1) -> Iterable[T]:
+    """The items, of `each` records, with a bar on a terminal if the records are many."""
+    if len(items) == 1 or len(items) * each < _LONG or not sys.stderr.isatty():
         return items
     from rich.console import Console
     from rich.progress import track

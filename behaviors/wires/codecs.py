@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import lru_cache
 from typing import Any, Protocol
@@ -11,10 +11,10 @@ import msgspec
 from msgspec import inspect
 
 from stagewire.behaviors.wires.fields import prepared
-from stagewire.behaviors.wires.go_json import encode_as_is
+from stagewire.behaviors.wires.go_json import UNWRITABLE, encode_as_is, unwritable
 from stagewire.pipeline import models
 from stagewire.pipeline.errors import ConfigError, InvalidMessage, contained, describe
-from stagewire.pipeline.reading import MSGPACK, is_protobuf
+from stagewire.pipeline.reading import MSGPACK, is_protobuf, with_defaults
 from stagewire.pipeline.schema import Schema, to_builtins
 
 _NUMBER = re.compile(r"(?:\+|(-))?(?=\.?\d)0*+(\d*+)(?:\.(\d*+))?([eE][+-]?\d+)?", re.ASCII)
@@ -34,6 +34,7 @@ class Codec:
 
     name = ""
     content_type = "application/octet-stream"
+    is_exact = True  # A payload that it would change is refused.
 
     def check(self, schema: Schema) -> None:
         """Raise `ConfigError` for a payload type that it cannot carry."""
@@ -89,7 +90,7 @@ class Text(Codec):
         data = encode_as_is(payload)
         if data.startswith((b"[", b"{")) or isinstance(payload, bytes | bytearray | memoryview):
             raise TypeError(f"{type(payload).__name__} cannot be written as text")
-        schema.decode(data, schema.version)
+        schema.check_written(payload, data, schema.version)
         if data.startswith(b'"'):
             return msgspec.json.decode(data, type=str).encode()
         return b"" if data == b"null" else data
@@ -131,17 +132,18 @@ class Msgpack(Codec):
 
     def check(self, schema: Schema) -> None:
         try:
-            _msgpack_decoder(schema)
+            _msgpack_reader(schema)
         except (TypeError, NameError) as error:
             raise ConfigError(f"{schema.kind}: the payload type cannot be used: {error}") from None
 
     def _write(self, payload: Any, schema: Schema) -> bytes:
-        if schema.guide is not None:
-            payload = prepared(payload, schema.guide, models.to_binary)
-        return msgspec.msgpack.encode(payload, enc_hook=_for_msgpack)
+        try:
+            return _pack(payload, schema.guide)
+        except UNWRITABLE as error:
+            raise unwritable(error, payload, _pack) from None
 
     def _read(self, data: bytes, schema: Schema) -> Any:
-        return _msgpack_decoder(schema).decode(data)
+        return _msgpack_reader(schema)(data)
 
     def _show(self, data: bytes, schema: Schema) -> str:
         return json.dumps(msgspec.msgpack.decode(data), ensure_ascii=False, default=str)
@@ -176,6 +178,8 @@ class Protobuf(Codec):
 
 
 class Users(Codec):
+    is_exact = False  # It may round or compress on purpose.
+
     def __init__(self, codec: UsersCodec) -> None:
         self.name = type(codec).__name__
         self.content_type = getattr(codec, "content_type", self.content_type)
@@ -193,6 +197,7 @@ class OrNothing(Codec):
 
     def __init__(self, codec: Codec) -> None:
         self.name, self.content_type, self._codec = codec.name, codec.content_type, codec
+        self.is_exact = codec.is_exact
 
     def _write(self, payload: Any, schema: Schema) -> bytes:
         return b"" if payload is None else self._codec._write(payload, schema)
@@ -231,8 +236,15 @@ def _as_bytes(value: object, it_is: str) -> bytes:
 
 
 @lru_cache(maxsize=1024)
-def _msgpack_decoder(schema: Schema) -> "msgspec.msgpack.Decoder[Any]":
-    return msgspec.msgpack.Decoder(schema.shapes[schema.version], dec_hook=MSGPACK.hook)
+def _msgpack_reader(schema: Schema) -> Callable[[bytes], Any]:
+    decoder = msgspec.msgpack.Decoder(schema.shapes[schema.version], dec_hook=MSGPACK.hook)
+    return with_defaults(decoder.decode, schema.declared)
+
+
+def _pack(payload: Any, guide: Any = None) -> bytes:
+    if guide is not None:
+        payload = prepared(payload, guide, models.to_binary)
+    return msgspec.msgpack.encode(payload, enc_hook=_for_msgpack)
 
 
 def _for_msgpack(value: Any) -> Any:

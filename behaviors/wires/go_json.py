@@ -2,18 +2,22 @@
 
 import re
 from collections import OrderedDict
+from collections.abc import Callable
 from dataclasses import is_dataclass
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, date, datetime, timedelta
 from decimal import Decimal
-from functools import lru_cache
+from enum import EnumType
+from functools import lru_cache, partial
 from math import isfinite
-from typing import Any
+from typing import Any, Literal, get_origin
+from uuid import UUID
 
 import msgspec
 
 from stagewire.behaviors.wires.fields import prepared
 from stagewire.pipeline import hints, models
 from stagewire.pipeline.errors import InvalidMessage
+from stagewire.pipeline.round_trip import blamed_field
 from stagewire.pipeline.schema import to_builtins
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -22,10 +26,10 @@ _TIME = re.compile(r"(\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d)(?:\.(\d{1,9}))?(Z|[+-]\d\d
 _ESCAPES = [(c.encode(), b"\\u%04x" % ord(c)) for c in "<>&\u2028\u2029"]
 _LESS, _GREATER, _AMPERSAND, _SEPARATORS = b"<>&\xe2"  # the first byte of each
 _AS_THEY_ARE = frozenset({str, bool, type(None)})
-_NO_FLOATS = _AS_THEY_ARE | {int, datetime}
+_SPELLED_ALIKE = _AS_THEY_ARE | {int, float, bytes, date, Decimal, UUID, list, tuple, ...}
 _SMALLEST, _LARGEST = -(2**63), 2**64 - 1
 _TRAILING_ZEROS = re.compile(r"(?:(\.\d*[1-9])|\.)0+(?=Z$|[+-]\d\d:\d\d$)")
-_UNWRITABLE = (TypeError, ValueError, OverflowError)
+UNWRITABLE = (TypeError, ValueError, OverflowError)
 
 
 def _as_written(value: Any) -> Any:
@@ -36,7 +40,8 @@ def _as_written(value: Any) -> Any:
 
 def _as_go_writes(value: Any) -> Any:
     if models.is_model(cls := type(value)):
-        return msgspec.Raw(encode_simple(_respell_model(models.to_plain(value), value, cls)))
+        written = models.to_plain(value, _respell_float)
+        return msgspec.Raw(encode_simple(_respell_model(written, value, cls)))
     return to_builtins(value)
 
 
@@ -44,46 +49,44 @@ _encode = msgspec.json.Encoder(enc_hook=_as_written).encode
 
 
 def encode_as_is(payload: Any, guide: Any = None) -> bytes:
-    """The quick way, where no signature needs Go's spelling."""
+    """The quick way, where no signature needs Go's spelling. NaN is written as `null`."""
     try:
-        data = _encode(payload if guide is None else prepared(payload, guide, _as_written))
-    except (*_UNWRITABLE, RecursionError):
+        return _encode(payload if guide is None else prepared(payload, guide, _as_written))
+    except (*UNWRITABLE, RecursionError):
         return encode_payload(payload, guide, sort_maps=False)
-    if b"null" in data and not _is_flat_and_finite(payload):  # NaN turns into that too.
-        encode_payload(payload, guide, sort_maps=False)
-    return data
-
-
-def _is_flat_and_finite(payload: Any) -> bool:
-    """Spares the commonest models a second writing."""
-    return hasattr(payload, "__pydantic_fields_set__") and all(
-        type(each) in _NO_FLOATS or (type(each) is float and isfinite(each))
-        for each in (*vars(payload).values(), payload.__pydantic_extra__)
-    )
 
 
 def encode_payload(payload: Any, guide: Any = None, *, sort_maps: bool = True) -> bytes:
     """Encode any payload, or raise `InvalidMessage` for a value that JSON cannot carry.
 
-    `guide` is its declared type, without which a TypedDict is taken for a map.
+    `guide` is its declared type, without which a TypedDict is taken for a map. Pydantic writes a
+    model's NaN as `null`, which `Schema.check_written` finds.
     """
     try:
-        if guide is not None:
-            payload = prepared(payload, guide, _as_go_writes, _in_this_order if sort_maps else dict)
-        plain = msgspec.to_builtins(
-            payload,
-            builtin_types=(datetime, msgspec.Raw),
-            str_keys=True,
-            enc_hook=_as_go_writes,
-            order="deterministic" if sort_maps else None,
-        )
-        return encode_simple(_respell(plain))
+        return _encode_as_go(payload, guide, sort_maps)
     except InvalidMessage:
         raise
-    except _UNWRITABLE as error:
-        raise InvalidMessage("invalid_payload", str(error)) from None
+    except UNWRITABLE as error:
+        raise unwritable(error, payload, partial(_encode_as_go, sort_maps=sort_maps)) from None
     except RecursionError:
         raise InvalidMessage("too_deep", "the payload nests too deep, or holds itself") from None
+
+
+def unwritable(error: Exception, payload: Any, write: Callable[[Any], object]) -> InvalidMessage:
+    return InvalidMessage("invalid_payload", f"{error} - at `{blamed_field(payload, write)}`")
+
+
+def _encode_as_go(payload: Any, guide: Any = None, sort_maps: bool = True) -> bytes:
+    if guide is not None:
+        payload = prepared(payload, guide, _as_go_writes, _in_this_order if sort_maps else dict)
+    plain = msgspec.to_builtins(
+        payload,
+        builtin_types=(datetime, msgspec.Raw),
+        str_keys=True,
+        enc_hook=_as_go_writes,
+        order="deterministic" if sort_maps else None,
+    )
+    return encode_simple(_respell(plain))
 
 
 def _in_this_order(fields: dict[str, Any]) -> msgspec.Raw:
@@ -91,7 +94,7 @@ def _in_this_order(fields: dict[str, Any]) -> msgspec.Raw:
         if type(value) in (int, float):
             fields[key] = _respell(value)
         elif type(value) not in _AS_THEY_ARE:
-            fields[key] = msgspec.Raw(encode_payload(value))
+            fields[key] = msgspec.Raw(_encode_as_go(value))
     return msgspec.Raw(encode_simple(fields))
 
 
@@ -125,8 +128,19 @@ def _respell(value: Any) -> Any:
     return value
 
 
+def _respell_float(text: str) -> Any:
+    if len(text) < 15 and text.endswith(".0") and text != "-0.0":
+        return int(text[:-2])
+    return _respell(float(text))
+
+
 def _respell_model(written: Any, value: Any, declared: Any) -> Any:
-    """What Pydantic wrote for `value`, with Go's spelling of floats and times, and maps sorted."""
+    """What Pydantic wrote for `value`, with Go's spelling of times, and maps and sets sorted."""
+    if type(written) is dict and (unlike := _unlike_go(type(value))) is not None:
+        for key, name, hint in unlike:
+            if written.get(key) is not None:
+                written[key] = _respell_model(written[key], getattr(value, name), hint)
+        return written
     if type(value) in _AS_THEY_ARE and type(written) is type(value):
         return written
     while type(value) not in (int, float) and getattr(
@@ -142,9 +156,39 @@ def _respell_model(written: Any, value: Any, declared: Any) -> Any:
         return sorted(items, key=_set_order) if isinstance(value, set | frozenset) else items
     if type(written) is str and isinstance(value, datetime):
         return _TRAILING_ZEROS.sub(r"\1", written)
-    if written is None and isinstance(value, float) and not isfinite(value):
-        raise ValueError(f"{value} cannot be written as JSON")
-    return _respell(written) if type(written) is float else written
+    return written
+
+
+@hints.per_type
+def _unlike_go(cls: Any) -> list[tuple[str, str, Any]] | None:
+    """The key, name and type of each field to respell. None if its fields are not known."""
+    if not _has_known_fields(cls):
+        return None
+    return [
+        (key, name, hint)
+        for key, (name, hint) in models.json_keys(cls).items()
+        if models.has_own_rules(cls) or hints.holds(hint, _may_differ, _parts)
+    ]
+
+
+def _has_known_fields(cls: Any) -> bool:
+    if not (hasattr(cls, "model_config") and models.is_model(cls)):
+        return False
+    return not cls.__pydantic_root_model__ and cls.model_config.get("extra") != "allow"
+
+
+def _may_differ(declared: Any) -> bool:
+    cls = hints.class_of(declared)
+    if _has_known_fields(cls):
+        return bool(models.has_own_rules(cls))  # It may write a subclass's fields, say.
+    is_choice = get_origin(declared) is Literal or len(hints.members(declared)) > 1
+    return not (is_choice or isinstance(cls, EnumType) or cls in _SPELLED_ALIKE)
+
+
+def _parts(declared: Any) -> list[Any]:
+    if _has_known_fields(cls := hints.bare(declared)):
+        return [hint for _, hint in models.json_keys(cls).values()]
+    return hints.parts(declared)
 
 
 def _respell_object(written: dict[str, Any], value: Any, declared: Any) -> dict[str, Any]:

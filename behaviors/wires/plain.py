@@ -1,6 +1,7 @@
 """A bare body, for peers that know nothing of Stagewire."""
 
 from copy import copy
+from types import NoneType
 from typing import Any, Literal, get_args
 
 from stagewire.behaviors.wires.codecs import Codec, Msgpack, OrNothing, UsersCodec, codec_for
@@ -28,13 +29,14 @@ class Plain(Wire):
         self._codec = codec_for(codec)
 
     def identify(self, message: Message[Any], context: Context) -> Message[Any]:
-        schema = context.schema
+        schema, payload, version = context.schema, message.payload, message.version
         if (codec := self._codec) is None:
-            body = encode_as_is(message.payload, schema.guide)
-            schema.check_depth(body)
-            schema.decode(body, message.version)
+            body = encode_as_is(payload, schema.guide)
+            schema.check_written(payload, body, version)
         else:
-            codec.read(body := codec.write(message.payload, schema), schema)
+            arrives = codec.read(body := codec.write(payload, schema), schema)
+            if codec.is_exact:
+                schema.check_arrival(payload, arrives, body, schema.version)
         message_id = message.id or message.headers.get(ID_HEADER) or fresh_id(context)
         return message.replace(id=message_id, body=body)
 
@@ -43,7 +45,9 @@ class Plain(Wire):
 
     def decode(self, packet: Packet, schema: Schema) -> Message[Any]:
         data = packet.data
-        if self._codec is None:
+        if not data and self._reads_nothing_as_none(schema):
+            payload = None
+        elif self._codec is None:
             schema.check_depth(data)
             payload = schema.decode(data, schema.version)
         else:
@@ -59,6 +63,11 @@ class Plain(Wire):
             body=data,
             raw=data,
         )
+
+    def _reads_nothing_as_none(self, schema: Schema) -> bool:
+        """An empty payload is how a retained MQTT topic is cleared."""
+        allows_none = schema.declared in (Any, NoneType) or NoneType in get_args(schema.declared)
+        return allows_none and isinstance(self._codec, Msgpack | None)
 
 
 def codec_of(wire: Wire) -> Codec | None:

@@ -42,3 +42,12 @@ def test_files_are_read_as_people_save_them(tmp_path, data):
 def test_a_bad_line_is_reported_with_its_number(tmp_path, data, says):
     with pytest.raises(ConfigError, match=says):
         read(tmp_path, data)
+
+
+def test_a_whole_number_may_have_a_point(tmp_path):
+    (file := tmp_path / "f").write_text('{"a": 3.0}\n{"a": 9007199254740993.00, "b": 1e2}\n')
+    counts = Behavior("k", dict[str, int])
+    assert read_payloads(str(file), counts) == [(1, {"a": 3}), (2, {"a": 2**53 + 1, "b": 100})]
+    file.write_text('{"a": 3.0}\n{"a": 3.0, "b": 3.5}\n')
+    with pytest.raises(ConfigError, match="line 2: Expected `int`, got `float`"):
+        read_payloads(str(file), counts)

@@ -233,7 +233,7 @@ async def test_text_is_read_as_the_type(declared, data, value):
         ("text", bool, b"2", "invalid_payload", "bool"),
         ("text", Mode, b"cool", "invalid_payload", "Invalid enum value"),
         ("msgpack", Point, b"\x80", "invalid_payload", "`x`"),
-        ("msgpack", Any, b"", "malformed", "truncated"),
+        ("msgpack", Any, b"\x91", "malformed", "truncated"),
         ("msgpack", Any, b"\x01\x02", "malformed", "trailing"),
         ("msgpack", Any, b"\x91" * 100_000, "malformed", "recursion"),
         ("msgpack", Any, b"\xdd\xff\xff\xff\xff", "malformed", "truncated"),

@@ -231,7 +231,7 @@ async def test_it_arrives_as_it_was_sent(wire, declared, value):
     assert got == [value], result
 
 
-@pytest.mark.parametrize("value", [*MODELS[:5], Square(side=2), Login(password="sesame"), HOST])
+@pytest.mark.parametrize("value", [*MODELS[:5], Square(side=2), OpenLogin(password="a"), HOST])
 async def test_a_bare_client_shares_the_model(nats_server, value):
     adapter = pydantic.TypeAdapter(type(value))
     written = adapter.dump_json(value, by_alias=True)

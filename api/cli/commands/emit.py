@@ -13,14 +13,14 @@ from stagewire.behaviors.behavior import Behavior
 from stagewire.cli.options import app_argument, behavior_named
 from stagewire.cli.output import plural, printable
 from stagewire.cli.records import read_payloads, with_progress
-from stagewire.cli.serving import run_client
+from stagewire.cli.serving import relax_garbage_collector, run_client
 from stagewire.pipeline.abilities import Ability
 from stagewire.pipeline.errors import ConfigError, describe
 from stagewire.pipeline.results import Continue, Drop, StageResult
 from stagewire.pipeline.stage import Role
 from stagewire.runtime.app import Runtime
 
-_IN_FLIGHT = 256
+_AT_ONCE = 4096
 _IDS_SHOWN = 10
 
 
@@ -44,6 +44,7 @@ def emit(
     """Emit JSON or JSON Lines, from FILE or standard input."""
     behavior = behavior_named(app, kind)
     params = _params(pairs, behavior)
+    relax_garbage_collector()
     lines, payloads = zip(*read_payloads(file, behavior, raw=raw), strict=True)
     on_disk = app.settings.folder is not None
     if assemble.find(behavior.emit, Role.SIGN) and not (on_disk or app.identity.lasting):
@@ -53,29 +54,19 @@ def emit(
     via = behavior.transport
     own = via and app.settings.transports.get(via.route.transport)
     to_one = any(part and Ability.ONE_PEER in part.abilities for part in (via, own))
-    at_once = 1 if to_one else _IN_FLIGHT
-    results = run_client(
-        app,
-        lambda: emit_all(app, behavior, payloads, at_once, to=to, subject=subject, params=params),
-    )
     tally: Counter[str] = Counter()
-    for line, result in zip(lines, results, strict=True):
-        if isinstance(result, Continue):
-            tally["sent"] += 1
-            if len(results) <= _IDS_SHOWN:
-                click.echo(printable(result.message.id))
-            continue
-        if isinstance(result, Drop):
-            fate, why = "dropped", result.reason
-        else:
-            fate, why = (
-                "kept for retry" if result.kept and on_disk else "failed",
-                describe(result.cause),
-            )
-        tally[fate] += 1
-        click.echo(printable(f"line {line}: {fate} at {result.stage}: {why}"), err=True)
+    addressing: dict[str, Any] = {"to": to, "subject": subject, "params": params}
+
+    async def send() -> None:
+        size = 1 if to_one else _AT_ONCE
+        for start in with_progress(range(0, len(payloads), size), kind, each=size):
+            results = await app.emit_many(behavior, payloads[start : start + size], **addressing)
+            for line, result in zip(lines[start : start + size], results, strict=True):
+                tally[_tell(line, result, shows_id=len(lines) <= _IDS_SHOWN)] += 1
+
+    run_client(app, send)
     fates = ", ".join(f"{number:,} {fate}" for fate, number in tally.items())
-    click.echo(f"{plural(len(results), 'record')}: {fates}", err=True)
+    click.echo(f"{plural(len(lines), 'record')}: {fates}", err=True)
     sys.exit(1 if tally["failed"] else 0)
 
 
@@ -92,14 +83,15 @@ def _params(pairs: Sequence[str], behavior: Behavior[Any]) -> dict[str, str]:
     return params
 
 
-async def emit_all(
-    app: Runtime, behavior: Behavior[Any], payloads: Sequence[Any], at_once: int, **addressing: Any
-) -> list[StageResult]:
-    results: list[StageResult] = []
-    batch = []
-    for payload in with_progress(payloads, behavior.kind):
-        batch.append(app.emit(behavior, payload, **addressing))
-        if len(batch) == at_once:
-            results += await asyncio.gather(*batch)
-            batch.clear()
-    return results + list(await asyncio.gather(*batch))
+def _tell(line: int, result: StageResult, *, shows_id: bool) -> str:
+    """Print what there is to say of one record, and return its fate."""
+    if isinstance(result, Continue):
+        if shows_id:
+            click.echo(printable(result.message.id))
+        return "sent"
+    if isinstance(result, Drop):
+        fate, why = "dropped", result.reason
+    else:
+        fate, why = "kept for retry" if result.kept else "failed", describe(result.cause)
+    click.echo(printable(f"line {line}: {fate} at {result.stage}: {why}"), err=True)
+    return fate
