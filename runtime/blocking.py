@@ -121,7 +121,9 @@ class Blocking:
             answer = app._emit_at_once(behavior, payload, to, **options)
         if isinstance(answer, (Continue, Drop, Fail)):
             return answer
-        result: StageResult = self._run(lambda: answer or app.emit(behavior, payload, to, **options))
+        result: StageResult = self._run(
+            lambda: answer or app.emit(behavior, payload, to, **options)
+        )
         return result
 
     def emit_many(

@@ -95,3 +95,14 @@ def _tell(line: int, result: StageResult, *, shows_id: bool) -> str:
         fate, why = "kept for retry" if result.kept else "failed", describe(result.cause)
     click.echo(printable(f"line {line}: {fate} at {result.stage}: {why}"), err=True)
     return fate
+
+
+async def emit_all(
+    app: Runtime, behavior: Behavior[Any], payloads: Sequence[Any], at_once: int, **addressing: Any
+) -> list[StageResult]:
+    """Many at once and in no order, also to a peer, where `emit_many` sends one at a time."""
+    results: list[StageResult] = []
+    for start in with_progress(range(0, len(payloads), at_once), behavior.kind, each=at_once):
+        batch = payloads[start : start + at_once]
+        results += await asyncio.gather(*(app.emit(behavior, each, **addressing) for each in batch))
+    return results
