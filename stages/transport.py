@@ -125,8 +125,12 @@ class ViaStage:
     def process(self, message: Message[Any], context: Context) -> Answer:
         if context.transport is None:
             return Fail(ConfigError(f"the context has no {self.route.transport} transport"))
+        checked = getattr(context._run.job, "checked", None)  # built ahead, for an atomic emit
         try:
-            sending = context.transport.send(self.route, self.packet(message, context), context)
+            packet = (
+                checked[1] if checked and checked[0] is message else self.packet(message, context)
+            )
+            sending = context.transport.send(self.route, packet, context)
         except StagewireError as error:
             return _if_sent(error, message, context)
         return (

@@ -49,6 +49,7 @@ _BRIEF = 1.0  # A connection that is lost so soon was of no use.
 _FIT_SUBJECTS = 4096  # so many are remembered
 _LINE_LIMIT_LASTS = 60.0
 _UNCONFIRMED_BYTES = 256 << 10  # A sender this far ahead of the server waits for it.
+_AROUND_AN_ID = len(f"{ID_FIRST}\r\n\r\n")
 _INBOX = "_INBOX"
 _LOST = "the NATS connection was lost"
 _DENIAL_LASTS = 2.0  # Then we try again, as the permissions may have been widened.
@@ -333,6 +334,7 @@ class NATSTransport(Transport):
             self._pings.discard(end)
             for waiter in waiters:
                 waiter.resolve(Unavailable(failure) if failure else None)
+            waiters.clear()  # This closure is in a cycle, which would keep each emit alive.
 
         timer = self._loop.call_later(ROUND_TRIP, end, "NATS does not answer")
         self._pings.add(end)
@@ -467,7 +469,12 @@ class NATSTransport(Transport):
 
 
 def wire_size(packet: Packet) -> int:
-    return len(packet.data) + (len(header_block(packet.headers)) if packet.headers else 0)
+    """Raises `InvalidMessage` for a header that cannot be sent."""
+    if len(headers := packet.headers) == 1:
+        only = headers.get(ID_HEADER)
+        if type(only) is str and only.isascii() and only.isprintable():
+            return len(packet.data) + len(only) + _AROUND_AN_ID
+    return len(packet.data) + (len(header_block(headers)) if headers else 0)
 
 
 def _version(client: DirectClient, url: str) -> tuple[int, ...]:
