@@ -1,14 +1,14 @@
 """Writing a failure down and telling of it, in either direction."""
 
-import dataclasses
 import logging
 import traceback
 
 from stagewire.behaviors.strategies import ErrorLog, ErrorQueue, FinalStrategy
-from stagewire.pipeline.errors import KeptForRetry, Panic, describe
+from stagewire.pipeline.errors import Panic, describe
 from stagewire.pipeline.results import Fail
 from stagewire.pipeline.run import current_run
 from stagewire.runtime.core.records import Work
+from stagewire.runtime.core.tracebacks import site_and_traceback
 
 log = logging.getLogger("stagewire")
 
@@ -18,6 +18,7 @@ MAX_ERROR = 2_000
 def note_failure(work: Work, fail: Fail, now_ns: int) -> None:
     work.at_ns, work.stage, work.reason = now_ns, fail.stage, describe(fail.reason)
     work.error = describe(fail.cause)[:MAX_ERROR]
+    work.site, work.traceback = site_and_traceback(fail.cause)
 
 
 def let_go_of(fail: Fail) -> None:
@@ -28,13 +29,6 @@ def let_go_of(fail: Fail) -> None:
         seen.add(id(error))
         traceback.clear_frames(error.__traceback__)
         error = error.__cause__ or error.__context__
-
-
-def kept(fail: Fail) -> Fail:
-    """The `Fail` that tells an emit's caller that we will try again."""
-    error = KeptForRetry(f"{describe(fail.cause)}; it is kept for retry, so do not emit it again")
-    error.__cause__ = fail.error if isinstance(fail.error, Exception) else None
-    return dataclasses.replace(fail, error=error)
 
 
 def report(strategy: FinalStrategy, work: Work, fail: Fail) -> None:

@@ -12,6 +12,7 @@ from stagewire.pipeline.engine import tell
 from stagewire.pipeline.errors import contained, describe
 from stagewire.pipeline.message import Message
 from stagewire.pipeline.results import Continue, Drop, Fail, StageResult
+from stagewire.pipeline.run import current_run
 from stagewire.runtime.core.records import Event
 from stagewire.runtime.settings import Direction
 from stagewire.runtime.support.logs import Repeats, log
@@ -21,6 +22,7 @@ from stagewire.runtime.support.tasks import Tasks
 Status: TypeAlias = Literal["ok", "dropped", "retrying", "dead_lettered", "failed"]
 
 UNKNOWN_KIND = "?"
+COPIES = ("duplicate_id", "duplicate_content", "content_exists")  # the reasons for their drops
 # Beside the curable ones, these drops most often mean that something was not set up.
 _WORTH_A_WARNING = {"too_old", "from_the_future", "overloaded", "stopped"}
 _MAX_TALLIES = 2_000
@@ -87,10 +89,12 @@ class Outcomes:
         self._warnings.warn(f"{what} as pushed_out", limits, self._clock.monotonic(), count)
 
     def succeeded(self, ok: Tally, result: Continue, attempt: int) -> None:
-        if attempt or self.watchers:
-            self.record(ok, "ok", result, result.message, attempt)
-        else:
-            self.counts[ok] += 1
+        if attempt:
+            return self.record(ok, "ok", result, result.message, attempt)
+        self.counts[ok] += 1
+        if self.watchers:
+            self._tell(Outcome(ok.kind, ok.direction, "ok", "", "", result, result.message, 1))
+        return None
 
     def record(
         self,
@@ -120,6 +124,12 @@ class Outcomes:
         elif isinstance(result, Fail) and (status, ok.direction) == ("retrying", "receive"):
             what = f"{tally.kind}: will retry a message after {tally.reason} at {tally.stage}"
             self._warnings.warn(what, detail, self._clock.monotonic())
+        elif tally.reason in COPIES and _is_first_of_its_consumer():
+            what = f"{tally.kind}: its consumer is new, and brings what was handled before"
+            cure = f"to handle that again, run `stagewire rewind APP {tally.kind} --to start`"
+            self._warnings.warn(
+                f"{what}, which is dropped as copies", cure, self._clock.monotonic()
+            )
         self.counts[tally] += 1
         kind, direction, _, stage, reason = tally
         if self._journal is not None and (status != "ok" or resumed):
@@ -127,8 +137,11 @@ class Outcomes:
             end = (status, stage, reason, detail, attempt)
             now = self._clock.now_ns()
             self._journal(Event(now, direction, kind, found_by[0], *end, found_by[1]))
+        if self.watchers:
+            self._tell(Outcome(kind, direction, status, stage, reason, result, message, attempt))
+
+    def _tell(self, outcome: Outcome) -> None:
         for watcher in tuple(self.watchers):
-            outcome = Outcome(kind, direction, status, stage, reason, result, message, attempt)
             try:
                 if (pending := watcher(outcome)) is not None and isawaitable(pending):
                     self._tasks.spawn(tell(lambda waiting: waiting, pending, "a watcher"))
@@ -140,6 +153,11 @@ def trace_id(message: Message[Any]) -> str:
     """The trace ID in a protocol's own header, or else in the W3C one."""
     header = message.headers.get
     return _short(header("Trace-Id") or header("trace_id") or header("traceparent", "")[3:35])
+
+
+def _is_first_of_its_consumer() -> bool:
+    run = current_run.get()
+    return bool(run and run.job and getattr(run.job.delivery, "is_first", False))
 
 
 def _short(text: object) -> str:

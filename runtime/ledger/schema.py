@@ -147,6 +147,10 @@ MIGRATIONS = [
     ALTER TABLE work ADD COLUMN key TEXT;    -- NULL until its behavior has worked it out
     ALTER TABLE work ADD COLUMN origin TEXT NOT NULL DEFAULT '';
     ALTER TABLE work ADD COLUMN progress BLOB NOT NULL DEFAULT x'';
+    ALTER TABLE work ADD COLUMN site TEXT NOT NULL DEFAULT '';
+    ALTER TABLE work ADD COLUMN replayed INTEGER NOT NULL DEFAULT 0;
+    ALTER TABLE work ADD COLUMN edit BLOB NOT NULL DEFAULT x'';
+    ALTER TABLE work ADD COLUMN edit_proof BLOB NOT NULL DEFAULT x'';
     ALTER TABLE messages ADD COLUMN origin TEXT NOT NULL DEFAULT '';
     -- A snapshot held what a stage had made of the payload. Such a retry now starts from the top.
     UPDATE work SET progress = CAST(json_object('resume', resume) AS BLOB) WHERE resume != '';
@@ -166,6 +170,10 @@ MIGRATIONS = [
         WHERE NOT dead AND owner IS NULL;
     CREATE INDEX work_line ON work (owner, line, place) WHERE owner IS NOT NULL;
     CREATE INDEX work_key ON work (key, kind, direction, place) WHERE key != '';
+    -- It holds all that counting by group needs, so that no message is read for that.
+    CREATE INDEX work_group ON work
+        (kind, stage, reason, site, parked > 0, number, at_ns, key, parked, dead) WHERE dead;
+    CREATE TABLE tracebacks (name TEXT PRIMARY KEY, text TEXT NOT NULL);    -- one for each group
 
     -- A message behind an earlier one of its key has no due time. It gets one when it is first.
     CREATE TRIGGER key_joined AFTER INSERT ON work WHEN new.key != '' BEGIN

@@ -10,17 +10,21 @@ from typing import Any, TypeAlias
 
 import msgspec
 
-from stagewire.pipeline.errors import LimitExceeded
+from stagewire.pipeline.errors import LedgerFull, LimitExceeded
 from stagewire.pipeline.later import Later
 from stagewire.runtime.core.records import (
+    FOR_ITS_AGE,
     PURGED,
     STORED,
+    TRUSTED,
     WHEN_ITS_TURN_COMES,
     Due,
     Filter,
+    LetterGroup,
     Work,
     beside,
     digest,
+    group_name,
     packet_of,
 )
 from stagewire.runtime.delivery.job import Origin, Progress
@@ -32,9 +36,9 @@ from stagewire.runtime.settings import Direction, Limits
 Side: TypeAlias = tuple[Direction, str]  # one direction of one kind
 _Save: TypeAlias = tuple[list[Any], bool, int]  # a row, whether it is new, and the time
 
-_NOT_PLAIN = ("number", "packet")
+_NOT_PLAIN = ("number", "packet", "traceback")
 _PLAIN = [name for name in Work.__struct_fields__ if name not in _NOT_PLAIN]
-_DUE = _PLAIN.index("due_ns")
+_DUE, _DEAD, _PARKED = map(_PLAIN.index, ("due_ns", "dead", "parked"))
 _CHANGING = [*_PLAIN, "data", "beside", "owner"]
 _COLUMNS = f"number, data, beside, {', '.join(_PLAIN)}"
 _UPDATE = f"UPDATE OR REPLACE work SET {', '.join(f'{n} = ?' for n in _CHANGING)} WHERE number = ?"
@@ -45,13 +49,12 @@ _INSERT = f"""INSERT INTO work ({", ".join(_CHANGING)}, digest) VALUES ({"?, " *
     RETURNING number"""
 _AMONG = "IN (SELECT value FROM json_each(?))"
 _FREE = "NOT dead AND owner IS NULL"
-_DEAD = "dead AND " + " AND ".join(
-    f"{name} = coalesce(?, {name})" for name in ("kind", "id", "stage", "reason")
-)
-_AFRESH = "dead = 0, owner = NULL, due_ns = 0, attempts = 0, crashes = 0"
+_CAUSE = "kind, stage, reason, site, parked > 0"
+_AFRESH = "dead = 0, owner = NULL, due_ns = 0, attempts = 0, crashes = 0, replayed = NOT parked"
 _NEVER = WHEN_ITS_TURN_COMES
 _BOXES: tuple[tuple[Direction, str], ...] = (("receive", "inbox"), ("emit", "outbox"))
 _AFTER_OLD_WORK = 2**40  # Where formats 1 and 2 gave no place, a row's number stands for it.
+PARKING_IS_FULL = "parking is at its parked or parked_bytes limit"
 _BYTES_AT_ONCE = 16 << 20  # that one claim, or one read of the outbox, brings into memory
 
 
@@ -72,7 +75,9 @@ class WorkTable:
         self._removed = writer.batch(_delete)
         self._removed.on_written = self._when_removed
         self._released = writer.batch(_release)
+        self._tracebacks = writer.batch(_write_tracebacks)
         self._saved = writer.batch(self._write)
+        self._causes: dict[str, Sequence[Any]] = {}  # by the name of their group
 
     async def save(self, work: Work, *, counts: bool = True) -> None:
         await self.write(work, counts=counts)
@@ -80,6 +85,8 @@ class WorkTable:
     def write(self, work: Work, *, counts: bool = True) -> Later[None]:
         """Commit new or changed work. In an outbox line, it stays this process's to send."""
         row = _row(work, self._owner if work.line else None, self._time.skew_ns())
+        if work.dead and work.traceback:
+            self._tracebacks.later((work.group, work.traceback))
         is_new = counts and not (work.number or work.dead)  # Only then does the limit apply.
         return self._saved.commit((row, is_new, self._time.now_ns())).then(self._when_saved, work)
 
@@ -258,29 +265,83 @@ class WorkTable:
         """All that waits, is parked or is dead, under one message ID."""
         return self._select("id = ? ORDER BY number", (message_id,))
 
-    def dead_letters(self, which: Filter = Filter(), limit: int = -1) -> list[Work]:
+    def dead_letters(
+        self, which: Filter = Filter(), limit: int = -1, before: int = 0
+    ) -> list[Work]:
         """The newest dead letters that match, and then the newest parked messages."""
-        parameters = (*msgspec.structs.astuple(which), limit)
-        return self._select(f"{_DEAD} ORDER BY parked > 0, number DESC LIMIT ?", parameters)
+        where, values = self._matching(which)
+        found: list[Work] = []
+        for sort in ("NOT parked", "parked"):
+            found += self._select(
+                f"""number IN (SELECT number FROM work WHERE {where} AND {sort} AND number < ?
+                    ORDER BY number DESC LIMIT ?) ORDER BY number DESC""",
+                (*values, before or _NEVER, limit - len(found)),
+            )
+        return found
+
+    def dead_numbers(self, which: Filter, limit: int = -1) -> list[int]:
+        """The oldest dead letters that match, and then the oldest parked messages."""
+        where, values = self._matching(which)
+        query = f"SELECT number FROM work WHERE {where} ORDER BY parked > 0, number LIMIT ?"
+        return [number for (number,) in self._database.read(query, (*values, limit))]
 
     def count_dead(self, which: Filter) -> tuple[int, int]:
         """How many dead letters match, and how many parked messages."""
         if which == Filter():
             [(dead, parked)] = self._database.read("SELECT dead, parked FROM totals")
         else:
-            query = f"SELECT total(NOT parked), total(parked > 0) FROM work WHERE {_DEAD}"
-            [(dead, parked)] = self._database.read(query, msgspec.structs.astuple(which))
+            where, values = self._matching(which)
+            query = f"SELECT total(NOT parked), total(parked > 0) FROM work WHERE {where}"
+            [(dead, parked)] = self._database.read(query, values)
         return int(dead), int(parked)
+
+    def groups(self) -> list[LetterGroup]:
+        rows = self._database.read(
+            f"""SELECT max(number), count(*), min(at_ns), max(at_ns)
+            FROM work INDEXED BY work_group WHERE dead GROUP BY {_CAUSE}"""
+        )
+        groups = [
+            LetterGroup.of(newest, *figures)
+            for number, *figures in rows
+            for newest in self._select("number = ? AND dead", (number,))
+        ]
+        tracebacks = dict(self._database.read("SELECT name, text FROM tracebacks"))
+        for group in groups:
+            group.traceback = tracebacks.get(group.group, "")
+        return groups
+
+    def held_keys(self, kind: str) -> int:
+        """How many of a kind's keys a dead letter holds."""
+        query = """SELECT count(DISTINCT key) FROM work INDEXED BY work_group
+            WHERE dead AND kind = ? AND key != ''"""
+        return int(self._database.read(query, (kind,))[0][0])
+
+    def waiting(self, kind: str) -> int:
+        """How many received messages of a kind wait here for a try."""
+        query = f"""SELECT (SELECT count(*) FROM work INDEXED BY work_due
+                WHERE {_FREE} AND direction = 'receive' AND kind = ?1)
+            + (SELECT count(*) FROM work INDEXED BY work_line
+                WHERE owner NOT NULL AND line = '' AND direction = 'receive' AND kind = ?1)"""
+        return int(self._database.read(query, (kind,))[0][0])
 
     async def replay(self, which: Filter = Filter()) -> int:
         """Give dead letters a new start, in whichever process runs their behavior."""
-        statement = f"UPDATE work SET {_AFRESH} WHERE {_DEAD}"
-        return await self._change(statement, msgspec.structs.astuple(which))
+        return await self.replay_numbers(self.dead_numbers(which))
+
+    async def replay_numbers(self, numbers: Sequence[int]) -> int:
+        statement = f"UPDATE work SET {_AFRESH} WHERE dead AND number {_AMONG}"
+        return await self._change(statement, (as_list(numbers),))
+
+    async def edit(self, letter: Work) -> bool:
+        """Save its `edit`. False if it is a dead letter no more."""
+        statement = "UPDATE work SET edit = ?, edit_proof = ? WHERE dead AND number = ?"
+        return bool(await self._change(statement, (letter.edit, letter.edit_proof, letter.number)))
 
     async def unpark(self, column: str, values: Collection[str]) -> int:
         """Give the parked messages of these `kind`s or `sender`s a new start."""
-        statement = f"UPDATE work SET {_AFRESH} WHERE dead AND parked AND {column} {_AMONG}"
-        return await self._change(statement, (as_list(values),))
+        where = f"dead AND parked AND {column} {_AMONG} AND reason NOT {_AMONG}"
+        statement = f"UPDATE work SET {_AFRESH} WHERE {where}"
+        return await self._change(statement, (as_list(values), as_list(FOR_ITS_AGE)))
 
     async def remove_kinds(self, prefix: str, *, but: Collection[str]) -> None:
         """Delete the waiting ticks of jobs that are no more."""
@@ -303,20 +364,33 @@ class WorkTable:
 
     async def purge(self, which: Filter = Filter()) -> int:
         """Delete dead letters for good. What waited behind one can then go on."""
-        values = msgspec.structs.astuple(which)
+        where, values = self._matching(which)
 
         def job(connection: Connection) -> int:
             # Its key may be held at the broker too, where only a running app can let it go.
             emptied = connection.execute(
-                f"""UPDATE work SET {_AFRESH}, data = x'', beside = '[]', error = '', reason = ?
-                WHERE {_DEAD} AND key != '' AND origin = ?""",
+                f"""UPDATE work SET {_AFRESH}, data = x'', beside = '[]', error = '', edit = x'',
+                reason = ? WHERE {where} AND key != '' AND origin = ?""",
                 (PURGED, *values, str(Origin.STREAM)),
             ).rowcount
-            return emptied + connection.execute(f"DELETE FROM work WHERE {_DEAD}", values).rowcount
+            return emptied + connection.execute(f"DELETE FROM work WHERE {where}", values).rowcount
 
         count = await self._writer.run(job)
         self.on_change()
         return count
+
+    def _matching(self, which: Filter) -> tuple[str, list[Any]]:
+        """The condition for the dead rows that are meant, and its parameters."""
+        given = {k: v for k, v in msgspec.structs.asdict(which).items() if v is not None}
+        group = given.pop("group", None)
+        tests, values = ["dead", *(f"{name} = ?" for name in given)], list(given.values())
+        if group is not None and group not in self._causes:
+            query = f"SELECT {_CAUSE} FROM work INDEXED BY work_group WHERE dead GROUP BY {_CAUSE}"
+            self._causes = {group_name(*cause): cause for cause in self._database.read(query)}
+        if group is not None:
+            tests.append(f"({_CAUSE}) = (?, ?, ?, ?, ?)")
+            values += self._causes.get(group, [None] * 5)
+        return " AND ".join(tests), values
 
     async def _change(self, statement: str, parameters: Sequence[Any]) -> int:
         count = await self._writer.run(lambda c: c.execute(statement, parameters).rowcount)
@@ -350,6 +424,8 @@ class WorkTable:
             if is_new and waiting >= self._limits.waiting:
                 text = f"{waiting} messages wait, which is the waiting limit"
                 answers.append(LimitExceeded(text))
+            elif row[_DEAD] and row[_PARKED] == TRUSTED and not self._has_room(connection, row):
+                answers.append(LedgerFull(PARKING_IS_FULL))
             else:
                 waiting += is_new
                 *values, same, number = row
@@ -358,18 +434,38 @@ class WorkTable:
                 answers.append([number, ()])
         return answers
 
+    def _has_room(self, connection: Connection, row: list[Any]) -> bool:
+        """Whether a trusted sender's message fits, once all others are pushed out for it."""
+        data, rest, *_, number = row[len(_PLAIN) :]
+        if number:  # It has no source to stay with any more.
+            return True
+        limits, needed = self._limits, len(data) + len(rest)
+        [(count, size)] = connection.execute("SELECT parked, parked_bytes FROM totals")
+        others = connection.execute(
+            f"""SELECT length(data) + length(beside) FROM work INDEXED BY work_parked
+            WHERE dead AND parked AND parked > {TRUSTED}"""
+        )
+        while count >= limits.parked or size + needed > limits.parked_bytes:
+            if (other := others.fetchone()) is None:
+                return False
+            count, size = count - 1, size - other[0]
+        return True
+
     def _push_out(self, connection: Connection) -> Counter[str]:
-        """Keep parking within its limits: strangers' messages go first, and then the oldest."""
+        """Keep parking within its limits: strangers' messages go first, and the oldest of those."""
         gone: Counter[str] = Counter()
         while True:
             [(count, size)] = connection.execute("SELECT parked, parked_bytes FROM totals")
             if (over := max(count - self._limits.parked, size > self._limits.parked_bytes)) <= 0:
                 return gone
             deleted = connection.execute(
-                """DELETE FROM work WHERE number IN (SELECT number FROM work
-                WHERE dead AND parked ORDER BY parked DESC, number LIMIT ?) RETURNING kind""",
+                f"""DELETE FROM work WHERE number IN (SELECT number FROM work
+                WHERE dead AND parked AND parked > {TRUSTED} ORDER BY parked DESC, number LIMIT ?)
+                RETURNING kind""",
                 (over,),
-            )
+            ).fetchall()
+            if not deleted:
+                return gone
             gone.update(kind for (kind,) in deleted)
 
 
@@ -415,6 +511,10 @@ def _delete(connection: Connection, numbers: list[int]) -> None:
     connection.execute(f"DELETE FROM work WHERE number {_AMONG}", (as_list(numbers),))
 
 
+def _write_tracebacks(connection: Connection, named: list[tuple[str, str]]) -> None:
+    connection.executemany("REPLACE INTO tracebacks VALUES (?, ?)", dict(named).items())
+
+
 def _release(connection: Connection, changes: list[tuple[int, int]]) -> None:
     connection.executemany("UPDATE work SET owner = NULL, due_ns = ? WHERE number = ?", changes)
 
@@ -424,7 +524,7 @@ def _work(row: Sequence[Any], skew_ns: int) -> Work:
     work = Work(
         number=number, packet=packet_of(data, rest), **dict(zip(_PLAIN, plain, strict=True))
     )
-    work.dead = bool(work.dead)
+    work.dead, work.replayed = bool(work.dead), bool(work.replayed)
     work.due_ns -= skew_ns if 0 < work.due_ns < _NEVER else 0
     return work
 

@@ -20,6 +20,7 @@ from stagewire.runtime.delivery.job import Progress
 
 log = logging.getLogger("stagewire")
 
+_MOST_GROUPS = 10_000
 _FROM_THE_LETTER = ("kind", "id", "direction", "stage", "reason", "error", "attempts", "at_ns")
 
 
@@ -51,6 +52,7 @@ class Notices:
     def __init__(self, message_size: int) -> None:
         self.publishers: dict[str, Callable[[Notice], Awaitable[object]]] = {}  # by kind
         self._message_size = message_size
+        self._groups: set[str] = set()  # whose traceback the log has
 
     def letter(self, binding: Binding, work: Work) -> Work:
         """The work as a dead letter, which has left the outbox and holds no credentials."""
@@ -66,10 +68,14 @@ class Notices:
         return letter
 
     async def announce(self, binding: Binding, work: Work, fail: Fail) -> None:
+        is_first = work.group not in self._groups
+        if len(self._groups) < _MOST_GROUPS:
+            self._groups.add(work.group)
         log.warning(
-            "%s %r is a dead letter after attempt %d, at %s: %s%s",
-            *(work.kind, work.id, work.attempts, work.stage, work.error, emitted_by(work)),
-            exc_info=fail.users_error,
+            "%s %r is a dead letter after attempt %d, in group %s, at %s: %s%s",
+            *(work.kind, work.id, work.attempts, work.group),
+            *(work.stage, work.error, emitted_by(work)),
+            exc_info=fail.users_error if is_first else None,
         )
         if (publish := self.publishers.get(work.kind)) is not None:
             packet = work.packet

@@ -5,25 +5,29 @@ JetStream goes there in any case, since any host may be the next to own its key.
 """
 
 import asyncio
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Protocol
 
+from msgspec.structs import replace
+
 from stagewire.behaviors.behavior import Behavior
 from stagewire.pipeline.abilities import STREAM
-from stagewire.pipeline.errors import ConfigError, StagewireError, Unavailable
+from stagewire.pipeline.errors import ConfigError, LedgerFull, StagewireError, Unavailable
 from stagewire.pipeline.message import Route
 from stagewire.runtime.core.outcomes import Outcomes
-from stagewire.runtime.core.records import Filter, Work
+from stagewire.runtime.core.proofs import Proofs
+from stagewire.runtime.core.records import FOR_ITS_AGE, TRUSTED, UNSIGNED, Filter, LetterGroup, Work
 from stagewire.runtime.delivery.decide import NO_ROOM_WAIT, Keep
 from stagewire.runtime.delivery.job import Origin
 from stagewire.runtime.delivery.lane import Pause
 from stagewire.runtime.inbound.received import Received
 from stagewire.runtime.inbound.receiver import Receiver
-from stagewire.runtime.ledger.work import WorkTable
+from stagewire.runtime.ledger.work import PARKING_IS_FULL, WorkTable
 from stagewire.runtime.settings import Settings
 from stagewire.runtime.support.logs import Repeats, log
+from stagewire.runtime.support.pace import AT_ONCE, Pace
 from stagewire.runtime.support.tasks import Tasks
 from stagewire.runtime.transports.base import Deliver, Unsubscribe
 from stagewire.runtime.transports.registry import Transports
@@ -38,13 +42,22 @@ _TRIM_EVERY = 0.25
 class Shelf(Protocol):
     """One of the two places, as an operator sees it."""
 
-    async def find(self, which: Filter = ..., limit: int = -1) -> list[Work]:
-        """The newest dead letters that match, and then the newest parked messages."""
+    async def find(self, which: Filter = ..., limit: int = -1, before: int = 0) -> list[Work]:
+        """The newest dead letters that match, and then the newest parked messages.
+
+        With `before`, only those of a lower `number`.
+        """
 
     async def count(self, which: Filter = ...) -> tuple[int, int]:
         """How many dead letters match, and how many parked messages."""
 
-    async def replay(self, which: Filter = ...) -> int: ...
+    async def groups(self) -> list[LetterGroup]: ...
+
+    async def replay(self, which: Filter = ..., limit: int = -1, pace: Pace = ...) -> int:
+        """The oldest first, and none that was kept after the call began."""
+
+    async def edit(self, letter: Work) -> bool:
+        """Save its `edit`. False if it has gone meanwhile."""
 
     async def purge(self, which: Filter = ...) -> int: ...
 
@@ -53,14 +66,21 @@ class Shelf(Protocol):
 class InLedger:
     table: WorkTable
 
-    async def find(self, which: Filter = Filter(), limit: int = -1) -> list[Work]:
-        return self.table.dead_letters(which, limit)
+    async def find(self, which: Filter = Filter(), limit: int = -1, before: int = 0) -> list[Work]:
+        return self.table.dead_letters(which, limit, before)
 
     async def count(self, which: Filter = Filter()) -> tuple[int, int]:
         return self.table.count_dead(which)
 
-    async def replay(self, which: Filter = Filter()) -> int:
-        return await self.table.replay(which)
+    async def groups(self) -> list[LetterGroup]:
+        return self.table.groups()
+
+    async def replay(self, which: Filter = Filter(), limit: int = -1, pace: Pace = AT_ONCE) -> int:
+        numbers = self.table.dead_numbers(which, limit)
+        return sum([await self.table.replay_numbers(some) async for some in pace.batches(numbers)])
+
+    async def edit(self, letter: Work) -> bool:
+        return await self.table.edit(letter)
 
     async def purge(self, which: Filter = Filter()) -> int:
         return await self.table.purge(which)
@@ -86,6 +106,7 @@ class DeadLetters:
     table: WorkTable
     outcomes: Outcomes
     tasks: Tasks
+    proofs: Proofs = field(default_factory=lambda: Proofs(bytes, lambda kind: True))
     stream: "DeadStream | None" = None  # once it is open
     on_finished: Callable[[Work], None] = lambda work: None  # with a row that was claimed
     _held: dict[str, set[str]] = field(default_factory=dict)  # in the stream: keys, by kind
@@ -109,9 +130,8 @@ class DeadLetters:
         if self._has_tried or not (route := behaviors and self._real_route(behaviors[0])):
             return
         stream = await dead_stream(self.transports, route)
-        if has_disk:
-            self.tasks.spawn(_warn_of_stranded(stream))
-        if has_disk and not any(each.ordering_key for each in behaviors):
+        has_replays = has_disk and await self._adopt(stream)
+        if has_disk and not (has_replays or any(each.ordering_key for each in behaviors)):
             return
         try:
             self._has_tried, self.stream = True, stream
@@ -151,14 +171,10 @@ class DeadLetters:
                 held.discard(work.key)
             return is_held
 
-        if stream and work.dead and not self.settings.has_disk:
-            await stream.put(work)
-            if work.parked and not self._is_trimming:
-                self._is_trimming = True
-                self.tasks.finish(self._trim(stream))
+        if keep is Keep.PARKING:
+            await self._park(job, work, stream)
         else:
-            work.number = work.number if job.keeper is Origin.LEDGER else 0
-            await self.table.write(work).parked()
+            await self._put(job, work, stream)
         if work.dead and work.key and self.stream and job.origin is Origin.STREAM:
             await self.stream.hold(work)
             held.add(work.key)
@@ -167,7 +183,7 @@ class DeadLetters:
     def finish(self, job: Received, keep: Keep, work: Work | None) -> Awaitable[None] | None:
         assert job.work is not None
         held_its_key = job.work.key and job.work.stage and job.origin is Origin.STREAM
-        if held_its_key and self.stream and not (work and work.key):
+        if held_its_key and self.stream and not (work and work.key == job.work.key):
             return self._let_go_and_finish(job, keep)
         self._finish(job, keep)
         return None
@@ -187,6 +203,61 @@ class DeadLetters:
         if receiver.behavior.ordering_key is not None:
             receiver.lane.pause(Pause.READING_HOLDS)
             self.tasks.spawn(self._read_holds(receiver))
+
+    async def _put(self, job: Received, work: Work, stream: "DeadStream | None") -> None:
+        if stream is None or not work.dead or self.settings.has_disk:
+            work.number = work.number if job.keeper is Origin.LEDGER else 0
+            return await self.table.write(work).parked()
+        is_new_and_trusted = work.parked == TRUSTED and job.work is None
+        if is_new_and_trusted and not await stream.take_room(work, self.settings.limits):
+            raise LedgerFull(PARKING_IS_FULL)
+        await stream.put(work)
+        if work.parked and not self._is_trimming:
+            self._is_trimming = True
+            self.tasks.finish(self._trim(stream))
+        return None
+
+    async def _park(self, job: Received, work: Work, stream: "DeadStream | None") -> None:
+        """What must not be pushed out stays with its source while there is no room."""
+        work.site = work.traceback = ""
+        # A message's age is judged after its signature. A stream can keep what has none.
+        is_from_a_stream = work.parked == UNSIGNED and job.origin is Origin.STREAM
+        if is_from_a_stream or (work.sender and work.reason in FOR_ITS_AGE):
+            work.parked = TRUSTED
+        try:
+            await self._put(job, work, stream)
+        except LedgerFull as error:
+            if str(error) != PARKING_IS_FULL:
+                raise
+            if job.keeper is not Origin.NOBODY:
+                what = f"{work.kind}: leaves a message that it would park with its source"
+                self._warnings.warn(what, str(error), self.settings.clock.monotonic())
+                raise
+            work.parked = UNSIGNED  # No source has it, so it is counted as pushed out.
+            await self._put(job, work, stream)
+
+    async def _adopt(self, stream: "DeadStream") -> bool:
+        """Move to the ledger what a run with no disk kept. Returns whether replays are left."""
+
+        async def save(works: Sequence[Work]) -> None:
+            checked = [self.proofs.check_edit(replace(work, number=0)) for work in works]
+            for saving in [self.table.write(work) for work in checked]:
+                await saving
+
+        try:
+            if await stream.is_empty():
+                return False
+        except StagewireError as error:  # The login need not have the right to look.
+            log.debug("cannot look into the stream %s: %s", stream.name, error)
+            return False
+        try:
+            if count := await stream.hand_over(save):
+                log.info("took %d dead letters and parked messages from %s", count, stream.name)
+        except StagewireError as error:
+            log.warning("some dead letters stay in %s until the next start: %s", stream.name, error)
+        with suppress(StagewireError):
+            return not await stream.is_empty()
+        return True
 
     async def _read_holds(self, receiver: Receiver) -> None:
         kind, route = receiver.behavior.kind, self._real_route(receiver.behavior)
@@ -230,14 +301,3 @@ class DeadLetters:
                 self.outcomes.pushed_out(self._kinds.get(kind, kind), count)
         except StagewireError as error:
             log.warning("parking cannot be kept within its limits: %s", error)
-
-
-async def _warn_of_stranded(stream: "DeadStream") -> None:
-    with suppress(StagewireError):  # The login need not have the right to look.
-        if count := sum(await stream.count()):
-            log.warning(
-                "the stream %s holds dead letters or parked messages (%d), which a host with a "
-                "data_dir does not read: run one host without it, and replay or purge them there",
-                stream.name,
-                count,
-            )

@@ -57,6 +57,7 @@ class Replays:
             self.tasks.spawn(self._run_those_behind(work, receiver, carrier))
             return None
         self.arrived += 1
+        self.letters.proofs.check_edit(work).replayed = not work.parked
         work.dead, work.attempts, work.crashes, work.origin = False, 0, 0, Origin.STREAM.value
         return receiver.resume(work, _Carried(work, carrier, carrier.settle))
 
@@ -66,7 +67,7 @@ class Replays:
         assert stream is not None
         try:
             while (found := await stream.first_behind(letter)) and not self.status.stopping:
-                number, work = found
+                number, work = found[0], found[1] and self.letters.proofs.check_edit(found[1])
                 verdict = Verdict.ACK if work is None else await _run(work, receiver, carrier)
                 if verdict is Verdict.RETRY:
                     break

@@ -38,9 +38,9 @@ class Unparking:
         self.peers.on_trust = lambda peer_ids: None
 
     async def for_kinds(self, kinds: list[str]) -> None:
+        await self.replays.letters.start(self.scheduler.handled_here(), self.replays.take)
         if self.ledger.parked():
             await self.ledger.work.unpark("kind", kinds)
-        await self.replays.letters.start(self.scheduler.handled_here(), self.replays.take)
         if len(self.replays.letters.shelves) > 1:
             self._while_paused([self.receivers[kind] for kind in kinds], "kind", kinds)
 
@@ -77,10 +77,7 @@ class Unparking:
     async def _from_the_stream(self, column: str, values: list[str]) -> None:
         replays, stream = self.replays, self.replays.letters.stream
         assert stream is not None
-        if not (await stream.parked())[0]:
-            return
-        move = stream.unpark_kind if column == "kind" else stream.unpark_sender
-        expected = replays.arrived + sum([await move(value) for value in values])
+        expected = replays.arrived + await stream.unpark(column, values)
         while (seen := replays.arrived) < expected:
             if not await self._within(_ARRIVAL_WAIT, lambda: replays.arrived != seen):
                 return

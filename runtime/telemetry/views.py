@@ -12,6 +12,7 @@ from stagewire.pipeline.message import Packet
 from stagewire.pipeline.schema import UNREADABLE, Schema
 from stagewire.runtime.app import Runtime
 from stagewire.runtime.core.records import WHEN_ITS_TURN_COMES, Event, Stored, Work
+from stagewire.runtime.operating.reading import card_of, cure
 from stagewire.runtime.telemetry.meter import Meter
 from stagewire.runtime.telemetry.metrics import BACKLOG, LATENCY, OUTCOMES, Family, Sample
 
@@ -118,6 +119,16 @@ def redacted(app: Runtime, kind: str, packet: Packet) -> Packet:
         if behavior.kind == kind:
             return behavior.wire.redact(packet)
     return Packet(b"(not shown: this app has no such behavior, so it cannot take credentials out)")
+
+
+def help_for(app: Runtime, work: Work) -> View:
+    """For a parked message: its cure, and its sender and that node's card where they are known."""
+    if not (work.dead and work.parked):
+        return {}
+    behavior = next((each for each in app.behaviors if each.kind == work.kind), None)
+    card = card_of(behavior, work.packet) if work.reason == "unknown_sender" else ""
+    known = {"sender": work.sender, "card": card, "cure": cure(work)}
+    return {name: text for name, text in known.items() if text}
 
 
 def by_codec(app: Runtime, kind: str, data: bytes) -> str | None:

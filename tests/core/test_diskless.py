@@ -80,15 +80,17 @@ async def test_what_is_parked_comes_back_in_order_and_within_its_limit(nats_serv
     assert [message.payload for message in got] == list(range(10, 41))
 
 
-async def test_a_host_with_a_disk_tells_of_what_is_left_in_the_stream(
-    nats_server, tmp_path, caplog
-):
+async def test_a_new_data_dir_adopts_what_is_in_the_stream(nats_server, tmp_path):
     (app := Runtime("svc", [JOB], nats=nats_server.url)).on(JOB)(lambda message: 1 / 0)
     async with app:
         await app.emit(JOB, "fails")
         await until(lambda: letters(app))
     async with app.configure(data_dir=tmp_path):
-        await until(lambda: "stagewire-dead-svc holds dead letters" in caplog.text)
+        [group] = app.ledger.work.groups()
+        assert (group.count, group.reason) == (1, "ZeroDivisionError")
+        assert "1 / 0" in group.traceback
+    async with app.configure(data_dir=None):
+        assert await letters(app) == []
 
 
 async def test_without_the_right_to_that_stream_they_stay_unacked(tmp_path, caplog):
