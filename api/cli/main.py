@@ -20,6 +20,7 @@ _MODULES = {
     "keygen": "peers",
     "id": "peers",
     "trust": "peers",
+    "rotate": "peers",
     "status": "status",
     "pause": "status",
     "resume": "status",

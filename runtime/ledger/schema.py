@@ -199,7 +199,17 @@ MIGRATIONS = [
         number INTEGER PRIMARY KEY,
         id TEXT NOT NULL,
         kind TEXT NOT NULL,
+        sender TEXT NOT NULL DEFAULT '',
+        timestamp_ns INTEGER NOT NULL DEFAULT 0,
+        taken_ns INTEGER NOT NULL DEFAULT 0,
         UNIQUE (id, kind)
+    );
+    CREATE TABLE forgotten (         -- the latest times of the rows that have left `seen`
+        kind TEXT NOT NULL,
+        sender TEXT NOT NULL,
+        timestamp_ns INTEGER NOT NULL,
+        taken_ns INTEGER NOT NULL,
+        PRIMARY KEY (kind, sender)
     );
     """,
 ]
