@@ -9,19 +9,21 @@ import logging
 from collections import OrderedDict
 from collections.abc import Awaitable
 from math import inf
+from typing import Any
 
 from stagewire.pipeline.context import Context
 from stagewire.pipeline.interfaces import State
+from stagewire.pipeline.later import Later
 from stagewire.pipeline.results import Continue, StageResult
 
 log = logging.getLogger("stagewire")
 
 WINDOW = 100_000
-LEASE = 6.0  # how long a dead worker's shared claim holds up the others
+LEASE = 6.0  # how long a dead host's claim holds up the others
 SHARED_TTL = 3600.0
 _ANSWER_BYTES = 64 << 20
 _POLL = 0.05
-_HELD, _KEPT = b"?", b"="
+HELD, _KEPT = b"?", b"="
 _KEPT_FOR_GOOD = (inf, b"")
 
 
@@ -41,18 +43,52 @@ class Claim:
         self._context = context
         self._ttl = ttl
         self._waiters: asyncio.Event | None = None
-        self._lease: _Lease | None = None
+        self._lease: _Lease | _Hold | None = None
 
     async def _wait(self) -> None:
         if self._waiters is None:
             self._waiters = asyncio.Event()
         await self._waiters.wait()
 
+    def _share(self) -> Later[bytes | None]:
+        """Claim the key among all workers. Gives None, or the answer that another worker left."""
+        state, name = self._context.state, f"claim/{self._window.name}/{self._key}"
+        if state is None:
+            return Later(done=True)
+        if (holds := getattr(state, "holds", None)) is None:
+            lease = _Lease(state, name, self._context)
+            return Later(value=lease, done=True).then(self._share_by_lease)
+        self._lease = hold = _Hold(holds, name)
+        return hold.take().then(self._when_asked, hold)
+
+    async def _share_by_lease(self, lease: "_Lease") -> bytes | None:
+        if (answer := await lease.take()) is not None:
+            return self._give_way(answer)
+        self._lease = lease
+        return None
+
+    def _when_asked(self, found: bytes | Exception | None, hold: "_Hold") -> object:
+        if not isinstance(found, bytes):
+            return found
+        return self._give_way(found[1:]) if found.startswith(_KEPT) else self._ask_again(hold)
+
+    async def _ask_again(self, hold: "_Hold") -> bytes | None:
+        found: bytes | None = HELD
+        while found is not None and found.startswith(HELD):
+            self._context._run.step_aside(for_another_process=True)
+            await self._context.clock.sleep(_POLL)
+            found = await hold.take()
+        return found and self._give_way(found[1:])
+
+    def _give_way(self, answer: bytes) -> bytes:
+        self.keep, self._lease = False, None  # The shared state remembers it, and for how long.
+        return answer
+
     async def commit(self) -> None:
         """Keep the claim and its answer now, however the run ends. Raises if that fails."""
-        lease, self._lease = self._lease, None
-        if lease is not None:
-            await lease.end(self.answer, self._ttl or SHARED_TTL)
+        if (lease := self._lease) is not None:
+            await lease.commit(self.answer, self._ttl or SHARED_TTL)
+        self._lease = None
         self.keep = True
 
     def _end(self, result: StageResult) -> Awaitable[None] | None:
@@ -106,13 +142,8 @@ class Claims:
             await self.held[key]._wait()
         if shared is None:
             shared = context._run.shared is not None
-        if isinstance(taken, Claim) and shared and context.state is not None:
-            lease = _Lease(context.state, f"claim/{self.name}/{key}", context)
-            if (answer := await lease.take()) is not None:
-                taken.keep = False  # The shared state remembers it, and knows for how long.
-                return answer
-            taken._lease = lease
-        return taken
+        answer = await taken._share() if shared and isinstance(taken, Claim) else None
+        return taken if answer is None else answer
 
     async def offer(self, key: str, answer: bytes, context: Context, ttl: float) -> bytes:
         """For work that is harmless to do twice: offer its `answer` once it is done.
@@ -140,8 +171,31 @@ class Claims:
             self._bytes -= len(kept.popitem(last=False)[1][1])
 
 
+class _Hold:
+    """A claim in the ledger's `Holds`. It lasts for as long as this process does."""
+
+    __slots__ = ("_holds", "_key", "_taking")
+
+    def __init__(self, holds: Any, key: str) -> None:
+        self._holds = holds
+        self._key = key
+
+    def take(self) -> Later[bytes | None]:
+        self._taking: Later[bytes | None] = self._holds.take(self._key)
+        return self._taking
+
+    def end(self, answer: bytes | None, ttl: float) -> None:
+        if self._taking.done:
+            self._holds.end(self._key, None if answer is None else _KEPT + answer, ttl)
+        else:  # Its run was cancelled, and the key is still on its way to being ours.
+            self._taking.on_done = lambda: self._holds.end(self._key, None, ttl)
+
+    async def commit(self, answer: bytes, ttl: float) -> None:
+        await self._holds.commit(self._key, _KEPT + answer, ttl)
+
+
 class _Lease:
-    """A claim in the shared state. It is renewed while we live, and lapses if we die."""
+    """A claim among hosts. It is renewed while we live, and lapses if we die."""
 
     def __init__(self, state: State, key: str, context: Context) -> None:
         self._state = state
@@ -154,7 +208,7 @@ class _Lease:
     async def take(self) -> bytes | None:
         """None once the lease is ours, or the answer that another worker left."""
         while True:
-            self._revision = await self._state.put(self._key, _HELD, ttl=LEASE, revision=0)
+            self._revision = await self._state.put(self._key, HELD, ttl=LEASE, revision=0)
             if self._revision is not None:
                 self._schedule_renewal()
                 return None
@@ -168,6 +222,9 @@ class _Lease:
         self._ended = True
         self._timer.cancel()
         return self._settle(answer, ttl)
+
+    async def commit(self, answer: bytes, ttl: float) -> None:
+        await self.end(answer, ttl)
 
     async def _settle(self, answer: bytes | None, ttl: float) -> None:
         if self._renewal is not None:
@@ -186,7 +243,7 @@ class _Lease:
     async def _renew(self) -> None:
         try:
             self._revision = await self._state.put(
-                self._key, _HELD, ttl=LEASE, revision=self._revision
+                self._key, HELD, ttl=LEASE, revision=self._revision
             )
         except Exception as error:
             log.warning("could not renew a shared claim: %s", error)

@@ -4,11 +4,14 @@ from sqlite3 import Connection
 
 from stagewire.pipeline.interfaces import Entry
 from stagewire.runtime.ledger.database import Database
+from stagewire.runtime.ledger.holds import Holds
 from stagewire.runtime.ledger.time import LedgerTime
 from stagewire.runtime.ledger.writer import Writer
 
 
 class LedgerState:
+    holds: Holds | None = None  # for `Claims`
+
     def __init__(self, database: Database, writer: Writer, time: LedgerTime) -> None:
         self._database = database
         self._writer = writer

@@ -36,6 +36,10 @@ class LedgerTime:
     def now_ns(self) -> int:
         return self._clock.now_ns() + self.skew_ns()
 
+    def peek_ns(self) -> int:
+        """The same for any thread, as it writes no step down."""
+        return self._base_ns + int(self._clock.monotonic() * 1e9)
+
 
 def _write_skew(connection: Connection, skews: list[int]) -> None:
     connection.execute("UPDATE totals SET skew_ns = ?", (skews[-1],))
