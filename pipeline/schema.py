@@ -12,6 +12,7 @@ from typing_extensions import is_typeddict
 from stagewire.pipeline import hints, models, reading, round_trip
 from stagewire.pipeline.errors import ConfigError, InvalidMessage
 from stagewire.pipeline.reading import is_protobuf as is_protobuf
+from stagewire.pipeline.secrecy import note_secret_fields
 
 MESSAGE_SIZE = 1 << 20
 JSON_DEPTH = 128
@@ -64,6 +65,7 @@ class Schema:
         """Raise `ConfigError` unless each type can be read from JSON."""
         for version in self.types:
             self._decoder(version)
+            note_secret_fields(self.types[version])
 
     def _decoder(self, version: int) -> Callable[[bytes], Any]:
         if version not in self.types:

@@ -56,7 +56,7 @@ def serve(
         from stagewire.runtime.telemetry.tracing import trace
 
         trace(app)
-    with _sure_exit() as arm, own_broker(app), suppress(asyncio.CancelledError):
+    with _sure_exit() as arm, own_broker(app, login=True), suppress(asyncio.CancelledError):
 
         async def main() -> None:
             status = 1
@@ -111,17 +111,19 @@ def run_client(app: Runtime, job: Callable[[], Awaitable[T]]) -> T:
 
 
 @contextmanager
-def own_broker(app: Runtime) -> Iterator[None]:
+def own_broker(app: Runtime, *, login: bool = False) -> Iterator[None]:
     """Give the app a private server for each broker that it needs and has no URL for."""
     with ExitStack() as stack:
         if missing := missing_urls(app):
             folder = app.settings.folder or Path(stack.enter_context(tempfile.TemporaryDirectory()))
             addresses = running_server(folder)
             if addresses is None:
-                addresses = stack.enter_context(_server_on_its_ports(folder))
+                addresses = stack.enter_context(_server_on_its_ports(folder, login))
             urls = " and ".join(getattr(addresses, name) for name in missing)
             text = "no %s URL was given, so a private nats-server runs at %s, in %s"
             log.info(text, " or ".join(missing).upper(), urls, folder)
+            if "@" in urls:
+                log.info("its password is in %s", folder / "broker" / "token")
             _use(app, addresses, missing)
         if url := stack.enter_context(websocket(app.settings.nats if "nats" in missing else None)):
             log.info("browsers reach it at %s", url)
@@ -129,7 +131,7 @@ def own_broker(app: Runtime) -> Iterator[None]:
 
 
 @contextmanager
-def _server_on_its_ports(folder: Path) -> Iterator[Addresses]:
+def _server_on_its_ports(folder: Path, login: bool) -> Iterator[Addresses]:
     """Start a private server on the ports that it last had, where its clients look for it."""
     note, last = folder / "broker" / "ports", (0, 0)
     with suppress(OSError, ValueError):
@@ -137,11 +139,11 @@ def _server_on_its_ports(folder: Path) -> Iterator[Addresses]:
         last = port, mqtt_port
     with ExitStack() as stack:
         try:
-            server = stack.enter_context(EmbeddedServer(folder, "127.0.0.1", *last))
+            server = stack.enter_context(EmbeddedServer(folder, "127.0.0.1", *last, login=login))
         except ConfigError:
             if not any(last):
                 raise
-            server = stack.enter_context(EmbeddedServer(folder))
+            server = stack.enter_context(EmbeddedServer(folder, login=login))
             log.warning("port %d or %d is taken, so restart the clients that used them", *last)
         note.write_text(" ".join(url.rpartition(":")[2] for url in server.addresses))
         yield server.addresses
