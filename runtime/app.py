@@ -132,13 +132,24 @@ class Runtime(Declarations):
         self._peers.refresh()
         return list(self._peers)
 
-    def trust(self, id: str, public_key: bytes, url: str | None = None, *, name: str = "") -> None:
-        """Accept a peer's signature from now on. `url` is its mesh address."""
-        self._peers.trust(id, public_key, url, name)
+    def trust(
+        self,
+        id: str,
+        public_key: bytes,
+        url: str | None = None,
+        *,
+        name: str = "",
+        seals: bool | None = None,
+    ) -> None:
+        """Accept a peer's signature from now on. `url` is its mesh address.
 
-    def revoke(self, id: str) -> None:
-        """Refuse a peer until it is trusted again."""
-        self._peers.revoke(id)
+        `seals` says whether its messages need a seal. By default they do, once one has had it.
+        """
+        self._peers.trust(id, public_key, url, name, seals)
+
+    def revoke(self, id: str, *, after: datetime | None = None) -> None:
+        """Refuse a peer until it is trusted again. What its source took before `after` is good."""
+        self._peers.revoke(id, int(after.timestamp() * 1e6) * 1000 if after else 0)
 
     def subscribe(
         self, behavior: Behavior[T], observer: Callable[[Message[T]], object]

@@ -161,7 +161,7 @@ class Node:
             has_disk=settings.has_disk,
         )
         self._allowance = Allowance(ledger.database, settings.limits, clock)
-        self._notices = Notices(settings.limits.message_size)
+        self._notices = Notices(settings.limits.message_size, self.keys.locked)
         self._redeliveries = Redeliveries(notes, table)
         self._suspects = Suspects(notes, status, tasks, self._handlers_lanes)
         self._jobs = Jobs(ledger, transports, crew)

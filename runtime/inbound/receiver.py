@@ -46,6 +46,7 @@ from stagewire.runtime.settings import Limits
 from stagewire.runtime.support.fibers import Fiber, Fibers
 from stagewire.runtime.transports.base import Delivery
 from stagewire.stages.keys import key_name
+from stagewire.stages.verify import withdrawn_trust
 
 _STREAM, _SESSION, _SENDER, _NOBODY, _CALLER, _LEDGER = list(Origin)[:6]
 _TO_US = {RETAINED_HEADER, REPLY_HEADER, TAKEN_HEADER, NESTED_HEADER}
@@ -148,6 +149,8 @@ class Receiver:
         origin, keeper = Origin(work.origin or _NOBODY), _LEDGER if carrier is None else _STREAM
         job = self._job(carrier or Delivery(work.packet), origin, work.place)
         job.keeper, job.work, job.progress = keeper, work, Progress.of(work)
+        if (keys := self.template.keys) is not None:
+            job.delivery.packet = keys.unlocked(work.packet, self.behavior.wire)
         self.settling.in_hand[id(job.delivery)] = job
         self.lane.resume(job)
 
@@ -264,6 +267,7 @@ class Receiver:
                         job.turn = Later()
                         await job.turn.parked()
                         lane.lines.start(job)
+                        result = withdrawn_trust(result.message, context) or result
                     if job.key or job.state is not RUNNING:
                         result = self._obstacle(job, plan) or result
                     for pipeline, atomic in in_turn:

@@ -196,10 +196,7 @@ class Settling:
         if not run.claims:
             return []
         if self._remembers and (message := run.message):
-            if not run.stores:
-                self.messages.ids.remember((message.id, job.kind))
-            if message.signed_id and not run.sealed:
-                self.messages.ids.remember((message.signed_id, job.kind))
+            self.messages.ids.note_handled(message, run)
         return end_claims(run, result, self.tasks)
 
     async def _stopped(self, job: Received, result: Drop | Fail, context: Context) -> None:

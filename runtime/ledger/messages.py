@@ -66,7 +66,7 @@ class Messages:
         self._memory_bound = MemoryBound() if database.path is None else None
         self._has_limits = bool(limits.ledger_messages or limits.ledger_bytes)
         self.ids = HandledIds(database, writer, limits.remembered)
-        self.has_id = self.ids.ask
+        self.has_id, self.forgotten = self.ids.ask, self.ids.forgotten
         # Marks first, so that a copy stored in the same commit already sees them.
         self._handled = writer.batch(_mark_handled)
         self._released = writer.batch(_marker("inbox = NULL"))

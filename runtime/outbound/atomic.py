@@ -167,6 +167,8 @@ class Transactions:
     async def send(self, transaction: Transaction, received: Any, *, last: bool) -> Fail | None:
         """Let the emits out, in the fiber of the `Received` job whose handler has succeeded."""
         transaction.leaves, emits = True, transaction.emits
+        # A caller that gives up while they wait for their seal must not take them along.
+        received.is_committing = last and bool(emits) and emits[0].is_unsigned
         for job in emits:
             if job.key and not job.in_line:
                 job.place = job.emitter.places.next(0)

@@ -15,7 +15,8 @@ import msgspec
 from stagewire.behaviors.strategies import ErrorDrop, ErrorLog, last_resort
 from stagewire.pipeline.abilities import STREAM
 from stagewire.pipeline.errors import AlreadySent, ConfigError, StagewireError, describe
-from stagewire.pipeline.message import Route
+from stagewire.pipeline.interfaces import Keys
+from stagewire.pipeline.message import Packet, Route
 from stagewire.pipeline.results import Fail
 from stagewire.pipeline.stage import Role, role_of
 from stagewire.runtime.core.records import Work
@@ -31,6 +32,7 @@ from stagewire.runtime.support.fibers import FiberGroup
 from stagewire.runtime.support.logs import Repeats, log
 from stagewire.runtime.transports.base import Delivery, Unsubscribe
 from stagewire.runtime.transports.registry import Transports
+from stagewire.stages.arrival import stored_ns
 
 if TYPE_CHECKING:
     from stagewire.runtime.transports.nats.jetstream.delay_stream import DelayStream
@@ -142,7 +144,7 @@ class BrokerDelays:
     async def _send(self, work: Work, delivery: Delivery) -> None:
         verdict, wait = Verdict.RETRY, 0.0
         try:
-            if (why := await self._try(work, delivery.packet.data)) is None:
+            if (why := await self._try(work, delivery.packet)) is None:
                 verdict = Verdict.ACK
             else:
                 wait, what = _AFTER_A_FAILURE, f"{work.kind}: a delayed emit stays on the broker"
@@ -150,7 +152,15 @@ class BrokerDelays:
         finally:
             delivery.settle(verdict, wait)
 
-    async def _try(self, work: Work, record: bytes) -> str | None:
+    def _is_ours(self, record: Packet, keys: Keys | None) -> bool:
+        """A former key may have leaked, so it counts only for what was stored in its time."""
+        signature, body = record.data[:SIGNATURE_SIZE], record.data[SIGNATURE_SIZE:]
+        at_ns = stored_ns(record) or self.settings.clock.now_ns()
+        former = [keys.key_at(each.id, "", at_ns) for each in self.identity.former if keys]
+        ours = filter(None, (self.identity.public_key, *former))
+        return any(is_signed(key, _DOMAIN + body, signature) for key in ours)
+
+    async def _try(self, work: Work, record: Packet) -> str | None:
         """Returns why it could not be sent."""
         if (emitter := self.emitters.get(work.kind)) is None or emitter.behavior.local:
             return "the app no longer sends this kind"
@@ -159,10 +169,10 @@ class BrokerDelays:
             job = emitter.resumed(work, Origin.INPUT)
         except Exception as error:
             return describe(error)
-        job.work, signature, body = None, record[:SIGNATURE_SIZE], record[SIGNATURE_SIZE:]
+        job.work = None
         unsigned = [step for step in job.plan.steps if role_of(step.stage) is not Role.SIGN]
         signs = len(unsigned) < len(job.plan.steps)
-        if signs and not is_signed(self.identity.public_key, _DOMAIN + body, signature):
+        if signs and not self._is_ours(record, job.context.keys):
             job.plan = Plan.of(unsigned)
         result = await emitter.run(job)
         final = last_resort(emitter.behavior.strategy(emitting=True, durable=True))

@@ -13,6 +13,8 @@ from stagewire.pipeline.engine import tell
 from stagewire.pipeline.errors import contained
 from stagewire.pipeline.message import Packet
 from stagewire.pipeline.results import Fail
+from stagewire.pipeline.secrecy import LOCKED_HEADER
+from stagewire.pipeline.wire import Wire
 from stagewire.runtime.core.binding import Binding
 from stagewire.runtime.core.failures import emitted_by
 from stagewire.runtime.core.records import Work
@@ -49,15 +51,16 @@ def notice_behavior(behavior: Behavior[Any]) -> Behavior[Notice] | None:
 
 
 class Notices:
-    def __init__(self, message_size: int) -> None:
+    def __init__(self, message_size: int, lock: Callable[[Packet, Wire], Packet]) -> None:
+        self._lock = lock
         self.publishers: dict[str, Callable[[Notice], Awaitable[object]]] = {}  # by kind
         self._message_size = message_size
         self._groups: set[str] = set()  # whose traceback the log has
 
     def letter(self, binding: Binding, work: Work) -> Work:
-        """The work as a dead letter, which has left the outbox and holds no credentials."""
+        """The work as a dead letter, which has left the outbox and whose tokens are locked."""
         try:
-            packet = binding.behavior.wire.redact(work.packet)
+            packet = self._lock(work.packet, binding.behavior.wire)
         except BaseException as error:
             log.error("%s: its wire format cannot redact", work.kind, exc_info=contained(error))
             packet = Packet(work.packet.data, work.packet.address)
@@ -83,7 +86,7 @@ class Notices:
             notice = Notice(
                 **{name: getattr(work, name) for name in _FROM_THE_LETTER},
                 address=packet.address,
-                headers=packet.headers,
+                headers={k: v for k, v in packet.headers.items() if k != LOCKED_HEADER},
                 data=packet.data if fits else None,
             )
             await publish(notice)
