@@ -53,6 +53,7 @@ from stagewire.runtime.outbound.group_records import GroupRecords
 from stagewire.runtime.outbound.keeping import Keeping
 from stagewire.runtime.outbound.notices import Notices, notice_behavior
 from stagewire.runtime.outbound.outbox import Outbox
+from stagewire.runtime.outbound.own_records import OwnRecords
 from stagewire.runtime.outbound.stamps import Stamps
 from stagewire.runtime.recovery import stranded
 from stagewire.runtime.recovery.dead_letters import DeadLetters
@@ -138,9 +139,10 @@ class Node:
             shares_ledger=bool(settings.folder) and settings.threads,
         )
         self.outbox = Outbox(transports, table, settings.outbox, clock, self.scheduler.resume_emit)
-        self._records = GroupRecords(notes)
+        own_records = OwnRecords(identity, self.keys)
+        self._records = GroupRecords(notes, own_records, clock)
         self.broker_delays = BrokerDelays(
-            settings, identity, transports, self.emitters, self.sending
+            settings, own_records, transports, self.emitters, self.sending
         )
         self.database: Database | None = None
         if settings.database is not None:

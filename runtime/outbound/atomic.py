@@ -12,6 +12,7 @@ from collections.abc import Coroutine, Mapping
 from contextlib import nullcontext, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 from stagewire.pipeline.errors import InvalidMessage, StagewireError, Unavailable
@@ -30,7 +31,7 @@ from stagewire.runtime.ledger.work import WorkTable
 from stagewire.runtime.outbound.broker_delays import BrokerDelays
 from stagewire.runtime.outbound.cancels import CANCELS, Cancels
 from stagewire.runtime.outbound.emitter import ROLLED_BACK, Emitter
-from stagewire.runtime.outbound.group_records import GroupRecords
+from stagewire.runtime.outbound.group_records import GroupRecords, Recorded
 from stagewire.runtime.outbound.outgoing import EFFECTS, Outgoing, first_with
 from stagewire.runtime.outbound.saved import written
 from stagewire.runtime.support.fibers import FiberGroup
@@ -154,10 +155,10 @@ class Transactions:
 
     async def recall(self, transaction: Transaction, received: Any) -> bool:
         """Whether an earlier run has recorded its emits, which are now this transaction's."""
-        works = await self.records.find(transaction.cause, on_broker=received.origin is _STREAM)
-        if works is not None:
-            self._adopt(transaction, works, received)
-        return works is not None
+        found = await self.records.find(transaction.cause, on_broker=received.origin is _STREAM)
+        if found is not None:
+            self._adopt(transaction, found, received)
+        return found is not None
 
     def roll_back(self, transaction: Transaction) -> None:
         for job in transaction.emits:
@@ -227,21 +228,28 @@ class Transactions:
             works.append(written(job, job.message, at, as_it_is=True))
         works += transaction.delayed
         received.recorded += (transaction.cause,)
-        if earlier := await self.records.record(transaction.cause, works, on_broker=on_broker):
+        kinds = (self.emitters.get(work.kind) for work in works)
+        signed = any(emitter and emitter.behavior.wire.signed for emitter in kinds)
+        record = partial(self.records.record, transaction.cause, works, signed=signed)
+        if earlier := await record(on_broker=on_broker):
             self.roll_back(transaction)
             self._adopt(transaction, earlier, received)
 
-    def _adopt(self, transaction: Transaction, works: list[Work], received: Any) -> None:
+    def _adopt(self, transaction: Transaction, recorded: Recorded, received: Any) -> None:
         transaction.is_adopted = True
         received.recorded += (transaction.cause,)
-        for work in works:
-            if work.due_ns:
+        for work in recorded.works:
+            emitter = self.emitters.get(work.kind)
+            is_signed = emitter is not None and emitter.behavior.wire.signed
+            if work.due_ns and (recorded.is_ours or not is_signed or work.reason == CANCELS):
                 transaction.delayed.append(work)
-            elif (emitter := self.emitters.get(work.kind)) is None:
+            elif work.due_ns:
+                raise InvalidMessage("unknown_sender", "another key has recorded a delayed emit")
+            elif emitter is None:
                 raise InvalidMessage("unknown_kind", f"an earlier run emitted a {work.kind}")
             else:
                 work.key = ""
-                job = emitter.resumed(work, _INPUT)
+                job = emitter.resumed(work, _INPUT, may_sign=recorded.is_ours)
                 job.work, job.group, job.stores_late = None, transaction, True
                 transaction.emits.append(job)
 

@@ -1,8 +1,4 @@
-"""With no disk, a delayed emit waits on the broker, and any host of the app sends it.
-
-It is signed before it goes there. Its record is signed too, as a host must not put its signature
-on what anyone else has written to that stream.
-"""
+"""With no disk, a delayed emit waits on the broker, and any host of the app sends it."""
 
 import asyncio
 from collections.abc import Mapping
@@ -15,18 +11,13 @@ import msgspec
 from stagewire.behaviors.strategies import ErrorDrop, ErrorLog, last_resort
 from stagewire.pipeline.abilities import STREAM
 from stagewire.pipeline.errors import AlreadySent, ConfigError, StagewireError, describe
-from stagewire.pipeline.interfaces import Keys
 from stagewire.pipeline.message import Packet, Route
 from stagewire.pipeline.results import Fail
-from stagewire.pipeline.stage import Role, role_of
 from stagewire.runtime.core.records import Work
 from stagewire.runtime.delivery.job import Origin, Verdict
 from stagewire.runtime.delivery.outflow import identity
-from stagewire.runtime.keys.ed25519 import SIGNATURE_SIZE
-from stagewire.runtime.keys.identity import Identity
-from stagewire.runtime.keys.keyring import is_signed
 from stagewire.runtime.outbound.emitter import Emitter
-from stagewire.runtime.outbound.outgoing import Plan
+from stagewire.runtime.outbound.own_records import OwnRecords
 from stagewire.runtime.settings import Settings
 from stagewire.runtime.support.fibers import FiberGroup
 from stagewire.runtime.support.logs import Repeats, log
@@ -37,7 +28,6 @@ from stagewire.stages.arrival import stored_ns
 if TYPE_CHECKING:
     from stagewire.runtime.transports.nats.jetstream.delay_stream import DelayStream
 
-_DOMAIN = b"stagewire delayed emit\0"
 _AFTER_A_FAILURE = 30.0
 _EARLY_ENOUGH = 0.001
 
@@ -45,7 +35,7 @@ _EARLY_ENOUGH = 0.001
 @dataclass
 class BrokerDelays:
     settings: Settings
-    identity: Identity
+    records: OwnRecords
     transports: Transports
     emitters: Mapping[str, Emitter]
     fibers: FiberGroup
@@ -72,10 +62,9 @@ class BrokerDelays:
         stream, body = await self._open(create=True), msgspec.msgpack.encode(work)
         if stream is None:
             raise ConfigError("this host has no stream in which a delayed emit could wait")
+        record = self.records.write(body, signed=self.emitters[work.kind].behavior.wire.signed)
         with suppress(AlreadySent):
-            await stream.put(
-                identity(work.kind, work.id), self.identity.sign(_DOMAIN + body) + body
-            )
+            await stream.put(identity(work.kind, work.id), record)
 
     async def cancel(self, kind: str, message_id: str) -> bool:
         """Take back the delayed emit that has this `message.id`. Returns whether one waited."""
@@ -131,7 +120,7 @@ class BrokerDelays:
 
     def _take(self, delivery: Delivery) -> None:
         try:
-            work = msgspec.msgpack.decode(delivery.packet.data[SIGNATURE_SIZE:], type=Work)
+            work = msgspec.msgpack.decode(self.records.body(delivery.packet.data), type=Work)
         except msgspec.MsgspecError as error:
             log.warning("a message in the stream of delayed emits is none of ours: %s", error)
             return delivery.settle(Verdict.REJECT)
@@ -152,28 +141,18 @@ class BrokerDelays:
         finally:
             delivery.settle(verdict, wait)
 
-    def _is_ours(self, record: Packet, keys: Keys | None) -> bool:
-        """A former key may have leaked, so it counts only for what was stored in its time."""
-        signature, body = record.data[:SIGNATURE_SIZE], record.data[SIGNATURE_SIZE:]
-        at_ns = stored_ns(record) or self.settings.clock.now_ns()
-        former = [keys.key_at(each.id, "", at_ns) for each in self.identity.former if keys]
-        ours = filter(None, (self.identity.public_key, *former))
-        return any(is_signed(key, _DOMAIN + body, signature) for key in ours)
-
     async def _try(self, work: Work, record: Packet) -> str | None:
         """Returns why it could not be sent."""
         if (emitter := self.emitters.get(work.kind)) is None or emitter.behavior.local:
             return "the app no longer sends this kind"
         try:
             work.key = ""
-            job = emitter.resumed(work, Origin.INPUT)
+            at_ns = stored_ns(record) or self.settings.clock.now_ns()
+            may_sign = emitter.behavior.wire.signed and self.records.is_ours(record.data, at_ns)
+            job = emitter.resumed(work, Origin.INPUT, may_sign=may_sign)
         except Exception as error:
             return describe(error)
         job.work = None
-        unsigned = [step for step in job.plan.steps if role_of(step.stage) is not Role.SIGN]
-        signs = len(unsigned) < len(job.plan.steps)
-        if signs and not self._is_ours(record, job.context.keys):
-            job.plan = Plan.of(unsigned)
         result = await emitter.run(job)
         final = last_resort(emitter.behavior.strategy(emitting=True, durable=True))
         is_over = not isinstance(result, Fail) or isinstance(final, ErrorLog | ErrorDrop)

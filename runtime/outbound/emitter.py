@@ -236,11 +236,12 @@ class Emitter:
             return raised(steps[first_with((Role.TRANSPORT,), steps)].name, error, job.message)
         return None
 
-    def resumed(self, work: Work, keeper: Origin) -> Outgoing:
+    def resumed(self, work: Work, keeper: Origin, *, may_sign: bool = True) -> Outgoing:
         """Kept work as a job that is in its line. Raises if it cannot be read."""
         job = self.job(Message(payload=None, timestamp_ns=self.template.clock.now_ns()), keeper)
         job.work, job.in_fiber = work, True
         job.context._run.waited = job.context._run.keeps = True
+        job.may_sign = may_sign or not self.behavior.wire.signed
         saved.take_up(job, work, self.behavior, self.stamps.now(job.context.clock))
         if self.behavior.ordering_key is not None:
             job.key = work.key or self.key_of(job.message)
@@ -385,7 +386,7 @@ class Emitter:
         self.lines.free_slot(job, CHECKING)
         job.stalls = False
         await clock.sleep(fail.cause.retry_after)
-        if not saved.is_stale(message, self.behavior, clock.now_ns()):
+        if not (job.may_sign and saved.is_stale(message, self.behavior, clock.now_ns())):
             return Continue(message)
         naming = [step for step in self.plan.steps if role_of(step.stage) in (Role.ID, Role.SIGN)]
         anew = stamped_anew(message, self.stamps.now(clock))

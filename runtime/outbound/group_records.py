@@ -3,13 +3,16 @@
 import asyncio
 import secrets
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import msgspec
 
+from stagewire.pipeline.clock import Clock
 from stagewire.pipeline.errors import Unavailable
 from stagewire.runtime.core.records import Work
 from stagewire.runtime.core.shared_notes import SharedNotes
 from stagewire.runtime.delivery.outflow import identity
+from stagewire.runtime.outbound.own_records import OwnRecords
 
 _TTL = 7 * 24 * 3600.0  # for one whose input is never finished, such as a dead letter's
 _PIECE = 48 << 10  # A broker's limit on a message holds for its buckets too.
@@ -21,22 +24,31 @@ class _Head(msgspec.Struct, array_like=True):
     pieces: int = 0
 
 
-class GroupRecords:
-    def __init__(self, notes: SharedNotes) -> None:
-        self._notes = notes
+class Recorded(NamedTuple):
+    works: list[Work]
+    is_ours: bool  # so that they may be signed anew
 
-    async def find(self, cause: str, *, on_broker: bool) -> list[Work] | None:
+
+class GroupRecords:
+    def __init__(self, notes: SharedNotes, own: OwnRecords, clock: Clock) -> None:
+        self._notes, self._own, self._clock = notes, own, clock
+
+    async def find(self, cause: str, *, on_broker: bool) -> Recorded | None:
         if (head := await self._head(cause, on_broker)) is None:
             return None
         reads = (self._notes.get(key, on_broker=on_broker) for key in _keys(cause, head))
         pieces = [entry.value for entry in await asyncio.gather(*reads) if entry]
         if len(pieces) < head.pieces:
             raise Unavailable("another host has just sent this handler's emits")
-        return msgspec.msgpack.decode(b"".join([head.first, *pieces]), type=list[Work])
+        record = b"".join([head.first, *pieces])
+        works = msgspec.msgpack.decode(self._own.body(record), type=list[Work])
+        return Recorded(works, self._own.is_ours(record, self._clock.now_ns()))
 
-    async def record(self, cause: str, works: list[Work], *, on_broker: bool) -> list[Work] | None:
+    async def record(
+        self, cause: str, works: list[Work], *, on_broker: bool, signed: bool
+    ) -> Recorded | None:
         """None if these are the emits that count. Else those of the run that came first."""
-        data, put = msgspec.msgpack.encode(works), self._notes.put
+        data, put = self._own.write(msgspec.msgpack.encode(works), signed=signed), self._notes.put
         pieces = [data[at : at + _PIECE] for at in range(_PIECE, len(data), _PIECE)]
         head = _Head(data[:_PIECE], secrets.token_hex(8) if pieces else "", len(pieces))
         if pieces:

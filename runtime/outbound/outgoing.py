@@ -50,6 +50,7 @@ class Outgoing(Job, kw_only=True):
     record: int = 0  # its row in the ledger; -1 if an earlier try stored it
     row: Row | None = None  # the same, while that waits for its group's transaction
     stores_late: bool = False
+    may_sign: bool = True  # Else it was read from a broker, and may not be ours.
     is_unsigned: bool = False  # Its atomic handler has yet to end.
     received: Any = None  # the message whose handler emits it, unless that is atomic
     traced: tuple[str, ...] = ()  # the steps that have left a trace

@@ -73,7 +73,7 @@ def take_up(job: Outgoing, work: Work, behavior: Behavior[Any], now_ns: int) -> 
     keys, me = job.context.keys, job.context.node_id
     packet = keys.unlocked(work.packet, run.wire) if keys else work.packet
     message = run.wire.decode(packet, job.context.schema).replace(raw=b"")
-    if rotated := bool(keys and keys.was_ours(message.from_id)):
+    if rotated := bool(job.may_sign and keys and keys.was_ours(message.from_id)):
         message = message.replace(from_id=me)
     job.progress = progress = _progress(work, job.plan, message)
     job.record = -1 if progress.stored else 0
@@ -88,7 +88,7 @@ def take_up(job: Outgoing, work: Work, behavior: Behavior[Any], now_ns: int) -> 
     stale = is_stale(message, behavior, now_ns)
     unsigned = not message.signature and assemble.find(behavior.emit, Role.SIGN)
     may_change = any(map(is_users, left[: first_with(_NAMING, left)]))
-    if stale or rotated or unsigned or may_change or not progress.identified:
+    if job.may_sign and (stale or rotated or unsigned or may_change or not progress.identified):
         keeps_id = progress.identified and not run.wire.signed
         message = message.replace(id=work.id if keeps_id else "", signed_id="", signature=b"")
         message = stamped_anew(message, now_ns) if stale else message
@@ -96,7 +96,7 @@ def take_up(job: Outgoing, work: Work, behavior: Behavior[Any], now_ns: int) -> 
         left = [step for step in left if role_of(step.stage) not in _NAMING]
         is_current = message.id in ("", work.id) or run.wire.signed
         message = run.identified = message if run.wire.signed else message.replace(id=work.id)
-        if is_current and any(map(is_users, left)):  # One may yet add a header.
+        if is_current and job.may_sign and any(map(is_users, left)):  # One may yet add a header.
             run.encoded = (message, packet)
         elif is_current:
             run.received = packet  # The bytes that were signed, and no others.

@@ -1,6 +1,7 @@
 """The folders in released/ hold data as a release wrote it. They never change.
 
-`1` is a small data_dir in format 1. `1-full` has unfinished work of every sort, from make.py.
+`1` is a small data_dir in format 1. `1-full` and `2-full` have unfinished work of every sort, from
+make.py.
 """
 
 import json
@@ -12,6 +13,7 @@ from pathlib import Path
 import nats
 import pytest
 from core.released.apps import (
+    ANNEX,
     CARDS,
     FLEET,
     LINES,
@@ -165,7 +167,7 @@ async def test_a_redelivery_resumes_at_its_mark(depot, sent):
 
 
 class Redelivery(Delivery):
-    durable = can_retry = waited = counts_attempts = True
+    durable = can_retry = True
 
 
 class BringsAgain(MemoryTransport):
@@ -185,6 +187,22 @@ async def test_a_stream_its_consumer_and_the_shared_bucket_carry_on(full, nats_s
         await until(lambda: count(site.app, "ok", kind="queued") >= 2)
         assert len(await client.jetstream().consumers_info("queued")) == 1
     assert [text.split(",")[0] for text in site.got("queued")] == ["retried", "never delivered"]
+
+
+async def test_delays_parking_lines_of_a_key_and_letters_in_a_stream(tmp_path, nats_server):
+    await load_streams(RELEASED / "2-full/annex.jsonl", nats_server.url)
+    options = {"nats": nats_server.url, "clock": Since2026(3), "only": ANNEX}
+    folder = load_folder(RELEASED / "2-full/annex", tmp_path / "annex")
+    site = Site("depot", data_dir=folder, **options).handles("sorted", "keyed")
+    diskless = Site("fleet", **options).handles("queued")
+    async with site.trusts("foe").app, diskless.trusts("friend").trusts("foe").app:
+        await until(lambda: len(site.got("sorted")) >= 3 and diskless.handled)
+        assert (await site.app.replay(), await diskless.app.replay()) == (1, 1)
+        await until(lambda: len(site.handled) >= 8 and len(diskless.handled) >= 2)
+    for kind, expected in {"keyed": "a1 a2 a3 z", "sorted": "a1 a2 b1 c1"}.items():
+        by_key = sorted(site.got(kind), key=lambda text: text[0])
+        assert [text.split()[0] for text in by_key] == expected.split()
+    assert diskless.got("queued") == ["parked, marked after", "dead, marked after"]
 
 
 async def test_a_kernel_keeps_its_instances_and_sends_its_pending_events(

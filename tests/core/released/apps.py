@@ -21,6 +21,7 @@ SEEDS = {name: name.encode().ljust(32, b".") for name in ("depot", "fleet", "fri
 CARDS = {name: Runtime(name, seed=seed) for name, seed in SEEDS.items()}
 LINES = ("nats", "jetstream", "mqtt", "mesh")
 FLEET = ("limited", "queued")
+ANNEX = ("keyed", "sorted", "queued")
 RECEIVED = ("job", "marked", "step", *FLEET)
 
 
@@ -51,13 +52,16 @@ class Site:
             kind("step", NATS("steps"), receive=[store], ordering_key=lambda text: text[0]),
             kind("limited", NATS("limited"), receive=[RateLimit(20 * HOUR, 1)]),
             kind("queued", JetStream("queued"), receive=[self.mark]),
+            kind("keyed", self.gate, JetStream("keyed"), ordering_key=lambda text: text[0]),
+            kind("sorted", JetStream("sorted"), receive=[store], ordering_key=lambda text: text[0]),
             kind("gated", store, self.gate, NATS("gated"), receive=[store]),
             kind("nats", NATS("line.nats")),
             kind("jetstream", store, JetStream("line.jetstream")),
             kind("mqtt", store, MQTT("line/mqtt"), receive=[store]),
             kind("mesh", store, MeshOnly(), receive=[store]),
         ]
-        self.kinds = {b.kind: b for b in behaviors if only is None or b.kind in only}
+        only = only or {b.kind for b in behaviors} - {"keyed", "sorted"}
+        self.kinds = {b.kind: b for b in behaviors if b.kind in only}
         self.app = Runtime(name, self.kinds.values(), seed=SEEDS[name], **options)
 
     def handles(self, *kinds):

@@ -14,8 +14,10 @@ from tempfile import TemporaryDirectory
 
 import nats
 from core.released.apps import (
+    ANNEX,
     CARDS,
     FLEET,
+    HOUR,
     LINES,
     RECEIVED,
     Notes,
@@ -58,7 +60,7 @@ async def live_and_crash(home):
                 await friend.emit("step", payload)
             await friend.emit("marked", "retried")
             queued = await friend.emit("queued", "retried")
-            await until(lambda: count(app, "retrying") == 7 and len(depot.stuck) == 2)
+            await until(lambda: count(app, "retrying", kind="queued") and depot.stuck)
         await depot.emit("gated", "retried")
         await depot.emit("gated", "dead")
         unsent = asyncio.create_task(depot.emit("gated", "stuck"))
@@ -134,7 +136,30 @@ async def beamline(url, home):
         await client.jetstream().publish("caf.exec.result.v1", json.dumps(result).encode())
 
 
+async def annex(home, to):
+    """What format 2 added: delays, parking, lines of a key, and letters in a stream."""
+    with NatsServer(home / "annex-broker") as server:
+        options = {"nats": server.url, "clock": Since2026(), "only": ANNEX}
+        site = Site("depot", broken=True, data_dir=home / "annex", **options).handles("sorted")
+        diskless = Site("fleet", broken=True, **options).handles("queued").trusts("friend")
+        friend, foe = Site("friend", **options), Site("foe", **options)
+        async with site.trusts("friend").app, diskless.app, friend.app, foe.app:
+            await site.app.emit(site.kinds["keyed"], "z delayed", delay=HOUR)
+            for payload in ("a1 retried", "a2", "a3"):
+                assert (await site.emit("keyed", payload)).kept
+            for payload in ("a1 retried", "a2", "b1 dead"):
+                await friend.emit("sorted", payload)
+            await foe.emit("sorted", "c1 parked")
+            await friend.emit("queued", "dead")
+            await foe.emit("queued", "parked")
+            for app in (site.app, diskless.app):
+                await until(lambda a=app: count(a, "dead_lettered") and count(a, "dropped"))
+        await dump_streams(server.url, to / "annex.jsonl")
+    dump_folder(home / "annex", to / "annex")
+
+
 async def the_rest(home, to):
+    await annex(home, to)
     await kernel(home, to / "kernel")
     for name, run in {"fleet": fleet, "f8": f8, "beamline": lambda u: beamline(u, home)}.items():
         with NatsServer(home / name) as server:
