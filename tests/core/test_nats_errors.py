@@ -42,7 +42,9 @@ async def test_wait_retry_or_never(tmp_path, answer, outcome, tries):
 
     async def respond(request):
         body = {"streams": ["S"], "config": {"name": "S", "subjects": ["s"]}}
-        if request.subject == "s":
+        if "stagewire-" in request.subject:
+            body = {"error": {"code": 404, "err_code": 10059}}
+        elif request.subject == "s":
             heard.append(request.headers["Nats-Msg-Id"])
             body = answer if len(heard) <= 2 else {"stream": "S", "seq": 1}
         await request.respond(json.dumps(body).encode())

@@ -139,6 +139,8 @@ async def _settled(
             raise
         return name, None
     fresh = {"storage": "file", **defaults, **wanted, "name": name}
+    if api.is_across_a_leaf:  # It is how a large message is read there.
+        fresh.setdefault("allow_direct", True)
     elsewhere = holders and name not in holders
     if elsewhere and not _is_fed(info["config"] if info else fresh):
         raise ConfigError(f"stream {name}: subjects: {subject} belongs to stream {holders[0]}")
