@@ -22,7 +22,7 @@ WINDOW = 100_000
 LEASE = 6.0  # how long a dead host's claim holds up the others
 SHARED_TTL = 3600.0
 _ANSWER_BYTES = 64 << 20
-_POLL = 0.05
+_POLL, _LONGEST_POLL = 0.05, 0.5
 HELD, _KEPT = b"?", b"="
 _KEPT_FOR_GOOD = (inf, b"")
 
@@ -74,10 +74,11 @@ class Claim:
 
     async def _ask_again(self, hold: "_Hold") -> bytes | None:
         found: bytes | None = HELD
+        pause = _POLL
         while found is not None and found.startswith(HELD):
             self._context._run.step_aside(for_another_process=True)
-            await self._context.clock.sleep(_POLL)
-            found = await hold.take()
+            await self._context.clock.sleep(pause)
+            found, pause = await hold.take(), min(2 * pause, _LONGEST_POLL)
         return found and self._give_way(found[1:])
 
     def _give_way(self, answer: bytes) -> bytes:
@@ -181,8 +182,9 @@ class _Hold:
         self._key = key
 
     def take(self) -> Later[bytes | None]:
-        self._taking: Later[bytes | None] = self._holds.take(self._key)
-        return self._taking
+        taking: Later[bytes | None] = self._holds.take(self._key)
+        self._taking = taking
+        return taking
 
     def end(self, answer: bytes | None, ttl: float) -> None:
         if self._taking.done:
