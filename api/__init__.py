@@ -23,7 +23,9 @@ from stagewire.pipeline.results import Continue, Drop, Fail, StageResult
 from stagewire.pipeline.stage import Role, Stage, StageLike
 from stagewire.runtime.app import Runtime
 from stagewire.runtime.core.outcomes import Outcome
-from stagewire.runtime.core.records import Work
+from stagewire.runtime.core.records import LetterGroup, Work
+from stagewire.runtime.operating.on_call import OnCall
+from stagewire.runtime.operating.reports import AppStatus, KindStatus
 from stagewire.runtime.router import Router
 from stagewire.runtime.service import Service
 from stagewire.runtime.settings import Limits
@@ -37,6 +39,7 @@ PipelineContext = Context  # its name in the nara design
 __all__ = [
     "UNORDERED",
     "Ability",
+    "AppStatus",
     "Behavior",
     "CallError",
     "Clock",
@@ -49,12 +52,15 @@ __all__ = [
     "Entry",
     "Fail",
     "InvalidMessage",
+    "KindStatus",
     "LedgerError",
+    "LetterGroup",
     "LimitExceeded",
     "Limits",
     "MemoryTransport",
     "Message",
     "NoResponders",
+    "OnCall",
     "OrderError",
     "Outcome",
     "Packet",

@@ -20,13 +20,13 @@ from stagewire.pipeline.stage import Answer, name_of
 from stagewire.runtime.blocking import Blocking
 from stagewire.runtime.core.binding import Binding, DeadLetterHook, Handler
 from stagewire.runtime.core.outcomes import Outcomes, Tally, Watcher
-from stagewire.runtime.core.records import Filter
 from stagewire.runtime.inbound.subscriptions import receiver_of
 from stagewire.runtime.keys.environment import given_cards, given_seed
 from stagewire.runtime.keys.identity import Identity
 from stagewire.runtime.keys.peers import Peer, Peers
 from stagewire.runtime.ledger.ledger import Ledger
 from stagewire.runtime.node import Node
+from stagewire.runtime.operating.on_call import OnCall
 from stagewire.runtime.outbound import atomic, delays, many
 from stagewire.runtime.outbound.stamps import Stamps
 from stagewire.runtime.recovery.schedules import Schedule
@@ -427,11 +427,22 @@ class Runtime(Declarations):
         id: str | None = None,
         stage: str | None = None,
         reason: str | None = None,
+        group: str | None = None,
+        limit: int | None = None,
+        rate: float | None = None,
     ) -> int:
-        """Run the dead letters and parked messages that match again. Returns how many."""
-        node = self._running
-        which = Filter(kind=kind, id=id, stage=stage, reason=reason)
-        return sum([await shelf.replay(which) for shelf in node.letters.shelves])
+        """Run the dead letters and parked messages that match again. Returns how many.
+
+        With `limit` it takes the oldest so many, and with `rate` at most so many a second.
+        """
+        return await self.on_call.replay(
+            kind=kind, id=id, stage=stage, reason=reason, group=group, limit=limit, rate=rate
+        )
+
+    @property
+    def on_call(self) -> OnCall:
+        """What an operator does to the running app: its status, pauses, and dead letters."""
+        return self._running.on_call
 
     def receives(self, behavior: Behavior[Any]) -> bool:
         """Whether it subscribes to this behavior when it runs."""

@@ -45,6 +45,9 @@ from stagewire.runtime.keys.keyring import Keyring
 from stagewire.runtime.keys.peers import Peers
 from stagewire.runtime.ledger.allowance import Allowance
 from stagewire.runtime.ledger.ledger import Ledger
+from stagewire.runtime.operating.following import Following
+from stagewire.runtime.operating.on_call import OnCall
+from stagewire.runtime.operating.stores import Stores
 from stagewire.runtime.outbound.atomic import Transactions
 from stagewire.runtime.outbound.broker_delays import BrokerDelays
 from stagewire.runtime.outbound.cancels import Cancels
@@ -128,7 +131,9 @@ class Node:
         self.subscriptions = Subscriptions(
             receivers, transports, settings, crew.name, outcomes, status
         )
-        self.letters = DeadLetters(settings, transports, table, outcomes, tasks)
+        stores = Stores(settings, self._bindings, lambda: identity.seed, ledger, transports)
+        self.on_call = OnCall(stores)
+        self.letters = DeadLetters(settings, transports, table, outcomes, tasks, stores.proofs)
         self.scheduler = Scheduler(
             table=table,
             emitters=self.emitters,
@@ -137,6 +142,9 @@ class Node:
             fibers=self.sending,
             clock=clock,
             shares_ledger=bool(settings.folder) and settings.threads,
+        )
+        self._following = Following(
+            settings, stores.orders, stores.proofs, self.subscriptions, self.scheduler
         )
         self.outbox = Outbox(transports, table, settings.outbox, clock, self.scheduler.resume_emit)
         own_records = OwnRecords(identity, self.keys)
@@ -198,6 +206,7 @@ class Node:
             await self.subscriptions.connect(receivers)
             await self._orphans.adopt()
             await self._orphans.name_keys()
+            await self._following.start()
             await self.subscriptions.listen(receivers, all_known=True)
             if settings.shared == "nats":
                 await self.transports.state.open()
@@ -215,6 +224,7 @@ class Node:
             if settings.folder and not settings.threads:
                 self._meet_simulated_workers()
             self._loops.spawn(self.scheduler.run(self._sweep))
+            self._loops.spawn(self._following.run())
             for lifespan in lifespans:
                 await self._lifespans.enter_async_context(lifespan)
                 self._in_lifespan = self._in_lifespan or not isinstance(lifespan, nullcontext)
@@ -406,7 +416,7 @@ class Node:
         ]
         if binding.answers_calls:
             last.insert(0, ReplyStage(self.calls, is_last=not last))
-        return binding.pipeline("receive", self.settings.probes, last)
+        return binding.pipeline("receive", (self._following.probe, *self.settings.probes), last)
 
     def _in_session(self, kind: str, name: str, handler: Handler) -> Handler:
         if self.database is None:
@@ -465,6 +475,9 @@ class Node:
             self._held.remove(receiver)
             receiver.lane.go_on(Pause.STARTING)
         await self.subscriptions.listen([receiver])
+
+    def _bindings(self) -> list[Binding]:
+        return [receiver.binding for receiver in self.receivers.values()]
 
     def _handlers_lanes(self) -> list[Lane]:
         return [r.lane for r in self.receivers.values() if not r.binding.answers_calls]

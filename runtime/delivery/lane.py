@@ -20,11 +20,12 @@ class Pause(Enum):
     READING_HOLDS = auto()  # we have become a route's owner, and must learn which keys are held
     UNPARKING = auto()  # parked messages are on their way back
     SUSPECT = auto()  # a message that may kill its worker runs alone
+    ORDERED = auto()  # an operator has paused the kind
     STOPPED = auto()
 
 
 # These also hold back the turns of tries that are under way.
-_HOLDS_TURNS = {Pause.CATCHING_UP, Pause.UNPARKING, Pause.SUSPECT}
+_HOLDS_TURNS = {Pause.CATCHING_UP, Pause.UNPARKING, Pause.SUSPECT, Pause.ORDERED}
 
 
 class Lane:
@@ -54,7 +55,8 @@ class Lane:
 
     @property
     def is_busy(self) -> bool:
-        return bool(self.trying or ((self.queue or self.earlier) and not self.pauses))
+        held = self.lines.waiting if Pause.ORDERED in self.pauses else 0
+        return bool(self.trying > held or ((self.queue or self.earlier) and not self.pauses))
 
     def arrive(self, job: Job, if_full: bool) -> bool:
         """Queue a new message. Returns False if it is refused."""

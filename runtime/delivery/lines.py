@@ -36,6 +36,11 @@ class Lines:
     def running(self) -> int:
         return self.slots - self.free + self.sharing
 
+    @property
+    def waiting(self) -> int:
+        """How many wait for their turn."""
+        return len(self._next_up) + sum(map(len, self._followers.values()))
+
     def join(self, job: Job, by_rank: bool = False) -> None:
         """Go to the end of the line, or with `by_rank` ahead of the later ones that wait."""
         if (key := job.key) is None:

@@ -17,6 +17,7 @@ from stagewire.pipeline.message import Message
 from stagewire.pipeline.results import Drop, Fail, is_retried
 from stagewire.pipeline.run import current_run
 from stagewire.runtime.inbound.received import TAKEN_BACK, Received
+from stagewire.runtime.inbound.replayed import decode_edited
 from stagewire.runtime.support.fibers import FiberGroup
 from stagewire.runtime.support.threads import Call
 
@@ -33,7 +34,10 @@ class _Entry(NamedTuple):
     def fresh(self) -> "_Entry":
         """With the message as it was before the handler could change it."""
         run = self.context._run
-        source = deepcopy(self.spare) or run.wire.decode(run.received, self.context.schema)
+        source = deepcopy(self.spare)
+        if source is None and (work := run.job.work) and work.edit:
+            source = decode_edited(work, run.wire, self.context.schema)
+        source = source or run.wire.decode(run.received, self.context.schema)
         message = self.message.replace(payload=source.payload, headers=dict(source.headers))
         return self._replace(message=message)
 

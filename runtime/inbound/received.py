@@ -28,6 +28,7 @@ class Received(Job, kw_only=True):
     is_noted: bool = False  # its stream keeps it, and the shared notes have its progress
     recorded: tuple[str, ...] = ()  # the groups of emits that its handlers have recorded
     was_recalled: bool = False  # it has been tried before, and `progress` says all we know
+    rewind: str = ""  # names the rewind that has brought it again, past dedupe
     made_up_id: str = ""  # if its wire format gave it none
     timer: Timer | None = None  # while it rests
 

@@ -39,6 +39,7 @@ from stagewire.runtime.delivery.lines import DUE, QUEUED, READY, RESTING, RUNNIN
 from stagewire.runtime.inbound.handler import HandlerStage
 from stagewire.runtime.inbound.plans import Plan, Plans, ending_in
 from stagewire.runtime.inbound.received import TAKEN_BACK, HandedIn, Received
+from stagewire.runtime.inbound.replayed import decode_edited
 from stagewire.runtime.inbound.settling import Settling
 from stagewire.runtime.inbound.suspects import DIED, SUSPECT_AFTER, Suspects
 from stagewire.runtime.outbound.atomic import Transactions, current_transaction
@@ -297,7 +298,10 @@ class Receiver:
         try:
             if len(packet.data) > self.max_size:
                 context.schema.check_size(packet.data)
-            message: Message[Any] = run.wire.decode(packet, context.schema)
+            if work is not None and work.edit:
+                message = decode_edited(work, run.wire, context.schema)
+            else:
+                message = run.wire.decode(packet, context.schema)
         except BaseException as error:
             accepted = work is not None and (work.stage or work.crashes) and not work.parked
             if accepted or not isinstance(error, InvalidMessage):

@@ -35,6 +35,7 @@ from stagewire.runtime.inbound.parking import park
 from stagewire.runtime.inbound.plans import Plans
 from stagewire.runtime.inbound.received import HandedIn, Received
 from stagewire.runtime.inbound.redeliveries import Redeliveries
+from stagewire.runtime.inbound.replayed import refusal
 from stagewire.runtime.ledger.allowance import Allowance
 from stagewire.runtime.ledger.messages import Messages
 from stagewire.runtime.outbound.group_records import GroupRecords
@@ -203,7 +204,12 @@ class Settling:
         behavior, progress = self.binding.behavior, job.progress
         durable = self.is_streamed or job.origin in (_STREAM, Origin.SESSION)
         strategy = behavior.strategy(emitting=False, durable=durable)
-        if context._run.message is None:  # What we had accepted must not end as it cannot be read.
+        if isinstance(result, Drop) and job.work and job.work.replayed:
+            if refused := refusal(result, job.work, self.binding, job.steps):
+                result, strategy = refused, ErrorQueue()
+        elif (
+            context._run.message is None
+        ):  # What we had accepted must not end as it cannot be read.
             strategy = ErrorQueue() if job.work else last_resort(strategy)
         elif strategy is BY_DEFAULT and isinstance(result, Fail) and not job.work:
             is_told = job.keeper in (Origin.CALLER, Origin.SENDER)

@@ -8,7 +8,7 @@ import msgspec
 
 from stagewire.behaviors import assemble
 from stagewire.behaviors.behavior import Behavior
-from stagewire.pipeline.abilities import Ability
+from stagewire.pipeline.abilities import STREAM, Ability
 from stagewire.pipeline.errors import ConfigError, InvalidMessage
 from stagewire.pipeline.message import Packet, Route
 from stagewire.pipeline.results import Drop
@@ -53,6 +53,7 @@ class _Subscription:
     receivers: dict[str, Receiver] = field(default_factory=dict)
     cancel: Unsubscribe | None = None
     kind: str = ""  # any one of them
+    is_left: bool = False  # while all of them are paused
     by_subject: bool = False  # Its kinds share a consumer, and may each have a subject.
 
     def deliver(self, delivery: Delivery) -> None:
@@ -98,6 +99,7 @@ class Subscriptions:
     outcomes: Outcomes
     status: Status
     left_to_first: set[str] = field(default_factory=set)  # transports
+    _paused: set[str] = field(default_factory=set)  # kinds
     _open: dict[_Key, _Subscription] = field(default_factory=dict)
 
     def handled_here(self) -> list[Receiver]:
@@ -125,11 +127,32 @@ class Subscriptions:
                 await transport.expect([r for r in routes.values() if r.transport == name])
             for key, subscription in new.items():
                 transport = await self.transports.get(key[0].transport)
-                subscription.cancel = await transport.subscribe(routes[key], subscription.deliver)
+                subscription.is_left = self._is_to_be_left(key[0], subscription)
+                if not subscription.is_left:
+                    subscription.cancel = await transport.subscribe(
+                        routes[key], subscription.deliver
+                    )
         except BaseException:
             for key in [key for key in new if new[key].cancel is None]:
                 self._open.pop(key, None)
             raise
+
+    async def leave_streams_of(self, paused: set[str]) -> None:
+        """Stop pulling where only these kinds come, and go on where that no longer holds."""
+        self._paused = paused
+        for (route, _), subscription in list(self._open.items()):
+            if self._is_to_be_left(route, subscription):
+                if (cancel := subscription.cancel) is not None:
+                    subscription.cancel, subscription.is_left = None, True
+                    await cancel()
+            elif subscription.is_left:
+                transport = await self.transports.get(route.transport)
+                tuned = self._tuned(route, subscription)
+                subscription.cancel = await transport.subscribe(tuned, subscription.deliver)
+                subscription.is_left = False
+
+    def has_left(self, receiver: Receiver) -> bool:
+        return any(s.is_left and receiver.behavior.kind in s.receivers for s in self._open.values())
 
     async def caught_up(self, receiver: Receiver) -> None:
         """Return once its brokers have brought again what an earlier run left with them."""
@@ -163,6 +186,10 @@ class Subscriptions:
             if subscription.cancel is not None and not (replies or subscription.for_all_kinds):
                 del self._open[key]
                 await subscription.cancel()
+
+    def _is_to_be_left(self, route: Route, subscription: _Subscription) -> bool:
+        is_stream = STREAM in self.transports.abilities(route.transport)
+        return is_stream and subscription.receivers.keys() <= self._paused
 
     def _join(self, receiver: Receiver) -> list[_Key]:
         """Add it to its subscriptions. Returns those that are new."""

@@ -22,6 +22,7 @@ class Delivery:
     attempt = 0  # how many times the source has brought it, this one included; 0 if it cannot say
     abandoned = False  # the source has given up on it, after deliveries that nobody settled
     in_reply_to = ""  # the call that it answers, where only its address says so
+    is_first = False  # it is the first that a new consumer of a stream brings
     term: object = None  # stands for an unbroken spell as the only receiver of its route
 
     def __init__(self, packet: Packet) -> None:

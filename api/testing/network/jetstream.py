@@ -107,6 +107,8 @@ class JetStream:
                 raise Refusal(400, 10043, f"sequence {request['seq']} not found")
             case "CONSUMER.CREATE":
                 return self._put_consumer(stream, request["config"]).info()
+            case "CONSUMER.DELETE" if (name, durable) in self._consumers:
+                del self._consumers[name, durable]
             case "CONSUMER.INFO" if (name, durable) in self._consumers:
                 return self._consumers[name, durable].info()
             case "CONSUMER.INFO":

@@ -41,6 +41,10 @@ class StreamDelivery(Delivery):
     seq: int
     is_taken_back: bool
 
+    @property
+    def is_first(self) -> bool:  # type: ignore[override]
+        return ack_fields(self.reply)[2] == "1"
+
     def settle(self, verdict: Verdict, delay: float = 0) -> None:
         self.consumer.settle(self, verdict, delay)
 

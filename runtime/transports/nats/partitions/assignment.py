@@ -44,6 +44,8 @@ class Share:
 
     @property
     def healthy(self) -> bool:
+        if self._stopping:  # Its kind is paused or removed.
+            return True
         failing = any(at not in self._terms or not self._terms[at].begun for at in self._failing)
         blocked = any(term.blocked for term in self._terms.values())
         return self._lease.now() < self._lease.until and not (failing or blocked or self._hangs())
@@ -55,6 +57,7 @@ class Share:
     async def stop_taking(self) -> None:
         """What is in hand is finished. Others get the partitions as that ends."""
         self._stopping = True
+        self.caught_up.set()
         self._wake.set()
         await asyncio.gather(*(term.finish() for term in list(self._terms.values())))
 
