@@ -7,7 +7,8 @@ from stagewire.behaviors.behavior import Behavior
 from stagewire.behaviors.wires.go_json import encode_payload
 from stagewire.pipeline.context import Context
 from stagewire.pipeline.errors import describe
-from stagewire.pipeline.message import Message
+from stagewire.pipeline.hints import signature_of
+from stagewire.pipeline.message import Message, Packet
 from stagewire.pipeline.results import Drop, StageResult
 from stagewire.pipeline.schema import UNREADABLE, Schema, to_builtins
 from stagewire.pipeline.wire import Wire
@@ -58,9 +59,11 @@ __all__ = [
     "every",
     "on_reply",
     "on_thread",
+    "overhear",
     "parse_json",
     "read_text",
     "safe_name",
+    "signature_of",
     "to_builtins",
     "with_breaker",
     "write_private",
@@ -96,6 +99,15 @@ def on_reply(
     """
     app._binding(behavior).answers_calls = True
     app.on(behavior)(handler)
+
+
+def overhear(app: Runtime, behavior: Behavior[Any], take: Callable[[Packet], bool]) -> None:
+    """Give `take` each packet of the behavior's own route as it is read, ahead of every queue.
+
+    If it returns true, the packet is acked and not counted. Else it goes on to the pipeline.
+    `take` must not wait or raise. Call this before the app starts.
+    """
+    app._binding(behavior).overhears = take
 
 
 if not TYPE_CHECKING:

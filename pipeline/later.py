@@ -69,7 +69,10 @@ class Later(msgspec.Struct, Generic[T], eq=False):
             except asyncio.CancelledError:
                 self._cancelled()
                 raise
-        return (yield from self.parked())
+        if self.steps or isinstance(self.value, Exception):
+            return (yield from self.parked())
+        value, self.value = self.value, None
+        return value  # type: ignore[no-any-return]
 
     def _cancelled(self) -> None:
         self.on_done = None

@@ -15,7 +15,7 @@ from stagewire.behaviors.behavior import Behavior
 from stagewire.pipeline.abilities import STREAM
 from stagewire.pipeline.engine import Pipeline
 from stagewire.pipeline.errors import ConfigError
-from stagewire.pipeline.message import Message
+from stagewire.pipeline.message import Message, Packet
 from stagewire.pipeline.stage import Role, StageLike, name_of
 from stagewire.runtime.core.records import Work
 from stagewire.runtime.settings import Direction, Probe
@@ -50,6 +50,7 @@ class Binding:
     observers: list[Observer] = field(default_factory=list)
     dead_letter_hooks: list[DeadLetterHook] = field(default_factory=list)
     answers_calls: bool = False  # it is the reply of another behavior
+    overhears: Callable[[Packet], bool] | None = None  # see `extend.overhear`
 
     def __post_init__(self) -> None:
         self.shared = self.behavior  # as it is declared, without this app's policy

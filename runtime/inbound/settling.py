@@ -207,9 +207,8 @@ class Settling:
         if isinstance(result, Drop) and job.work and job.work.replayed:
             if refused := refusal(result, job.work, self.binding, job.steps):
                 result, strategy = refused, ErrorQueue()
-        elif (
-            context._run.message is None
-        ):  # What we had accepted must not end as it cannot be read.
+        elif context._run.message is None:
+            # What we had accepted must not end because it cannot be read.
             strategy = ErrorQueue() if job.work else last_resort(strategy)
         elif strategy is BY_DEFAULT and isinstance(result, Fail) and not job.work:
             is_told = job.keeper in (Origin.CALLER, Origin.SENDER)

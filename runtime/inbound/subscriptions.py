@@ -58,7 +58,10 @@ class _Subscription:
 
     def deliver(self, delivery: Delivery) -> None:
         if len(self.receivers) == 1 and not self.for_all_kinds:
-            return self.receivers[self.kind].put(delivery)
+            receiver = self.receivers[self.kind]
+            if (overhears := receiver.binding.overhears) and overhears(delivery.packet):
+                return delivery.settle(Verdict.ACK)
+            return receiver.put(delivery)
         wire, receivers = self.wire, self.receivers
         if self.by_subject:
             receivers = self._on_subject(delivery.packet.address)

@@ -42,7 +42,8 @@ class Keeping:
     def in_a_handler(self, received: Job) -> Origin:
         """Who answers for a handler's emit. No source is acked for what is only in our memory."""
         source_keeps = received.keeper in (Origin.STREAM, Origin.SESSION, Origin.SENDER)
-        return Origin.INPUT if source_keeps and not self.has_disk else Origin.HANDLER
+        lasts = self.has_disk or not self.outbox.in_ledger  # as the user's own outbox does
+        return Origin.INPUT if source_keeps and not lasts else Origin.HANDLER
 
     async def follow(self, job: Outgoing, fail: Fail, lines: Lines) -> Fail:
         """Apply the strategy and count the outcome. Returns what the emitter is told."""

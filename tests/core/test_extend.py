@@ -11,7 +11,8 @@ import aiohttp
 import pytest
 from aiohttp import web
 
-from stagewire import ConfigError, Context, Runtime, extend
+from stagewire import Behavior, ConfigError, Context, MemoryTransport, Runtime, extend
+from stagewire.behaviors import NATS, Plain
 from stagewire.extend import HttpServer, PendingReplies, WatchedFiles, on_thread, parse_json
 from support import ROOT
 
@@ -23,8 +24,8 @@ def documented(name):
     return re.search(rf"^\|.*`{name}`", PAGE, re.M)
 
 
-def test_there_are_at_most_30_names_and_the_manual_has_each():
-    assert len(extend.__all__) <= 30
+def test_there_are_at_most_32_names_and_the_manual_has_each():
+    assert len(extend.__all__) <= 32
     assert [n for n in extend.__all__ if not (hasattr(extend, n) and documented(n))] == []
 
 
@@ -126,3 +127,14 @@ def test_a_watched_file_keeps_its_last_good_reading(tmp_path):
     file.unlink()
     assert files.refresh(faults.append)
     assert files.found == {}
+
+
+async def test_what_is_overheard_skips_the_pipeline_unless_it_is_left_to_it():
+    numbers = Behavior("number", int, emit=[NATS("numbers")], wire=Plain())
+    app, heard = Runtime("a", [numbers], transports={"nats": MemoryTransport()}), []
+    handled = asyncio.Queue()
+    app.on(numbers)(handled.put)
+    extend.overhear(app, numbers, lambda packet: heard.append(packet.data) or packet.data == b"1")
+    async with app:
+        await app.emit_many(numbers, [1, 2])
+        assert ((await handled.get()).payload, heard) == (2, [b"1", b"2"])
