@@ -6,7 +6,6 @@ from inspect import (
     isasyncgenfunction,
     iscoroutinefunction,
     isgeneratorfunction,
-    signature,
 )
 from typing import Any, NamedTuple, TypeAlias
 
@@ -16,6 +15,7 @@ from stagewire.pipeline.abilities import STREAM
 from stagewire.pipeline.engine import Pipeline
 from stagewire.pipeline.errors import ConfigError
 from stagewire.pipeline.message import Message, Packet
+from stagewire.pipeline.hints import signature_of
 from stagewire.pipeline.stage import Role, StageLike, name_of
 from stagewire.runtime.core.records import Work
 from stagewire.runtime.settings import Direction, Probe
@@ -166,10 +166,10 @@ class Binding:
 
 def _not_callable_with(function: Callable[..., object], *arguments: object) -> str:
     try:
-        signature(function, follow_wrapped=False).bind(*arguments)
+        signature_of(function, follow_wrapped=False).bind(*arguments)
     except TypeError as error:
         return str(error)
-    except (ValueError, NameError):  # It is built in, or an annotation is for type checkers only.
+    except ValueError:  # It is built in.
         pass
     return ""
 
