@@ -28,12 +28,12 @@ docs: install-dev
 faults: install-dev
 	STAGEWIRE_FAULTS=long $(BIN)/pytest tests/faults tests/kit tests/life tests/f8 -s -q --timeout 1800 $(ARGS)
 
-# The transport and JetStream tests on each nats-server that we support,
-# and then all tests on the newest Python.
+# The transport and JetStream tests on each nats-server that we support, all tests on the newest
+# Python, and the MQTT tests on the newest Mosquitto of conda-forge, which needs micromamba.
 NEWEST_PYTHON ?= python3.14
 SERVERS ?= 2.10 2.11 2.12 newest
 COMPAT := tests/kit/test_conformance.py $(wildcard $(patsubst %,tests/core/test_%.py, \
-	jetstream estates logins narrow_logins nats_errors private_server \
+	jetstream estates real_servers logins narrow_logins nats_errors private_server \
 	order retries route_params partitions fair_shares))
 
 compat: install-dev
@@ -46,6 +46,9 @@ compat: install-dev
 		|| failed="$$failed $$version"; \
 	done; [ -z "$$failed" ] || { echo "Failed on nats-server$$failed"; exit 1; }
 	$(MAKE) test PYTHON=$(NEWEST_PYTHON) VENV=$(VENV)/newest
+	micromamba create --yes --quiet --prefix $(abspath $(VENV))/mosquitto --channel conda-forge mosquitto
+	export PATH="$(abspath $(VENV))/mosquitto/sbin:$$PATH"; mosquitto -h | head -1; \
+		$(BIN)/pytest -q tests/mqtt tests/kit/test_conformance.py -k mqtt $(ARGS)
 
 bench: install-bench
 	$(BIN)/python benchmarks/run.py $(ARGS)
