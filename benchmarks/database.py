@@ -160,7 +160,7 @@ async def dbos(run: Run, streams: Any) -> Timing:
         await publish(n)
 
     async def work() -> None:
-        async for message in orders.messages:
+        while message := await orders.next_msg(None):
             with SetWorkflowID(message.data.decode()):
                 await pay(int(message.data))
             await message.ack()

@@ -38,8 +38,8 @@ class Database:
         self._loop = asyncio.get_running_loop()
         self._emitters = emitters
         self._engine = engine = UsersEngine(settings.database)
-        self.relay = Relay(engine, settings, emitters, fibers, status)
-        self.handlers = SessionHandlers(
+        self.relay = Relay(engine, settings, emitters, fibers, status, lambda: self.handlers.running)
+        self.handlers: SessionHandlers = SessionHandlers(
             settings.name, engine, settings.clock, settings.random, threads, self.relay.committed
         )
 

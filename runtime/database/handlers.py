@@ -153,6 +153,7 @@ class SessionHandlers:
     random: Random
     threads: Threads | None
     on_commit: Callable[[set[str], bool], None]  # with the kinds, and whether there are timers
+    running: int = 0
 
     def __post_init__(self) -> None:
         if not event.contains(self.engine.plain, "handle_error", _note_error):
@@ -213,6 +214,7 @@ class SessionHandlers:
         """Returns which messages were new, and the handler's answer for those."""
         engine = self.engine.engine
         running: Awaitable[tuple[list[int], object]]
+        self.running += 1
         try:
             async with self.engine.writing:
                 if isinstance(engine, AsyncEngine):
@@ -224,6 +226,8 @@ class SessionHandlers:
                 ending = await running
         except Exception as error:
             return [], Fail(passing(error, self.random.random()) or error)
+        finally:
+            self.running -= 1
         if unit.has_committed and (rows := unit.rows):
             kinds = {row.kind for row in rows if not row.timer}
             self.on_commit(kinds, any(row.timer for row in rows))

@@ -6,7 +6,7 @@ have left. It keeps no cursor, so a row that commits late is never passed over.
 
 import asyncio
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from weakref import WeakSet
@@ -39,7 +39,8 @@ from stagewire.runtime.support.tasks import Tasks
 
 _LOOK_EVERY = 1.0
 _TIDY_EVERY = 3600.0
-_BETWEEN_ROUNDS = 0.005  # Under load, so many more rows share the cost of a round.
+# Under load a round waits, so that more rows share its cost. It waits longer for busy handlers.
+_LINGER, _MOST_LINGERS = 0.004, 12
 _COMMIT_POLL = 0.0005
 _CONNECTIONS = 2  # of the user's pool, at most
 _DAY_NS = 86_400 * 10**9
@@ -64,6 +65,7 @@ class Relay:
     emitters: Mapping[str, Emitter]
     fibers: FiberGroup
     status: Status
+    handlers_run: Callable[[], int]  # how many with a session
 
     def __post_init__(self) -> None:
         self._loop, self._clock = asyncio.get_running_loop(), self.settings.clock
@@ -181,7 +183,7 @@ class Relay:
                 if more:
                     self._has_news[flow] = True
                 elif self._has_news[flow]:
-                    await self._clock.sleep(_BETWEEN_ROUNDS)
+                    await self._linger()
         except StagewireError as error:
             self._warn(f"the emits of the {flow} wait in the database", error)
             wait = error.retry_after if isinstance(error, Unavailable) else _LOOK_EVERY
@@ -190,6 +192,12 @@ class Relay:
         finally:
             del self._has_news[flow]
             self.status.changed()
+
+    async def _linger(self) -> None:
+        for _ in range(_MOST_LINGERS):
+            await self._clock.sleep(_LINGER)
+            if not self.handlers_run():
+                return
 
     async def _send_some(self, flow: str) -> bool:
         """Returns whether more rows wait."""
