@@ -55,8 +55,7 @@ class CloudEvents(Wire):
             body = payload
         else:
             body = encode_as_is(payload, schema.guide)
-            schema.check_depth(body)
-            schema.decode(body, message.version)
+            schema.check_written(payload, body, message.version)
         message_id = message.id
         if " " not in message_id:
             source = self.source or f"/{quote(context.node_name, safe='')}"
