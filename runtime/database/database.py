@@ -24,6 +24,7 @@ from stagewire.runtime.support.threads import Threads
 T = TypeVar("T")
 
 _HEALTH_WAIT = 2.0
+_BETWEEN_YIELDS = 256
 
 
 class Database:
@@ -38,7 +39,9 @@ class Database:
         self._loop = asyncio.get_running_loop()
         self._emitters = emitters
         self._engine = engine = UsersEngine(settings.database)
-        self.relay = Relay(engine, settings, emitters, fibers, status, lambda: self.handlers.running)
+        self.relay = Relay(
+            engine, settings, emitters, fibers, status, lambda: self.handlers.running
+        )
         self.handlers: SessionHandlers = SessionHandlers(
             settings.name, engine, settings.clock, settings.random, threads, self.relay.committed
         )
@@ -86,6 +89,8 @@ class Database:
             result, row = await self._on_our_loop(draft(emitter, payload, request, derived))
             results.append(result)
             rows += [row] if row else []
+            if len(results) % _BETWEEN_YIELDS == 0:
+                await asyncio.sleep(0)
         failure = next((Fail(each.cause) for each in results if isinstance(each, Fail)), None)
 
         if unit is not None:

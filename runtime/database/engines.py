@@ -17,6 +17,7 @@ from sqlalchemy.orm import Session
 from sqlalchemy.pool import SingletonThreadPool, StaticPool
 
 from stagewire.pipeline.errors import ConfigError, StagewireError, Unavailable
+from stagewire.runtime.core.database_errors import DatabaseUnavailable
 
 T = TypeVar("T")
 P = ParamSpec("P")
@@ -24,6 +25,7 @@ P = ParamSpec("P")
 AnySession: TypeAlias = AsyncSession | AsyncConnection | Session | Connection
 
 _AWAY_WAIT = 0.5
+_CLOSING_WAIT = 2.0
 _CONFLICT_WAIT = 0.05
 # PostgreSQL's SQLSTATEs and SQLite's error names, by how they begin.
 _CONFLICTS = ("40001", "40P01", "55P03", "SQLITE_BUSY", "SQLITE_LOCKED")
@@ -95,7 +97,8 @@ class UsersEngine:
     async def close(self) -> None:
         """Close the pool's idle connections, which could not serve another event loop."""
         if isinstance(self.engine, AsyncEngine):
-            await self.engine.dispose()
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self.engine.dispose(), _CLOSING_WAIT)
 
 
 async def run_in(session: object, work: Callable[[Connection], T]) -> T:
@@ -124,7 +127,9 @@ def away(error: BaseException) -> Unavailable:
     """The text leaves out SQLAlchemy's own, which quotes the values of a statement."""
     cause = getattr(error, "orig", None) or error
     first_line = str(cause).partition("\n")[0]
-    return Unavailable(f"the database fails: {type(cause).__name__}: {first_line}", _AWAY_WAIT)
+    return DatabaseUnavailable(
+        f"the database fails: {type(cause).__name__}: {first_line}", _AWAY_WAIT
+    )
 
 
 def passing(error: BaseException, chance: float) -> Unavailable | None:
@@ -137,7 +142,7 @@ def passing(error: BaseException, chance: float) -> Unavailable | None:
             code = getattr(driver, "sqlstate", None) or getattr(driver, "sqlite_errorname", "")
             if code.startswith(_CONFLICTS):
                 text = f"its transaction was in conflict with another ({code})"
-                return Unavailable(text, _CONFLICT_WAIT * chance + 0.001)
+                return DatabaseUnavailable(text, _CONFLICT_WAIT * chance + 0.001)
             if cause.connection_invalidated or code.startswith(_OUTAGES):
                 return away(cause)
     return None

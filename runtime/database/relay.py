@@ -11,7 +11,6 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from weakref import WeakSet
 
-import msgspec
 from sqlalchemy import Connection, RootTransaction
 
 from stagewire.pipeline.errors import (
@@ -41,6 +40,7 @@ _LOOK_EVERY = 1.0
 _TIDY_EVERY = 3600.0
 # Under load a round waits, so that more rows share its cost. It waits longer for busy handlers.
 _LINGER, _MOST_LINGERS = 0.004, 12
+_LONGEST_ROUND = 5.0  # well within the time for which the database lets us keep its lock
 _COMMIT_POLL = 0.0005
 _CONNECTIONS = 2  # of the user's pool, at most
 _DAY_NS = 86_400 * 10**9
@@ -53,6 +53,8 @@ _SIMULATED: WeakSet["Relay"] = WeakSet()
 class _Round:
     """What became of the rows that were read together."""
 
+    until: float  # when it begins no more sends
+    is_cut_short: bool = False
     done: list[int] = field(default_factory=list)
     retries: list[Retry] = field(default_factory=list)
     outage: Unavailable | None = None
@@ -141,6 +143,11 @@ class Relay:
         with suppress(RuntimeError):  # The app has stopped, and the next start finds the rows.
             self._loop.call_soon_threadsafe(begin)
 
+    def _kinds(self) -> tuple[str, ...]:
+        """A process that only emits leaves local kinds to the hosts that run handlers."""
+        listens = self.settings.listen
+        return tuple(k for k, each in self.emitters.items() if listens or not each.behavior.local)
+
     def _flow_of(self, kind: str) -> str:
         """The kinds of a named stream leave in one order. Any other kind is a flow of its own."""
         via = self.emitters[kind].behavior.transport if kind in self.emitters else None
@@ -152,7 +159,7 @@ class Relay:
         app, fired = self.settings.name, None
         while True:
             async with self.engine.link() as link:
-                kinds, due_ns = await link.run(queries.look, app, tuple(self.emitters))
+                kinds, due_ns = await link.run(queries.look, app, self._kinds())
             self.committed(kinds, False)
             if due_ns is None or due_ns == fired:  # Another transaction has hold of that timer.
                 return _TIDY_EVERY if due_ns is None else _LOOK_EVERY
@@ -201,8 +208,8 @@ class Relay:
 
     async def _send_some(self, flow: str) -> bool:
         """Returns whether more rows wait."""
-        app, engine, ending = self.settings.name, self.engine, _Round()
-        kinds = tuple(kind for kind in self.emitters if self._flow_of(kind) == flow)
+        app, engine = self.settings.name, self.engine
+        kinds = tuple(kind for kind in self._kinds() if self._flow_of(kind) == flow)
         if not kinds:
             return False
         async with engine.link() as link:
@@ -211,6 +218,7 @@ class Relay:
             rows, more = await link.run(queries.first, app, kinds, self._clock.now_ns())
             if engine.is_sqlite:  # No writer may have to wait for the broker.
                 await link.run(Connection.rollback)
+            ending = _Round(until=self._clock.monotonic() + _LONGEST_ROUND)
             lines: defaultdict[object, list[Waiting]] = defaultdict(list)
             for row in rows:
                 lines[row.key or row.number].append(row)
@@ -224,17 +232,20 @@ class Relay:
             self._wake_in(flow, (retry_ns + 1) / 10 - self._clock.now_ns() / 1e9)
         if ending.outage is not None:
             raise ending.outage
-        return more
+        return more or ending.is_cut_short
 
     async def _send_line(self, rows: list[Waiting], ending: _Round) -> None:
         """One key's rows, each only once the one before it has left."""
         for row in rows:
+            if self._clock.monotonic() > ending.until:
+                ending.is_cut_short = True
+                return
             try:
                 retry = await self._send(row)
             except Unavailable as outage:
                 ending.outage = outage
                 return
-            except (StagewireError, msgspec.DecodeError) as error:
+            except Exception as error:
                 retry_ns = self._clock.now_ns() + int(NO_STORE_WAIT * 1e9)
                 retry = Retry(row.number, row.emit, retry_ns, describe(error))
             if retry is not None:
@@ -247,11 +258,23 @@ class Relay:
         """None if the row is done with. Raises `Unavailable` if its whole route is down."""
         emitter, emit = self.emitters[row.kind], saved.read(row.emit)
         context, work = emitter.template, emit.work(row.kind)
+        if emit.ready is not None and emit.version != context.schema.version:
+            await _send_as_it_is(emitter, emit.data, emit.ready)
+            return None
         try:
             job = emitter.resumed(work, Origin.DATABASE)
-        except InvalidMessage as error:
-            await _send_as_it_is(emitter, emit, error)
+        except InvalidMessage:
+            if emit.ready is None:
+                raise
+            await _send_as_it_is(emitter, emit.data, emit.ready)
             return None
+        if upcast := emitter.behavior.upcasts.get(job.message.version):
+            try:  # A timer's key and subject come from a payload of the newest type.
+                payload = context.schema.coerce(upcast(job.message.payload), context.schema.version)
+            except BaseException:
+                emitter.lines.leave(job)
+                raise
+            job.message = job.message.replace(payload=payload, version=context.schema.version)
         if job.message.from_id and not job.message.signature:  # The host that wrote it has not.
             job.message = job.message.replace(from_id=context.node_id, from_name=context.node_name)
         job.stores_late = True  # Else its own row from an earlier try would make it a duplicate.
@@ -264,15 +287,21 @@ class Relay:
         is_its_own = emitter.waits_for_handler or (isinstance(cause, HeldBack) and cause.by_key)
         if isinstance(cause, Unavailable) and not is_its_own:
             raise cause
-        return Retry(row.number, SavedEmit.of(work, emit.ready), work.due_ns, describe(cause))
+        return Retry(
+            row.number,
+            SavedEmit.of(work, job.message.version, emit.ready),
+            work.due_ns,
+            describe(cause),
+        )
 
     def _warn(self, what: str, why: object) -> None:
         self._warnings.warn(what, str(why), self._clock.monotonic())
 
 
-async def _send_as_it_is(emitter: Emitter, emit: SavedEmit, unreadable: InvalidMessage) -> None:
-    """It is of a version that this host no longer reads. Its receivers still may."""
-    if emit.ready is None or (via := emitter.behavior.transport) is None:
-        raise unreadable
+async def _send_as_it_is(emitter: Emitter, data: bytes, ready: tuple[str, dict[str, str]]) -> None:
+    """An earlier version of the app wrote it. This one may not read it, but its receivers may."""
+    if (via := emitter.behavior.transport) is None:
+        raise InvalidMessage("no_route", f"{emitter.behavior.kind} no longer has a transport")
     with suppress(AlreadySent):
-        await emitter.outbox.send(via.route, Packet(emit.data, *emit.ready), emitter.template)
+        await emitter.outbox.send(via.route, Packet(data, *ready), emitter.template)
+    emitter.keeping.outcomes.counts[emitter.keeping.ok] += 1

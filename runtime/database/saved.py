@@ -13,7 +13,6 @@ from stagewire.runtime.database.queries import Row
 from stagewire.runtime.delivery.job import Origin
 from stagewire.runtime.delivery.outflow import identity
 from stagewire.runtime.outbound.emitter import Emitter
-from stagewire.runtime.outbound.outgoing import EFFECTS, first_with
 from stagewire.runtime.outbound.saved import written
 
 
@@ -26,15 +25,16 @@ class SavedEmit(msgspec.Struct, omit_defaults=True):
     headers: dict[str, str]
     progress: bytes
     attempts: int = 0
+    version: int = 1  # of its payload
     # If it is signed and ready: the address and headers with which its bytes can leave as they
     # are, should a later version of the app be unable to read them.
     ready: tuple[str, dict[str, str]] | None = None
 
     @classmethod
-    def of(cls, work: Work, ready: tuple[str, dict[str, str]] | None) -> bytes:
+    def of(cls, work: Work, version: int, ready: tuple[str, dict[str, str]] | None) -> bytes:
         packet = work.packet
         saved = cls(work.id, packet.data, packet.address, packet.headers, work.progress)
-        saved.attempts, saved.ready = work.attempts, ready
+        saved.attempts, saved.version, saved.ready = work.attempts, version, ready
         return msgspec.msgpack.encode(saved)
 
     def work(self, kind: str) -> Work:
@@ -72,8 +72,8 @@ async def draft(
     """Run the stages that have no effect outside. Gives the row, unless one of them objects."""
     to, subject, headers, params, name, due_ns = request
     message = emitter.message(payload, to, subject, headers, params, name, derived)
-    job, plan = emitter.job(message, Origin.CALLER), emitter.plan
-    context, stretch = job.context, plan.cut(first_with(EFFECTS, plan.before.steps))
+    job = emitter.job(message, Origin.CALLER)
+    context, stretch = job.context, emitter.around_store
     if due_ns is not None:  # It is signed when it leaves, by the key of that day.
         job.message = message.replace(timestamp_ns=emitter.stamps.at(due_ns, context.clock))
         stretch = emitter.around_id
@@ -89,7 +89,8 @@ async def draft(
         if via is not None and due_ns is None:
             packet = via.packet(job.message, context)
             ready = packet.address, packet.headers
-        saved = SavedEmit.of(written(job, job.message, len(stretch[0].steps), as_it_is=True), ready)
+        work = written(job, job.message, len(stretch[0].steps), as_it_is=True)
+        saved = SavedEmit.of(work, message.version, ready)
     except BaseException as error:
         return await emitter.end(job, Fail(contained(error), stage="database")), None
 

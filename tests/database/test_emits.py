@@ -115,6 +115,26 @@ async def test_a_row_leaves_though_a_deploy_has_dropped_its_version(lite, net):
     assert payloads(got) == [7]
 
 
+async def test_old_rows_and_timers_find_their_partition_after_a_deploy(lite, net):
+    def spelled(n: int) -> str:
+        return str(n)
+
+    route = [JetStream("placed", partitions=2)]
+    before = Behavior("placed", int, emit=route, ordering_key=str)
+    after = Behavior(
+        "placed", str, version=2, versions={1: spelled}, emit=route, ordering_key=str.strip
+    )
+    got = inbox(new := shop(lite, after), after)
+    await net.start(old := shop(lite, before))
+    async with lite.engine.begin() as connection:
+        await old.emit(before, 7, session=connection)
+        await old.emit(before, 8, delay=5, session=connection)
+        await net.crash(old)
+    await net.start(new)
+    await net.advance(10)
+    assert payloads(got) == ["7", "8"]
+
+
 async def test_a_transaction_whose_emit_failed_cannot_commit(db, net):
     await net.start(app := shop(db))
     async with AsyncSession(db.engine) as session:
