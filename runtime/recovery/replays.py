@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from stagewire.behaviors.strategies import last_resort
 from stagewire.pipeline.errors import StagewireError
@@ -14,6 +15,9 @@ from stagewire.runtime.recovery.dead_letters import DeadLetters
 from stagewire.runtime.support.logs import log
 from stagewire.runtime.support.tasks import Tasks
 from stagewire.runtime.transports.base import Delivery
+
+if TYPE_CHECKING:
+    from stagewire.runtime.transports.nats.jetstream.dead_stream import DeadStream
 
 _FOR_ANOTHER_HOST = 5.0
 _AFTER_A_FAULT = 1.0
@@ -46,8 +50,20 @@ class Replays:
     arrived: int = 0  # how many have come back
 
     def take(self, carrier: Delivery) -> None:
-        stream = self.letters.stream
-        if stream is None or (work := stream.read(carrier.packet.data)) is None:
+        if (stream := self.letters.stream) and stream.parts.is_split(carrier.packet.data):
+            self.tasks.spawn(self._take_large(stream, carrier))
+        else:
+            self._take(stream.read(carrier.packet.data) if stream else None, carrier)
+
+    async def _take_large(self, stream: "DeadStream", carrier: Delivery) -> None:
+        try:
+            data = await stream.parts.whole(carrier.packet.data)
+        except StagewireError:
+            return carrier.settle(Verdict.RETRY, _FOR_ANOTHER_HOST)
+        return self._take(stream.read(data), carrier)
+
+    def _take(self, work: Work | None, carrier: Delivery) -> None:
+        if work is None:
             return carrier.settle(Verdict.REJECT)
         if (receiver := self.receivers.get(work.kind)) is None or not receiver.binding.listens:
             return carrier.settle(Verdict.RETRY, _FOR_ANOTHER_HOST)

@@ -8,7 +8,7 @@ import pytest
 
 from stagewire import Behavior, ConfigError, Continue, InvalidMessage, Runtime
 from stagewire.behaviors import NATS, ErrorRetry, JetStream, Plain
-from support import count, free_port, inbox, until
+from support import count, free_port, inbox, letters, until
 from support.servers import NATS_VERSION, NatsServer, ask
 
 with_lifetimes = pytest.mark.skipif(NATS_VERSION < (2, 11), reason="they came with 2.11")
@@ -129,6 +129,32 @@ async def test_large_values_are_read_across_a_leaf(tmp_path):
             with pytest.raises(InvalidMessage, match="leaf"):
                 await bucket.put("weights", bytes(65_500))
     assert "maximum payload" not in leaf.log.read_text()
+
+
+async def test_a_dead_letter_at_the_size_limit_is_kept_replayed_and_purged(tmp_path):
+    data, runs = random.Random(0).randbytes(65536 - 10), []
+    via, once = JetStream("frames"), ErrorRetry(attempts=1)
+    frame = Behavior("frame", bytes, wire=Plain("bytes"), emit=[via], on_error=once)
+    with NatsServer(tmp_path, "max_payload: 65536") as server:
+        app = Runtime("a", [frame], nats=server.url)
+        app.on(frame)(lambda message: runs.append(message.payload) or 1 / 0)
+        async with app, await nats.connect(server.url) as client:
+            await client.jetstream().publish("frames", data)
+            await until(lambda: count(app, "dead_lettered"))
+            assert [letter.packet.data for letter in await letters(app)] == [data]
+            stream = app._running.letters.stream
+            assert await stream.replay() == 1
+            await until(lambda: count(app, "dead_lettered") == 2)
+            assert await stream.purge() == 1
+
+            async def holds_no_part():
+                await stream.is_empty()
+                return (await ask(client, "STREAM.INFO.stagewire-dead-a"))["state"][
+                    "bytes"
+                ] < 10_000
+
+            await until(holds_no_part)
+    assert runs == [data, data]
 
 
 async def their_consumer(client, **config):

@@ -5,6 +5,7 @@
     _DEAD.APP.traceback.GROUP
     _DEAD.APP.behind.KIND.KEY                      what waits behind a dead letter, on any host
     _DEAD.APP.again                                replayed, for any host to take
+    _DEAD.APP.parts.>                              the bytes of those that are large
 
 So the server can count them, and find those that are asked for, without our reading the others.
 
@@ -31,7 +32,8 @@ from stagewire.runtime.support.logs import log
 from stagewire.runtime.support.pace import AT_ONCE, Pace
 from stagewire.runtime.transports.base import Deliver, Unsubscribe
 from stagewire.runtime.transports.nats.connection.transport import NATSTransport
-from stagewire.runtime.transports.nats.jetstream.errors import WRONG_REVISION, Refused, read_answer
+from stagewire.runtime.transports.nats.jetstream.errors import WRONG_REVISION, Refused
+from stagewire.runtime.transports.nats.jetstream.parts import Parts
 from stagewire.runtime.transports.nats.jetstream.requests import Requests, patiently
 from stagewire.runtime.transports.nats.jetstream.scanning import Found, Scanner
 from stagewire.runtime.transports.registry import Transports
@@ -40,7 +42,8 @@ from stagewire.stages.jetstream import StreamOptions
 
 _EXPECTED = "Nats-Expected-Last-Subject-Sequence"
 _PLAIN, _COMPRESSED = b"\0", b"\1"
-_COMPRESS_OVER = 16 << 10  # A message at the broker's size limit must fit with its notes.
+_COMPRESS_OVER = 16 << 10
+_BATCH_BYTES = 8 << 20
 _IDS, _SENDERS = 64, 16
 _ROOM_LASTS = 0.25  # Then the room in parking is counted again, as other hosts use it too.
 
@@ -64,6 +67,7 @@ class DeadStream:
         self._api = Requests(nats, beside.options.domain)
         self._scanner = Scanner(self._api, self.name)
         self._root = f"_DEAD.{app}"
+        self.parts = Parts(self._api, self.name, self._root)
         self._last_behind: dict[str, int] = {}  # by subject, the sequence that we last wrote
         self._tracebacks: dict[str, str] = {}  # by group, as we last wrote them
         self._counting = asyncio.Lock()
@@ -116,6 +120,7 @@ class DeadStream:
             if gone.total() < over and rank > TRUSTED:
                 keep = max(0, counts[rank, kind] - over + gone.total())
                 gone[kind] += await self._purge(f"parking.{kind}.*.*.{rank}.*", {"keep": keep})
+        await self.parts.sweep()
         return +gone
 
     async def hold(self, letter: Work) -> None:
@@ -140,7 +145,7 @@ class DeadStream:
     async def first_behind(self, letter: Work) -> tuple[int, Work | None] | None:
         """The sequence of the oldest that is behind it, and that message unless it is empty."""
         found = await self._scanner.first(f"{self._root}.{_behind(letter)}")
-        return (found.seq, self._work(found)) if found else None
+        return (found.seq, await self._work(found)) if found else None
 
     async def let_go(self, letter: Work) -> None:
         """Ask any host to run what is behind the letter, which has ended or is purged."""
@@ -162,6 +167,7 @@ class DeadStream:
         return int((await Scanner(self._api, stream).state()).get("bytes", 0))
 
     async def is_empty(self) -> bool:
+        await self.parts.sweep()
         return not (await self._scanner.state()).get("messages")
 
     async def find(self, which: Filter = Filter(), limit: int = -1, before: int = 0) -> list[Work]:
@@ -305,7 +311,8 @@ class DeadStream:
             kind, _, _, rank, _ = subject.split(".")[-5:]
             counts[int(rank), kind] += count
         state = await self._scanner.state()
-        return counts, state.get("bytes", 0) / max(1, state.get("messages", 0))
+        whole = state.get("messages", 0) - len(await self._subjects("parts.>"))
+        return counts, state.get("bytes", 0) / max(1, whole)
 
     async def _places(self, which: Filter) -> tuple[list[str], list[str]]:
         """Where the dead letters are that can match, and where the parked messages."""
@@ -321,22 +328,30 @@ class DeadStream:
         pattern, scanner = f"{self._root}.{shelf}.{kind}.{name}.>", self._scanner
         asked = [scanner.first(pattern), scanner.last(pattern)]
         traceback = await scanner.last(f"{self._root}.traceback.{name}")
-        oldest, newest = [self._work(await each) for each in asked]
+        oldest, newest = [await self._work(await each) for each in asked]
         if oldest is None or newest is None:
             return None
         group = LetterGroup.of(newest, count, *sorted((oldest.at_ns, newest.at_ns)))
         group.traceback = traceback.data.decode(errors="replace") if traceback else ""
         return group
 
-    def _work(self, found: Found | None) -> Work | None:
-        if found and found.data and (work := self.read(found.data)):
+    async def _work(self, found: Found | None) -> Work | None:
+        if found and (data := await self.parts.whole(found.data)) and (work := self.read(data)):
             work.number = found.seq
             return work
         return None
 
     async def _scan(self, where: str, last: int) -> AsyncIterator[list[Work]]:
         async for batch in self._scanner.oldest_first(f"{self._root}.{where}", last):
-            yield [work for work in map(self._work, batch) if work is not None]
+            works, size = list[Work](), 0
+            for found in batch:
+                if size > _BATCH_BYTES:
+                    yield works
+                    works, size = [], 0
+                if (work := await self._work(found)) is not None:
+                    works.append(work)
+                    size += len(work.packet.data)
+            yield works
 
     async def _newest(self, where: str, which: Filter, end: int, most: int | None) -> list[Work]:
         if most is None or which.id is not None:
@@ -346,7 +361,7 @@ class DeadStream:
         works: list[Work] = []
         newest = self._scanner.newest_first(f"{self._root}.{where}", end)
         while len(works) < most and (found := await anext(newest, None)):
-            works += filter(None, [self._work(found)])
+            works += filter(None, [await self._work(found)])
         return works
 
     async def _move(
@@ -371,6 +386,8 @@ class DeadStream:
                     moved += sum(await asyncio.gather(*(self.delete(w.number) for w in some)))
             if 0 < limit <= moved:
                 break
+        if moved:
+            await self.parts.sweep()
         return moved
 
     async def _run_again(self, works: Sequence[Work]) -> None:
@@ -391,13 +408,7 @@ class DeadStream:
         return int((await self._api.ask(f"STREAM.PURGE.{self.name}", request))["purged"])
 
     def _publish(self, where: str, data: bytes, headers: dict[str, str]) -> Awaitable[int]:
-        """It is sent now, and not once it is awaited."""
-        return self._api.nats.request(f"{self._root}.{where}", data, headers).then(self._sequence)
-
-    def _sequence(self, answer: Packet | Exception) -> int | Exception:
-        if isinstance(answer, Exception):
-            return answer
-        return int(read_answer(answer, f"a message for the stream {self.name}")["seq"])
+        return self.parts.publish(f"{self._root}.{where}", data, headers)
 
 
 def _packed(work: Work) -> bytes:
