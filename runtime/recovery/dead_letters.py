@@ -115,6 +115,7 @@ class DeadLetters:
         self._stop: Unsubscribe | None = None
         self._has_tried = self._is_trimming = False
         self._kinds: dict[str, str] = {}  # by `safe_name`
+        self._held_under: dict[str, str] = {}  # For kinds that share a consumer, one of them.
         self._warnings = Repeats()
 
     @property
@@ -126,10 +127,12 @@ class DeadLetters:
         """Open the stream, if a kind that is handled here needs it."""
         behaviors = [r.behavior for r in handled if self._real_route(r.behavior)]
         self._kinds |= {safe_name(each.kind): each.kind for each in behaviors}
+        self._held_under |= {r.behavior.kind: min(r.sharers) for r in handled if r.sharers}
         has_disk = self.settings.has_disk
         if self._has_tried or not (route := behaviors and self._real_route(behaviors[0])):
             return
         stream = await dead_stream(self.transports, route)
+        stream.held_under = self._held_under
         has_replays = has_disk and await self._adopt(stream)
         if has_disk and not (has_replays or any(each.ordering_key for each in behaviors)):
             return
@@ -156,13 +159,13 @@ class DeadLetters:
 
     def holder(self, job: Received) -> str:
         assert job.key
-        if job.work is None and job.key in self._held.get(job.kind, ()) and self._suits_stream(job):
+        if job.work is None and job.key in self._held_keys(job.kind) and self._suits_stream(job):
             return "dead"
         return self.table.holder(("receive", job.kind), job.key, job.place)
 
     async def keep(self, job: Received, work: Work, keep: Keep) -> bool:
         stream = self.stream if self._suits_stream(job) else None
-        held = self._held.setdefault(work.kind, set())
+        held = self._held_keys(work.kind)
         if keep is Keep.BEHIND and self.holder(job) == "dead":
             what = f"{work.kind}: keeps a message behind a dead letter of its key"
             self._warnings.warn(what, "replay or purge that", self.settings.clock.monotonic())
@@ -260,12 +263,13 @@ class DeadLetters:
         return True
 
     async def _read_holds(self, receiver: Receiver) -> None:
-        kind, route = receiver.behavior.kind, self._real_route(receiver.behavior)
+        kind = min(receiver.sharers, default=receiver.behavior.kind)
+        route = self._real_route(receiver.behavior)
         try:
             while route is not None:
                 try:
                     keys = await (await dead_stream(self.transports, route)).held_keys(kind)
-                    self._held.setdefault(kind, set()).update(keys)
+                    self._held_keys(kind).update(keys)
                     return
                 except Unavailable:
                     await self.settings.clock.sleep(NO_ROOM_WAIT / 4)
@@ -284,6 +288,9 @@ class DeadLetters:
             if keep is Keep.NOWHERE:
                 self.table.finish(job.work)
             self.on_finished(job.work)
+
+    def _held_keys(self, kind: str) -> set[str]:
+        return self._held.setdefault(self._held_under.get(kind, kind), set())
 
     def _suits_stream(self, job: Received) -> bool:
         from_jetstream = job.delivery.durable and bool(job.sequence)

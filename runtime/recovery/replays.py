@@ -79,11 +79,13 @@ class Replays:
 
     async def _run_those_behind(self, letter: Work, receiver: Receiver, carrier: Delivery) -> None:
         """One at a time, and each is deleted only once it has ended. So the key stays held."""
-        stream, queue = self.letters.stream, last_resort(receiver.behavior.strategy(emitting=False))
+        stream = self.letters.stream
         assert stream is not None
         try:
             while (found := await stream.first_behind(letter)) and not self.status.stopping:
                 number, work = found[0], found[1] and self.letters.proofs.check_edit(found[1])
+                receiver = receiver.sharers.get(work.kind, receiver) if work else receiver
+                queue = last_resort(receiver.behavior.strategy(emitting=False))
                 verdict = Verdict.ACK if work is None else await _run(work, receiver, carrier)
                 if verdict is Verdict.RETRY:
                     break

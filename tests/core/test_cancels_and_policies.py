@@ -135,3 +135,30 @@ async def test_an_upcast_comes_before_the_key_and_the_handler(network):
     assert "upcast of version 1 failed: ZeroDivisionError" in parked.error
     with pytest.raises(ConfigError, match="is upcast"):
         after.on(new, version=1)
+
+
+@pytest.mark.parametrize("folder", ["var", None], ids=["ledger", "broker"])
+async def test_a_dead_letter_holds_its_key_across_the_kinds_of_a_consumer(network, folder):
+    app, seen = Runtime("view", kinds := sharing(Nara()), seed=SEED, data_dir=folder), []
+    broken = {("shipped", 0)}
+
+    async def project(message):
+        if (message.kind, message.payload) in broken:
+            raise RuntimeError
+        seen.append((message.kind, message.payload))
+
+    for kind in kinds:
+        app.on(kind, on_error=ErrorQueue())(project)
+    await network.start(app)
+    placed, shipped = kinds
+    for kind, n in ((shipped, 0), (placed, 0), (placed, 1)):
+        await app.emit(kind, n)
+    await network.advance(5)
+    await network.restart(app)
+    await app.emit(placed, 0)
+    await network.advance(30)
+    assert seen == [("placed", 1)]
+    broken.clear()
+    await app.replay()
+    await network.advance(5)
+    assert seen[1:] == [("shipped", 0), ("placed", 0), ("placed", 0)]

@@ -69,6 +69,7 @@ class DeadStream:
         self._root = f"_DEAD.{app}"
         self.parts = Parts(self._api, self.name, self._root)
         self._last_behind: dict[str, int] = {}  # by subject, the sequence that we last wrote
+        self.held_under: dict[str, str] = {}  # For kinds that share a consumer, one of them.
         self._tracebacks: dict[str, str] = {}  # by group, as we last wrote them
         self._counting = asyncio.Lock()
         self._trusted, self._trusted_bytes, self._counted_until = 0, 0.0, 0.0  # in parking
@@ -123,12 +124,15 @@ class DeadStream:
         await self.parts.sweep()
         return +gone
 
+    def _behind(self, work: Work) -> str:
+        return f"behind.{safe_name(self.held_under.get(work.kind, work.kind))}.{work.key}"
+
     async def hold(self, letter: Work) -> None:
-        await self._publish(_behind(letter), b"", {})
+        await self._publish(self._behind(letter), b"", {})
 
     async def put_behind(self, work: Work) -> bool:
         """Add it to what waits behind its key's dead letter. False if nothing does any more."""
-        where = _behind(work)
+        where = self._behind(work)
         while True:
             if not (last := self._last_behind.pop(where, 0)):
                 if not (found := await self._scanner.last(f"{self._root}.{where}")):
@@ -144,7 +148,7 @@ class DeadStream:
 
     async def first_behind(self, letter: Work) -> tuple[int, Work | None] | None:
         """The sequence of the oldest that is behind it, and that message unless it is empty."""
-        found = await self._scanner.first(f"{self._root}.{_behind(letter)}")
+        found = await self._scanner.first(f"{self._root}.{self._behind(letter)}")
         return (found.seq, await self._work(found)) if found else None
 
     async def let_go(self, letter: Work) -> None:
@@ -421,10 +425,6 @@ def _place_of(work: Work) -> str:
     if work.parked:
         return f"parking.{tail}.{work.parked}.{_hashed(work.sender, _SENDERS)}"
     return f"letters.{tail}"
-
-
-def _behind(work: Work) -> str:
-    return f"behind.{safe_name(work.kind)}.{work.key}"
 
 
 def _hashed(text: str, count: int) -> str:
