@@ -14,8 +14,8 @@ from stagewire.behaviors.behavior import Behavior
 from stagewire.pipeline.abilities import STREAM
 from stagewire.pipeline.engine import Pipeline
 from stagewire.pipeline.errors import ConfigError
-from stagewire.pipeline.message import Message, Packet
 from stagewire.pipeline.hints import signature_of
+from stagewire.pipeline.message import Message, Packet
 from stagewire.pipeline.stage import Role, StageLike, name_of
 from stagewire.runtime.core.records import Work
 from stagewire.runtime.settings import Direction, Probe

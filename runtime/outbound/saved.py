@@ -86,7 +86,8 @@ def take_up(job: Outgoing, work: Work, behavior: Behavior[Any], now_ns: int) -> 
     left = left_after(steps, skipped)
 
     stale = is_stale(message, behavior, now_ns)
-    unsigned = not message.signature and assemble.find(behavior.emit, Role.SIGN)
+    # What format 2 kept has no seal, and its receiver may expect one by now.
+    unsigned = not message.seal and assemble.find(behavior.emit, Role.SIGN)
     may_change = any(map(is_users, left[: first_with(_NAMING, left)]))
     if job.may_sign and (stale or rotated or unsigned or may_change or not progress.identified):
         keeps_id = progress.identified and not run.wire.signed

@@ -90,12 +90,12 @@ def depot(full, tmp_path):
     return build
 
 
-def test_the_key_and_the_peers_are_kept(depot):
+def test_the_key_and_the_peers_are_kept(depot, full):
     app = depot().app
     assert app.id == CARDS["depot"].id == "b52dd9ekm6ryqf8K9yzruaodwURefEWdiy3Hzy41sV4"
     assert [peer.name for peer in app.peers if not peer.revoked] == ["friend"]
-    # The release wrote a given seed down, so an app may have come to rely on that.
-    assert Runtime("depot", data_dir=app.settings.data_dir).id == app.id
+    if full.name == "1-full":  # It wrote a given seed down, so an app may rely on that.
+        assert Runtime("depot", data_dir=app.settings.data_dir).id == app.id
 
 
 async def test_what_was_finished_is_remembered(depot, sent):
