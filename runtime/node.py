@@ -484,7 +484,7 @@ class Node:
 
     def _emits_in_company(self) -> int:
         """How many emits could be signed in a batch. One in an atomic handler holds its turn."""
-        if self.transactions.current():
+        if self.transactions.current() or (self.database and self.database.unit()):
             return 0
         return max(1, self.status.emits_in_flight + len(self._fibers.ready))
 

@@ -12,6 +12,7 @@ from typing import NamedTuple
 from stagewire.behaviors.strategies import ErrorPanic, ErrorQueue, ErrorRetry, Strategy, last_resort
 from stagewire.pipeline.errors import HeldBack, InvalidMessage, Unavailable, Unreachable
 from stagewire.pipeline.results import Drop, Fail
+from stagewire.runtime.core.database_errors import DatabaseUnavailable
 from stagewire.runtime.core.outcomes import Status
 from stagewire.runtime.delivery.job import Origin, Verdict
 
@@ -152,6 +153,8 @@ def judge(
         wait = strategy.delay(cause, attempts, random)
     elif emitting and keeper in _ACCEPTED and isinstance(cause, Unavailable):
         wait = cause.retry_after  # It was accepted, so it waits whatever its strategy.
+    elif isinstance(cause, DatabaseUnavailable) and keeper is not Origin.CALLER:
+        wait = cause.retry_after
     if wait is not None:
         return End.UNSENT if emitting and isinstance(cause, Unreachable) else End.FAILED, wait
     if isinstance(final, ErrorPanic):

@@ -111,7 +111,7 @@ async def test_a_deadlock_is_retried_and_uses_no_attempt(pg, nats_server):
     pg.run(f"ALTER DATABASE {pg.url.rpartition('/')[2]} SET deadlock_timeout = 20")
     app, both = shop(pg, nats=nats_server.url), asyncio.Barrier(2)
 
-    @app.on(order, atomic=True, on_error=ErrorRetry(1))
+    @app.on(order, atomic=True, on_error=ErrorQueue())
     async def handle(message, session):
         await session.execute(text(f"SELECT pg_advisory_xact_lock({message.payload})"))
         if message.attempt == 1:
