@@ -119,7 +119,7 @@ class Settling:
         if run.endings or job.row or job.work or job.answer is not None or job.is_awaited:
             return False
         if run.claims or job.record:
-            if run.shared:
+            if run.shared == "nats":  # A claim in the ledger ends with no wait.
                 return False
             self._note_handled(job, result, run)
         self.outcomes.succeeded(self.ok, result, 0 if job.progress is FIRST_TRY else _attempt(job))

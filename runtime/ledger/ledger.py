@@ -8,6 +8,7 @@ from typing import NamedTuple, Self
 from stagewire.pipeline.errors import LedgerError
 from stagewire.runtime.core.records import Event, Stored, Work
 from stagewire.runtime.ledger.database import Database
+from stagewire.runtime.ledger.holds import Holds
 from stagewire.runtime.ledger.journal import Journal
 from stagewire.runtime.ledger.messages import Messages
 from stagewire.runtime.ledger.state import LedgerState
@@ -48,6 +49,7 @@ class Ledger:
         self.work = WorkTable(database, writer, time, self._owner, limits)
         self.journal = Journal(database, writer, limits.journal)
         self.state = LedgerState(database, writer, time)
+        self.state.holds = Holds(writer, time, self._owner, self._lives)
 
     async def __aenter__(self) -> Self:
         await self.database.open()
@@ -107,15 +109,14 @@ class Ledger:
         """Whether another live process has this ledger open."""
         if (own := self._lock_path(self._owner)) is None:
             return False
-        for path in set(own.parent.glob("owner-*.lock")) - {own}:
-            if (lock := Lock.take(path)) is None:
-                return True
-            lock.release()
-        return False
+        return any(map(Lock.is_held, set(own.parent.glob("owner-*.lock")) - {own}))
 
     def now_ns(self) -> int:
         """The time by which work is due in the table."""
         return self._time.now_ns()
+
+    def _lives(self, owner: int) -> bool:
+        return (path := self._lock_path(owner)) is not None and Lock.is_held(path)
 
     def _lock_path(self, owner: int) -> Path | None:
         folder = self._settings.folder
