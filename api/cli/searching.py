@@ -3,7 +3,7 @@
 import os
 import secrets
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, redirect_stdout
 from dataclasses import dataclass
 from functools import wraps
@@ -19,16 +19,24 @@ from stagewire.pipeline.context import Context
 from stagewire.pipeline.errors import ConfigError
 from stagewire.pipeline.message import Message
 from stagewire.pipeline.results import Continue
-from stagewire.testing.network.stand_ins import check_stand_ins
+from stagewire.pipeline.stage import name_of
+from stagewire.testing import laws
+from stagewire.testing.network.stand_ins import StandIns, check_stand_ins
 from stagewire.testing.payloads.generator import Payloads
+from stagewire.testing.targets.target import Target
 from stagewire.testing.trial.behavior_under_test import SIDES, Subject
+from stagewire.testing.user_code.reachable_code import is_built_in
 
 _LEAST_EXAMPLES = 24
 
 
 @dataclass
 class Search:
-    subjects: list[Subject]
+    targets: dict[str, Target]  # by the APP that names each
+    behaviors: list[tuple[Target, Behavior[Any]]]
+    kinds: tuple[str, ...]  # as picked with --kind
+    stand_ins: StandIns
+    handlers: bool
     samples: list[Any]
     seed: int
     as_json: bool
@@ -38,30 +46,46 @@ class Search:
         return subject.target.payloads(subject.behavior, self.samples)
 
     def examples(self, subject: Subject, usual: int) -> int:
-        """Many behaviors share the work of one and a half, and a whole app is slow to start."""
-        share = min(usual, 3 * usual // 2 // len(self.subjects))
-        share //= 4 if subject.target.whole else 1
+        """Many behaviors share the work of one and a half.
+
+        A whole app is slow to start, and built-in stages alone have few ways to go wrong.
+        """
+        share = min(usual, 3 * usual // 2 // len(self.behaviors))
+        has_own = any(map(subject.own, SIDES)) or laws.own(subject.behavior)
+        share //= 4 if subject.target.whole or not has_own else 1
         return self.given_examples or max(_LEAST_EXAMPLES, share)
 
 
 def search_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    """Adds APP and the options that say what to try, and passes them as `search`."""
+    """Adds each APP and the options that say what to try, and passes them as `search`."""
 
     @wraps(command)
-    def loaded(app: str, kinds: tuple[str, ...], without: tuple[str, ...], **rest: Any) -> Any:
-        target, handlers, file = load_target(app), rest.pop("handlers"), rest.pop("samples")
-        behaviors, stand_ins = target.named(kinds), dict.fromkeys(without, _LetThrough())
-        check_stand_ins(stand_ins, behaviors)
-        subjects = [Subject(b, target, handlers=handlers, stand_ins=stand_ins) for b in behaviors]
-        samples = read_samples(file, target, _only(behaviors)) if file else []
+    def loaded(
+        apps: tuple[str, ...], kinds: tuple[str, ...], without: tuple[str, ...], **rest: Any
+    ) -> Any:
+        with redirect_stdout(sys.stderr):  # What an app prints must not spoil the JSON.
+            targets = {app: load_target(app) for app in apps}
+        picked, stand_ins = _picked(targets.values(), kinds), dict.fromkeys(without, _LetThrough())
+        check_stand_ins(stand_ins, [behavior for _, behavior in picked])
+        handlers, file = rest.pop("handlers"), rest.pop("samples")
+        samples = read_samples(file, *_only(picked)) if file else []
         if file and not samples:
             raise ConfigError(f"{file} holds no payloads")
         if not rest["as_json"] or sys.stderr.isatty():
-            _warn(subjects, without, handlers)
+            _warn([behavior for _, behavior in picked], without, handlers)
         for unused in ("nats", "mqtt", "data_dir"):  # No broker and no real folder is used.
             del rest[unused]
-        seed = secrets.randbelow(1_000_000) if (seed := rest.pop("seed")) is None else seed
-        search = Search(subjects, samples, seed, rest.pop("as_json"), rest.pop("examples"))
+        search = Search(
+            targets,
+            picked,
+            kinds,
+            stand_ins,
+            handlers,
+            samples,
+            seed=secrets.randbelow(1_000_000) if (seed := rest.pop("seed")) is None else seed,
+            as_json=rest.pop("as_json"),
+            given_examples=rest.pop("examples"),
+        )
         return command(search=search, **rest)
 
     for option in (
@@ -75,7 +99,7 @@ def search_options(command: Callable[..., Any]) -> Callable[..., Any]:
         samples_option,
         click.option("--kind", "kinds", multiple=True, help="Try only this kind."),
         json_option,
-        click.argument("app"),
+        click.argument("apps", metavar="APP...", nargs=-1, required=True),
     ):
         loaded = option(loaded)
     return loaded
@@ -99,15 +123,32 @@ class _LetThrough:
         return Continue(message)
 
 
-def _only(behaviors: list[Behavior[Any]]) -> Behavior[Any]:
-    if len(behaviors) > 1:
-        kinds = ", ".join(behavior.kind for behavior in behaviors)
+def _picked(
+    targets: Collection[Target], kinds: tuple[str, ...]
+) -> list[tuple[Target, Behavior[Any]]]:
+    """A behavior that several apps share is tried once, with an app that handles it."""
+    found: dict[Behavior[Any], Target] = {}
+    for target in targets:
+        for behavior in target.named(()):
+            if behavior not in found or target.app._binding(behavior).handles:
+                found[behavior] = target
+    known = dict.fromkeys(behavior.kind for behavior in found)
+    for kind in (kind for kind in kinds if kind not in known):
+        names = " and ".join(target.app.name for target in targets)
+        raise ConfigError(f"{names} has no kind {kind!r}, only {', '.join(known)}")
+    return [(target, each) for each, target in found.items() if not kinds or each.kind in kinds]
+
+
+def _only(picked: list[tuple[Target, Behavior[Any]]]) -> tuple[Target, Behavior[Any]]:
+    if len(picked) > 1:
+        kinds = ", ".join(behavior.kind for _, behavior in picked)
         raise ConfigError(f"--samples are payloads of one kind: pick it with --kind, from {kinds}")
-    return behaviors[0]
+    return picked[0]
 
 
-def _warn(subjects: list[Subject], without: tuple[str, ...], handlers: bool) -> None:
-    own = (step.name for each in subjects for side in SIDES for step in each.own(side))
+def _warn(behaviors: list[Behavior[Any]], without: tuple[str, ...], handlers: bool) -> None:
+    stages = (stage for each in behaviors for stage in (*each.emit, *each.receive))
+    own = (name_of(stage) for stage in stages if not is_built_in(stage))
     names = [name for name in dict.fromkeys(own) if name not in without]
     text = f"Your stages{' and handlers' * handlers} really run, with any I/O that they do"
     hint = f": {', '.join(names)}.\nTo leave one out, use --without STAGE." if names else "."

@@ -32,6 +32,7 @@ from stagewire.testing.compare.comparisons import (
     senders_are_independent,
     spellings_change_nothing,
 )
+from stagewire.testing.service.invariants import always, state
 from stagewire.testing.trial.behavior_under_test import PlannedFailure
 from stagewire.testing.trial.nodes import IDENTITIES, read
 from stagewire.testing.trial.recorder import Effect, Run
@@ -41,6 +42,7 @@ from stagewire.testing.trial.trial import Trial
 __all__ = [
     "ALL",
     "Law",
+    "always",
     "copies_are_handled_once",
     "critical_is_never_filtered",
     "drops_change_nothing",
@@ -59,6 +61,7 @@ __all__ = [
     "senders_are_independent",
     "sends_are_recorded",
     "spellings_change_nothing",
+    "state",
     "stopping_ends_the_run",
 ]
 

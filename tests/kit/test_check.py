@@ -4,6 +4,7 @@ import json
 import subprocess
 import sys
 import threading
+from datetime import UTC, datetime
 from hashlib import sha256
 
 import msgspec
@@ -62,7 +63,9 @@ SOUND = [
 
 def test_a_sound_behavior_keeps_all_the_laws():
     report = check(QUAKE, examples=16)
-    assert report.laws == [law.__name__ for law in laws.ALL]
+    idle = {"spellings_change_nothing"}  # No stage respells.
+    assert report.laws == [law.__name__ for law in laws.ALL if law.__name__ not in idle]
+    assert report.ignored_by_key == ["mag"]
     assert report.handled > 0
 
 
@@ -143,21 +146,81 @@ def run(app, monkeypatch, *arguments):
     return done.exit_code, [(f["status"], f.get("stage")) for f in json.loads(done.stdout)]
 
 
-def test_handlers_run_only_when_asked(monkeypatch):
+def test_handlers_run_only_when_asked(monkeypatch, tmp_path):
     ping, pong = Behavior("ping", int), Behavior("pong", float, emit=[dsl.NATS("pong")])
-    app, calls = Runtime("app", [ping, pong]), []
+    app, trace = Runtime("app", [ping, pong]), tmp_path / "ran"
 
     @app.on(ping)
     async def invert(message):
-        calls.append(await app.emit(pong, 1))
-        return 1 / max(0, message.payload)
+        trace.touch()
+        await app.emit(pong, 1 / max(0, message.payload))
 
-    assert run(app, monkeypatch, "--kind", "ping") == (0, [("ok", None)])
-    assert calls == []
-    assert run(app, monkeypatch, "--kind", "ping", "--handlers") == (1, [("broken", "handler")])
-    assert isinstance(calls[0], Continue)
-    skipping = ("--kind", "ping", "--handlers", "--skip", "no_stage_raises")
-    assert run(app, monkeypatch, *skipping)[0] == 0
+    said = invoke(app, monkeypatch, command, "--kind", "ping")
+    assert (said.exit_code, trace.exists()) == (0, False)
+    assert "Your handlers were left out" in said.stdout
+    asked = ("--kind", "ping", "--handlers")
+    assert run(app, monkeypatch, *asked) == (1, [("broken", "invert"), ("ok", None)])
+    assert run(app, monkeypatch, *asked, "--skip", "no_handler_raises")[0] == 0
+
+
+def test_a_law_with_nothing_to_judge_is_not_counted():
+    held = check(Behavior("count", int), examples=4).laws
+    assert "copies_are_handled_once" in held
+    assert not {"drops_change_nothing", "sends_are_recorded"} & set(held)
+
+
+def test_a_message_behind_its_keys_retry_is_not_stuck():
+    keyed = Behavior("n", int, emit=[dsl.JetStream("n")], ordering_key=lambda n: n)
+    sends = (Send("honest", 1, fails=True, for_good=True), Send("honest", 1, times=3))
+    trial = Trial(keyed, Traffic(sends))
+    laws.every_message_has_one_outcome(trial)
+    assert (len(trial.handled), trial.unfinished) == (3, False)
+
+
+def test_a_time_with_no_zone_is_tried():
+    def recent(message, context):
+        return Continue(message) if message.payload > datetime.now(UTC) else Drop("old")
+
+    with pytest.raises(LawBroken, match="offset-naive"):
+        check(Behavior("at", datetime, receive=[recent]))
+
+
+def test_the_stage_that_wrote_a_wrong_note_is_blamed_and_not_its_reader():
+    def stamp(message, context):
+        last = context.memory("last", dict)
+        context.notes["team"] = last["team"] = message.payload or last.get("team", "ours")
+        return Continue(message)
+
+    def apply(message, context):
+        return Continue(message.replace(payload=context.notes["team"]))
+
+    teams = st.sampled_from(["", "red"])
+    with pytest.raises(LawBroken, match="stamp wrote a different note, by which apply"):
+        check(Behavior("team", str, receive=[stamp, apply]), payloads=teams)
+
+
+def test_no_part_that_the_seal_covers_can_be_changed():
+    behavior = Behavior("n", int, version=2, versions={1: int}, emit=[dsl.NATS("n")])
+    trial = Trial(behavior, Traffic((Send("altered", about=1, times=3), Send("honest", 1))))
+    assert [run.outcome.reason for run in trial.runs] == [*["invalid_signature"] * 3, ""]
+
+
+def test_orders_sees_what_stages_write_outside_the_message():
+    vendor = []
+
+    def redact(message, context):
+        return Continue(message.replace(payload="***"))
+
+    def share(message, context):
+        vendor.append(message.payload)
+        return Continue(message)
+
+    rows = orders(Behavior("note", str, receive=[redact, share]), examples=1)
+    assert (rows[-1].verdict, rows[-1].reason) == (
+        "matters",
+        "it changes what is written to vendor",
+    )
+    assert "vendor holds ['***']" in rows[-1].story
 
 
 def test_what_was_not_tried_is_not_called_ok(monkeypatch):
@@ -265,7 +328,7 @@ def test_the_order_that_mends_a_law_is_given_and_does_pass():
 def test_orders_maps_each_pair_of_neighbours(monkeypatch):
     stages = [doubled, felt, named, dsl.DefaultStore()]
     behavior = Behavior("quake", Quake, wire=dsl.Plain(), emit=[dsl.NATS("q")], receive=stages)
-    rows = {row.stages: row for row in orders(behavior, examples=6)}
+    rows = {row.stages: row for row in orders(behavior, examples=6, built_in=True)}
     assert {pair: row.verdict for pair, row in rows.items()} == {
         ("ID", "NATS"): "refused",
         ("IDDedupe", "doubled"): "free",
@@ -278,7 +341,8 @@ def test_orders_maps_each_pair_of_neighbours(monkeypatch):
     assert "dropped by felt (too_small)" in rows["doubled", "felt"].story
     assert "2. " not in rows["doubled", "felt"].story
     app = Runtime("app", [Behavior("count", int, wire=dsl.Plain(), emit=[dsl.NATS("n")])])
-    (row,) = json.loads(invoke(app, monkeypatch, orders_command, "--json").stdout)
+    assert json.loads(invoke(app, monkeypatch, orders_command, "--json").stdout) == []
+    (row,) = json.loads(invoke(app, monkeypatch, orders_command, "--json", "--built-in").stdout)
     assert row.items() >= {"kind": "count", "direction": "emit", "stages": ["ID", "NATS"]}.items()
 
 

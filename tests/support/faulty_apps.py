@@ -200,12 +200,12 @@ def a_lock_held_after_a_failure(mended):
     return orders(lock, post, unlock, concurrency=64)
 
 
-@bug("add_fee", "failures_change_nothing")
-def a_fee_added_again_on_retry(mended):
+@sound
+def a_fee_is_added_once_as_each_try_starts_from_the_bytes():
     def add_fee(message, context):
         return changed(message, cents=message.payload.cents // 2 + 25)
 
-    add_fee.on_retry = not mended
+    add_fee.on_retry = True
     return orders(add_fee, on_error=ErrorRetry(on=ConnectionError))
 
 

@@ -7,6 +7,7 @@ import click
 from stagewire.cli.output import print_json
 from stagewire.cli.searching import Search, safe, search_options, silenced
 from stagewire.testing.search.stage_orders import Swap, swaps
+from stagewire.testing.trial.behavior_under_test import Subject
 
 _EXAMPLES = 60
 _COLORS = {"free": "green", "matters": "yellow", "refused": "red"}
@@ -14,19 +15,25 @@ _COLORS = {"free": "green", "matters": "yellow", "refused": "red"}
 
 @click.command()
 @search_options
-def orders(search: Search) -> None:
+@click.option("--built-in", is_flag=True, help="Also try the pairs of two built-in stages.")
+def orders(search: Search, built_in: bool) -> None:
     """Show which neighbouring stages may be swapped, and why the others may not."""
     rows: list[Swap] = []
-    for subject in search.subjects:
+    for target, behavior in search.behaviors:
+        subject = Subject(behavior, target, handlers=search.handlers, stand_ins=search.stand_ins)
         with silenced():
             examples = search.examples(subject, _EXAMPLES)
-            found = swaps(subject, search.payloads(subject), examples, search.seed)
+            found = swaps(
+                subject, search.payloads(subject), examples, search.seed, built_in=built_in
+            )
         rows += found
-        if not search.as_json:
+        if found and not search.as_json:
             _show(found)
     if search.as_json:
         print_json(rows)
     else:
+        if not built_in:
+            click.echo("Pairs of two built-in stages are left out: add --built-in to try them.")
         click.echo(f"Repeat with --seed {search.seed}.")
 
 

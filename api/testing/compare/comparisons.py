@@ -97,6 +97,8 @@ def nothing_leaks(trial: Trial) -> None:
         ends = fates(sim)
         later = [each.message for each in sim.arrivals if each.at >= rested]
         lost = {key for key, fate in ends.items() if not fate.passed and key not in later}
+        if lost:
+            sim.subject.compared.add("nothing_leaks")
         if lost and any(not ends[key].passed for key in later if key in ends):
             excused = sim.subject.excused(sim.side, "nothing_leaks")
             fresh = sim.of(each for each in sim.arrivals if each.message not in lost)
@@ -121,6 +123,7 @@ def spellings_change_nothing(trial: Trial) -> None:
     if not changes:
         return
     subject = trial._subject
+    subject.compared.add("spellings_change_nothing")
     plain = Trial(subject, replace(trial.traffic, sends=tuple(sends)))
     # If nothing passes as it is, one spelling is for senders and the other for the handler.
     if not any(r.handled and r.handled.payload == sends[r.line].payload for r in plain.successes):
@@ -176,6 +179,8 @@ def _accuse(
         did = f"let {name} through, which is stopped {how}"
     else:
         did = f"stopped {name}, which gets through {how}"
+    if found.shown_by != found.stage:
+        did = f"wrote a different note, by which {found.shown_by} {did}"
     raise Blame(found.stage, did + more, (how.capitalize(), other))
 
 

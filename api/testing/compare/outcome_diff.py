@@ -1,15 +1,17 @@
 """What became of each message in a simulation, and where two simulations first differ."""
 
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from itertools import pairwise
+from itertools import pairwise, takewhile
 from typing import Any, NamedTuple
 
+from stagewire.pipeline.engine import Step
 from stagewire.pipeline.results import Drop, Fail
 from stagewire.testing.payloads.values import Path
 from stagewire.testing.trial.recorder import Run
 from stagewire.testing.trial.simulation import Simulation
 from stagewire.testing.trial.traffic import Key
+from stagewire.testing.user_code.reachable_code import Constants
 
 
 @dataclass
@@ -62,6 +64,7 @@ class Difference(NamedTuple):
     stage: str  # the first that took the message differently
     here: Fate
     there: Fate
+    shown_by: str  # that stage, or else a later one that read its notes
 
 
 def fates(sim: Simulation) -> dict[Key, Fate]:
@@ -89,7 +92,10 @@ def difference(
                 return None
         changer = _changer(*pair, names, excused)
         if pair[0].passed != pair[1].passed or (pair[0].passed and changer):
-            return Difference(key, changer or stage, *pair)
+            writer = _note_writer(one.subject.steps(one.side), changer or stage, *pair)
+            if writer in excused:
+                return None
+            return Difference(key, writer or changer or stage, *pair, changer or stage)
     return None
 
 
@@ -100,6 +106,19 @@ def is_repeatable(*sims: Simulation) -> bool:
             sim.subject.unsteady.add(found.stage)
             return False
     return True
+
+
+def _note_writer(steps: Sequence[Step], reader: str, one: Fate, other: Fate) -> str:
+    """The first stage that left a different note, under a name which `reader` has in its code."""
+    notes = [{k: v for run in fate.runs for k, v in run.notes.items()} for fate in (one, other)]
+    timed = {name for fate in (one, other) for run in fate.runs for name in run.timed}
+    earlier = takewhile(lambda step: step.name != reader, steps)
+    for name in (step.name for step in earlier if step.name in notes[0] and step.name in notes[1]):
+        if (paths := list(differing(notes[0][name], notes[1][name]))) and name not in timed:
+            read = Constants.of(step.stage for step in steps if step.name == reader).texts
+            if any(path[0] in read for path in paths):
+                return name
+    return ""
 
 
 def _changer(one: Fate, other: Fate, names: list[str], excused: Collection[str]) -> str:

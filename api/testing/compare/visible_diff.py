@@ -9,6 +9,7 @@ from stagewire.testing.compare.outcome_diff import differing
 from stagewire.testing.payloads.values import Path
 from stagewire.testing.trial.recorder import ARRIVAL_HEADER, Run, snapshot
 from stagewire.testing.trial.trial import Trial
+from stagewire.testing.user_code.state_reading import text
 
 _TOLD = {
     "handled": "what is handled",
@@ -17,6 +18,7 @@ _TOLD = {
     "stored": "what is stored",
     "spread": "what is spread",
     "sent": "what is sent",
+    "written": "what is written outside the message",
     "order": "the order in which messages are handled",
 }
 
@@ -35,6 +37,8 @@ def first_difference(trial: Trial, other: Trial) -> str:
         if not any(path[: len(each)] == each for each in unsteady):
             if path[0] == "handled" and len(path) > 2:
                 return f"it changes the {path[2]} that the handler gets"
+            if path[0] == "written":
+                return f"it changes what is written to {path[2]}"
             return f"it changes {_TOLD[str(path[0])]}"
     return ""
 
@@ -46,6 +50,8 @@ def _sights(trial: Trial) -> dict[str, Any]:
             seen[name][f"{run.key} {run.arrival is None}"] = what
     for number, message in enumerate(trial._receiving.other_emits):
         seen["sent"][f"{number} {message.kind}"] = _as_read(message.body)
+    for sim in (trial._sending, trial._receiving):
+        seen["written"][sim.side] = {name: text(value) for name, value in sim.written.items()}
     if trial.behavior.concurrency == 1:
         seen["order"] = [run.key for run in trial.successes]
     for key in {run.key for run in trial.successes}:
@@ -67,9 +73,12 @@ def _of_run(run: Run, trial: Trial) -> Iterator[tuple[str, Any]]:
     elif run.outcome.status not in ("ok", "dropped", "retrying"):
         yield "failed", True
     if (message := run.handled) is not None:
-        headers = {name: text for name, text in message.headers.items() if name != ARRIVAL_HEADER}
+        headers = {name: said for name, said in message.headers.items() if name != ARRIVAL_HEADER}
         payload = snapshot(message.payload) if trial._subject.is_plain else None
         sender = (message.from_id, message.from_name, message.content_key)
         yield "handled", {"payload": payload, "headers": headers, "envelope": sender}
     for effect in run.effects:
-        yield effect.deed, (effect.packet.data, None if run.arrival else effect.packet.headers)
+        data = _as_read(effect.packet.data)
+        if isinstance(data, dict) and trial.behavior.wire.signed:
+            data.pop("seal", None)  # It hangs on which messages were signed together.
+        yield effect.deed, (data, None if run.arrival else effect.packet.headers)

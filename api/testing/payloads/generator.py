@@ -6,11 +6,12 @@ type's own checks, such as `__post_init__` and Pydantic's validators, have the l
 
 import linecache
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
+from copy import copy
 from dataclasses import fields, is_dataclass
 from functools import cached_property, partial
-from itertools import cycle, islice, permutations
+from itertools import chain, cycle, islice, permutations, zip_longest
 from random import Random
 from traceback import walk_tb
 from typing import Any
@@ -24,7 +25,8 @@ from stagewire.pipeline.context import Context
 from stagewire.pipeline.errors import ConfigError, InvalidMessage, describe
 from stagewire.pipeline.message import Message
 from stagewire.pipeline.schema import Schema, is_protobuf
-from stagewire.testing.payloads import schemas, values
+from stagewire.pipeline.wire import Wire
+from stagewire.testing.payloads import schemas, texts, values
 from stagewire.testing.payloads.addressing import addressed
 from stagewire.testing.payloads.schemas import HELP, Shape
 from stagewire.testing.payloads.values import Drawing, Place, changed
@@ -40,6 +42,8 @@ class Payloads:
 
     With `samples`, all are made from those. With `closed`, there are no others than those.
     A `shape` stands in for the declared type, and its payloads are plain JSON values.
+    The constants in `code` are tried, as those in the behavior's stages are.
+    With `zoneless`, times may lack a zone, and so must be sent on the wire that `lenient` gives.
     """
 
     def __init__(
@@ -49,6 +53,8 @@ class Payloads:
         *,
         shape: Shape | None = None,
         closed: bool = False,
+        code: Iterable[object] = (),
+        zoneless: bool = False,
     ) -> None:
         self._behavior = behavior = source if isinstance(source, Behavior) else None
         self._declared = Any if shape is not None else behavior.payload_type if behavior else source
@@ -59,15 +65,16 @@ class Payloads:
         self._is_ours_to_write = (
             behavior is not None
             and shape is None
-            and (self._codec.name == "json" if self._codec else type(behavior.wire) is Nara)
+            and (self._codec.name == "json" if self._codec else type(behavior.wire) in _NARAS)
         )
+        self._zoneless = zoneless
         self._build = _builder(self._schema)
         self._documents: dict[int, tuple[Any, Any]] = {}  # It keeps each payload, and so its id.
         self._closed = closed
         self._samples = list(samples)
         stages = (*behavior.emit, *behavior.receive, behavior.ordering_key) if behavior else ()
-        self.constants = Constants.of([*stages, self._declared])
-        self._stages = stages
+        self._stages = (*stages, *code)
+        self.constants = Constants.of([*self._stages, self._declared])
         self._shape: Shape = {}
         try:
             self._shape = schemas.shape_of(self._declared) if shape is None else shape
@@ -98,6 +105,26 @@ class Payloads:
             if (payload := self._valid(document)) is not _NONE:
                 return payload
         return self.draw(random)
+
+    def edges(self, random: Random, good: Callable[[], Any] | None = None) -> Iterator[Any]:
+        """Each field in turn at each value where the code may change its mind, and then by luck."""
+        good, known = good or partial(self.draw, random, odd=0), Constants.of(self._stages)
+        numbers = [n + step for n in dict.fromkeys([0, *known.numbers]) for step in (0, 1, -1)]
+        words = [each for text in known.texts for each in (text, text.swapcase())]
+        places = {p.path: p for _ in range(5) for p in self.places(good())}.values()
+        by_type: dict[type, Sequence[Any]] = {int: numbers, float: numbers, list: [[]]}
+        by_type[str] = list(dict.fromkeys([*texts.BLANKS, *words[:60], *texts.AWKWARD]))
+        rows = (
+            [(p, v) for v in (*texts.calendar_edges(p.value), *by_type.get(type(p.value), ()))]
+            for p in places
+            if "enum" not in p.shape
+        )
+        for place, value in filter(None, chain.from_iterable(zip_longest(*rows))):
+            base = random.choice((good(), self.draw(random, odd=0)))
+            if (payload := self.put(base, place, value)) is not base:
+                yield payload
+        while True:
+            yield self.vary(good(), random, odd=0.5)
 
     @cached_property
     def _aims(self) -> dict[str, Constants]:
@@ -155,8 +182,23 @@ class Payloads:
             for text, other in ranked:
                 if _by_length((text, other)) < _by_length((repr(payload), payload)):
                     yield partial(_swapped, payload, other)
+        yield from (partial(self._put_if_same, *each) for each in self.simpler_values(payload))
+
+    def simpler_values(self, payload: Any) -> Iterator[tuple[Place, Any]]:
+        return ((place, value) for place in self.places(payload) for value in values.simpler(place))
+
+    def swap(self, payload: Any, old: Any, new: Any) -> Any:
+        """With `new` wherever `old` stands."""
         for place in self.places(payload):
-            yield from (partial(self._put_if_same, place, v) for v in values.simpler(place))
+            if type(place.value) is type(old) and place.value == old:
+                payload = self.put(payload, place, new)
+        return payload
+
+    def from_json(self, payload: Any) -> Any:
+        """A payload that may be written as plain JSON values, as its type."""
+        with suppress(Exception):
+            return self._make(as_json(payload))
+        return self._typed(payload)
 
     def _put_if_same(self, place: Place, value: Any, payload: Any) -> Any:
         same = any(each[:2] == place[:2] for each in self.places(payload))
@@ -199,7 +241,8 @@ class Payloads:
             if carried != payload:
                 raise InvalidMessage("invalid_payload", f"as {codec.name}, it changes on the way")
         elif behavior and self._is_ours_to_write:
-            behavior.wire.identify(Message(payload=payload), Context(schema=self._schema))
+            wire = lenient(behavior.wire) if self._zoneless else behavior.wire
+            wire.identify(Message(payload=payload), Context(schema=self._schema))
         self._documents[id(payload)] = (payload, document)
         return payload
 
@@ -237,6 +280,30 @@ class Payloads:
         blamed = [p.name for p in values.places(best, self._shape) if p.name in refusal.words]
         what = " and ".join(f"{name}.{field}" for field in dict.fromkeys(blamed)) or name
         raise ConfigError(f"cannot make up a valid {what} ({refusal.text}): {HELP}")
+
+
+class _NaraWithAnyTimes(Nara):
+    """Our own emits refuse a time with no zone. A receiver takes one, from any other sender."""
+
+    def identify(self, message: Message[Any], context: Context) -> Message[Any]:
+        try:
+            return super().identify(message, context)
+        except InvalidMessage as error:
+            if "no time zone" not in error.detail:
+                raise
+        written = super().identify(message.replace(payload=as_json(message.payload)), context)
+        return written.replace(payload=message.payload)
+
+
+_NARAS = (Nara, _NaraWithAnyTimes)
+
+
+def lenient(wire: Wire) -> Wire:
+    """The wire for made-up senders, which can write all that a receiver can read."""
+    if type(wire) is Nara:
+        wire = copy(wire)
+        wire.__class__ = _NaraWithAnyTimes
+    return wire
 
 
 class _Refusal:

@@ -12,9 +12,10 @@ from typing import Any
 from stagewire.testing.network.clock import EPOCH_NS
 
 WORDS = ("a", "b", "ada", "oslo", "Maria", "north", "blue", "kiwi", "Lima", "zulu", "tea", "Rex")
+BLANKS = ("", "trailing ", " leading")
 AWKWARD = (
     *("", "", "", "", " ", "0", "-1", "1.5", "007", "null"),
-    *("two words", " padded ", "UPPER", "line\nbreak"),
+    *("two words", " padded ", "trailing ", " leading", "UPPER", "line\nbreak"),
     *("Zoë", "Łukasz", "Straße", "İzmir", "Дмитрий", "山田", "🙂", "e\u0301", "²", "\t", "\x00"),
     *("a.b", "a.b.c", "a/b", "../a", "a:b", "a,b", "a|b", "a-b", "a_b", "a@b", "a@b@c", "a=b"),
     *("O'Neil", '"', "\\", "%s", "{a}", "<b>", "*", "(", "#", "x" * 300),
@@ -57,7 +58,8 @@ def calendar_edges(value: object) -> list[str]:
     """For a date or a time, those on which date arithmetic goes wrong, written the same way."""
     if not isinstance(value, str) or not re.match(r"\d{4}-\d\d-\d\d(T|$)", value):
         return []
-    return [edge[: len(value)] + value[len(edge) :] for edge in _AWKWARD_TIMES]
+    no_zone = [value[:19]] if len(value) > 19 else []
+    return no_zone + [edge[: len(value)] + value[len(edge) :] for edge in _AWKWARD_TIMES]
 
 
 def _host(random: Random) -> str:

@@ -143,8 +143,8 @@ class Drawing:
     def _formatted(self, form: str, zoned: object) -> str:
         """`zoned` is true or false where a time must or must not have a zone."""
         random, text = self.random, texts.FORMATS[form](self.random)
-        # Where the shape does not say, a time loses its zone only if nothing else has fitted.
-        if form == "date-time" and (zoned is False or (self.desperate and random.random() < 0.5)):
+        may_lack_zone = form == "date-time" and zoned is None and (self.desperate or self._is_odd())
+        if (form == "date-time" and zoned is False) or (may_lack_zone and random.random() < 0.5):
             return text[:19]
         if form == "time" and zoned is True:
             return f"{text}Z"

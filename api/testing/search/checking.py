@@ -2,7 +2,9 @@
 
 import inspect
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from random import Random
 from typing import TYPE_CHECKING, Any
 
 from stagewire.behaviors.behavior import Behavior
@@ -10,7 +12,7 @@ from stagewire.pipeline.errors import ConfigError
 from stagewire.pipeline.stage import name_of
 from stagewire.runtime.app import Runtime
 from stagewire.testing.compare import comparisons
-from stagewire.testing.compare.blame import Blame
+from stagewire.testing.compare.blame import Blame, LawBroken
 from stagewire.testing.laws import (
     ALL,
     Law,
@@ -21,6 +23,7 @@ from stagewire.testing.laws import (
 )
 from stagewire.testing.network.stand_ins import StandIns, check_stand_ins
 from stagewire.testing.payloads.generator import Payloads
+from stagewire.testing.payloads.values import Drawing
 from stagewire.testing.search.coverage import Coverage
 from stagewire.testing.search.shrinking import shrunk, trials
 from stagewire.testing.search.suggest_order import Mend, mend
@@ -37,16 +40,14 @@ _DRAWN = 300  # payloads, from a strategy
 _AFTER_A_MOVE = 30  # trials
 
 
-class LawBroken(AssertionError):
-    """Its text is the story."""
-
+class StagesBroken(LawBroken):
     def __init__(self, law: Law, error: AssertionError, trial: Trial, seed: int) -> None:
-        self.law = name_of(law)  # the law's name
-        self.stage = error.stage if isinstance(error, Blame) else ""  # where it broke, if known
-        self.guilty = self.stage  # the stage of yours to mend or to move
-        self.order: list[str] = []  # an order of the stages in which the laws held, if one does
-        self.traffic = trial.traffic  # the shortest found that breaks it
-        self.seed = seed  # repeats the search
+        self.law = name_of(law)
+        self.stage = error.stage if isinstance(error, Blame) else ""
+        self.guilty = self.stage
+        self.order = []
+        self.traffic = trial.traffic
+        self.seed = seed
         self._law, self._error, self._trial = law, error, trial
         super().__init__(self._told(None))
 
@@ -77,13 +78,14 @@ class LawBroken(AssertionError):
 class Report:
     """What a check that passed has covered."""
 
-    laws: list[str]
+    laws: list[str]  # those that had something to judge
     trials: int
     handled: int  # With none, the stages after the usual end were never tried.
     usual_end: str  # what most often became of an honest message
     unreached: Sequence[str] = ()  # your stages that no message came to
     unseen_drops: Sequence[str] = ()  # the reasons in their code for which none was dropped
     unsteady: Sequence[str] = ()  # those left out of comparisons, as they do not repeat
+    ignored_by_key: Sequence[str] = ()  # the fields that its `content_key` does not look at
 
 
 def check(
@@ -103,7 +105,7 @@ def check(
     samples   real payloads to vary, in the place of those made from the type
     payloads  a Hypothesis strategy, whose values are used as they are
     replace   {stage or its name: a stage to run in its place}, for those that do I/O
-    app       the app whose handler is to run; without it, none of yours does
+    app       the app whose handlers are to run; `check_apps` also compares what they leave
     """
     __tracebackhide__ = True
     subject, made = prepared(behavior, app, replace, samples, payloads, examples, seed)
@@ -144,35 +146,36 @@ def search(
         if (broken := judge(trial, due, seed)) and (told := _explained(broken, due, payloads)):
             raise told
     return Report(
-        [name_of(law) for law in due],
+        [name_of(law) for law in due if not _compares(law) or name_of(law) in subject.compared],
         coverage.trials,
         coverage.handled,
         coverage.usual_end,
         coverage.unreached,
         coverage.unseen_drops,
         sorted(subject.unsteady),
+        _ignored_by_key(subject.behavior, payloads),
     )
 
 
-def judge(trial: Trial, laws: Iterable[Law], seed: int = 0) -> LawBroken | None:
+def judge(trial: Trial, laws: Iterable[Law], seed: int = 0) -> StagesBroken | None:
     """The first of the laws that the trial breaks."""
     for law in laws:
         try:
             if law(trial) is False:
                 raise AssertionError("The law returned False")
         except AssertionError as error:
-            return LawBroken(law, error, trial, seed)
+            return StagesBroken(law, error, trial, seed)
     return None
 
 
-def _explained(broken: LawBroken, laws: list[Law], payloads: Payloads) -> LawBroken | None:
+def _explained(broken: StagesBroken, laws: list[Law], payloads: Payloads) -> StagesBroken | None:
     """With a short story, and a move that mends it. None if it was only a stage's luck."""
     subject, seed = broken._trial._subject, broken.seed
     # The graver laws come first, and shrinking must not trade one for a lesser.
     sought = [law for law in laws[: laws.index(broken._law)] if not _compares(law)]
     sought.append(broken._law)
 
-    def examine(lot: Traffic) -> LawBroken | None:
+    def examine(lot: Traffic) -> StagesBroken | None:
         if found := judge(Trial(subject, lot), sought, seed):
             del sought[sought.index(found._law) + 1 :]
         return found
@@ -194,6 +197,25 @@ def _explained(broken: LawBroken, laws: list[Law], payloads: Payloads) -> LawBro
     if move := mend(subject, broken.stage, only, mends_the_story, survives_a_search):
         broken._mended_by(move)
     return broken
+
+
+def _ignored_by_key(behavior: Behavior[Any], payloads: Payloads) -> list[str]:
+    """Two messages that differ only in these count as one."""
+    if (key_of := behavior._content_key) is None:
+        return []
+    random, counts = Random(0), dict[object, bool]()
+    for payload in payloads.examples(12, odd=0):
+        drawing = Drawing(random, payloads.constants, 0)
+        for place in (place for place in payloads.places(payload) if place.path):
+            value = drawing.value(place.shape, place.name)
+            if (
+                value != place.value
+                and (other := payloads.put(payload, place, value)) is not payload
+            ):
+                with suppress(Exception):  # `no_stage_raises` tells of that.
+                    changes = key_of(other) != key_of(payload)
+                    counts[place.path[0]] = counts.get(place.path[0], False) or changes
+    return [str(name) for name, matters in counts.items() if not matters]
 
 
 def _compares(law: Law) -> bool:

@@ -18,6 +18,7 @@ R = TypeVar("R")
 
 _MESSAGES_A_TRIAL = 22  # A lot with more counts as several, as it takes as long.
 _SHRINKING = 100  # trials
+_NO_PAYLOAD = ("copied", "altered")
 
 
 def trials(subject: Subject, payloads: Payloads, examples: int, seed: int) -> Iterator[Trial]:
@@ -73,7 +74,7 @@ def _shorter(lot: Traffic) -> Iterator[Traffic]:
 
 def _without(sends: Sequence[Send], gone: range) -> tuple[Send, ...]:
     """Copies and fakes go with their message, and a pause passes to the next line."""
-    refers = ("copied", "tampered")
+    refers = ("copied", "tampered", "altered")
     kept = [
         n
         for n, s in enumerate(sends)
@@ -104,11 +105,14 @@ def _calmer(lot: Traffic) -> Iterator[Traffic]:
 
 def _plainer(lot: Traffic, payloads: Payloads) -> Iterator[Traffic]:
     """A value is changed wherever it stands, so that those that agreed still do."""
-    carried = {repr(send.payload): send.payload for send in lot.sends if send.how != "copied"}
+    carried = {
+        repr(send.payload): send.payload for send in lot.sends if send.how not in _NO_PAYLOAD
+    }
     for payload in list(carried.values())[:4]:
         for change in payloads.simplifications(payload):
             sends = (
-                s if s.how == "copied" else replace(s, payload=change(s.payload)) for s in lot.sends
+                s if s.how in _NO_PAYLOAD else replace(s, payload=change(s.payload))
+                for s in lot.sends
             )
             yield replace(lot, sends=tuple(sends))
 

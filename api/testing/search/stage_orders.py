@@ -22,6 +22,8 @@ from stagewire.testing.trial import story
 from stagewire.testing.trial.behavior_under_test import SIDES, Subject
 from stagewire.testing.trial.traffic import Send, Traffic
 from stagewire.testing.trial.trial import Trial
+from stagewire.testing.user_code.reachable_code import is_built_in
+from stagewire.testing.user_code.state_reading import text
 
 if TYPE_CHECKING:
     from hypothesis.strategies import SearchStrategy
@@ -66,14 +68,22 @@ def orders(
     app: Runtime | None = None,
     examples: int = 60,
     seed: int = 0,
+    built_in: bool = False,
 ) -> list[Swap]:
-    """Try each pair of neighbouring stages the other way round. The options are `check`'s."""
+    """Try each pair of neighbouring stages the other way round. The options are `check`'s.
+
+    Pairs of two built-in stages are tried only with `built_in`.
+    """
     subject, made = prepared(behavior, app, replace, samples, payloads, examples, seed)
-    return swaps(subject, made, examples, seed)
+    return swaps(subject, made, examples, seed, built_in=built_in)
 
 
-def swaps(subject: Subject, payloads: Payloads, examples: int, seed: int) -> list[Swap]:
-    rows, coverage = [], Coverage(subject)
+def swaps(
+    subject: Subject, payloads: Payloads, examples: int, seed: int, *, built_in: bool = False
+) -> list[Swap]:
+    if not (built_in or any(map(subject.own, SIDES))):
+        return []
+    rows, coverage, subject.reads_state = [], Coverage(subject), subject.is_plain
     tried = list(trials(subject, payloads, examples, seed))
     for trial in tried:
         coverage.add(trial)
@@ -81,13 +91,16 @@ def swaps(subject: Subject, payloads: Payloads, examples: int, seed: int) -> lis
     tried += [Trial(subject, _after_copies(payload)) for payload in some]
     for side in SIDES:
         for at, (first, second) in enumerate(pairwise(subject.steps(side))):
+            if not built_in and is_built_in(first.stage) and is_built_in(second.stage):
+                continue
             pair = (subject.behavior.kind, side, (first.name, second.name))
+            fair = [trial for trial in tried if not _fails_in(trial, pair[2])]
             if harm := harm_of(second.stage, first.stage, emitting=side == "emit"):
                 rows.append(Swap(*pair, "refused", f"or else {harm}"))
-            elif found := _told_apart(tried, subject.moved(side, at, at + 1), side, payloads):
+            elif found := _told_apart(fair, subject.moved(side, at, at + 1), side, payloads):
                 rows.append(Swap(*pair, "matters", *found[:2]))
             elif (side, second.name) in coverage.entered:
-                rows.append(Swap(*pair, "free", f"nothing changed in {len(tried)} trials"))
+                rows.append(Swap(*pair, "free", f"nothing changed in {len(fair)} trials"))
             else:
                 rows.append(Swap(*pair, "free", f"untried: no message reached {second.name}"))
     return rows
@@ -119,9 +132,17 @@ def commute(
         raise ConfigError(f"{names} are not two stages in one list of {behavior.kind}")
     subject, made = prepared(behavior, None, None, (), payloads, examples, seed)
     other, side = Subject(swapped), SIDES[swapped.emit == behavior.emit]
-    if found := _told_apart(trials(subject, made, examples, seed), other, side, made):
+    subject.reads_state = other.reads_state = True
+    pair = (name_of(first), name_of(second))
+    fair = (trial for trial in trials(subject, made, examples, seed) if not _fails_in(trial, pair))
+    if found := _told_apart(fair, other, side, made):
         return Commutation(f"{names} do not commute (seed {seed}).\n\n{found[1]}", found[2])
     return Commutation(f"{names} commute, as far as was tried.")
+
+
+def _fails_in(trial: Trial, stages: tuple[str, str]) -> bool:
+    """A failure that is planted in one of the two would itself tell their orders apart."""
+    return any(send.fails and send.fails_in in stages for send in trial.traffic.sends)
 
 
 def _payloads_in(tried: list[Trial]) -> list[Any]:
@@ -165,6 +186,9 @@ def _told_apart(
 def _told(trial: Trial) -> list[str]:
     got = f"The handler got {[message.payload for message in trial.handled]!r:.300}."
     sent = [f"The stages sent {each.kind}." for each in trial._receiving.other_emits[:5]]
+    written = (trial._sending.written | trial._receiving.written).items()
+    changed = [(k, v) for k, v in written if trial._subject.written_before.get(k) != v]
+    sent += [f"{name} holds {text(value):.300}." for name, value in changed[:3]]
     return [*story.events(trial), *sent, *([got] if trial._subject.is_plain else [])]
 
 

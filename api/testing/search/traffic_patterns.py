@@ -5,9 +5,9 @@ its payloads come from those that earlier lots have shown to pass, or to be drop
 """
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from itertools import chain, cycle, islice, zip_longest
+from itertools import chain, cycle, islice
 from math import ceil, inf
 from random import Random
 from typing import Any, TypeAlias
@@ -23,7 +23,7 @@ from stagewire.testing.compare.outcome_diff import fates
 from stagewire.testing.compare.tidied_payloads import respellings
 from stagewire.testing.laws import is_verified
 from stagewire.testing.payloads.generator import Payloads
-from stagewire.testing.payloads.texts import AWKWARD, calendar_edges, respelled
+from stagewire.testing.payloads.texts import respelled
 from stagewire.testing.payloads.values import Place
 from stagewire.testing.trial.behavior_under_test import SIDES, Subject
 from stagewire.testing.trial.traffic import Send, Sender, Traffic
@@ -39,6 +39,7 @@ _ATTACKS: list[Lines] = [
     [Send("forged", times=_BURST), _HONEST],
     [Send("stranger", times=_BURST), _HONEST],
     [Send("tampered", about=1, times=_BURST), _HONEST, _HONEST],
+    [Send("altered", about=1, times=_BURST), _HONEST],
     [Send("honest", fails=True), Send("copied", times=_BURST)],
     [Send("honest", fails=True), _HONEST],
     [_HONEST, Send("copied")],
@@ -63,7 +64,7 @@ class Patterns:
         self._takes = 0.001  # the longest that a lone message has taken
         own = [step.stage for side in SIDES for step in subject.own(side)]
         self._constants = Constants.of(own)
-        self._edges, self._spent = self._sweep(), 0
+        self._edges, self._spent = payloads.edges(random, self._good), 0
         self._numbers = [n for n in self._constants.numbers if n > 0]
         self._limits = [n for n in self._numbers if type(n) is int and 1 < n <= _LONGEST_RUN]
         self._may_evict = bool(self._limits) and OwnCode(own).mentions("len")
@@ -78,7 +79,7 @@ class Patterns:
         hows = {"honest", "copied", *(("tampered", "forged") if is_verified(behavior) else ())}
         # Other verifiers may be meant to take a newcomer's word.
         if "forged" in hows and type(find(behavior.receive, Role.VERIFY)) is DefaultVerifyStage:
-            hows.add("stranger")
+            hows |= {"stranger", "altered"}
         self._attacks = [lines for lines in _ATTACKS if {line.how for line in lines} <= hows]
 
     def __iter__(self) -> Iterator[Traffic]:
@@ -104,6 +105,8 @@ class Patterns:
             yield _lot(pattern())
             if number < len(self._attacks) or number % 3 == 0:
                 yield self.attack(next(attacks), mixed=number > 2 * len(turns))
+            if number == 2 and self._fallible:
+                yield _lot(self._resent())
             if number == 2 * len(turns) and self._may_evict:  # Only once, as it is long.
                 yield _lot(self._filling())
 
@@ -135,7 +138,7 @@ class Patterns:
         for lines in (first or random.choice(self._attacks), *more):
             start, sender, pause = len(sends), random.choice(_SENDERS), random.choice((0, 0, 1, 30))
             for line in lines:
-                if line.how != "copied":
+                if line.how not in ("copied", "altered"):
                     payload = random.choice(
                         (base, base, self._like(base), self._good(), self._any())
                     )
@@ -145,6 +148,7 @@ class Patterns:
                 else:
                     line = replace(line, about=start + line.about)
                 sizes = [3, 12, 30, *self._rates, *(n + 1 for n in self._limits if n < 200)]
+                sizes = [4] if line.how == "altered" else sizes
                 times = random.choice(sizes) if line.times > 1 else 1
                 fails_in = self._last if line.fails else line.fails_in
                 sends.append(replace(line, times=times, pause=pause, fails_in=fails_in))
@@ -156,28 +160,6 @@ class Patterns:
         aimed = (self._payloads.aimed(self._random) for _ in range(8))
         payloads = [*(self._any() for _ in range(12)), *aimed, *islice(self._edges, 30)]
         return self._in_turn(payloads, self._senders())
-
-    def _sweep(self) -> Iterator[Any]:
-        """Each field in turn at each value where a stage may change its mind, and then by luck."""
-        payloads, random = self._payloads, self._random
-        numbers = [
-            n + step for n in dict.fromkeys([0, *self._constants.numbers]) for step in (0, 1, -1)
-        ]
-        texts = [each for text in self._constants.texts for each in (text, text.swapcase())]
-        places = {p.path: p for _ in range(5) for p in payloads.places(self._good())}.values()
-        by_type: dict[type, Sequence[Any]] = {int: numbers, float: numbers, list: [[]]}
-        by_type[str] = list(dict.fromkeys([*texts[:60], *AWKWARD]))
-        rows = (
-            [(p, value) for value in (*calendar_edges(p.value), *by_type.get(type(p.value), ()))]
-            for p in places
-            if "enum" not in p.shape
-        )
-        for place, value in filter(None, chain.from_iterable(zip_longest(*rows))):
-            base = random.choice((self._good(), payloads.draw(random, odd=0)))
-            if (payload := payloads.put(base, place, value)) is not base:
-                yield payload
-        while True:
-            yield self._like(self._good())
 
     def _family(self) -> Lines:
         """Payloads that agree in some fields and differ in others."""
@@ -198,6 +180,11 @@ class Patterns:
     def _failures(self) -> Lines:
         random, lines = self._random, self._in_turn(self._relatives(10), _SENDERS[:1])
         return self._spaced([self._failing(s) if random.random() < 0.5 else s for s in lines])
+
+    def _resent(self) -> Lines:
+        """One is given up, and comes again later, as the replay of a dead letter does."""
+        first = Send("honest", self._light(), fails=True, fails_in=self._last, for_good=True)
+        return [first, Send("copied", pause=60)]
 
     def _overlap(self) -> Lines:
         """A few that are under way together, and more after them to show what that left behind."""

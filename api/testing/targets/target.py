@@ -61,7 +61,7 @@ class Target:
         return payload
 
     def payloads(self, behavior: Behavior[Any], samples: Iterable[Any] = ()) -> Payloads:
-        return Payloads(behavior, samples, shape=self.shape(behavior))
+        return Payloads(behavior, samples, shape=self.shape(behavior), zoneless=True)
 
     def messages(
         self, behavior: Behavior[Any], samples: Iterable[Any] = (), seed: int = 0

@@ -6,15 +6,24 @@ from functools import cached_property
 from typing import Any
 
 from stagewire.behaviors.behavior import Behavior
-from stagewire.behaviors.strategies import ErrorRetry
+from stagewire.behaviors.strategies import ErrorQueue, ErrorRetry, last_resort
 from stagewire.pipeline.engine import Pipeline, Step
+from stagewire.pipeline.errors import ConfigError
 from stagewire.pipeline.stage import StageLike, is_noop, name_of
 from stagewire.runtime.app import Runtime
 from stagewire.runtime.settings import Direction
 from stagewire.testing.network.stand_ins import StandIns, standing_in
+from stagewire.testing.payloads.generator import lenient
 from stagewire.testing.targets.choose import target_of
 from stagewire.testing.targets.target import Target
-from stagewire.testing.user_code.reachable_code import Constants, OwnCode, is_built_in, module_of
+from stagewire.testing.user_code.reachable_code import (
+    Constants,
+    OwnCode,
+    acting_code,
+    is_built_in,
+    module_of,
+)
+from stagewire.testing.user_code.state_reading import StateReader
 from stagewire.testing.user_code.state_reset import OwnState
 
 SIDES: tuple[Direction, ...] = ("emit", "receive")
@@ -39,9 +48,13 @@ class Subject:
         target = target_of(app) if isinstance(app, Runtime) else app
         self.target = target or Target(Runtime("subject"))
         self.handlers = handlers and app is not None
+        if self.handlers and self.target.app.settings.database is not None:
+            raise ConfigError("the handlers of an app with database= run only in check_apps(app)")
         if type(self.target) is not Target:
             behavior = self.target.named([behavior.kind])[0]
         self.unsteady: set[str] = set()  # stages that gave two answers for the same traffic
+        self.compared: set[str] = set()  # the laws that have had two runs to compare
+        self.reads_state = False  # Each simulation notes what the stages have written.
         # A protocol's payload is its stages' scratch space, and its handler's failure an answer.
         self.is_plain = self.target.shape(behavior) is None
         self._stand_ins = stand_ins or {}
@@ -49,7 +62,12 @@ class Subject:
         self._declared, self.behavior = behavior, copy(behavior)
         self._arrange(self.behavior)
         own = [step.stage for side in SIDES for step in self.own(side)]
-        self.state = OwnState(OwnCode(own))
+        acting = list(acting_code(self.target.app)) if self.handlers and self.is_plain else []
+        code = OwnCode([*own, *acting])
+        self.state, self.reader = OwnState(code), StateReader(code)
+        self.written_before = self.reader.read()
+        # A stage and a handler that share an object must go on doing so in each copy.
+        self._not_copied = {id(each): each for each in (self.target.app, *OwnCode(acting).objects)}
 
     def steps(self, side: Direction) -> Sequence[Step]:
         return Pipeline(getattr(self.behavior, side)).steps
@@ -73,7 +91,8 @@ class Subject:
         return {s.name for side in SIDES for s in self.steps(side) if law in waivers(s.stage)}
 
     def excused(self, side: Direction, law: str) -> set[str]:
-        """The stages whose verdicts a comparison must leave be. The engine's mean what they do."""
+        """Begin a comparison. Returns the stages whose verdicts it must leave be."""
+        self.compared.add(law)
         built_in = (step.name for step in self.steps(side) if is_built_in(step.stage))
         return {*built_in, *self.waived(law), *self.unsteady, "handler"}
 
@@ -95,10 +114,19 @@ class Subject:
         double.handlers, double.reply = {}, False
         setattr(double, side, self._fresh(getattr(double, side)))
         if side == "emit":
-            double.receive = ()
-        elif isinstance(retry := double._on_error, ErrorRetry):
-            double._on_error = wider = copy(retry)
-            wider.on = lambda error: isinstance(error, PlannedFailure) or retry._covers(error)
+            double.receive, double.wire = (), lenient(double.wire)
+            return double
+        strategy = double.strategy(emitting=False)
+        if isinstance(retry := strategy, ErrorRetry):
+            double._on_receive_error = strategy = copy(retry)
+            strategy.on = lambda error: isinstance(error, PlannedFailure) or retry._covers(error)
+        # Else a planned failure would keep all later messages of its key from the stages.
+        if double.ordering_key and isinstance(final := last_resort(strategy), ErrorQueue):
+            final = ErrorQueue(final.transport, holds_key=False)
+            if isinstance(strategy, ErrorRetry):
+                strategy.then = final
+            else:
+                double._on_receive_error = final
         return double
 
     def within(self, app: Runtime) -> None:
@@ -111,7 +139,7 @@ class Subject:
             setattr(behavior, side, tuple(standing_in(stage, self._stand_ins) for stage in listed))
 
     def _fresh(self, stages: Sequence[StageLike]) -> tuple[StageLike, ...]:
-        copied: dict[int, Any] = {id(self.target.app): self.target.app}
+        copied = dict(self._not_copied)
 
         def fresh(stage: StageLike) -> StageLike:
             if module_of(stage).startswith("stagewire.protocols."):

@@ -1,6 +1,7 @@
 """The nodes of a trial, and the packets that each line of traffic stands for."""
 
 from collections.abc import Iterator, Mapping
+from functools import lru_cache
 from hashlib import sha256
 from typing import Any
 
@@ -12,6 +13,7 @@ from stagewire.pipeline.message import Message, Packet
 from stagewire.pipeline.schema import Schema
 from stagewire.runtime.keys.identity import Identity
 from stagewire.testing.network.clock import EPOCH_NS
+from stagewire.testing.payloads.generator import lenient
 from stagewire.testing.trial.traffic import Arrival, Key, Send, Traffic
 
 IDENTITIES = {
@@ -28,7 +30,13 @@ def addressing(behavior: Behavior[Any]) -> dict[str, str]:
 
 
 def read(behavior: Behavior[Any], packet: Packet) -> Message[Any]:
-    return behavior.wire.decode(packet, Schema(behavior.kind, behavior.types))
+    return behavior.wire.decode(packet, _schema(behavior, *map(id, behavior.types.values())))
+
+
+@lru_cache(16)
+def _schema(behavior: Behavior[Any], *types: int) -> Schema:
+    """A new one would have to build its decoders for each message. A type may not be hashable."""
+    return Schema(behavior.kind, behavior.types)
 
 
 def arrivals_of(
@@ -39,7 +47,9 @@ def arrivals_of(
     for line, place, send, at in traffic._timed():
         key = (send.about, 0) if send.how == "copied" else (line, place)
         try:
-            if send.hostile:
+            if send.how == "altered":
+                packet = _altered(behavior, emitted.get((send.about, 0)), place)
+            elif send.hostile:
                 packet = _counterfeit(behavior, send, key, emitted.get((send.about, 0)))
             else:
                 packet = emitted.get(key)
@@ -52,10 +62,26 @@ def arrivals_of(
         yield Arrival(line, send, at, packet, key, fails)
 
 
+def _altered(behavior: Behavior[Any], real: Packet | None, way: int) -> Packet | None:
+    """A real message with one of the parts changed that only its seal covers."""
+    if real is None or (message := read(behavior, real)).seal is None:
+        return None
+    via, older = behavior.transport, min(behavior.types)
+    if way % 4 == 3 and via and via.syntax and (elsewhere := via.example_subject()):
+        return None if elsewhere == real.address else Packet(real.data, elsewhere, real.headers)
+    if way % 4 == 2 and older != message.version:
+        message = message.replace(version=older)
+    elif way % 4 == 1:
+        message = message.replace(in_reply_to="another")
+    else:
+        message = message.replace(headers=message.headers | {"Forged": "yes"})
+    return Packet(behavior.wire.encode(message).data, real.address, real.headers)
+
+
 def _counterfeit(
     behavior: Behavior[Any], send: Send, key: Key, real: Packet | None
 ) -> Packet | None:
-    wire, mallory, where = behavior.wire, IDENTITIES["mallory"], addressing(behavior)
+    wire, mallory, where = lenient(behavior.wire), IDENTITIES["mallory"], addressing(behavior)
     if send.how != "tampered":
         author = mallory if send.how == "stranger" else IDENTITIES[send.sender]
         message = Message(
@@ -71,7 +97,7 @@ def _counterfeit(
         return None
     else:
         message = read(behavior, real).replace(payload=send.payload)
-    context = Context(schema=Schema(behavior.kind, behavior.types))
+    context = Context(schema=_schema(behavior, *map(id, behavior.types.values())))
     message = wire.identify(message, context)
     packet = wire.encode(message.replace(signature=mallory.sign(wire.signable(message))))
     route = behavior.transport.route.address if behavior.transport else ""

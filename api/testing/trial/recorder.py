@@ -16,6 +16,7 @@ from stagewire.behaviors.behavior import Behavior
 from stagewire.pipeline.abilities import Ability
 from stagewire.pipeline.context import Context
 from stagewire.pipeline.engine import Step
+from stagewire.pipeline.errors import HeldBack
 from stagewire.pipeline.interfaces import Ledger
 from stagewire.pipeline.message import Message, Packet, Route
 from stagewire.pipeline.results import Continue, Fail, StageResult
@@ -62,6 +63,8 @@ class Run:
     ended: float = inf
     payloads: dict[str, Any] = field(default_factory=dict)  # as JSON, after each stage of yours
     timed: set[str] = field(default_factory=set)  # your stages from the first to read the clock
+    notes: dict[str, dict[str, str]] = field(default_factory=dict)  # after each stage of yours
+    was_held: bool = False  # It stepped back behind an earlier message of its key.
     inside: str = ""  # the stage of yours that it is in
 
     @property
@@ -96,6 +99,7 @@ class Recorder:
         self._own = {step.name for step in subject.own(side)}
 
         self._notes_payloads = subject.is_plain
+        self._is_keyed = side == "receive" and subject.behavior.ordering_key is not None
         self._sends = traffic.sends
         self._arrivals = arrivals
         self._on_time = on_time
@@ -128,6 +132,16 @@ class Recorder:
                 self.begin(self._arrivals[int(tag)], tag)
             self._by_try[id(now)] = now, self._expected.pop(tag)
         return self._by_try.get(id(now), (None, None))[1]
+
+    def forget_held_runs(self) -> bool:
+        """They were no tries. Returns whether a message was still held at the end."""
+        held = [run for run in self.runs if run.was_held and not run.outcomes]
+        self.runs[:] = [run for run in self.runs if run not in held]
+        for run in held:
+            if (later := next((r for r in self.runs if r.arrival is run.arrival), None)) is None:
+                return True
+            later.began, later.effects[:0] = min(later.began, run.began), run.effects
+        return False
 
     def is_to_fail(self, run: Run, stage: str) -> bool:
         """Whether the traffic has this run fail here."""
@@ -177,6 +191,7 @@ class Recorder:
                     run.changed_by = name
                 if own and self._notes_payloads:
                     run.payloads[name] = snapshot(payload)
+                    run.notes[name] = {k: repr(v) for k, v in (context._run.notes or {}).items()}
                     run.timed |= {name} if run.timed else set()
                 return result
 
@@ -206,6 +221,8 @@ class Recorder:
             run = Run(-1)
         run.context = context
         self._by_context[id(context)] = run
+        if self._is_keyed:
+            context.on_end(partial(_note_holding, run))
         context.gossip = context.transport = _Outlet(run)
         context.ledger = context.ledger and _WatchedLedger(run, context.ledger)
         if self._own:
@@ -221,6 +238,10 @@ class Recorder:
 
 def _now() -> float:
     return asyncio.get_running_loop().time()
+
+
+def _note_holding(run: Run, result: StageResult) -> None:
+    run.was_held = isinstance(result, Fail) and isinstance(result.cause, HeldBack)
 
 
 def _note_reading(run: Run) -> None:

@@ -1,35 +1,43 @@
 """One side of a trial: messages put through fresh nodes on the test network."""
 
 import asyncio
-import logging
-from collections.abc import Awaitable, Callable, Coroutine, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from copy import deepcopy
-from inspect import isawaitable
-from math import inf, nextafter
+from functools import partial
+from inspect import isawaitable, iscoroutinefunction
+from itertools import count
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
 import msgspec
 
+from stagewire.pipeline.engine import Step
 from stagewire.pipeline.errors import Panic
 from stagewire.pipeline.message import Message
-from stagewire.pipeline.results import Drop, Fail
+from stagewire.pipeline.results import Continue, Drop, Fail, StageResult
+from stagewire.pipeline.stage import name_of
 from stagewire.runtime.app import Runtime
 from stagewire.runtime.settings import Direction
-from stagewire.testing.network.hosted_app import handler_of, receive_packet
+from stagewire.runtime.support.lockstep import Lockstep
+from stagewire.testing.network.hosted_app import receive_packet
 from stagewire.testing.network.network import Network
 from stagewire.testing.trial.behavior_under_test import PlannedFailure, Subject
+from stagewire.testing.trial.event_loop import complete
 from stagewire.testing.trial.nodes import IDENTITIES, addressing
-from stagewire.testing.trial.recorder import ARRIVAL_HEADER, Recorder
+from stagewire.testing.trial.recorder import ARRIVAL_HEADER, Recorder, Run
+from stagewire.testing.trial.slow_stages import failing_at_its_first_wait
 from stagewire.testing.trial.traffic import Arrival, Traffic
+from stagewire.testing.user_code.reachable_code import is_built_in
+from stagewire.testing.user_code.state_reading import State
 
 _HANDLING = 0.001  # so that others arrive while the handler runs
 _PATIENCE = 3600.0  # A run is stuck when none has ended for so long.
 _AFTERMATH = 1.0  # for tasks that a stage has left running
 _RETRY_ROUNDS = 100
+_NONE: Any = object()  # the answer where no real handler has run
+_MOST_EMITS = 500  # by real handlers, which may set each other off without end
 _RUNS_A_MESSAGE = 12  # More, as behind an open circuit, only use up the time.
 
 
@@ -57,9 +65,14 @@ class Simulation:
         self._recorder = Recorder(subject, side, traffic, self.arrivals, on_time=on_time)
         self.runs, self.successes = self._recorder.runs, self._recorder.successes
         self.other_emits = self._recorder.other_emits
+        self.written: State = {}  # what the stages have left outside the messages
+        self._stages: dict[str, object] = {}  # its copies of the user's
         if self.arrivals:
             subject.state.restore()
-            _complete(self._emit() if side == "emit" else self._receive())
+            complete(self._emit() if side == "emit" else self._receive())
+            self.unfinished |= self._recorder.forget_held_runs()
+            if subject.reads_state:
+                self.written = subject.reader.read(self._stages.items())
 
     def of(self, arrivals: Iterable[Arrival], **how: bool) -> "Simulation":
         """What fresh nodes make of other arrivals."""
@@ -90,7 +103,7 @@ class Simulation:
             await network.advance(_AFTERMATH)
 
     async def _receive(self) -> None:
-        subject, kind = self.subject, self.subject.behavior.kind
+        kind = self.subject.behavior.kind
 
         async def arrive(number: int, arrival: Arrival) -> None:
             self._recorder.begin(arrival, str(number))
@@ -98,8 +111,7 @@ class Simulation:
             packet = msgspec.structs.replace(arrival.packet, headers=headers)
             await receive_packet(app, kind, packet)
 
-        with self._receiver() as app:
-            beside = [subject.target.app] if subject.handlers and not subject.target.whole else []
+        with self._receiver() as app, self._beside() as beside:
             async with Network(app, *beside) as network:
                 if await self._feed(network, arrive):
                     with suppress(TimeoutError):
@@ -167,10 +179,33 @@ class Simulation:
             app.trust(IDENTITIES[name].id, IDENTITIES[name].public_key, name=name)
         yield app
 
+    @contextmanager
+    def _beside(self) -> Iterator[list[Runtime]]:
+        """The user's own app, where its handlers need it to emit through."""
+        app, emits = self.subject.target.app, count()
+        if not self.subject.handlers or self.subject.target.whole:
+            yield []
+            return
+
+        def fuse(message: Message[Any], context: object) -> StageResult:
+            return Continue(message) if next(emits) < _MOST_EMITS else Drop("too_many_emits")
+
+        def probe(_: object, direction: Direction, steps: Sequence[Step]) -> Sequence[Step]:
+            return [Step("<fuse>", fuse, fuse), *steps] if direction == "emit" else steps
+
+        own = app.settings.probes
+        try:
+            yield [app.configure(probes=[*own, probe])]
+        finally:
+            app.configure(probes=own)
+
     def _node(self, name: str) -> Runtime:
+        double = self.subject.double(self.side)
+        own = (stage for stage in getattr(double, self.side) if not is_built_in(stage))
+        self._stages |= {f"{name_of(stage)} at {name}": stage for stage in own}
         app = Runtime(
             name,
-            [self.subject.double(self.side)],
+            [double],
             seed=IDENTITIES[name].seed,
             probes=[self._recorder.probe],
             personality=self.traffic.personality,
@@ -180,54 +215,31 @@ class Simulation:
         return app
 
     async def _handle(self, message: Message[Any]) -> object:
-        subject, run = self.subject, self._recorder.current
+        run = self._recorder.current
         assert run is not None
         await asyncio.sleep(_HANDLING)
-        if self._recorder.is_to_fail(run, "handler"):
+        answer = await self._run_own_handlers(run, message) if self.subject.handlers else _NONE
+        if answer is _NONE and self._recorder.is_to_fail(run, "handler"):
             raise PlannedFailure
-        own = handler_of(subject.target.app, subject.behavior) if subject.handlers else None
-        answer = own(message) if own else None
-        answer = await answer if isawaitable(answer) else answer
         if isinstance(answer, Drop | Fail):
             return answer
         run.handled = message
         self.successes.append(run)
         return None
 
-
-class _OrderlyLoop(asyncio.SelectorEventLoop):
-    """Timers that fall due together run in the order in which they were set."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._latest: dict[float, float] = {}
-
-    def call_at(self, when: float, *args: Any, **options: Any) -> Any:  # type: ignore[override]
-        after = self._latest.get(when)
-        self._latest[when] = when if after is None else nextafter(after, inf)
-        return super().call_at(self._latest[when], *args, **options)
-
-
-def _complete(work: Coroutine[Any, Any, None]) -> None:
-    """Run on a loop of our own, whether or not the caller is in one."""
-
-    def run() -> None:
-        runner = asyncio.Runner(loop_factory=_OrderlyLoop)
-        with _quiet(), suppress(Panic), runner:
-            runner.run(work)
-
-    if asyncio._get_running_loop() is None:
-        run()
-    else:
-        with ThreadPoolExecutor(1) as thread:
-            thread.submit(run).result()
-
-
-@contextmanager
-def _quiet() -> Iterator[None]:
-    was = logging.root.manager.disable
-    logging.disable()
-    try:
-        yield
-    finally:
-        logging.disable(was)
+    async def _run_own_handlers(self, run: Run, message: Message[Any]) -> object:
+        """A planned failure strikes at a wait, so that the handler's `finally` runs."""
+        binding, answer = self.subject.target.app._binding(self.subject.behavior), _NONE
+        for versions in binding.all_handlers().values():
+            if (handler := versions.get(message.version)) is None:
+                continue
+            work = partial(handler.function, [message] if handler.batch else message)
+            answer = work() if iscoroutinefunction(handler.function) else await Lockstep().run(work)
+            while isawaitable(answer):
+                is_to_fail = partial(self._recorder.is_to_fail, run, "handler")
+                answer = await failing_at_its_first_wait(answer, is_to_fail, PlannedFailure)
+            answer = answer[0] if handler.batch and isinstance(answer, list) and answer else answer
+            if isinstance(answer, Drop) or (isinstance(answer, Fail) and not answer.kept):
+                return answer
+            answer = None
+        return answer

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 from stagewire.pipeline.clock import Clock
 from stagewire.testing.network.clock import EPOCH_NS
+from stagewire.testing.user_code.waits import could_fail, waiting_frames
 
 T = TypeVar("T")
 
@@ -36,6 +37,26 @@ def slowed(
                 yield from asyncio.sleep(lag).__await__()
         except BaseException as error:
             thrown = error
+
+
+@types.coroutine
+def failing_at_its_first_wait(
+    pending: Awaitable[T], is_to_fail: Callable[[], bool], error: type[Exception]
+) -> Generator[Any, None, T]:
+    """A wait inside Stagewire, as for an emit, is left alone."""
+    inner: Generator[Any, None, T] = pending.__await__()
+    thrown: BaseException | None = None
+    while True:
+        try:
+            waited_for = inner.send(None) if thrown is None else inner.throw(thrown)
+        except StopIteration as end:
+            result: T = end.value
+            return result
+        try:
+            yield waited_for
+            thrown = error() if could_fail(waiting_frames(pending)) and is_to_fail() else None
+        except BaseException as raised:
+            thrown = raised
 
 
 class RunClock(Clock):

@@ -82,6 +82,7 @@ def _sent(send: Send, *, first: bool) -> str:
         "copied": f"a copy of {about} arrives",
         "forged": f"mallory forges a message from {send.sender}: {payload}",
         "tampered": f"mallory sends a fake of {about}, with its ID and the payload {payload}",
+        "altered": f"mallory changes what the seal of {about} covers, and keeps its signature",
         "stranger": f"a stranger sends {payload}",
     }[send.how]
     when = "" if first else f"{send.pause:g} s later, " if send.pause else "at once, "

@@ -7,7 +7,7 @@ from typing import Any, Literal, TypeAlias
 from stagewire.pipeline.context import Personality
 from stagewire.pipeline.message import Packet
 
-How: TypeAlias = Literal["honest", "copied", "forged", "tampered", "stranger"]
+How: TypeAlias = Literal["honest", "copied", "forged", "tampered", "altered", "stranger"]
 Sender: TypeAlias = Literal["alice", "bob"]
 Key: TypeAlias = tuple[int, int]  # A message's line, and its place in that line's burst.
 
@@ -20,6 +20,7 @@ class Send:
     copied     the message of line `about` comes again
     forged     a new message in `sender`'s name, signed with another key
     tampered   the message of line `about` with `payload` put in, signed with another key
+    altered    that message with its own signature, but another header, reply, version or subject
     stranger   a well-signed message from a node that is not trusted
 
     Lines count from 0, and `about` may name a later one: an attacker can be the faster.

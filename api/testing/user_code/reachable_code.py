@@ -13,16 +13,16 @@ from datetime import date, timedelta
 from decimal import Decimal
 from enum import Enum
 from functools import partial
-from types import CodeType, FunctionType, MethodType, ModuleType
+from types import BuiltinMethodType, CellType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any, get_args
+
+from stagewire.runtime.app import Runtime
 
 _MOST_OBJECTS = 3000
 _MOST_ITEMS = 50  # of one container
 _BESIDE = 4  # instructions between a field and a constant in one comparison
-_HOLDERS = (
-    "stagewire.stages.",
-    "stagewire.testing.network.stand_ins",
-)  # They may hold the user's code.
+# Objects of these modules may hold the user's code or state.
+_HOLDERS = ("stagewire.stages.", "stagewire.testing.network.stand_ins", "types")
 _LIBRARIES = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
 
 
@@ -98,6 +98,8 @@ class OwnCode:
             yield from (thing.start, thing.stop)
         elif isinstance(thing, MethodType):
             yield from (thing.__func__, thing.__self__)
+        elif isinstance(thing, BuiltinMethodType):  # such as `seen.append`
+            yield thing.__self__
         elif isinstance(thing, partial):
             yield from (thing.func, thing.args, thing.keywords)
         elif isinstance(thing, property):
@@ -109,7 +111,7 @@ class OwnCode:
             if self.owns(thing):
                 yield from thing.__bases__
                 yield from (v for k, v in vars(thing).items() if _is_written(k))
-                yield list(vars(thing).get("__annotations__", {}).values())
+                yield from vars(thing).get("__annotations__", {}).values()
         elif isinstance(thing, ModuleType):
             return
         elif self.owns(thing) or module_of(thing).startswith(_HOLDERS):
@@ -133,6 +135,40 @@ class OwnCode:
                     yield from map(vars(value).get, code.co_names)
 
 
+def acting_code(app: Runtime) -> Iterator[object]:
+    """An app's handlers, observers and repeating jobs."""
+    for binding in app._bindings.values():
+        yield from (h.function for each in binding.handlers.values() for h in each.values())
+        yield from (*binding.behavior.handlers.values(), *binding.observers)
+    yield from (ticks.job for ticks in app._ticks.values())
+
+
+def mutable_in(roots: Iterable[object]) -> set[int]:
+    """The `id`s of what this code reaches and could change."""
+    code = OwnCode(roots)
+    rebound = (f.__globals__ for f in code.functions if _rebinds_a_global(f))
+    cells = (cell for f in code.functions for cell in f.__closure__ or () if _is_plain(cell))
+    objects = (
+        thing
+        for thing in code.objects
+        if isinstance(thing, dict | list | set | deque)
+        or type(thing).__module__.startswith(("asyncio", "sqlite3", "sqlalchemy"))
+        or (code.owns(thing) and not isinstance(thing, type | FunctionType | ModuleType))
+    )
+    return set(map(id, (*objects, *rebound, *cells)))
+
+
+def _rebinds_a_global(function: FunctionType) -> bool:
+    steps = (step for code in code_in(function.__code__) for step in dis.get_instructions(code))
+    return any(step.opname == "STORE_GLOBAL" for step in steps)
+
+
+def _is_plain(cell: CellType) -> bool:
+    with suppress(ValueError):
+        return isinstance(cell.cell_contents, int | float | str | tuple | None)
+    return False
+
+
 def _loaded(step: dis.Instruction, function: FunctionType) -> object:
     if step.opname == "LOAD_GLOBAL":
         value = function.__globals__.get(step.argval)
@@ -146,6 +182,13 @@ def attributes(thing: object) -> dict[str, Any]:
     return {k: v for k, v in kept.items() if not k.startswith("__")} | getattr(
         thing, "__dict__", {}
     )
+
+
+def class_variables(owner: type) -> list[str]:
+    """Those that hold data, and are no methods, slots or the workings of a library."""
+    data = (int, float, str, tuple, list, dict, set, deque, type(None))
+    held = vars(owner).items()
+    return [k for k, v in held if isinstance(v, data) and k[0] != "_" and _is_written(k)]
 
 
 def _is_written(name: str) -> bool:

@@ -1,16 +1,17 @@
-"""Putting back what the user's stages keep outside themselves: in globals, closures and classes."""
+"""Putting back what the user's code keeps: in globals, closures, objects and classes."""
 
 import asyncio
 import dis
+import sqlite3
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from copy import copy
 from functools import partial
-from types import FunctionType, ModuleType
+from types import FunctionType, ModuleType, SimpleNamespace
 from typing import Any
 
-from stagewire.testing.user_code.reachable_code import OwnCode, code_in
+from stagewire.testing.user_code.reachable_code import OwnCode, attributes, class_variables, code_in
 
 _PRIMITIVES = (asyncio.Semaphore, asyncio.Lock, asyncio.Event, asyncio.Queue)
 _LARGEST = 10_000  # A larger container is a table to look things up in.
@@ -28,9 +29,19 @@ class OwnState:
             elif isinstance(thing, _PRIMITIVES):
                 for part in (vars(thing), *vars(thing).values()):
                     self._note(part)
-            elif not isinstance(thing, type | ModuleType) and code.owns(thing):
-                self._note(getattr(thing, "__dict__", None))
+            elif isinstance(thing, sqlite3.Connection):
+                self._note_database(thing)
+            elif isinstance(thing, type):
+                for name in class_variables(thing) if code.owns(thing) else ():
+                    self._steps.append(partial(_put_back, thing, name, getattr(thing, name)))
+            elif type(thing) is SimpleNamespace or (
+                type(thing) is not ModuleType and code.owns(thing)
+            ):
+                self._note(space := getattr(thing, "__dict__", {}))
                 self._note(thing)
+                for name, value in attributes(thing).items():
+                    if name not in space:  # It lies in a slot.
+                        self._steps.append(partial(_put_back, thing, name, value))
             else:
                 self._note(thing)
 
@@ -43,6 +54,14 @@ class OwnState:
             with suppress(Exception):
                 self._steps.append(partial(_refill, thing, copy(thing)))
 
+    def _note_database(self, connection: sqlite3.Connection) -> None:
+        """Only one in memory. A file is the user's, and is never overwritten."""
+        with suppress(sqlite3.Error):
+            if not connection.execute("PRAGMA database_list").fetchone()[2]:
+                connection.commit()
+                connection.backup(saved := sqlite3.connect(":memory:", check_same_thread=False))
+                self._steps += [connection.rollback, partial(saved.backup, connection)]
+
     def _note_variables(self, function: FunctionType) -> None:
         cells = dict(zip(function.__code__.co_freevars, function.__closure__ or (), strict=True))
         space = function.__globals__
@@ -54,6 +73,11 @@ class OwnState:
                     with suppress(ValueError):
                         value = cell.cell_contents
                         self._steps.append(partial(setattr, cell, "cell_contents", value))
+
+
+def _put_back(holder: object, name: str, value: object) -> None:
+    if getattr(holder, name, None) is not value:
+        setattr(holder, name, value)
 
 
 def _refill(container: Any, content: Any) -> None:

@@ -11,7 +11,6 @@ from stagewire.pipeline.stage import Role
 _FULL = 0.7  # of the time: so busy that it is the limit
 _NEARLY_FULL = 0.5
 _STANDS_OUT = 0.25
-_WORKERS = "add a worker for each free core, with `stagewire run --workers N`"
 
 
 class Bottleneck(NamedTuple):
@@ -36,6 +35,17 @@ class Profile:
     concurrency: int = 1
     hottest_key: float = 0  # the share of the messages that have it
     in_flight: int = 1
+    keyed: bool = False
+    partitioned: bool = False
+
+    @property
+    def more_workers(self) -> str:
+        """How to use more cores without mixing up the messages of a key."""
+        if self.keyed and not self.partitioned:
+            return "split its keys among workers, with `JetStream(..., partitions=N)`"
+        workers = "add a worker for each free core, with `stagewire run --workers N`"
+        in_order = self.concurrency == 1 and not self.keyed
+        return workers + ", if its messages need not be handled in order" * in_order
 
     @property
     def busy(self) -> float:
@@ -81,12 +91,12 @@ def _the_loop(profile: Profile) -> Bottleneck:
     cause = f"It takes {each} of CPU a message, {of_all}."
     if share < _STANDS_OUT:
         cause = f"No stage stands out: this is the dearest, at {each} a message, or {of_all}."
-        advice = f"To go faster, {_WORKERS}."
+        advice = f"To go faster, {profile.more_workers}."
     elif stage.role in (Role.SIGN, Role.VERIFY):
-        advice = f"Signatures use up to two more cores by themselves. Beyond that, {_WORKERS}."
+        advice = f"Signatures may use two more cores. Beyond that, {profile.more_workers}."
     else:
         batch = ", share its work among many messages with `batch=100`" * _may_batch(stage)
-        advice = f"Make it cheaper{batch}, or {_WORKERS}."
+        advice = f"Make it cheaper{batch}, or {profile.more_workers}."
     return Bottleneck(stage.name, "cpu", cause, f"{advice} More concurrency will not help.")
 
 
@@ -99,14 +109,14 @@ def _the_turns(profile: Profile, stage: Account, *, by_key: bool) -> Bottleneck:
         cause = f"{each}, and {profile.hottest_key:.0%} of the messages have one ordering key."
         advice = (
             "Messages of one key go one at a time, so neither concurrency nor a worker will help. "
-            "Use a finer `ordering_key`, or measure with a file of real payloads."
+            "Make it quicker. If real keys differ more, measure with a file of real payloads."
         )
         return Bottleneck(stage.name, "ordering_key", cause, advice)
     now = profile.concurrency
     enough = max(2 * now, ceil(now * profile.seconds / profile.busy))
     advice = f"Raise the behavior's `concurrency`: about {enough:,} would fill this core."
-    if now == 1 and not profile.hottest_key:
-        advice += " An `ordering_key` keeps the order where it matters."
+    if now == 1 and not profile.keyed:
+        advice += " That gives up their order, so first give it an `ordering_key` if order matters."
     if _may_batch(stage):
         advice += " Or wait once for many messages, with `batch=100`."
     elif stage.batch:
@@ -149,7 +159,9 @@ def _threads_are_full(profile: Profile) -> bool:
 def _on_a_thread(profile: Profile, stage: Account) -> Bottleneck:
     each = duration(profile.threads_cpu / profile.messages * 1e6)
     cause = f"It waits for other threads, which take {each} of CPU a message."
-    return Bottleneck(stage.name, "cpu", cause, f"Make their work cheaper, or {_WORKERS}.")
+    return Bottleneck(
+        stage.name, "cpu", cause, f"Make their work cheaper, or {profile.more_workers}."
+    )
 
 
 def _busy(stage: Account) -> float:

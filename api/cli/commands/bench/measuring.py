@@ -61,6 +61,8 @@ class Measuring:
         rig = self.rig
         found = Measured(rig.behavior.kind, rig.way, count or 0, 0, 0, 0, {}, {})
         found.handlers, found.rate = rig.handlers, rate
+        has_own = rig.target.whole or rig.target.app._binding(rig.behavior).handles
+        found.handlers_left_out = has_own and not rig.handlers
         try:
             pace = await self._warm_up(count or _COUNT)
             brief = min(count or _COUNT, _COUNT, _fitting(pace * _ROUND_SECONDS))
@@ -167,6 +169,7 @@ class Measuring:
             stages = [replace(each) for each in clock.accounts.values() if each.calls]
             outside, seconds = replace(clock.outside), clock.seconds
         threads_cpu = max(0, usage.own_cpu - usage.loop_cpu - clock.handler_threads)
+        via = self.rig.behavior.transport
         profile = bottleneck.Profile(
             stages,
             outside.cpu,
@@ -179,6 +182,8 @@ class Measuring:
             concurrency=self.rig.behavior.concurrency,
             hottest_key=max(clock.keys.values(), default=0) / count,
             in_flight=min(count, self._in_flight()),
+            keyed=self.rig.behavior.ordering_key is not None,
+            partitioned=bool(via and getattr(via.route.options, "partitions", 0)),
         )
         found.bottleneck, found.bound_by, found.cause, found.advice = bottleneck.find(profile)
         for each in stages:

@@ -72,6 +72,7 @@ def _section(run: Measured, before: Measured | None) -> Iterator[str]:
         yield "<h3>Time by stage, for each message under load</h3>"
         yield _legend({"s0": "CPU", "s1": "Blocks the event loop"})
         yield _stages(run)
+        yield f"<p>{_text(report.OUTSIDE)}</p>"
 
 
 def _legend(names: Mapping[str, str]) -> str:

@@ -15,6 +15,10 @@ from stagewire.cli.output import plural, print_table, printable
 _CROWDED = 1.15
 _KEEPS_UP = 0.95
 _BAR = 24
+OUTSIDE = (
+    "(outside stages) is the CPU between the stages: decoding, queues, acks, the event loop, "
+    "and the sending of this load."
+)
 
 
 def headline(run: Measured) -> str:
@@ -29,6 +33,11 @@ def rate(per_second: float) -> str:
 
 def facts(run: Measured, before: Measured | None) -> Iterator[tuple[str, str]]:
     """Each with its label."""
+    if run.handlers_left_out:
+        yield (
+            "Note",
+            "Your handlers were left out of this rate. Add --handlers to measure them too.",
+        )
     if run.outcomes:
         yield "Outcomes", ", ".join(f"{n:,} {name}" for name, n in run.outcomes.items())
     if run.problem:
@@ -60,6 +69,7 @@ def show(run: Measured, before: Measured | None) -> None:
     if not run.problem:
         click.echo()
         _show_stages(run, before)
+        _say(OUTSIDE, indent="")
         click.echo()
         click.secho(f"Bottleneck under load: {printable(run.bottleneck)}", bold=True)
         _say(f"{run.cause} {run.advice}", indent="")

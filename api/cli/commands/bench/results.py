@@ -77,6 +77,7 @@ class Measured(msgspec.Struct):
     p999_us: float = 0
     handled: int = 0
     handlers: bool = False
+    handlers_left_out: bool = False  # It has some, and a stand-in took their place.
     rounds: list[Round] = []
     bottleneck: str = ""
     bound_by: str = ""

@@ -20,6 +20,7 @@ from stagewire.stages.gossip import GossipStage
 from stagewire.stages.jetstream import JetStreamStage
 from stagewire.stages.transport import NATSStage
 from stagewire.testing.targets.target import Target
+from stagewire.testing.user_code.scratch_database import scratch_databases
 
 
 @dataclass
@@ -44,6 +45,7 @@ class Rig:
             scratch = Path(stack.enter_context(tempfile.TemporaryDirectory()))
             broker = stack.enter_context(EmbeddedServer(scratch)).addresses if self.broker else None
             app, behavior = self._app(scratch)
+            await stack.enter_async_context(scratch_databases([app]))
             _isolate(app, scratch / "data" if self._on_disk else None, broker)
             self.width = app._binding(behavior).width
             if clock is not None:

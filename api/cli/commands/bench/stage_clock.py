@@ -21,7 +21,6 @@ from stagewire.runtime.app import Runtime
 from stagewire.runtime.core.binding import Handler
 from stagewire.runtime.core.outcomes import Outcome
 from stagewire.runtime.inbound.handler import HandlerStage
-from stagewire.runtime.keys.keyring import is_signed
 from stagewire.runtime.settings import Direction
 
 _ALL_CPU = 50e-6  # A stretch so short is taken for CPU, as asking would cost more than it tells.
@@ -85,8 +84,7 @@ class StageClock:
         """Call it once the app runs."""
         if not self._lone:
             # Else signatures are done in batches, outside their stages or in other processes.
-            keys: Any = self._app._running.keys
-            keys.sign, keys.verify = self._app.identity.sign, _verify_here
+            self._app._running.keys.batches = False
         for each in (*self.accounts.values(), self.outside):  # The lifespan may have emitted.
             each.calls = each.stretches = 0
             each.cpu = each.blocked = each.wall = self.handler_threads = 0
@@ -238,7 +236,3 @@ class StageClock:
 
 def _is_plain(handler: Handler) -> bool:
     return not (handler.atomic or iscoroutinefunction(handler.function))
-
-
-async def _verify_here(key: bytes, data: bytes, signature: bytes) -> bool:
-    return is_signed(key, data, signature)

@@ -1,0 +1,1 @@
+"""Whole apps with their real handlers: what failures, overlaps and orders leave behind."""
