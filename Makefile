@@ -52,7 +52,7 @@ compat: install-dev
 
 bench: install-bench
 	$(BIN)/python benchmarks/run.py $(ARGS)
-	$(if $(ARGS),,for each in ckp beamline f8 gossip hosts telemetry; do $(BIN)/python benchmarks/$$each.py || exit; done)
+	$(if $(ARGS),,for each in ckp beamline f8 gossip hosts telemetry payloads database; do $(BIN)/python benchmarks/$$each.py || exit; done)
 
 # A strict editable install links each file, so it is redone when the list of files changes.
 STAMP := $(shell { cat pyproject.toml; find $(SOURCE) -type f -not -name '*.pyc' | sort; } | cksum)

@@ -24,6 +24,7 @@ HANDED = {
         "stagewire.runtime.keys.identity.Identity",
         "stagewire.runtime.keys.peers.Peer",
         "stagewire.runtime.core.outcomes.Tally",
+        "stagewire.runtime.router.HandlerOptions",
         *(
             f"stagewire.pipeline.interfaces.{n}"
             for n in ("GossipQueue", "Keys", "Ledger", "Sender")
@@ -148,6 +149,11 @@ class Reference:
         return "" if text == "auto()" else text
 
     def signature(self, name: str, function: griffe.Function, *, result: bool = True) -> str:
+        forms = function.overloads or [function]
+        lines = (self.one_form(name, form, result=result) for form in forms)
+        return "\n".join(["```text", *lines, "```"])
+
+    def one_form(self, name: str, function: griffe.Function, *, result: bool) -> str:
         kinds, words = griffe.ParameterKind, []
         for each in function.parameters:
             stars = {kinds.var_positional: "*", kinds.var_keyword: "**"}.get(each.kind, "")
@@ -161,7 +167,7 @@ class Reference:
         end = f") -> {self.spelled(function.returns)}" if result else ")"
         if len(line := start + ", ".join(words) + end) > 80:
             line = "\n".join([start, *(f"    {word}," for word in words), end])
-        return f"```text\n{line}\n```"
+        return line
 
     def fields(self, name: str, cls: griffe.Class, *, all_explained: bool) -> Iterator[str]:
         rows, record = [], is_record(cls)

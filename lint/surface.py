@@ -1,4 +1,4 @@
-"""Check that the released public names and arguments are all still there.
+"""Check that each released public name and argument is still there, or named in the changelog.
 
     python lint/surface.py                    check this source tree
     python lint/surface.py --remake FOLDER    after a release, whose source is in FOLDER
@@ -27,19 +27,13 @@ MODULES = [
     "stagewire.protocols.beamline",
     "stagewire.protocols.ckp",
     "stagewire.protocols.f8",
+    "stagewire.sql",
     "stagewire.telemetry",
     "stagewire.testing",
     "stagewire.testing.conformance",
     "stagewire.testing.laws",
     "stagewire.testing.strategies",
 ]
-OLD_PATHS = {"stagewire.runtime.embedded": ["EmbeddedServer"]}
-# The runtime's notes on a run. They stood on the released `Context`, but never in the manual.
-CONTEXT_INTERNALS = re.compile(
-    r"stagewire\.Context\.(__init__\()?(_encoded|_notes|answer|arrived_ns|claims|deduped|endings"
-    r"|fresh_id|has_notes|identified|keeps|last_packet|memories|on_id|received|record|shared"
-    r"|step_aside|stores|surely_unstored|unattended|waited|wire)\b"
-)
 
 Keep = Callable[[griffe.Object], bool]
 
@@ -56,12 +50,12 @@ def load(source: Path) -> griffe.Module:
 def stubs(package: griffe.Module, keep: Keep = lambda member: True) -> dict[str, str]:
     """Each public module as a stub, with the members of its classes that pass `keep`."""
     found = {}
-    for path in [*MODULES, *OLD_PATHS]:
+    for path in MODULES:
         try:
             module = package.modules_collection[path]
         except KeyError:
             continue
-        names = sorted(OLD_PATHS.get(path) or map(str, module.exports or ()))
+        names = sorted(map(str, module.exports or ()))
         exported = {name: resolve(module.members.get(name)) for name in names}
         lines = (line for name, it in exported.items() if it for line in stub(name, it, keep))
         found[path] = "\n".join(lines) + "\n"
@@ -125,6 +119,8 @@ def struct_init(cls: griffe.Class) -> Iterator[str]:
 def breaks(source: Path) -> list[str]:
     """What a program written against the release would miss in `source`."""
     now, found = stubs(load(source)), []
+    # The last parts of such names as `Work.resume`, which may be a member or an argument.
+    named = re.findall(r"`[\w.]+\.(\w+)`", (source / "CHANGELOG.md").read_text())
     for section in SNAPSHOT.read_text().split(HEADING)[1:]:
         path, released = section.split("\n", 1)
         old, new = (griffe.visit(path, Path(path), code) for code in (released, now.get(path, "")))
@@ -133,8 +129,10 @@ def breaks(source: Path) -> list[str]:
         for each in griffe.find_breaking_changes(old, new):
             argument = each.old_value or each.new_value
             which = f"({argument.name})" if isinstance(argument, griffe.Parameter) else ""
-            found.append(f"{each.obj.path}{which}: {each.kind.value}")
-    return [line for line in found if not CONTEXT_INTERNALS.match(line)]
+            name = argument.name if which else each.obj.name
+            if name not in named:
+                found.append(f"{each.obj.path}{which}: {each.kind.value}")
+    return found
 
 
 def remake(source: Path) -> None:

@@ -25,14 +25,14 @@ Job = TypeVar("Job", bound=Callable[[], object])
 class HandlerOptions(TypedDict, total=False):
     """What every form of `on` takes."""
 
-    version: int | None
-    name: str | None
-    replace: bool
-    on_error: Strategy | type[Strategy] | None
-    concurrency: int | None
+    version: int | None  # the one that it handles, by default the newest
+    name: str | None  # tells it from the kind's other handlers
+    replace: bool  # whether it may take the place of a handler of that name
+    on_error: Strategy | type[Strategy] | None  # this app's strategy for receiving the kind
+    concurrency: int | None  # how many of the kind this app handles at once
 
 
-class _AtomicDecorator(Protocol[T]):
+class AtomicDecorator(Protocol[T]):
     @overload
     def __call__(self, handler: Callable[[T], R], /) -> Callable[[T], R]: ...
     @overload
@@ -47,7 +47,7 @@ class Declarations:
     @overload
     def on(
         self, behavior: Behavior[T], *, atomic: Literal[True], **options: Unpack[HandlerOptions]
-    ) -> "_AtomicDecorator[Message[T]]": ...
+    ) -> "AtomicDecorator[Message[T]]": ...
     @overload
     def on(
         self, behavior: Behavior[T], *, atomic: bool = False, **options: Unpack[HandlerOptions]
@@ -64,7 +64,7 @@ class Declarations:
         batch: int,
         atomic: Literal[True],
         **options: Unpack[HandlerOptions],
-    ) -> "_AtomicDecorator[list[Message[T]]]": ...
+    ) -> "AtomicDecorator[list[Message[T]]]": ...
     def on(
         self,
         behavior: Behavior[Any],

@@ -23,7 +23,8 @@ def edit(file, old, new):
 def copy_source(to):
     for folder in ("api", "lint", *FOLDERS):
         shutil.copytree(ROOT / folder, to / folder)
-    shutil.copy(ROOT / "pyproject.toml", to)
+    for file in ("pyproject.toml", "CHANGELOG.md"):
+        shutil.copy(ROOT / file, to)
 
 
 def test_the_reference_check_names_what_is_unexplained_or_out_of_date(tmp_path):
@@ -91,7 +92,8 @@ def test_the_surface_check_names_each_break(tmp_path):
     edit(tmp_path / "runtime/settings.py", "    gossip_fanout: int\n", "")
     edit(tmp_path / "stages/timeout.py", "self, limit: Duration", "self")
     edit(tmp_path / "pipeline/message.py", "    sequence: str", "    number: str")
-    (tmp_path / "runtime/embedded.py").unlink()
+    edit(tmp_path / "runtime/app.py", "def trust(", "def accept(")
+    edit(tmp_path / "CHANGELOG.md", "# Changelog", "# Changelog\n`Runtime.trust` is now `accept`.")
 
     command = [sys.executable, "lint/surface.py"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
@@ -104,9 +106,9 @@ def test_the_surface_check_names_each_break(tmp_path):
         "stagewire.Runtime.__init__(gossip_fanout): Parameter was removed",
         "stagewire.behaviors.Timeout.__init__(limit): Parameter was removed",
         "stagewire.Packet.__init__(sequence): Parameter was removed",
-        "stagewire.runtime.embedded.EmbeddedServer: Public object was removed",
     ):
         assert line in done.stderr.splitlines(), done.stderr
+    assert "Runtime.trust" not in done.stderr
 
 
 def test_the_import_contracts_see_annotations_and_packages(tmp_path):

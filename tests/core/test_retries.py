@@ -146,7 +146,7 @@ async def test_an_emit_stage_is_retried_without_signing_again():
     async with app:
         result = await app.emit(behavior, 1)
         assert retried(result) and not result.kept
-        assert "do not emit it again" in str(result.error)
+        assert "retried only until the app stops" in str(result.error)
         await until(lambda: handled)
     assert seen == [(handled[0].id, handled[0].signature)] * 3
 

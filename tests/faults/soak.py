@@ -4,6 +4,7 @@
 
 Faults overlap, but only one server is out at a time. Each is due after an equal share of the
 effects, so all of them meet work in flight. A bare client reads the streams at the end.
+SOAK_RELEASED names the Python of a release, for the host that joins and leaves.
 SIGUSR1 ends the run early, with a count of what was sent until then.
 """
 
@@ -73,8 +74,9 @@ class Soak:
             server.command = [find_binary(), "-c", folder / f"{server.name}.conf"]
         for n, host in enumerate(self.hosts):
             urls = ",".join(self.urls[n:] + self.urls[:n])
+            python = os.environ.get("SOAK_RELEASED") if n == 3 else None
             host.command = [
-                sys.executable,
+                python or sys.executable,
                 "-m",
                 "stagewire",
                 "run",
@@ -142,7 +144,7 @@ class Soak:
             upto = int(min(self.messages, self.sent + BATCH, self.booked + AHEAD, allowed + 1))
             if upto <= self.sent:
                 await asyncio.sleep(0.05)
-            for result in await sender.emit_many(order, range(self.sent, upto)):
+            for result in await sender.emit_many(order, ((n, "") for n in range(self.sent, upto))):
                 assert isinstance(result, Continue) or result.kept, result
             self.sent = max(upto, self.sent)
 
@@ -258,7 +260,7 @@ class Soak:
         numbers = {}
 
         async def take(message):
-            numbers[int(message.reply.split(".")[5])] = int(message.data)
+            numbers[int(message.reply.split(".")[5])] = json.loads(message.data)[0]
 
         await self.insist(
             lambda: self.js.subscribe(">", stream=stream, cb=take, ordered_consumer=True)

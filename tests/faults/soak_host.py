@@ -1,10 +1,12 @@
 """The service that the soak breaks: an order leads to a bill, and a bill to an entry.
 
-Both handlers are atomic, and both inputs have partitions. The entries are the effects.
+Both handlers are atomic, and both inputs have partitions. The entries are the effects. Each emit
+holds a UUID, so that no two runs of a handler give the same one.
 """
 
 import os
 import random
+import uuid
 
 from stagewire import Behavior, Runtime
 from stagewire.behaviors import ErrorRetry, JetStream, Plain
@@ -21,10 +23,10 @@ def step(name):
     via = JetStream(name, ack_wait=ACK_WAIT, partitions=PARTITIONS.get(name), stream_config=config)
     return Behavior(
         name,
-        int,
+        tuple[int, str],
         wire=Plain(),
         emit=[via],
-        ordering_key=lambda number: number % KEYS,
+        ordering_key=lambda payload: payload[0] % KEYS,
         concurrency=16,
         on_error=ErrorRetry(1000, [0.05, 0.2]),
     )
@@ -39,8 +41,8 @@ def app():
     def pass_on(source, target, flaws):
         @app.on(source, atomic=True)
         async def handle(message):
-            for number in flaws.get(message.payload, [message.payload]):
-                await app.emit(target, number)
+            for number in flaws.get(message.payload[0], message.payload[:1]):
+                await app.emit(target, (number, uuid.uuid4().hex))
             if random.random() < 0.0002:
                 raise ValueError("a passing failure")
 
