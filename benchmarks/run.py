@@ -23,7 +23,15 @@ from throughput.payloads import QUAKES
 # How many messages each contender gets: enough for a few seconds.
 COUNTS = {
     "relay": {"stagewire": 5_000, "faststream": 4_000},
-    "atomic": {"stagewire": 15_000, "faststream": 4_000},
+    "atomic": {
+        "stagewire": 15_000,
+        "stagewire + asyncio.run": 15_000,
+        "stagewire + def": 15_000,
+        "faststream": 4_000,
+    },
+    "signed": {"stagewire": 30_000, "faststream": 10_000},
+    "throttled": {"stagewire": 10_000, "by hand": 10_000},
+    "delay": {"stagewire": 2_000, "by hand": 2_000},
     "chain": {"stagewire": 4_000, "faststream": 2_000},
     "produce": {"stagewire": 30_000, "faststream": 6_000},
     "plain": {"stagewire": 40_000, "faststream": 5_000},
@@ -111,9 +119,9 @@ def show(title, results):
     ours = next(iter(results.values()))["value"]
     for name, it in results.items():
         unit = {"rate": "/s", "p50_us": "us p50", "ms": "ms"}[it["unit"]]
-        line = f"  {name:<20}{it['value']:>11,.0f} {unit:<7}({it['low']:,.0f} to {it['high']:,.0f})"
+        line = f"  {name:<24}{it['value']:>11,.0f} {unit:<7}({it['low']:,.0f} to {it['high']:,.0f})"
         costs = f"{it['cpu_us']:>7.1f} us CPU {it['peak_mb']:>5.0f} MB" if "cpu_us" in it else ""
-        print(f"{line:<66}{costs:<24} first/this {ours / it['value']:.2f}", flush=True)
+        print(f"{line:<70}{costs:<24} first/this {ours / it['value']:.2f}", flush=True)
 
 
 def main():

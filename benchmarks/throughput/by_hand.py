@@ -3,6 +3,7 @@
 import asyncio
 import hashlib
 import time
+from collections import deque
 from urllib.parse import urlsplit
 
 import aiosqlite
@@ -62,6 +63,22 @@ async def jetstream(run, meter):
         meter.ready()
         while not meter.done.is_set():
             for message in await subscription.fetch(256):
+                decode(message.data)
+                meter.tick()
+                await message.ack()
+
+
+async def throttled(run, meter):
+    """500 in any tenth of a second."""
+    decode, passed = msgspec.json.Decoder(run.type).decode, deque(maxlen=500)
+    async with await nats.connect(run.nats) as client:
+        subscription = await client.jetstream().pull_subscribe(run.subject, "bench", run.subject)
+        meter.ready()
+        while not meter.done.is_set():
+            for message in await subscription.fetch(256):
+                if len(passed) == 500 and (wait := passed[0] + 0.1 - time.monotonic()) > 0:
+                    await asyncio.sleep(wait)
+                passed.append(time.monotonic())
                 decode(message.data)
                 meter.tick()
                 await message.ack()
@@ -136,6 +153,17 @@ async def publish(run, meter):
             await ledger.commit()
             await client.publish(run.subject, data)
             meter.tick()
+    await ledger.close()
+
+
+async def delay(run, meter):
+    ledger = await _ledger(run)
+    meter.ready()
+    for number in range(run.count):
+        row = (f"{time.time() + 3600} {number}", msgspec.json.encode(reading(number)))
+        await ledger.execute("INSERT INTO messages VALUES (?, ?)", row)
+        await ledger.commit()
+        meter.tick()
     await ledger.close()
 
 

@@ -8,6 +8,7 @@ TITLES = {
     "plain 200B": "Plain def handler",
     "core 200B": "Core NATS",
     "jetstream 200B": "JetStream, acked",
+    "signed 200B": "JetStream, ours signed",
     "request 200B": "Request and reply",
     "mqtt 200B": "MQTT QoS 1",
     "mesh 200B": "Mesh, ours signed",

@@ -1,5 +1,6 @@
 """One contender in one run, in a process of its own: `python -m throughput.contender JSON`."""
 
+import asyncio
 import json
 import sys
 from importlib import import_module
@@ -13,6 +14,7 @@ from throughput.payloads import TYPES
 if __name__ == "__main__":
     run = SimpleNamespace(**json.loads(sys.argv[1]))
     run.type = TYPES[run.payload]
-    meter = Meter(run.count, keep_times=run.workload == "latency")
-    uvloop.run(getattr(import_module(f"throughput.{run.module}"), run.workload)(run, meter))
+    loop = asyncio if run.variant == "asyncio.run" else uvloop
+    meter = Meter(run.count, keep_times=run.workload == "latency", tunes_gc=loop is uvloop)
+    loop.run(getattr(import_module(f"throughput.{run.module}"), run.workload)(run, meter))
     meter.report()

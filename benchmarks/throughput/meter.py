@@ -12,15 +12,17 @@ from pathlib import Path
 class Meter:
     """It runs from the first message to the last."""
 
-    def __init__(self, count, keep_times=False):
+    def __init__(self, count, keep_times=False, tunes_gc=True):
+        self.tunes_gc = tunes_gc
         self.count = count
         self.seen = 0
         self.times = [] if keep_times else None
         self.done = asyncio.Event()
 
     def ready(self):
-        gc.freeze()  # As `stagewire run` does, and here for every contender alike.
-        gc.set_threshold(50_000, 20, 100)
+        if self.tunes_gc:  # As `stagewire run` does, and here for every contender alike.
+            gc.freeze()
+            gc.set_threshold(50_000, 20, 100)
         print("ready", flush=True)
 
     def tick(self, loop=None):

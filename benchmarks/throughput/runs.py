@@ -14,13 +14,18 @@ from pathlib import Path
 import nats
 from nacl.signing import SigningKey
 
-from stagewire import Context, Continue, Message, Pipeline
+from stagewire import Behavior, Context, Continue, Message, Pipeline, Runtime
+from stagewire.behaviors import JetStream
 from throughput.load import NatsLoad, publish_mqtt, signed
-from throughput.payloads import SEED, bodies
+from throughput.payloads import SEED, TYPES, bodies, reading
 
 MODULES = {"stagewire": "with_stagewire", "faststream": "with_faststream", "by hand": "by_hand"}
 HOPS = {"relay": 1, "atomic": 1, "chain": 3, "produce": 1}
-FROM_A_STREAM = ("jetstream", "scale", "relay", "atomic", "chain", "plain", "insert", "limited")
+FROM_A_STREAM = (
+    *("jetstream", "signed", "scale", "relay", "atomic", "chain"),
+    *("plain", "insert", "limited", "throttled"),
+)
+SEALED = (("chain", "stagewire"), ("signed", "stagewire"))
 _SUBJECTS = (f"bench{number}" for number in counter())
 
 
@@ -33,14 +38,17 @@ def _load(signs, payload, count):
 def run(brokers, workload, contender, payload, count, handler_seconds=0):
     """The contender's figures."""
     subject, wire = next(_SUBJECTS), NatsLoad(brokers["nats"])
-    signs = workload in ("verify", "latency") or (workload, contender) == ("chain", "stagewire")
+    signs = workload in ("verify", "latency")
     load = _load(signs, payload, count) if workload != "scale" else signed(bodies(payload, count))
     onward = [subject + "x" * n for n in range(1, HOPS.get(workload, 0) + 1)]
     for each in onward:
         _jetstream(brokers, lambda js, name=each: js.add_stream(name=name, subjects=[name]))
     if workload in FROM_A_STREAM:
         _jetstream(brokers, lambda js: js.add_stream(name=subject, subjects=[subject]))
-        _fill(brokers, wire, subject, load, count)
+        if (workload, contender) in SEALED:
+            asyncio.run(_send_under_load(brokers, subject, count))
+        else:
+            _fill(brokers, wire, subject, load, count)
     elif workload == "publish":
         wire.subscribe(subject)
     with tempfile.TemporaryDirectory() as folder, wire.socket:
@@ -97,6 +105,13 @@ def _drive(brokers, wire, workload, subject, load, count):
             sent_at.append(time.monotonic())
             wire.publish(subject, [body])
     return sent_at
+
+
+async def _send_under_load(brokers, subject, count):
+    """A real sender, which seals its messages a batch at a time."""
+    event = Behavior("event", TYPES["200B"], emit=[JetStream(subject, subject)])
+    async with Runtime("sender", [event], nats=brokers["nats"], seed=SEED) as sender:
+        await sender.emit_many(event, map(reading, range(count)))
 
 
 def _fill(brokers, wire, subject, load, count):

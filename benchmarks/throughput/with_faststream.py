@@ -36,6 +36,9 @@ async def jetstream(run, meter):
     await _consume(run, meter, NatsBroker(run.nats, **QUIET), **_pulling(run.subject))
 
 
+signed = jetstream
+
+
 async def mqtt(run, meter):
     from faststream.mqtt import MQTTBroker, QoS
 

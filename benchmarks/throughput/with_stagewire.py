@@ -56,6 +56,10 @@ async def jetstream(run, meter):
     await _consume(run, meter, _plain(run, JetStream(run.subject, run.subject, "bench")))
 
 
+async def signed(run, meter):
+    await _consume(run, meter, _stream(run, 0, Nara))
+
+
 async def request(run, meter):
     await _consume(run, meter, _plain(run, NATS(run.subject)), reply=True)
 
@@ -108,10 +112,13 @@ async def relay(run, meter, hops=1, atomic=False, wire=Plain):
         for peer in [Identity("sender", SEED), *apps]:
             app.trust(peer.id, peer.public_key)
 
-        @app.on(kinds[n], atomic=atomic)
         async def forward(message, app=app, onward=kinds[n + 1]):
             await app.emit(onward, message.payload)
 
+        def forward_plainly(message, app=app, onward=kinds[n + 1]):
+            app.blocking.emit(onward, message.payload)
+
+        app.on(kinds[n], atomic=atomic)(forward_plainly if run.variant == "def" else forward)
         apps.append(app)
     apps[-1].watch(lambda o: o.direction == "emit" and o.status == "ok" and meter.tick())
     async with AsyncExitStack() as stack:
@@ -177,6 +184,19 @@ async def insert(run, meter):
 
 async def limited(run, meter):
     await _consume(run, meter, _stream(run, 0, receive=[RateLimit(0.1, 50)]), data_dir=run.folder)
+
+
+async def throttled(run, meter):
+    await _consume(run, meter, _stream(run, 0, receive=[RateLimit(0.1, 500)]))
+
+
+async def delay(run, meter):
+    behavior = _stream(run, 0)
+    async with Runtime("bench", [behavior], nats=run.nats, data_dir=run.folder) as app:
+        meter.ready()
+        for number in range(run.count):
+            assert isinstance(await app.emit(behavior, reading(number), delay=3600), Continue)
+            meter.tick()
 
 
 async def mesh(run, meter):
