@@ -9,7 +9,7 @@ from typing import Any
 import msgspec
 from typing_extensions import is_typeddict
 
-from stagewire.pipeline import hints, models, reading, round_trip
+from stagewire.pipeline import hints, models, reading, round_trip, simple_models
 from stagewire.pipeline.errors import ConfigError, InvalidMessage
 from stagewire.pipeline.reading import is_protobuf as is_protobuf
 from stagewire.pipeline.secrecy import note_secret_fields
@@ -24,6 +24,7 @@ _NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{}"'))
 _ALL_SQUARE = bytes.maketrans(b"{}", b"[]")
 _OPENING = ord("[")
 _USUAL_DEPTH = 12
+_WORTH_A_CHECK = 2048  # Pydantic reads fewer bytes back sooner than we could check their types.
 _MAY_HIDE_A_LOSS = (b"null", b"\xc0", b"*****")  # None in JSON and in msgpack, and a masked secret
 
 
@@ -96,6 +97,8 @@ class Schema:
         """Raise `InvalidMessage` unless the JSON `body` is read back as `payload`."""
         if len(body) > self._short:
             self.check_depth(body)
+        if self._holds_models and self._is_sure_to_arrive(payload, body, version):
+            return
         arrives = self.decode(body, version)
         if not self._surely_alike(payload, arrives):
             self._check_closely(payload, arrives, body, version)
@@ -125,6 +128,15 @@ class Schema:
         ):
             raise InvalidMessage("invalid_payload", change)
         return made
+
+    def _is_sure_to_arrive(self, payload: Any, body: bytes, version: int) -> bool:
+        if len(body) < _WORTH_A_CHECK or type(payload) is not self.types.get(version):
+            return False
+        check = simple_models.check_for(cls) if models.is_model(cls := type(payload)) else None
+        try:
+            return check is not None and check([payload])
+        except AttributeError:  # `model_construct` left a field out.
+            return False
 
     def _surely_alike(self, sent: Any, got: Any) -> bool:
         try:

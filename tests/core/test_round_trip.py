@@ -3,7 +3,7 @@
 import dataclasses
 import enum
 import json
-from datetime import UTC, date, datetime, time, timedelta
+from datetime import UTC, date, datetime, time, timedelta, timezone
 from decimal import Decimal
 from functools import cache
 from typing import Annotated, Any, Literal, NamedTuple
@@ -221,6 +221,43 @@ def test_what_is_only_converted_goes_through(wire):
     assert carry(WIRES[wire], datetime, repeated_hour).timestamp() == repeated_hour.timestamp()
     assert carry(WIRES[wire], list[UUID], (str(UUID(int=1)),)) == [UUID(int=1)]
     assert carry(WIRES[wire], Any, Reading(extra={1})) == {"level": None, "extra": [1]}
+
+
+class Item(BaseModel):
+    name: str = "x" * 3000
+    weight: float | None = None
+    made: list[datetime] = []
+
+
+class Limited(Item):
+    count: int = Field(1, gt=0)
+
+
+class Crate(BaseModel):
+    items: list[Item]
+    spare: Item | None = None
+
+
+@pytest.mark.parametrize("wire", JSON_WIRES)
+@pytest.mark.filterwarnings("ignore:Pydantic serializer")
+@pytest.mark.parametrize(
+    ("value", "named"),
+    [
+        (Crate(items=[Item(), Item(weight=float("nan"))]), "weight"),
+        (Crate(items=[Item.model_construct(weight="heavy")]), "weight"),
+        (Crate(items=[Item(made=[datetime(1900, 1, 1, tzinfo=ZoneInfo("Asia/Tokyo"))])]), ""),
+        (Crate(items=[Item(made=[datetime(1900, 1, 1, tzinfo=timezone(timedelta(0, 61)))])]), "made"),
+        (Crate(items=[], spare=Limited()), "count"),
+        (Crate.model_construct(spare=Item()), "items"),
+        (Limited.model_construct(count=0), "count"),
+    ],
+)
+def test_a_large_model_is_checked_as_well_as_a_small_one(wire, value, named):
+    if named:
+        with pytest.raises(InvalidMessage, match=named):
+            carry(WIRES[wire], type(value), value)
+    else:
+        assert carry(WIRES[wire], type(value), value) == value
 
 
 @dataclasses.dataclass(frozen=True)
