@@ -1,7 +1,6 @@
 """What a kernel's author writes: a class with `@on` handlers."""
 
 import argparse
-import inspect
 import json
 import os
 import sys
@@ -12,6 +11,7 @@ from functools import cached_property
 from typing import Any, ClassVar, TypeVar
 
 from stagewire import ConfigError, StageLike
+from stagewire.extend import signature_of
 from stagewire.protocols.ckp.definition.kernel import Kernel
 from stagewire.protocols.ckp.wire.envelope import KernelError
 
@@ -126,7 +126,7 @@ class BaseProcessor:
 
 def instance_of(processor: type[P], folder: str) -> P:
     """Make one, whether or not its `__init__` takes the kernel's folder."""
-    takes_folder = bool(inspect.signature(processor).parameters)
+    takes_folder = bool(signature_of(processor).parameters)
     return processor(ck_dir=folder) if takes_folder else processor()
 
 

@@ -1,36 +1,46 @@
 """A request reaches a replica twice: by the stream, and by the tap that knows its reply subject."""
 
-import asyncio
+from functools import partial
 
 import pytest
 
 from stagewire.protocols.beamline.jobs.assignments import Assignments
-from stagewire.protocols.beamline.routing.replies import Replies
+from stagewire.runtime.transports.nats.connection.transport import NATSTransport
 
 DECIDE = "beamline.router.v1.decide"
 
 
 @pytest.fixture
-def tap_may_run(monkeypatch):
-    """Holds the tap back, as a busy host does."""
-    allowed, unhindered = asyncio.Event(), Replies.tap
+def release_tap(monkeypatch):
+    """Holds back what the tap hears, as a busy server or a slow route of a cluster does."""
+    held, subscribe = [], NATSTransport.subscribe
 
-    async def tap(self, message, context):
-        await allowed.wait()
-        return await unhindered(self, message, context)
+    async def lagging(self, route, deliver):
+        def hold(delivery):
+            held.append(partial(deliver, delivery))
+            if released:
+                release()
 
-    monkeypatch.setattr(Replies, "tap", tap)
-    return allowed
+        return await subscribe(self, route, hold if route.address == DECIDE else deliver)
+
+    def release():
+        released.append(True)
+        while held:
+            held.pop(0)()
+
+    released = []
+    monkeypatch.setattr(NATSTransport, "subscribe", lagging)
+    return release
 
 
 @pytest.mark.parametrize("fields", [{}, {"version": "2"}], ids=["decision", "refusal"])
-async def test_a_tap_that_comes_after_the_answer_still_replies(site, tap_may_run, fields):
+async def test_a_tap_that_comes_after_the_answer_still_replies(site, release_tap, fields):
     await site.start()
     shared, own = await site.hear(f"{DECIDE}.reply"), await site.hear("_INBOX.own.*")
     request = site.request(**fields)
     await site.publish(DECIDE, request, reply="_INBOX.own.1")
     [answer] = await shared.wait()
-    tap_may_run.set()
+    release_tap()
     assert await own.wait() == [answer]
 
     await site.publish(DECIDE, request, reply="_INBOX.own.2")
@@ -39,12 +49,12 @@ async def test_a_tap_that_comes_after_the_answer_still_replies(site, tap_may_run
     assert ([reply.subject[-1] for reply in own], len(shared)) == (["1", "2"], 1)
 
 
-async def test_a_late_tap_does_not_answer_the_named_subject_again(site, tap_may_run):
+async def test_a_late_tap_does_not_answer_the_named_subject_again(site, release_tap):
     await site.start()
     own = await site.hear("_INBOX.own")
     await site.publish(DECIDE, site.request(), {"reply_to": "_INBOX.own"}, reply="_INBOX.own")
     await own.wait()
-    tap_may_run.set()
+    release_tap()
     assert (await site.decide())["ok"]
     assert len(own) == 1
 

@@ -22,6 +22,7 @@ from stagewire import (
     StagewireError,
 )
 from stagewire.behaviors import NATS
+from stagewire.extend import overhear
 from stagewire.protocols.beamline.routing.expiring_map import ExpiringMap
 from stagewire.protocols.beamline.wire import framing, subjects
 from stagewire.protocols.beamline.wire.framing import ID_HEADER, MSG_ID, behavior, encode
@@ -60,22 +61,34 @@ class Replies(Service):
         # The senders that have their answer, though the stream has yet to deliver their request.
         self._served = ExpiringMap[list[str]]()
 
-    async def tap(self, message: Message[bytes], context: Context) -> StageResult:
-        now, headers, sender = context.clock.monotonic(), message.headers, message.reply_to
-        fingerprint = _fingerprint(message.body, headers)
+    def init(self) -> None:
+        overhear(self.app, self.behaviors[0], self.note)
+
+    def note(self, request: Packet) -> bool:
+        """Note who waits for a request. False leaves it to `tap`, as something must be sent."""
+        now, headers = self.app.settings.clock.monotonic(), framing.lowered(request.headers)
         message_id, first = headers.get(MSG_ID), object()
         if message_id and self._ids.add(message_id, first, now, _REPEAT_SECONDS) is not first:
-            if not message_id.startswith(_COPY):
-                # If the stream has kept the repeat too, only the copy is answered.
-                self._waiting.add(fingerprint, [], now, self._patience())
-                await self._send_copy(message, fingerprint, context)
-        elif answer := self._early_answers.pop(fingerprint, now):
+            return message_id.startswith(_COPY)
+        fingerprint = _fingerprint(request.data, headers)
+        if self._early_answers.get(fingerprint, now):
+            return False
+        waiting = self._waiting.add(fingerprint, [], now, self._patience())
+        waiting += [request.reply_to] if len(waiting) < _MAX_WAITING else []
+        return True
+
+    async def tap(self, message: Message[bytes], context: Context) -> StageResult:
+        """Send the answer that came before its request was heard, or else a copy of a repeat."""
+        now, sender = context.clock.monotonic(), message.reply_to
+        fingerprint = _fingerprint(message.body, message.headers)
+        if answer := self._early_answers.pop(fingerprint, now):
             self._served.add(fingerprint, [], now, _TAP_LAG).append(sender)  # It may be a repeat.
             if _takes_replies(sender) and sender != answer.address:
                 await self._send(Packet(answer.data, sender, answer.headers), context)
-        else:
-            waiting = self._waiting.add(fingerprint, [], now, self._patience())
-            waiting += [sender] if len(waiting) < _MAX_WAITING else []
+        elif context.transport is not None:
+            # The stream may have dropped the repeat. If it has not, only the copy is answered.
+            self._waiting.add(fingerprint, [], now, self._patience())
+            await context.transport.send(_NATS, _copy_of(message, fingerprint), context)
         return Continue(message)
 
     async def answer(
@@ -122,15 +135,12 @@ class Replies(Service):
                 return await context.transport.send(_NATS, reply, context)
         await self.app.emit(_REPLY, reply.data, subject=reply.address, headers=reply.headers)
 
-    async def _send_copy(
-        self, repeat: Message[bytes], fingerprint: bytes, context: Context
-    ) -> None:
-        """The stream may have dropped a repeat. All replicas make one copy, which it keeps once."""
-        copy_id = _COPY + sha256(fingerprint + repeat.reply_to.encode()).hexdigest()
-        headers = {k: v for k, v in repeat.headers.items() if k != MSG_ID} | {ID_HEADER: copy_id}
-        if context.transport is not None:
-            packet = Packet(repeat.body, subjects.DECIDE, headers, repeat.reply_to)
-            await context.transport.send(_NATS, packet, context)
+
+def _copy_of(repeat: Message[bytes], fingerprint: bytes) -> Packet:
+    """All replicas make the same copy, so the stream keeps it once."""
+    copy_id = _COPY + sha256(fingerprint + repeat.reply_to.encode()).hexdigest()
+    headers = {k: v for k, v in repeat.headers.items() if k != MSG_ID} | {ID_HEADER: copy_id}
+    return Packet(repeat.body, subjects.DECIDE, headers, repeat.reply_to)
 
 
 def _takes_replies(subject: str) -> bool:

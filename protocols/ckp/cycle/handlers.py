@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
 from stagewire import ConfigError, StageLike
-from stagewire.extend import describe, on_thread, safe_name
+from stagewire.extend import describe, on_thread, safe_name, signature_of
 from stagewire.protocols.ckp.cycle import guard
 from stagewire.protocols.ckp.definition.kernel import SESSION_ACTIONS, TASK_ACTIONS, Kernel
 from stagewire.protocols.ckp.logs import Log
@@ -44,7 +44,7 @@ class Handler(NamedTuple):
 
     @classmethod
     def of(cls, function: Callable[..., Any], *, takes_body: bool = False) -> "Handler":
-        named = list(inspect.signature(function).parameters)[1:]
+        named = list(signature_of(function).parameters)[1:]
         extras = frozenset(named) & {"stream", "trace_id", "user"}
         return cls(function, inspect.iscoroutinefunction(function), extras, takes_body)
 

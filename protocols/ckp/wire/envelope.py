@@ -106,7 +106,7 @@ class Envelope(Wire):
         if type(payload) is Unconfirmed:
             Guarantees(context).skip_confirmation()
         body = message.body or (payload if isinstance(payload, bytes) else _encode(payload))
-        message_id = headers.get(ID_HEADER) or f"{context.random.getrandbits(128):032x}"
+        message_id = headers.get(ID_HEADER) or context.random.getrandbits(128).to_bytes(16).hex()
         return message.replace(id=message_id, body=body)
 
     def encode(self, message: Message[Any]) -> Packet:
