@@ -9,8 +9,8 @@ from stagewire import ConfigError, Limits, Runtime, Service
 from stagewire.extend import Options
 from stagewire.protocols.beamline.config import load_config
 from stagewire.protocols.beamline.jobs.assignments import Assignments
-from stagewire.protocols.beamline.jobs.failed_jobs import GivenUp
-from stagewire.protocols.beamline.jobs.heartbeats import Roster
+from stagewire.protocols.beamline.jobs.failed_jobs import FailedJobs
+from stagewire.protocols.beamline.jobs.heartbeats import Heartbeats
 from stagewire.protocols.beamline.jobs.reports import Reports
 from stagewire.protocols.beamline.operations.admin import Admin
 from stagewire.protocols.beamline.operations.alerts import Alerts
@@ -63,8 +63,8 @@ class Router(Runtime):
         dead_letters = DeadLetters(settings, alerts, metrics)
         decide = Decide(settings, pipelines, assignments, replies, dead_letters)
         reports = Reports(settings, catalog, alerts, metrics, dead_letters)
-        given_up = GivenUp(settings, alerts, assignments)
-        self._roster = Roster(settings.worker_timeout_seconds, alerts, metrics)
+        failed_jobs = FailedJobs(settings, alerts, assignments)
+        self._heartbeats = Heartbeats(settings.worker_timeout_seconds, alerts, metrics)
         board = HealthBoard(extensions.snapshots, settings.nats_js_replicas)
         admin = Admin(settings.admin_api_key, catalog, pipelines, board)
 
@@ -73,7 +73,7 @@ class Router(Runtime):
         defaults = Options(shared="nats", limits=Limits(message_size=_LARGEST_IN_NATS))
         super().__init__(
             "beamline-router",
-            services=[*parts, given_up, self._roster, board, admin, *services],
+            services=[*parts, failed_jobs, self._heartbeats, board, admin, *services],
             **defaults | options,
         )
         metrics.watch(self, [decide.decide, *reports.consumers])
@@ -82,7 +82,7 @@ class Router(Runtime):
     @property
     def workers(self) -> dict[str, Heartbeat]:
         """The last heartbeat of each worker that is alive."""
-        return dict(self._roster.workers)
+        return dict(self._heartbeats.workers)
 
 
 def app() -> Router:

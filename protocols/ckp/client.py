@@ -11,24 +11,9 @@ from stagewire.extend import SUBJECT, Options
 from stagewire.protocols.ckp.definition.access import claimed_user
 from stagewire.protocols.ckp.definition.kernel import Kernel, Subjects
 from stagewire.protocols.ckp.times import iso_time
-from stagewire.protocols.ckp.wire import sessions
-from stagewire.protocols.ckp.wire.envelope import (
-    TRACE,
-    KernelError,
-    encode_object,
-    error_in,
-    headers_for,
-    new_trace,
-)
-from stagewire.protocols.ckp.wire.kernel_calls import (
-    REQUESTS,
-    WATCHED,
-    Body,
-    Exchange,
-    OnStream,
-    channel,
-    send_now,
-)
+from stagewire.protocols.ckp.wire import envelope, kernel_calls, sessions
+from stagewire.protocols.ckp.wire.envelope import KernelError
+from stagewire.protocols.ckp.wire.kernel_calls import Body, KernelCalls, OnStream
 
 _PRESENCE_SECONDS = 30
 _UNREAD = 10_000
@@ -52,8 +37,8 @@ class Client:
         self.token = token
         self._name = name
         options.setdefault("nats", url or os.environ.get("NATS_URL"))
-        self._app = Runtime("ckp-client", [REQUESTS, WATCHED], **options)
-        self._exchanges: dict[str, Exchange] = {}
+        self._app = Runtime("ckp-client", [kernel_calls.REQUESTS, kernel_calls.WATCHED], **options)
+        self._calls: dict[str, KernelCalls] = {}
         self._streaming: set[str] = set()
         self._subscribing = asyncio.Lock()
 
@@ -81,20 +66,20 @@ class Client:
         With `wait`, a kernel that does not listen yet has until the timeout to start.
         Raises `KernelError` for an error result, `TimeoutError` for none, and `Unavailable`.
         """
-        if trace_id is not None and not TRACE.fullmatch(trace_id):
-            raise KernelError("bad_request", f"a trace ID must match {TRACE.pattern}")
+        if trace_id is not None and not envelope.TRACE.fullmatch(trace_id):
+            raise KernelError("bad_request", f"a trace ID must match {envelope.TRACE.pattern}")
         name = kernel if isinstance(kernel, str) else kernel.name
-        exchange = await self._exchange(name, kernel, streams=on_stream is not None)
+        calls = await self._calls_to(name, kernel, streams=on_stream is not None)
         request = {"action": action, "data": {} if data is None else data}
         body = _encoded(request if session is None else {**request, "session": session})
-        headers, token = self._headers(trace_id or new_trace())
+        headers, token = self._headers(trace_id or envelope.new_trace())
         if token:
             headers["Authorization"] = f"Bearer {token}"
         try:
-            result = await exchange.ask(action, body, headers, timeout, on_stream, wait=wait)
+            result = await calls.ask(action, body, headers, timeout, on_stream, wait=wait)
         except TimeoutError:
             raise TimeoutError(f"{name} sent no result for {action} in {timeout:g} s") from None
-        if error := error_in(result):
+        if error := envelope.error_in(result):
             raise error
         return result
 
@@ -122,7 +107,7 @@ class Client:
         if subject is None:
             subject = (await self.call(kernel, "session.create"))["data"]["subject"]
         session = Session(self, kernel, SUBJECT.check(subject))
-        behavior = channel(f"ckp.session.{new_trace()}", subject)
+        behavior = kernel_calls.channel(f"ckp.session.{envelope.new_trace()}", subject)
         await self._app.add(behavior, session._hear)
         presence = asyncio.create_task(self._stay_present(subject))
         try:
@@ -137,29 +122,29 @@ class Client:
 
     def _headers(self, trace_id: str) -> tuple[dict[str, str], str | None]:
         token = self.token() if callable(self.token) else self.token
-        return headers_for(trace_id, self._name, claimed_user(token)), token
+        return envelope.headers_for(trace_id, self._name, claimed_user(token)), token
 
-    async def _exchange(self, name: str, kernel: str | Kernel, *, streams: bool) -> Exchange:
+    async def _calls_to(self, name: str, kernel: str | Kernel, *, streams: bool) -> KernelCalls:
         async with self._subscribing:
-            if (exchange := self._exchanges.get(name)) is None:
+            if (calls := self._calls.get(name)) is None:
                 subjects = Subjects.of(name) if isinstance(kernel, str) else kernel.subjects
-                exchange = Exchange(self._app, name, subjects)
-                await self._app.add(exchange.results, exchange.take_result)
-                self._exchanges[name] = exchange
+                calls = KernelCalls(self._app, name, subjects)
+                await self._app.add(calls.results, calls.take_result)
+                self._calls[name] = calls
             if streams and name not in self._streaming:
-                await self._app.add(exchange.streams, exchange.take_stream)
+                await self._app.add(calls.streams, calls.take_stream)
                 self._streaming.add(name)
-        return exchange
+        return calls
 
     async def _stay_present(self, subject: str) -> None:
-        """Without the token, which every member could read and use."""
+        """Send presence messages. They carry no token, as every member could read and use it."""
         clock = self._app.settings.clock
         while True:
-            headers, token = self._headers(new_trace())
+            headers, token = self._headers(envelope.new_trace())
             user, now = claimed_user(token), iso_time(clock.now_ns())
             presence = {"type": "presence", "user": user, "user_name": user, "ts": now}
             with suppress(Unavailable):
-                await send_now(self._app, subject, _encoded(presence), headers)
+                await kernel_calls.send_now(self._app, subject, _encoded(presence), headers)
             await clock.sleep(_PRESENCE_SECONDS)
 
 
@@ -194,6 +179,6 @@ class Session:
 
 def _encoded(body: Body) -> bytes:
     try:
-        return encode_object(body, "the request")
+        return envelope.encode_object(body, "the request")
     except KernelError as error:
         raise KernelError("bad_request", error.detail) from None

@@ -77,7 +77,7 @@ def kernel_on_stdout(
 ) -> Iterator[NatsKernelLoop]:
     """A kernel that owns the process. Its code is loaded after stdout has become its log."""
     log = Log(Kernel(folder).name, Clock())
-    # By default, each batch of requests in flight sets off collections that find nothing.
+    # At the default threshold, each batch of requests starts garbage collections in vain.
     gc.set_threshold(_YOUNG_OBJECTS)
     with own_stdout(log):
         yield NatsKernelLoop(folder, processor, log=log)

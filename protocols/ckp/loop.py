@@ -27,13 +27,8 @@ from stagewire.protocols.ckp.definition.edges import Edge
 from stagewire.protocols.ckp.definition.kernel import Kernel
 from stagewire.protocols.ckp.logs import Log, own_stdout
 from stagewire.protocols.ckp.storage.store import Storage
-from stagewire.protocols.ckp.wire.envelope import (
-    EdgeEnvelope,
-    RequestEnvelope,
-    SessionEnvelope,
-    headers_for,
-    new_trace,
-)
+from stagewire.protocols.ckp.wire import envelope
+from stagewire.protocols.ckp.wire.envelope import EdgeEnvelope, RequestEnvelope, SessionEnvelope
 from stagewire.protocols.ckp.wire.kernel_calls import REQUESTS
 
 DEFAULT_URL = "nats://localhost:4222"
@@ -77,7 +72,7 @@ class NatsKernelLoop(Runtime):
         self.log = log = log or Log(kernel.name, clock)
         storage, publisher = Storage(kernel.storage, kernel.name, log), Publisher(self, kernel, log)
         recorder = Recorder(kernel, storage, publisher, clock)
-        self._pending = publisher.pending
+        self._outbox_file = publisher.outbox
         self._parts = parts = steps.Parts(
             kernel,
             log,
@@ -126,7 +121,8 @@ class NatsKernelLoop(Runtime):
         self, action: str, data: dict[str, Any] | None = None, *, token: str | None = None
     ) -> dict[str, Any]:
         """Put a request from this process through the cycle, and return its result."""
-        headers = headers_for(trace_id := new_trace(), self.kernel.name, "anonymous")
+        trace_id = envelope.new_trace()
+        headers = envelope.headers_for(trace_id, self.kernel.name, "anonymous")
         if token:
             headers["Authorization"] = f"Bearer {token}"
         body = msgspec.json.encode({"action": action, "data": {} if data is None else data})
@@ -151,7 +147,7 @@ class NatsKernelLoop(Runtime):
         kernel, parts, listens = self.kernel, self._parts, self.settings.listen
         if listens:
             self.check_listens()
-        self.configure(outbox=self._pending if listens else None)
+        self.configure(outbox=self._outbox_file if listens else None)
         self._use_svid()
         parts.ready, self._reporting, self._leaving = asyncio.Event(), Tasks(), False
         parts.handlers.start(threads=self.settings.threads)
@@ -161,9 +157,9 @@ class NatsKernelLoop(Runtime):
             if listens:
                 await parts.storage.open()
                 self.log.folder = kernel.storage / "logs"
-                self._pending.limit = self.settings.limits.waiting
-                self._pending.load()
-                stack.push_async_callback(self._pending.close)
+                self._outbox_file.limit = self.settings.limits.waiting
+                self._outbox_file.load()
+                stack.push_async_callback(self._outbox_file.close)
                 self._warn()
             await super().__aenter__()
             stack.push_async_exit(super().__aexit__)
@@ -171,7 +167,7 @@ class NatsKernelLoop(Runtime):
             self._closing = stack.pop_all()
         if listens:
             self._report_ready()
-            self._pending.on_drained = self._recover
+            self._outbox_file.on_drained = self._recover
             self._recover()
         parts.ready.set()
         return self
@@ -181,7 +177,7 @@ class NatsKernelLoop(Runtime):
         await self._closing.aclose()
 
     async def _finish_report(self) -> None:
-        """A notice that does not get out now is sent after the next start."""
+        """Give the `nats-degraded` notice a moment to leave. Else the next start sends it."""
         with suppress(TimeoutError):
             async with asyncio.timeout(_LAST_REPORT):
                 await self._reporting.wait()
@@ -203,12 +199,12 @@ class NatsKernelLoop(Runtime):
         for edge in sorted(kernel.edges, key=lambda edge: not edge.trusted):
             action = edge.trigger_action or kernel.default_action
             if edge.forwards:
-                exchange = forwarder.exchanges[edge.peer]
-                self._answers[exchange.results] = exchange.take_result
+                calls = forwarder.calls[edge.peer]
+                self._answers[calls.results] = calls.take_result
                 if edge.predicate == "EXTENDS":
-                    self._answers[exchange.streams] = exchange.take_stream
+                    self._answers[calls.streams] = calls.take_stream
                 yield from (REQUESTS, *self._answers)
-                self._edge_subjects.append((edge, exchange.subjects.result))
+                self._edge_subjects.append((edge, calls.subjects.result))
             elif edge.listens and (key := (edge.peer, edge.predicate, action)) not in heard:
                 heard.add(key)
                 kind = f"ckp.edge.{len(heard)}.{edge.predicate}.{edge.peer}"[:200]
@@ -277,18 +273,18 @@ class NatsKernelLoop(Runtime):
         write("info", "ready", urn=kernel.urn, type=kernel.type)
 
     def _recover(self) -> None:
-        """Once the queue has been replayed, say if it was degraded."""
+        """Publish `nats-degraded` once an outbox that had grown too long is empty again."""
 
         async def report() -> None:
             try:
-                await self._parts.publisher.report_degraded(self._pending.degraded)
-                self._pending.recovered()
+                await self._parts.publisher.report_degraded(self._outbox_file.degraded)
+                self._outbox_file.recovered()
                 self.log.write("info", "nats.recovered")
             finally:
-                self._pending.on_drained = self._recover
+                self._outbox_file.on_drained = self._recover
 
-        if self._pending.degraded and not self._pending.waiting and not self._leaving:
-            self._pending.on_drained = lambda: None
+        if self._outbox_file.degraded and not self._outbox_file.waiting and not self._leaving:
+            self._outbox_file.on_drained = lambda: None
             self._reporting.spawn(report())
 
 

@@ -125,7 +125,7 @@ class BaseProcessor:
 
 
 def instance_of(processor: type[P], folder: str) -> P:
-    """Make one, whether or not its `__init__` takes the kernel's folder."""
+    """Make a processor, whether or not its `__init__` takes the kernel's folder."""
     takes_folder = bool(signature_of(processor).parameters)
     return processor(ck_dir=folder) if takes_folder else processor()
 

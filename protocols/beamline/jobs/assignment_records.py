@@ -1,7 +1,7 @@
 """What the router remembers of its assignments, for reports that name only an ID.
 
-One write serves both IDs: an assignment's ID ends in a hash of its request's, which is the key.
-Where a `request_id` is used again, the later assignments get keys of their own as well.
+A record's key is a hash of the `request_id`, its tag. The assignment's ID ends in that tag, so one
+write serves both IDs. If a `request_id` is used again, later assignments are recorded by their ID.
 """
 
 from hashlib import blake2b
@@ -40,7 +40,7 @@ class Owner(Struct, omit_defaults=True):
 
 
 class _Record(Struct):
-    """The first assignment for a `request_id`, and who else has used that."""
+    """The first assignment for a `request_id`, and the other tenants that have used that ID."""
 
     first: Owner
     key: str
@@ -63,12 +63,12 @@ def new_assignment_id(request_id: str, context: Context) -> str:
     return f"{front}-{_tag(request_id)}"
 
 
-async def note_first(
+async def record_first(
     owner: Owner, key: str, decision: Decision, ttl: float, context: Context
 ) -> Decision | None:
     """The decision for `key`: this one, or that of an earlier try, for `ttl` seconds.
 
-    None means that another request was first with its `request_id`. Then call `note_apart`.
+    None means that another request was first with its `request_id`. Then call `record_by_id`.
     """
     name, now = _name(_tag(owner.request_id)), context.clock.now_ns()
     lasts = max(ttl, _KEPT_SECONDS)
@@ -77,7 +77,7 @@ async def note_first(
         return decision
     while True:
         if (entry := await state_of(context).get(name)) is None:
-            return await note_first(owner, key, decision, ttl, context)
+            return await record_first(owner, key, decision, ttl, context)
         record = msgspec.json.decode(entry.value, type=_Record)
         if record.key == key and now < record.pinned_until_ns:
             return record.decision
@@ -90,16 +90,16 @@ async def note_first(
             return None
 
 
-async def note_apart(owner: Owner, context: Context) -> None:
+async def record_by_id(owner: Owner, context: Context) -> None:
     await _write(key_of("owner", owner.assignment_id), owner, _KEPT_SECONDS, None, context)
 
 
-async def note_again(owner: Owner, context: Context) -> None:
-    """For a replay, which may come when the assignment is long forgotten."""
+async def record_again(owner: Owner, context: Context) -> None:
+    """Record a replayed assignment, whose first record may have expired."""
     record = await _by_request(owner.request_id, context)
     if record is None or _identity(owner) not in record.sharers:
-        await note_first(owner, "", Decision(provider_id=owner.provider_id), 0, context)
-    await note_apart(owner, context)
+        await record_first(owner, "", Decision(provider_id=owner.provider_id), 0, context)
+    await record_by_id(owner, context)
 
 
 def is_tagged(owner: Owner) -> bool:
@@ -112,7 +112,7 @@ async def find_owner(report: Ack | Result, context: Context) -> Owner:
     if owner := await _by_assignment(report.assignment_id, context):
         return owner
     record = await _by_request(report.request_id, context)
-    if record is None or len(record.others) + 1 >= _MAX_SHARERS:  # It may leave out the right one.
+    if record is None or len(record.others) + 1 >= _MAX_SHARERS:  # A full list may lack the owner.
         return Owner()
     owners = [o for o in (record.first, *record.others) if o.request_id == report.request_id]
     owners = [o for o in owners if o.headers.get("trace_id") == report.trace_id] or owners
@@ -153,7 +153,7 @@ async def _write(
 ) -> int | None:
     try:
         return await state_of(context).put(name, encode(value), ttl=ttl, revision=revision)
-    except InvalidMessage:  # The job only just fits in a message, so not beside the rest.
+    except InvalidMessage:  # The record is too large, so keep it without the job.
         owner = value if isinstance(value, Owner) else value.first
         if not owner.has_job:
             raise

@@ -13,8 +13,8 @@ from stagewire.protocols.beamline.jobs.assignment_records import (
     Owner,
     is_tagged,
     new_assignment_id,
-    note_apart,
-    note_first,
+    record_by_id,
+    record_first,
 )
 from stagewire.protocols.beamline.routing.consumers import stream
 from stagewire.protocols.beamline.routing.request import Routing
@@ -51,12 +51,12 @@ class Assignments(Service):
         if request.idempotency_key is not None or tries > 1:
             routing.decision = await _pinned(key, routing.decision, ttl, context)
         owner = self._owner(request, routing)
-        first = await note_first(owner, key, routing.decision, ttl, context)
+        first = await record_first(owner, key, routing.decision, ttl, context)
         if first is not routing.decision:
             routing.decision = first or await _pinned(key, routing.decision, ttl, context)
             owner = self._owner(request, routing)
         if first is None or (owner.assignment_id != assignment_id and not is_tagged(owner)):
-            await note_apart(owner, context)
+            await record_by_id(owner, context)
         await self.publish(owner, owner.assignment_id)
 
     async def publish(self, owner: Owner, message_id: str) -> None:

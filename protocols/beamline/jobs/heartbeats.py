@@ -17,7 +17,7 @@ _MAX_WORKERS = 10_000
 _LOST_SECONDS = 24 * 3600
 
 
-class Roster(Service):
+class Heartbeats(Service):
     def __init__(self, timeout: float, alerts: Alerts, metrics: Metrics) -> None:
         self.workers: dict[str, Heartbeat] = {}
         self.behaviors = (behavior("heartbeat", every_replica(subjects.HEARTBEAT), self.hear),)
@@ -52,21 +52,21 @@ class Roster(Service):
         elif len(self.workers) >= _MAX_WORKERS:
             return Drop("too_many_workers", f"{_MAX_WORKERS} are known already")
         self.workers[worker_id] = beat
-        miss = partial(self._miss, worker_id, context)
+        miss = partial(self._on_silence, worker_id, context)
         self._timers[worker_id] = context.clock.call_later(self._timeout, miss).cancel
         if cancel is None:
-            await self._mark(worker_id, b"alive", context)
+            await self._record_change(worker_id, b"alive", context)
         return Continue(message)
 
     def _count(self, status: str) -> float:
         return sum(beat.status == status for beat in self.workers.values())
 
-    def _miss(self, worker_id: str, context: Context) -> None:
+    def _on_silence(self, worker_id: str, context: Context) -> None:
         del self.workers[worker_id], self._timers[worker_id]
-        self._tasks.spawn(self._mark(worker_id, b"lost", context))
+        self._tasks.spawn(self._record_change(worker_id, b"lost", context))
 
-    async def _mark(self, worker_id: str, value: bytes, context: Context) -> None:
-        """The replica that changes the shared mark is the one that tells of it."""
+    async def _record_change(self, worker_id: str, value: bytes, context: Context) -> None:
+        """Update the shared state. Only the replica whose write succeeds sends the alert."""
         state, key = state_of(context), key_of("worker", worker_id)
         entry = await state.get(key)
         if value == (entry.value if entry else b"alive"):

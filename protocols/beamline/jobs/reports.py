@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+from dataclasses import dataclass
 from hashlib import blake2b
 from typing import Any
 
@@ -31,33 +32,28 @@ _USAGE = must_send("usage", NATS(subjects.USAGE))
 _SUCCESS = b"success"
 
 
+@dataclass(eq=False)
 class Reports(Service):
-    def __init__(
-        self,
-        config: Config,
-        catalog: Catalog,
-        alerts: Alerts,
-        metrics: Metrics,
-        dead_letters: DeadLetters,
-    ) -> None:
-        self._config = config
-        self._catalog = catalog
-        self._alerts = alerts
-        self._metrics = metrics
-        self._dead_letters = dead_letters
+    config: Config
+    catalog: Catalog
+    alerts: Alerts
+    metrics: Metrics
+    dead_letters: DeadLetters
+
+    def __post_init__(self) -> None:
         checks = (self.contract, self.validate, self.tenant, self.once)
-        self.consumers = [consumer("results", config, *checks, self.meter, self.feed_breaker)]
-        if config.ack_enabled:
-            self.consumers.append(consumer("acks", config, *checks, self.note_ack))
+        self.consumers = [consumer("results", self.config, *checks, self.meter, self.feed_breaker)]
+        if self.config.ack_enabled:
+            self.consumers.append(consumer("acks", self.config, *checks, self.note_ack))
         self.behaviors = (*self.consumers, _USAGE)
 
     def init(self) -> None:
         for each in self.consumers:
-            self._dead_letters.publish_for(each)
+            self.dead_letters.publish_for(each)
 
     def contract(self, message: Message[bytes], context: Context) -> StageResult:
         if found := violations(message):
-            self._metrics.violations.labels(message.subject).inc()
+            self.metrics.violations.labels(message.subject).inc()
             log.warning(
                 "%s %.100r: contract_violation: true: %s",
                 *(message.subject, message.id, "; ".join(found)),
@@ -68,14 +64,14 @@ class Reports(Service):
     @at_each_try
     def validate(self, message: Message[bytes], context: Context) -> StageResult:
         kind: Any = Ack if message.kind == "beamline:acks" else Result
-        return Continue(message.replace(payload=read_report(message, kind, self._config)))
+        return Continue(message.replace(payload=read_report(message, kind, self.config)))
 
     @at_each_try
     async def tenant(self, message: Message[Ack | Result], context: Context) -> StageResult:
         report = message.payload
         if not report.tenant_id:
             report.tenant_id = (await find_owner(report, context)).tenant_id
-        if not self._config.allows(report.tenant_id):
+        if not self.config.allows(report.tenant_id):
             return Fail(TenantNotAllowed(f"the tenant {report.tenant_id[:100]!r} is not allowed"))
         return Continue(message)
 
@@ -85,7 +81,7 @@ class Reports(Service):
         by_request = None if report.assignment_id else report.request_id
         key = key_of(message.kind, report.tenant_id, report.assignment_id, by_request)
         claims = context.memory(Reports, lambda: Claims("beamline/reports"))
-        ttl, outcome = self._config.idempotency_ttl_seconds, _outcome(report)
+        ttl, outcome = self.config.idempotency_ttl_seconds, _outcome(report)
         taken = await claims.take(key, context, ttl)
         # A job that failed may run again under the same ID, and that run is billed too.
         if (
@@ -106,16 +102,16 @@ class Reports(Service):
     @at_each_try
     async def meter(self, message: Message[Result], context: Context) -> StageResult:
         result = message.payload
-        if self._config.enable_usage_publish:
+        if self.config.enable_usage_publish:
             await self._publish_and_mark(self._usage(result), context.notes["claim"])
-            self._metrics.usage.labels(result.status).inc()
-        self._metrics.results.labels(result.status).inc()
+            self.metrics.usage.labels(result.status).inc()
+        self.metrics.results.labels(result.status).inc()
         return Continue(message)
 
     async def _publish_and_mark(self, usage: Usage, claim: Claim) -> None:
-        """Side by side, so that both leave in one write, and a crash takes both or neither.
+        """Send the event and commit the claim in one write, so a crash loses both or neither.
 
-        The broker's answer to the mark also proves that the event, sent before it, arrived.
+        The broker's answer to the commit also proves that the event, sent before it, arrived.
         """
         publishing = asyncio.create_task(self.app.emit(_USAGE, usage))
 
@@ -137,17 +133,17 @@ class Reports(Service):
 
         try:
             if policy := await self._guarding(result, context):
-                # In line, so that our own results do not undo each other's compare-and-set.
+                # One at a time, or our own results would undo each other's compare-and-set.
                 async with context.memory(key_of("feeding", tenant_id, provider), asyncio.Lock):
                     moved = await provider_breaker(tenant_id, provider, policy, context, record)
-                await self._alerts.breaker_moved(*moved, tenant_id=tenant_id, provider_id=provider)
+                await self.alerts.breaker_moved(*moved, tenant_id=tenant_id, provider_id=provider)
         except StagewireError as error:
             log.warning("a provider's breaker has missed a result: %s", error)
         return Continue(message)
 
     def note_ack(self, message: Message[Ack], context: Context) -> StageResult:
         ack = message.payload
-        self._metrics.acks.labels(ack.status).inc()
+        self.metrics.acks.labels(ack.status).inc()
         if ack.status != "accepted":
             log.warning("assignment %.100r: %s: %.200r", ack.assignment_id, ack.status, ack.message)
         return Continue(message)
@@ -156,7 +152,7 @@ class Reports(Service):
         """The policy whose breaker settings apply: the assignment's own, where that is known."""
         guarding = {
             policy_id: policy
-            for policy_id, policy in self._catalog.policies.get(result.tenant_id, {}).items()
+            for policy_id, policy in self.catalog.policies.get(result.tenant_id, {}).items()
             if policy.circuit_breaker.enabled and result.provider_id in policy.shares
         }
         if len(guarding) > 1:
@@ -182,7 +178,7 @@ class Reports(Service):
 
 
 def _outcome(report: Ack | Result) -> bytes:
-    """What tells one run of a job from another. A job succeeds only once."""
+    """A value that differs between the runs of a job. All its successes count as one run."""
     if isinstance(report, Ack):
         return b""
     if report.status == "success":

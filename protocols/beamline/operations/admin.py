@@ -16,16 +16,8 @@ from stagewire.protocols.beamline.policies.complexity import complexity
 from stagewire.protocols.beamline.routing.health import HealthBoard, Snapshot, circuit, report
 from stagewire.protocols.beamline.routing.pipelines import Pipelines
 from stagewire.protocols.beamline.routing.request import Routing
-from stagewire.protocols.beamline.wire import subjects
-from stagewire.protocols.beamline.wire.framing import (
-    BeamLine,
-    behavior,
-    encode,
-    read_object,
-    text_of,
-    trace_headers,
-    typed,
-)
+from stagewire.protocols.beamline.wire import framing, subjects
+from stagewire.protocols.beamline.wire.framing import BeamLine
 from stagewire.protocols.beamline.wire.messages import Object, Text
 
 log = logging.getLogger("stagewire.beamline")
@@ -40,12 +32,12 @@ class _AdminWire(BeamLine):
 
     def decode(self, packet: Packet, schema: Schema) -> Message[Any]:
         try:
-            fields = read_object(packet.data or b"{}")
+            fields = framing.read_object(packet.data or b"{}")
         except InvalidMessage:
             return super().decode(msgspec.structs.replace(packet, data=b""), schema)
-        headers = packet.headers | {_KEY_HEADER: text_of(fields.pop("api_key", None)) or ""}
+        headers = packet.headers | {_KEY_HEADER: framing.text_of(fields.pop("api_key", None)) or ""}
         return super().decode(
-            msgspec.structs.replace(packet, data=encode(fields), headers=headers), schema
+            msgspec.structs.replace(packet, data=framing.encode(fields), headers=headers), schema
         )
 
 
@@ -78,7 +70,8 @@ class _Answer:
         if not message.body:  # The wire has withheld it, as it may hold the key.
             return _error("INVALID_ARGUMENT", "the body is no JSON object")
         try:
-            return await self._command(message.replace(payload=read_object(message.body)), context)
+            fields = framing.read_object(message.body)
+            return await self._command(message.replace(payload=fields), context)
         except InvalidMessage as error:
             return _error("INVALID_ARGUMENT", error.detail)
         except RouterError as error:
@@ -105,7 +98,7 @@ class Admin(Service):
             self.get_pipeline_complexity,
         ]
         self.behaviors = [
-            behavior(
+            framing.behavior(
                 f"admin:{command.__name__}",
                 NATS(f"{subjects.ADMIN}.{command.__name__}", queue="router-admin-group"),
                 _Answer(command, api_key),
@@ -131,7 +124,7 @@ class Admin(Service):
         return {"states": await self._of_each_extension(circuit)}
 
     async def dry_run_pipeline(self, message: Message[Object], context: Context) -> Object:
-        asked = typed(message.payload, _DryRun)
+        asked = framing.typed(message.payload, _DryRun)
         given = asked.payload if isinstance(asked.payload, dict) else {}
         metadata = given["metadata"] if isinstance(given.get("metadata"), dict) else {}
         names = {name: given[name] for name in ("message_id", "message_type") if name in given}
@@ -142,7 +135,7 @@ class Admin(Service):
             trace_id=asked.trace_id,
             message=asked.payload,
             context=asked.context | metadata | names | ours,
-            headers=trace_headers(message.headers, asked.tenant_id, asked.trace_id),
+            headers=framing.trace_headers(message.headers, asked.tenant_id, asked.trace_id),
             dry_run=True,
         )
         try:
@@ -158,7 +151,7 @@ class Admin(Service):
         return {"ok": True, "result": result}
 
     async def get_pipeline_complexity(self, message: Message[Object], context: Context) -> Object:
-        asked = typed(message.payload, _Which)
+        asked = framing.typed(message.payload, _Which)
         return complexity(self._pipelines.policy(asked.tenant_id, asked.policy_id))
 
     async def _of_each_extension(self, summary: Callable[[list[Snapshot]], Object]) -> Object:

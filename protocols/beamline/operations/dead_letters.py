@@ -10,17 +10,7 @@ from stagewire.protocols.beamline.errors import VALIDATION_STAGES
 from stagewire.protocols.beamline.operations.alerts import Alerts, now_ms
 from stagewire.protocols.beamline.operations.metrics import Metrics
 from stagewire.protocols.beamline.routing.consumers import stream
-from stagewire.protocols.beamline.wire import subjects
-from stagewire.protocols.beamline.wire.framing import (
-    ANY_SUBJECT,
-    ID_HEADER,
-    behavior,
-    fit_headers,
-    lowered,
-    place_in_stream,
-    read_object,
-    text_of,
-)
+from stagewire.protocols.beamline.wire import framing, subjects
 from stagewire.protocols.beamline.wire.messages import Ack, Object, Result
 from stagewire.protocols.beamline.wire.protobuf import from_protobuf
 from stagewire.protocols.beamline.wire.validation import report_fields, with_headers
@@ -28,7 +18,7 @@ from stagewire.protocols.beamline.wire.validation import report_fields, with_hea
 _REPORTS: dict[str, type[Ack] | type[Result]] = {subjects.ACK: Ack, subjects.RESULT: Result}
 _MAX_ID = 1024
 # The hash format has no headers, not even the ID that a JetStream publish would add.
-_HASHED = behavior("dlq", ANY_SUBJECT)
+_HASHED = framing.behavior("dlq", framing.ANY_SUBJECT)
 
 
 def known_ids(packet: Packet) -> dict[str, str]:
@@ -36,10 +26,10 @@ def known_ids(packet: Packet) -> dict[str, str]:
     fields: Object = {}
     with suppress(InvalidMessage):
         kind = _REPORTS.get(packet.address)
-        fields = report_fields(packet.data, kind) if kind else read_object(packet.data)
-    with_headers(fields, lowered(packet.headers))
+        fields = report_fields(packet.data, kind) if kind else framing.read_object(packet.data)
+    with_headers(fields, framing.lowered(packet.headers))
     names = ("tenant_id", "trace_id", "run_id", "request_id")
-    return {name: value[:_MAX_ID] for name in names if (value := text_of(fields.get(name)))}
+    return {name: value[:_MAX_ID] for name in names if (value := framing.text_of(fields.get(name)))}
 
 
 class DeadLetters(Service):
@@ -50,7 +40,7 @@ class DeadLetters(Service):
         sources = [subjects.DECIDE, subjects.RESULT, subjects.INGRESS]
         sources += [subjects.ACK] if config.ack_enabled else []
         self._streams = {
-            subject: behavior(f"dlq:{subject}", stream(subject, config))
+            subject: framing.behavior(f"dlq:{subject}", stream(subject, config))
             for subject in (map(config.dlq_subject, sources) if config.dlq_enabled else ())
         }
         self.behaviors = (_HASHED, *self._streams.values())
@@ -100,10 +90,10 @@ class DeadLetters(Service):
         }
 
     async def _publish_full(self, queue: Behavior[Any], record: Object, work: Work) -> None:
-        place = place_in_stream(work.packet)
-        headers = fit_headers(
+        place = framing.place_in_stream(work.packet)
+        headers = framing.fit_headers(
             {
-                ID_HEADER: place and f"dlq:{place}",
+                framing.ID_HEADER: place and f"dlq:{place}",
                 "x-dlq-reason": record["reason"],
                 "x-original-msg-id": record["msg_id"],
                 "trace_id": record.get("trace_id"),
@@ -122,7 +112,7 @@ def _message(message_id: str, packet: Packet) -> Object:
     message = {"id": message_id, "subject": packet.address, "headers": packet.headers}
     try:
         kind = _REPORTS.get(packet.address)
-        payload = (kind and from_protobuf(packet.data, kind)) or read_object(packet.data)
+        payload = (kind and from_protobuf(packet.data, kind)) or framing.read_object(packet.data)
     except InvalidMessage:
         return message | {"payload_base64": packet.data}
     payload.pop("api_key", None)

@@ -10,8 +10,12 @@ from pathlib import Path
 from stagewire import ConfigError, Service
 from stagewire.extend import Tasks, WatchedFiles, every
 from stagewire.protocols.beamline.policies.documents import read_json
-from stagewire.protocols.beamline.policies.policy import MAX_EXTENSIONS, Policy, parse_policy
-from stagewire.protocols.beamline.policies.registry import Extension, parse_extensions
+from stagewire.protocols.beamline.policies.policy import Policy, parse_policy
+from stagewire.protocols.beamline.policies.registry import (
+    MAX_EXTENSIONS,
+    Extension,
+    parse_extensions,
+)
 
 log = logging.getLogger("stagewire.beamline")
 

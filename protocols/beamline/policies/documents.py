@@ -36,21 +36,21 @@ def convert(document: Any, kind: type[T], source: object) -> T:
 def convert_and_warn(document: Any, kind: type[T], source: object) -> T:
     """For BeamLine's own files, which may hold keys that we do not read."""
     read = convert(document, kind, source)
-    for complaint in _overlooked(document, read, ""):
+    for complaint in _misspelt_keys(document, read, ""):
         log.warning("%s: %s", source, complaint)
     return read
 
 
-def _overlooked(given: Any, read: Any, path: str) -> Iterator[str]:
+def _misspelt_keys(given: Any, read: Any, path: str) -> Iterator[str]:
     """A misspelt key leaves its default in force, such as no limit."""
     if isinstance(read, msgspec.Struct):
         names = read.__struct_fields__
         yield from (path + fault for fault in unknown_keys(given, (*names, *_IGNORED)))
         for name in filter(given.__contains__, names):
-            yield from _overlooked(given[name], getattr(read, name), f"{path}{name}.")
+            yield from _misspelt_keys(given[name], getattr(read, name), f"{path}{name}.")
     elif isinstance(read, list):
         for pair in zip(given, read, strict=True):
-            yield from _overlooked(*pair, path)
+            yield from _misspelt_keys(*pair, path)
 
 
 def unknown_keys(document: Iterable[str], known: Iterable[str]) -> list[str]:

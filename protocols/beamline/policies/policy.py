@@ -16,7 +16,6 @@ Count = Annotated[int, Meta(ge=1, le=10**9)]
 Span = Annotated[float, Meta(gt=0, le=10**9)]
 Milliseconds = Annotated[int, Meta(ge=0, le=10**9)]
 
-MAX_EXTENSIONS = 10
 _SECONDS = {"s": 1, "m": 60, "h": 3600}
 
 

@@ -11,6 +11,7 @@ from stagewire.protocols.beamline.wire.messages import Object, Text
 from stagewire.protocols.beamline.wire.subjects import INVOKE
 
 ExtensionType = Literal["pre", "validator", "post", "provider"]
+MAX_EXTENSIONS = 10  # in one policy
 
 
 class Extension(Struct):

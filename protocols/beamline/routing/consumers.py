@@ -17,7 +17,7 @@ _CONSUMERS = {
     "results": (subjects.RESULT, 10),
 }
 # A stream that acks would answer a request before the router can.
-_SILENT = {"no_ack": True, "duplicate_window": DUPLICATE_WINDOW_NS}
+_NO_ACK = {"no_ack": True, "duplicate_window": DUPLICATE_WINDOW_NS}
 
 
 class AllowedSubject:
@@ -53,7 +53,7 @@ def consumer(
         queue=getattr(config, f"nats_js_deliver_group_{name}"),
         ack_wait=config.nats_ack_wait_ms / 1000,
         max_deliver=on_error.attempts,
-        stream_config=_SILENT if name == "decide" else None,
+        stream_config=_NO_ACK if name == "decide" else None,
     )
     allowed = AllowedSubject(config.nats_subject_allowlist)
     return behavior(name, route, allowed, *stages, on_error=on_error)

@@ -18,14 +18,7 @@ from stagewire.protocols.beamline.routing.pipelines import Pipelines
 from stagewire.protocols.beamline.routing.replies import Replies
 from stagewire.protocols.beamline.routing.request import Routing
 from stagewire.protocols.beamline.routing.selection import key_of
-from stagewire.protocols.beamline.wire import subjects
-from stagewire.protocols.beamline.wire.framing import (
-    at_each_try,
-    behavior,
-    encode,
-    lowered,
-    trace_headers,
-)
+from stagewire.protocols.beamline.wire import framing, subjects
 from stagewire.protocols.beamline.wire.messages import DecideRequest, Object
 from stagewire.protocols.beamline.wire.validation import read_decide, read_ingress
 
@@ -59,7 +52,7 @@ class Decide(Service):
         shared = (self.recall, self.route, self.assign, self.remember)
         self.decide = consumer("decide", config, self.validate, self.answer_at_end, *shared)
         by_one_replica = NATS(subjects.INGRESS, queue="router-ingress-group")
-        self.ingress = behavior(
+        self.ingress = framing.behavior(
             "ingress", by_one_replica, self.validate, *shared, on_error=retries(config)
         )
         self.behaviors = (self.decide, self.ingress)
@@ -69,14 +62,14 @@ class Decide(Service):
             self._dead_letters.publish_for(each)
         self.app.on_dead_letter(self.decide, self._answer_dead_letter)
 
-    @at_each_try
+    @framing.at_each_try
     def validate(self, message: Message[bytes], context: Context) -> StageResult:
         read = read_ingress if message.kind == self.ingress.kind else read_decide
         request = read(message, self._config)
-        headers = trace_headers(message.headers, request.tenant_id, request.trace_id)
+        headers = framing.trace_headers(message.headers, request.tenant_id, request.trace_id)
         return Continue(message.replace(payload=_Case(request, Routing.of(request, headers))))
 
-    @at_each_try
+    @framing.at_each_try
     def answer_at_end(self, message: Message[_Case], context: Context) -> StageResult:
         case, packet = message.payload, context.packet(message)
 
@@ -88,7 +81,7 @@ class Decide(Service):
         context.on_end(answer)
         return Continue(message)
 
-    @at_each_try
+    @framing.at_each_try
     async def recall(self, message: Message[_Case], context: Context) -> StageResult:
         case = message.payload
         request = case.request
@@ -105,7 +98,7 @@ class Decide(Service):
         case.answer = {"ok": True, "decision": msgspec.Raw(taken)}
         return Drop("duplicate", "it has the stored decision")
 
-    @at_each_try
+    @framing.at_each_try
     async def route(self, message: Message[_Case], context: Context) -> StageResult:
         case = message.payload
         try:
@@ -119,7 +112,7 @@ class Decide(Service):
             return Drop(error.code, error.message)
         return Continue(message)
 
-    @at_each_try
+    @framing.at_each_try
     async def assign(self, message: Message[_Case], context: Context) -> StageResult:
         case = message.payload
         if case.request.push_assignment and self._config.pushes_for(case.request.tenant_id):
@@ -127,9 +120,9 @@ class Decide(Service):
             await self._assignments.push(case.key, case.request, case.routing, tries, context)
         return Continue(message)
 
-    @at_each_try
+    @framing.at_each_try
     async def remember(self, message: Message[_Case], context: Context) -> StageResult:
-        case, decision = message.payload, encode(message.payload.routing.decision)
+        case, decision = message.payload, framing.encode(message.payload.routing.decision)
         if case.claim is None:
             ttl = self._config.idempotency_ttl_seconds
             decision = await _claims(context).offer(case.key, decision, context, ttl)
@@ -147,8 +140,8 @@ class Decide(Service):
             refusal = _refusal(code, why, intake_error_code=work.reason)
         else:
             refusal = _refusal("internal", "the request kept failing, and is a dead letter")
-        ids = known_ids(packet)
-        headers = trace_headers(lowered(packet.headers), ids.get("tenant_id"), ids.get("trace_id"))
+        ids, received = known_ids(packet), framing.lowered(packet.headers)
+        headers = framing.trace_headers(received, ids.get("tenant_id"), ids.get("trace_id"))
         body = refusal | _context(ids.get("request_id"), ids.get("trace_id"))
         await self._replies.answer(packet, body, headers)
 

@@ -14,19 +14,12 @@ from stagewire.protocols.beamline.errors import RouterError
 from stagewire.protocols.beamline.operations.alerts import Alerts, now_ms
 from stagewire.protocols.beamline.policies.registry import Extension, ExtensionType
 from stagewire.protocols.beamline.routing.health import Health, Snapshot
-from stagewire.protocols.beamline.wire import subjects
-from stagewire.protocols.beamline.wire.framing import (
-    ANY_SUBJECT,
-    behavior,
-    read_object,
-    trace_headers,
-    typed,
-)
+from stagewire.protocols.beamline.wire import framing, subjects
 from stagewire.protocols.beamline.wire.messages import ProviderRequest
 
 T = TypeVar("T")
 
-_CALL = behavior("extension", ANY_SUBJECT, reply=Any, on_error=ErrorDrop())
+_CALL = framing.behavior("extension", framing.ANY_SUBJECT, reply=Any, on_error=ErrorDrop())
 _RETRIES = [ErrorRetry(n + 1, (0.1, 0.2, 0.4), jitter=0, on=TimeoutError) for n in range(4)]
 
 
@@ -131,10 +124,10 @@ class CallProvider:
         try:
             provider = self.extensions.find(self.provider_id, "provider")
             if provider.subject != subjects.INVOKE:
-                request = typed(msgspec.to_builtins(request), ProviderRequest)
+                request = framing.typed(msgspec.to_builtins(request), ProviderRequest)
                 request.provider_id = request.provider_id or provider.id
-                read, tenant_id, trace_id = read_object, request.tenant_id, request.trace_id
-            headers = trace_headers(message.headers, tenant_id, trace_id)
+                read, tenant_id, trace_id = framing.read_object, request.tenant_id, request.trace_id
+            headers = framing.trace_headers(message.headers, tenant_id, trace_id)
             reply = await self.extensions.call(provider, request, read, headers)
         except (RouterError, InvalidMessage) as error:
             return Fail(error)

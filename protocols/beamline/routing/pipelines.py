@@ -18,15 +18,8 @@ from stagewire import (
 from stagewire.extend import Budgets
 from stagewire.protocols.beamline.errors import RouterError
 from stagewire.protocols.beamline.policies.catalog import Catalog
-from stagewire.protocols.beamline.policies.policy import (
-    MAX_EXTENSIONS,
-    Policy,
-    Processor,
-    RateLimit,
-    Validator,
-    matches,
-)
-from stagewire.protocols.beamline.policies.registry import ExtensionType
+from stagewire.protocols.beamline.policies.policy import Policy, Processor, Validator, matches
+from stagewire.protocols.beamline.policies.registry import MAX_EXTENSIONS, ExtensionType
 from stagewire.protocols.beamline.routing.extensions import Extensions
 from stagewire.protocols.beamline.routing.request import Routing
 from stagewire.protocols.beamline.routing.selection import Select, key_of
@@ -68,10 +61,10 @@ def _read_processed(data: bytes) -> _Reply:
 class _Limit:
     """`burst` requests pass in any stretch of time in which the rate would allow as many."""
 
-    def __init__(self, limit: RateLimit) -> None:
-        self.noop = not limit.enabled
-        self.rate = limit.requests_per_second
-        self.burst = max(1, limit.burst)
+    def __init__(self, policy: Policy) -> None:
+        self.noop = not policy.rate_limit.enabled
+        self.rate = policy.rate_limit.requests_per_second
+        self.burst = max(1, policy.rate_limit.burst)
 
     async def process(self, message: Message[Routing], context: Context) -> StageResult:
         routing = message.payload
@@ -222,7 +215,7 @@ class Pipelines:
         routing.decision.metadata["executed_extensions"] = routing.executed
 
     def _build(self, policy: Policy) -> Pipeline:
-        stages: list[StageLike] = [_Limit(policy.rate_limit)]
+        stages: list[StageLike] = [_Limit(policy)]
         counts = (len(policy.pre), len(policy.validators), len(policy.post))
         if max(counts) > _MAX_PER_LIST or sum(counts) > MAX_EXTENSIONS:
             return Pipeline([*stages, _too_many_extensions])

@@ -17,7 +17,7 @@ from stagewire.protocols.beamline.wire.messages import Decision
 
 T = TypeVar("T")
 
-_LONGEST_NOTED = 300
+_LONGEST_CACHED_KEY = 300
 _PRIORITIES = {
     "sticky": 100,
     "weighted": 50,
@@ -28,7 +28,7 @@ _PRIORITIES = {
 
 
 def key_of(*parts: object) -> str:
-    """A key for the shared state. No choice of IDs can make two of them meet."""
+    """A key for the shared state. Different parts always give different keys."""
     return encode(parts).decode()
 
 
@@ -51,8 +51,8 @@ class Select:
     def __init__(self, policy: Policy) -> None:
         self.policy = policy
         self._names, self._bounds = [*policy.shares], [*accumulate(policy.shares.values())][:-1]
-        # An entry is written to last this much longer, so that hits meanwhile need not renew it.
-        # Only a breaker can make another replica change it, so with one, each hit looks.
+        # A sticky entry outlasts its ttl by this slack, so hits in that time need not renew it.
+        # With breakers there is no slack, as another replica may change the entry at any time.
         self._slack = 0 if policy.circuit_breaker.enabled else min(policy.sticky.seconds / 100, 10)
         self._renewed = ExpiringMap[str]()
 
@@ -105,7 +105,7 @@ class Select:
                 ttl = sticky.seconds + self._slack
                 if not await state.put(key, provider.encode(), ttl=ttl, revision=revision):
                     continue
-                if len(key) <= _LONGEST_NOTED:
+                if len(key) <= _LONGEST_CACHED_KEY:
                     self._renewed.add(key, provider, now, self._slack)
             return _decision(routing, provider, reason)
 

@@ -3,6 +3,7 @@
 import logging
 import os
 from collections.abc import Callable
+from dataclasses import dataclass
 from numbers import Number
 from typing import Any
 
@@ -14,18 +15,7 @@ from stagewire.extend import Tasks, attempt, describe, every
 from stagewire.protocols.beamline.errors import JobRefused
 from stagewire.protocols.beamline.operations.alerts import now, now_ms
 from stagewire.protocols.beamline.sdk.decorators import Decorator, run_function
-from stagewire.protocols.beamline.wire import subjects
-from stagewire.protocols.beamline.wire.framing import (
-    ID_HEADER,
-    WIRE,
-    behavior,
-    must_send,
-    read_object,
-    sent,
-    text_of,
-    trace_headers,
-    typed,
-)
+from stagewire.protocols.beamline.wire import framing, subjects
 from stagewire.protocols.beamline.wire.messages import Ack, Assignment, Heartbeat, Job, Result
 from stagewire.protocols.beamline.wire.protobuf import to_protobuf
 
@@ -36,10 +26,10 @@ def _stream(subject: str, durable: str | None = None) -> JetStream:
     return JetStream(subject, durable=durable, stream_defaults=subjects.stream_for(subject))
 
 
-_ACK = behavior("send-ack", NATS(subjects.ACK))
-_RESULT = must_send("send-result", _stream(subjects.RESULT))
-_GIVEN_UP = must_send("send-job-dlq", _stream(subjects.JOB_DLQ))
-_HEARTBEAT = behavior("send-heartbeat", NATS(subjects.HEARTBEAT))
+_ACK = framing.behavior("send-ack", NATS(subjects.ACK))
+_RESULT = framing.must_send("send-result", _stream(subjects.RESULT))
+_GIVEN_UP = framing.must_send("send-job-dlq", _stream(subjects.JOB_DLQ))
+_HEARTBEAT = framing.behavior("send-heartbeat", NATS(subjects.HEARTBEAT))
 
 
 def worker(
@@ -61,37 +51,32 @@ def worker(
         jobs: Behavior[Any] = Behavior(
             f"beamline:job:{pool}",
             Any,
-            wire=WIRE,
+            wire=framing.WIRE,
             emit=[_stream(subject, pool)],
             receive=[IDDedupe()],
             reply=False,
             concurrency=concurrency,
         )
-        return _Worker(worker_id, function, jobs, protobuf, heartbeat)
+        return _Worker(worker_id, function, jobs, to_protobuf if protobuf else _as_json, heartbeat)
 
     return decorate
 
 
+@dataclass(eq=False)
 class _Worker(Service):
-    def __init__(
-        self,
-        worker_id: str | None,
-        function: Callable[[Assignment], Any],
-        jobs: Behavior[Any],
-        protobuf: bool,
-        heartbeat: float,
-    ) -> None:
-        self.behaviors = (jobs, _ACK, _RESULT, _GIVEN_UP, _HEARTBEAT)
-        self._worker_id = worker_id
-        self._function = function
-        self._jobs = jobs
-        self._encode: Callable[[Ack | Result], Any] = to_protobuf if protobuf else _as_json
-        self._interval = heartbeat
+    worker_id: str | None
+    function: Callable[[Assignment], Any]
+    jobs: Behavior[Any]
+    encode: Callable[[Ack | Result], Any]
+    heartbeat: float
+
+    def __post_init__(self) -> None:
+        self.behaviors = (self.jobs, _ACK, _RESULT, _GIVEN_UP, _HEARTBEAT)
         self._in_flight = 0
         self._tasks = Tasks()
 
     def init(self) -> None:
-        self.app.on(self._jobs)(self._take)
+        self.app.on(self.jobs)(self._take)
 
     async def start(self) -> None:
         self._tasks.spawn(self._beat())
@@ -100,10 +85,11 @@ class _Worker(Service):
         await self._tasks.cancel()
 
     async def _take(self, message: Message[bytes]) -> None:
-        job = typed(read_object(message.body), Assignment)
-        trace_id = message.headers.get("trace_id") or text_of(job.correlation.get("trace_id")) or ""
-        headers = trace_headers(message.headers, job.tenant_id, trace_id)
-        headers[ID_HEADER] = message.id
+        job = framing.typed(framing.read_object(message.body), Assignment)
+        in_body = framing.text_of(job.correlation.get("trace_id"))
+        trace_id = message.headers.get("trace_id") or in_body or ""
+        headers = framing.trace_headers(message.headers, job.tenant_id, trace_id)
+        headers[framing.ID_HEADER] = message.id
         ids: dict[str, Any] = {
             "assignment_id": job.assignment_id,
             "request_id": job.request_id,
@@ -112,20 +98,20 @@ class _Worker(Service):
         }
         # By core NATS, since no stream holds acks unless the router is set to read them.
         ack = Ack(status="accepted", acknowledged_at=now_ms(self.app), **ids)
-        await self.app.emit(_ACK, self._encode(ack), headers=_under("ack", headers))
+        await self.app.emit(_ACK, self.encode(ack), headers=_under("ack", headers))
         result = Result(
             status="success",
-            provider_id=text_of(job.executor.get("provider_id")) or "",
-            job=Job(text_of(job.job.get("type"))),
+            provider_id=framing.text_of(job.executor.get("provider_id")) or "",
+            job=Job(framing.text_of(job.job.get("type"))),
             **ids,
         )
         if not await self._run(job, result):
             given_up = await self.app.emit(
                 _GIVEN_UP, _as_json(result), headers=_under("dlq", headers)
             )
-            sent(given_up, "the job's dead letter")
-        done = await self.app.emit(_RESULT, self._encode(result), headers=_under("result", headers))
-        sent(done, "the result")
+            framing.sent(given_up, "the job's dead letter")
+        done = await self.app.emit(_RESULT, self.encode(result), headers=_under("result", headers))
+        framing.sent(done, "the result")
 
     async def _run(self, job: Assignment, result: Result) -> bool:
         """Do the job, and fill in its result. False means that it was refused."""
@@ -139,7 +125,7 @@ class _Worker(Service):
         self._in_flight += 1
         try:
             async with settings.clock.timeout(options.deadline_ms / 1000):
-                cost = await attempt(lambda: run_function(self._function, job), retry, settings)
+                cost = await attempt(lambda: run_function(self.function, job), retry, settings)
             result.cost = _amount(cost)
         except Exception as error:
             log.warning("assignment %.100r failed: %s", job.assignment_id, describe(error))
@@ -154,20 +140,20 @@ class _Worker(Service):
 
     async def _beat(self) -> None:
         settings = self.app.settings
-        worker_id = self._worker_id or f"{self.app.name}-{self.app.id[:8]}-{os.getpid()}"
+        worker_id = self.worker_id or f"{self.app.name}-{self.app.id[:8]}-{os.getpid()}"
 
         async def send() -> None:
             beat = Heartbeat(
                 version="1",
                 worker_id=worker_id,
                 timestamp=now(self.app),
-                status="busy" if self._in_flight >= self._jobs.concurrency else "ready",
+                status="busy" if self._in_flight >= self.jobs.concurrency else "ready",
                 resources={"cpu": os.cpu_count(), "jobs_in_flight": self._in_flight},
             )
             await self.app.emit(_HEARTBEAT, beat)
 
         await send()
-        await every(self._interval, send, settings.clock)
+        await every(self.heartbeat, send, settings.clock)
 
 
 def _amount(cost: Any) -> float:
@@ -181,5 +167,5 @@ def _as_json(report: Ack | Result) -> Any:
 
 
 def _under(prefix: str, headers: dict[str, str]) -> dict[str, str]:
-    """With an ID of its own, since one stream may hold an assignment and all that follows."""
-    return headers | {ID_HEADER: f"{prefix}:{headers[ID_HEADER]}"}
+    """Headers with a new message ID, since one stream may hold a job and its reports."""
+    return headers | {framing.ID_HEADER: f"{prefix}:{headers[framing.ID_HEADER]}"}

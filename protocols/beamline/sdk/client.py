@@ -11,21 +11,11 @@ from stagewire.extend import PendingReplies
 from stagewire.protocols.beamline.errors import RouterError
 from stagewire.protocols.beamline.operations.alerts import new_uuid, now
 from stagewire.protocols.beamline.routing.replies import every_replica
-from stagewire.protocols.beamline.wire import subjects
-from stagewire.protocols.beamline.wire.framing import (
-    behavior,
-    must_send,
-    object_or_empty,
-    read_object,
-    sent,
-    text_of,
-    trace_headers,
-    typed,
-)
+from stagewire.protocols.beamline.wire import framing, subjects
 from stagewire.protocols.beamline.wire.messages import Decision, Object
 
-_ADMIN = behavior("ask-admin", NATS(f"{subjects.ADMIN}.*"), reply=Any, on_error=ErrorDrop())
-_INGRESS = must_send("send-ingress", NATS(subjects.INGRESS))
+_ADMIN = framing.behavior("ask-admin", NATS(f"{subjects.ADMIN}.*"), reply=Any, on_error=ErrorDrop())
+_INGRESS = framing.must_send("send-ingress", NATS(subjects.INGRESS))
 _LOOK_EVERY = 0.1
 _ASK_EVERY = 1.0
 
@@ -42,10 +32,13 @@ class Client(Service):
         self._fixed = reply_subject or os.environ.get("NATS_REPLY_SUBJECT", "")
         self._pending = PendingReplies[Object]()
         route = NATS(subjects.DECIDE)
-        self._decide = behavior("ask", route, first=self._address, reply=Any, on_error=ErrorDrop())
+        self._decide = framing.behavior(
+            "ask", route, first=self._address, reply=Any, on_error=ErrorDrop()
+        )
         self.behaviors = [self._decide, _ADMIN, _INGRESS]
         if self._fixed:
-            self.behaviors.append(behavior("answer", every_replica(self._fixed), self._hear))
+            answers = every_replica(self._fixed)
+            self.behaviors.append(framing.behavior("answer", answers, self._hear))
 
     async def decide(
         self,
@@ -71,20 +64,20 @@ class Client(Service):
             "task": {name: value for name, value in task.items() if value is not None},
             **fields,
         }
-        headers = {**trace_headers({}, tenant_id, fields.get("trace_id")), **(headers or {})}
+        headers = framing.trace_headers({}, tenant_id, fields.get("trace_id")) | dict(headers or {})
         if self._fixed:
             reply = await self._ask_by_fixed_subject(request, headers, timeout)
         else:
             called = await self._call(self._decide, request, timeout, headers=headers)
-            reply = read_object(called.body)
-        return typed(_checked(reply).get("decision"), Decision)
+            reply = framing.read_object(called.body)
+        return framing.typed(_checked(reply).get("decision"), Decision)
 
     async def admin(self, name: str, *, timeout: float | timedelta = 5, **fields: Any) -> Object:
         """The reply to an admin request, such as `admin("get_extension_health")`."""
         request = {"api_key": self._api_key, **fields} if self._api_key else fields
         subject = f"{subjects.ADMIN}.{name}"
         reply = await self._call(_ADMIN, request, timeout, subject=subject)
-        return _checked(read_object(reply.body))
+        return _checked(framing.read_object(reply.body))
 
     async def ingress(
         self, tenant_id: str, message_type: str, payload: Object, **fields: Any
@@ -101,7 +94,7 @@ class Client(Service):
             "metadata": {},
             **fields,
         }
-        sent(await self.app.emit(_INGRESS, message), "the message")
+        framing.sent(await self.app.emit(_INGRESS, message), "the message")
         return str(message["message_id"])
 
     async def _call(
@@ -124,7 +117,7 @@ class Client(Service):
             left = max(deadline - clock.monotonic(), 0.001)
 
     def _address(self, message: Message[Any], context: Context) -> StageResult:
-        """The header is kept by the stream, so an answer comes even from a router that was down."""
+        """Name the inbox in a header too. The stream keeps that for a router that is down."""
         inbox = message.reply_to or self._fixed
         return Continue(
             message.replace(reply_to=inbox, headers={**message.headers, "reply_to": inbox})
@@ -133,15 +126,15 @@ class Client(Service):
     async def _ask_by_fixed_subject(
         self, request: Object, headers: Mapping[str, str], timeout: float | timedelta
     ) -> Object:
-        with self._pending.expect(text_of(request["request_id"])) as answer:
-            sent(await self.app.emit(self._decide, request, headers=headers), "the request")
+        with self._pending.expect(framing.text_of(request["request_id"])) as answer:
+            framing.sent(await self.app.emit(self._decide, request, headers=headers), "the request")
             async with self.app.settings.clock.timeout(_seconds(timeout)):
                 return await answer
 
     def _hear(self, message: Message[bytes], context: Context) -> StageResult:
-        reply = object_or_empty(message.body)
+        reply = framing.object_or_empty(message.body)
         about = reply.get("context")
-        request_id = text_of(about.get("request_id")) if isinstance(about, dict) else None
+        request_id = framing.text_of(about.get("request_id")) if isinstance(about, dict) else None
         if self._pending.resolve(request_id, reply):
             return Continue(message)
         return Drop("unexpected_reply", "it answers another client")

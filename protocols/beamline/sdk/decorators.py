@@ -9,18 +9,13 @@ from stagewire.behaviors import NATS
 from stagewire.extend import SUBJECT, on_thread
 from stagewire.protocols.beamline.wire import subjects
 from stagewire.protocols.beamline.wire.framing import behavior, read_object, typed
-from stagewire.protocols.beamline.wire.messages import (
-    ExtensionRequest,
-    Object,
-    ProviderRequest,
-    Usage,
-)
+from stagewire.protocols.beamline.wire.messages import ExtensionRequest, ProviderRequest, Usage
 
 T = TypeVar("T")
 
 Decorator = Callable[[Callable[[T], Any]], Service]
 
-_NO_IDS: Object = {"trace_id": None, "tenant_id": "", "payload": None, "metadata": {}}
+_NO_IDS: dict[str, Any] = {"trace_id": None, "tenant_id": "", "payload": None, "metadata": {}}
 
 
 async def run_function(function: Callable[[T], Any], argument: T) -> Any:
@@ -77,7 +72,7 @@ def validator(extension_id: str, version: int = 1) -> Decorator[ExtensionRequest
     A dict with a `status` is sent as it is.
     """
 
-    def write(answer: Any) -> Object:
+    def write(answer: Any) -> dict[str, Any]:
         if answer is None or answer is True:
             return {"status": "ok"}
         if isinstance(answer, dict):
@@ -90,7 +85,7 @@ def validator(extension_id: str, version: int = 1) -> Decorator[ExtensionRequest
 def provider(provider_id: str, version: int = 1) -> Decorator[ProviderRequest]:
     """Serve a provider. It returns its output, or a dict with `output`, `usage` and `metadata`."""
 
-    def write(answer: Any) -> Object:
+    def write(answer: Any) -> dict[str, Any]:
         given = answer if isinstance(answer, dict) and "output" in answer else {"output": answer}
         usage = {"prompt_tokens": 0, "completion_tokens": 0}
         return {"provider_id": provider_id, "usage": usage, "metadata": {}, **given}

@@ -166,7 +166,7 @@ def text_of(value: object) -> str | None:
 
 
 def fit_headers(values: Mapping[str, str | None]) -> dict[str, str]:
-    """Those that a header can carry. The body still has the others."""
+    """Only the values that a header can carry. The body still has the others."""
     return {
         name: value
         for name, value in values.items()

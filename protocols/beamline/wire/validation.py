@@ -10,14 +10,7 @@ from msgspec import Struct
 from stagewire import InvalidMessage, Message
 from stagewire.protocols.beamline.config import Config
 from stagewire.protocols.beamline.errors import CORRELATION, TENANT, VERSION, schema_error
-from stagewire.protocols.beamline.wire.framing import (
-    MSG_ID,
-    id_in_body,
-    read_object,
-    text_of,
-    typed,
-    with_time,
-)
+from stagewire.protocols.beamline.wire import framing
 from stagewire.protocols.beamline.wire.messages import (
     Ack,
     DecideRequest,
@@ -40,10 +33,10 @@ class _WithOptions(Struct):
 
 
 def read_decide(message: Message[bytes], config: Config) -> DecideRequest:
-    fields = with_headers(read_object(_within_size(message, config)), message.headers)
+    fields = with_headers(framing.read_object(_within_size(message, config)), message.headers)
     _check_version(message.headers.get("version") or fields.get("version"))
-    request = typed(fields, DecideRequest)
-    if not text_of(request.task.get("type")):
+    request = framing.typed(fields, DecideRequest)
+    if not framing.text_of(request.task.get("type")):
         raise schema_error("task.type must be text, and not empty")
     reference = request.task.get("payload_ref")
     if reference is not None and not isinstance(reference, str):
@@ -53,13 +46,13 @@ def read_decide(message: Message[bytes], config: Config) -> DecideRequest:
     if request.assignment_subject and request.assignment_subject not in config.assignment_subjects:
         raise schema_error("assignment_subject is not one that this router may publish to")
     if request.options:
-        typed({"options": request.options}, _WithOptions)
+        framing.typed({"options": request.options}, _WithOptions)
     return _admitted(request, config)
 
 
 def read_ingress(message: Message[bytes], config: Config) -> DecideRequest:
-    fields = with_headers(read_object(_within_size(message, config)), message.headers)
-    ingress = typed(with_time(fields), Ingress)
+    fields = with_headers(framing.read_object(_within_size(message, config)), message.headers)
+    ingress = framing.typed(framing.with_time(fields), Ingress)
     request = DecideRequest(
         tenant_id=ingress.tenant_id,
         request_id=ingress.message_id,
@@ -76,7 +69,7 @@ def read_report(message: Message[bytes], kind: type[Report], config: Config) -> 
     data = _within_size(message, config)
     fields = with_headers(report_fields(data, kind), message.headers)
     _check_version(message.headers.get("version") or fields.get("version", "1"))
-    report = typed(fields, kind)
+    report = framing.typed(fields, kind)
     if isinstance(report, Result):
         if not (report.assignment_id or report.request_id):
             raise schema_error("a result needs an assignment_id or a request_id")
@@ -87,7 +80,7 @@ def read_report(message: Message[bytes], kind: type[Report], config: Config) -> 
 
 
 def report_fields(data: bytes, kind: type[Ack] | type[Result]) -> dict[str, Any]:
-    found = from_protobuf(data, kind) or read_object(data)
+    found = from_protobuf(data, kind) or framing.read_object(data)
     fields = {name: value for name, value in found.items() if value not in ("", None)}
     if isinstance(nested := fields.get("correlation"), dict) and nested.get("trace_id"):
         fields.setdefault("trace_id", nested["trace_id"])
@@ -106,12 +99,13 @@ def with_headers(fields: dict[str, Any], headers: Mapping[str, str]) -> dict[str
 def violations(message: Message[bytes]) -> list[str]:
     """How the headers of an ack or a result break the contract."""
     headers = message.headers
-    found = [f"{n} is empty" for n in ("trace_id", "tenant_id", MSG_ID) if headers.get(n) == ""]
+    ids = ("trace_id", "tenant_id", framing.MSG_ID)
+    found = [f"{name} is empty" for name in ids if headers.get(name) == ""]
     if headers.get("version", "1") != "1":
         found.append("version is not 1")
     if headers.get("cp_phase", "cp1") not in ("cp1", "cp2"):
         found.append("cp_phase is neither cp1 nor cp2")
-    if headers and MSG_ID not in headers and not id_in_body(message.body):
+    if headers and framing.MSG_ID not in headers and not framing.id_in_body(message.body):
         found.append("there are headers, but no message ID")
     return found
 

@@ -11,16 +11,9 @@ from stagewire.protocols.ckp.definition.actions import Action
 from stagewire.protocols.ckp.definition.document import Field
 from stagewire.protocols.ckp.definition.edges import Edge
 from stagewire.protocols.ckp.definition.kernel import Kernel, Subjects
-from stagewire.protocols.ckp.wire.envelope import (
-    KernelError,
-    Request,
-    encode_object,
-    error_in,
-    headers_for,
-    mark_of,
-    names_in,
-)
-from stagewire.protocols.ckp.wire.kernel_calls import Body, Exchange
+from stagewire.protocols.ckp.wire import envelope
+from stagewire.protocols.ckp.wire.envelope import KernelError, Request
+from stagewire.protocols.ckp.wire.kernel_calls import Body, KernelCalls
 
 FORWARDED_BY = "forwarded_by"
 
@@ -33,7 +26,7 @@ class Forwarder:
         used = [edge for edge in kernel.edges if edge.forwards or edge.listens]
         self.peers = {name: kernel.peer(name) for name in dict.fromkeys(e.peer for e in used)}
         outbound = [edge for edge in used if edge.forwards]
-        self.exchanges = {e.peer: Exchange(app, e.peer, self.subjects_of(e.peer)) for e in outbound}
+        self.calls = {e.peer: KernelCalls(app, e.peer, self.subjects_of(e.peer)) for e in outbound}
         self.catalog = dict(kernel.actions)
         self._edges: dict[str, Edge] = {}
         for edge in sorted(outbound, key=lambda edge: edge.predicate != "COMPOSES"):
@@ -57,31 +50,35 @@ class Forwarder:
         return self._edges.get(action, self._fallback)
 
     async def forward(self, request: Request, edge: Edge, token: str | None) -> Body:
-        """The other kernel's answer. Its error is raised as ours."""
-        passed = (*names_in(request.body.get(FORWARDED_BY)), self._kernel.name)
+        """Return the peer's answer, or raise its error as our own."""
+        passed = (*envelope.names_in(request.body.get(FORWARDED_BY)), self._kernel.name)
         if edge.peer in passed:
             raise KernelError("unknown_action", f"no handler in {', '.join(passed)}")
         extends = edge.predicate == "EXTENDS"
         data = request.data | await self._additions(edge) if extends else request.data
-        # An event that leads to a forward has passed us, though we have not published yet.
-        ours = [mark_of(self._kernel.name, request.trace_id)] if request.heard_by else []
+        # A forward that an event caused carries our mark, or the peer's event could loop back.
+        ours = [envelope.mark_of(self._kernel.name, request.trace_id)] if request.heard_by else []
         body: Body = {"action": request.action, "data": data, FORWARDED_BY: passed}
         if marks := (*request.marks, *ours):
             body["marks"] = marks
-        headers = headers_for(request.trace_id, self._kernel.name, request.caller.user)
+        headers = envelope.headers_for(request.trace_id, self._kernel.name, request.caller.user)
         if token is not None:
             headers["Authorization"] = f"Bearer {token}"
         relay = partial(self._relay, request) if extends else None
         try:
-            result = await self.exchanges[edge.peer].ask(
-                request.action, encode_object(body, "the forward"), headers, self._timeout, relay
+            result = await self.calls[edge.peer].ask(
+                request.action,
+                envelope.encode_object(body, "the forward"),
+                headers,
+                self._timeout,
+                relay,
             )
         except TimeoutError:
             detail = f"{edge.peer} sent no result in {self._timeout:g} s"
             raise KernelError("edge_timeout", detail) from None
         except Unavailable as error:
             raise KernelError("edge_timeout", str(error)) from None
-        if error_sent := error_in(result):
+        if error_sent := envelope.error_in(result):
             raise error_sent
         request.sent_by = edge
         answer: Body = result.get("data")  # type: ignore[assignment]  # Step 6 checks it.

@@ -35,7 +35,7 @@ def install() -> None:
 
 @contextmanager
 def lifted() -> Iterator[None]:
-    """For the loop's own writes, where a handler sets them off."""
+    """Allow the kernel's own writes inside a handler, such as to its log file."""
     token = guarded.set("")
     try:
         yield

@@ -70,10 +70,10 @@ class Handlers:
         self._draft = draft
 
     def start(self, *, threads: bool) -> None:
-        self._off_the_loop: Runner = on_thread if threads else _inline
-        # conceptkernel has one thread, and such things as an SQLite connection work on no other.
-        self._plainly: Runner = _inline if self.serial else self._off_the_loop
-        self._turn = asyncio.Lock()  # Input, edges and sessions each have a line of their own.
+        self._run_on_thread: Runner = on_thread if threads else _inline
+        # conceptkernel runs handlers on the main thread, which an SQLite connection may need.
+        self._run_plain: Runner = _inline if self.serial else self._run_on_thread
+        self._one_at_a_time = asyncio.Lock()  # across input, edges and sessions
         self._waking = asyncio.Lock()
         self._storage = os.path.realpath(self._kernel.storage) + os.sep
         guard.install()
@@ -101,14 +101,14 @@ class Handlers:
         """Load a cold kernel's code. If that fails, the next message tries again."""
         async with self._waking:
             if not self.loaded:
-                await self._plainly(self.load)
+                await self._run_plain(self.load)
                 self._log.write("info", "processor.loaded")
 
     def call(self, handler: Handler, request: Request) -> Awaitable[Any]:
-        return self._call_in_turn(handler, request) if self.serial else self._call(handler, request)
+        return self._call_alone(handler, request) if self.serial else self._call(handler, request)
 
-    async def _call_in_turn(self, handler: Handler, request: Request) -> Any:
-        async with self._turn:
+    async def _call_alone(self, handler: Handler, request: Request) -> Any:
+        async with self._one_at_a_time:
             return await self._call(handler, request)
 
     async def _call(self, handler: Handler, request: Request) -> Any:
@@ -119,7 +119,7 @@ class Handlers:
         try:
             if handler.is_async:
                 return await handler.function(argument, **extras)
-            run = self._off_the_loop if "stream" in extras else self._plainly
+            run = self._run_on_thread if "stream" in extras else self._run_plain
             answer = await run(partial(handler.function, argument, **extras))
             if type(answer) is not dict and inspect.isawaitable(answer):
                 return await answer

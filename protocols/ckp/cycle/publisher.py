@@ -10,18 +10,10 @@ from stagewire.behaviors import ErrorRetry, JetStreamStage, NATSStage, ViaStage
 from stagewire.extend import PendingReplies, describe, safe_name
 from stagewire.protocols.ckp.definition.kernel import SESSION_ACTIONS, Kernel
 from stagewire.protocols.ckp.logs import Log
-from stagewire.protocols.ckp.storage.outbox_file import PendingEvents
+from stagewire.protocols.ckp.storage.outbox_file import OutboxFile
 from stagewire.protocols.ckp.times import iso_time
-from stagewire.protocols.ckp.wire.envelope import (
-    ID_HEADER,
-    KernelError,
-    Request,
-    Unconfirmed,
-    encode_object,
-    headers_for,
-    mark_of,
-    new_trace,
-)
+from stagewire.protocols.ckp.wire import envelope
+from stagewire.protocols.ckp.wire.envelope import ID_HEADER, KernelError, Request, Unconfirmed
 from stagewire.protocols.ckp.wire.kernel_calls import Body, channel
 
 BACKOFF = (0.5, 1, 2, 4, 8, 16, 30)
@@ -57,7 +49,7 @@ class Publisher:
         self.behaviors = [self.results, self.events, self.streams, self.written, self.degraded]
         self.behaviors += [self.sessions] if kernel.sessions else []
         routes = {b.kind: b.transport.route for b in self.behaviors if b.transport}
-        self.pending = PendingEvents(kernel.storage / "ledger", routes, log)
+        self.outbox = OutboxFile(kernel.storage / "ledger", routes, log)
         self.local = PendingReplies[bytes]()  # by trace, for callers in this process
         self._app = app
         self._kernel = kernel
@@ -76,12 +68,12 @@ class Publisher:
             self._app.on_dead_letter(behavior, self._refused)
 
     async def answer(self, message: Message[Request]) -> None:
-        """The result goes first, and its event's round trip confirms both."""
+        """Publish the result and then its event. One round trip to NATS confirms both."""
         request, emit = message.payload, self._app.emit
         result, headers = self._result(request, request.encoded), self._headers(request)
         self.local.resolve(request.trace_id, body := _encode(result))
         # An unconfirmed result would overtake those that wait in the outbox file.
-        unconfirmed = not (request.event_sent or self.pending.busy)
+        unconfirmed = not (request.event_sent or self.outbox.busy)
         first = await emit(
             self.results, Unconfirmed(body) if unconfirmed else body, headers=headers
         )
@@ -130,7 +122,7 @@ class Publisher:
             "type": type,
             "trace_id": request.trace_id,
             "kernel_urn": self._kernel.urn,
-            "data": msgspec.Raw(encode_object(data, "a stream event's data")),
+            "data": msgspec.Raw(envelope.encode_object(data, "a stream event's data")),
             "seq": request.streamed,
             "timestamp": iso_time(self._app.settings.clock.now_ns()),
         }
@@ -138,7 +130,7 @@ class Publisher:
         await self._app.emit(self.streams, event, headers=self._headers(request))
 
     async def report_degraded(self, notice_id: str) -> None:
-        request = Request(action="data.nats-degraded", trace_id=new_trace())
+        request = Request(action="data.nats-degraded", trace_id=envelope.new_trace())
         headers = self._headers(request) | {ID_HEADER: notice_id}
         _check(await self._app.emit(self.degraded, self._result(request, b"{}"), headers=headers))
 
@@ -161,7 +153,7 @@ class Publisher:
     def _event(self, request: Request, result: Body) -> Body:
         event = {**result, "via": (*request.via, self._kernel.name)}
         if self._listens:
-            event["marks"] = (*request.marks, mark_of(self._kernel.name, request.trace_id))
+            event["marks"] = (*request.marks, envelope.mark_of(self._kernel.name, request.trace_id))
         elif request.marks:
             event["marks"] = request.marks
         if self._kernel.sessions and request.action in SESSION_ACTIONS:
@@ -171,7 +163,7 @@ class Publisher:
         return event
 
     def _headers(self, request: Request) -> dict[str, str]:
-        return headers_for(request.trace_id, self._kernel.name, request.caller.user)
+        return envelope.headers_for(request.trace_id, self._kernel.name, request.caller.user)
 
     async def _refused(self, work: Work) -> None:
         self._log.write("error", "error.queue", kind=work.kind, id=work.id, error=work.error)
@@ -179,7 +171,7 @@ class Publisher:
 
 
 def _event_id(message: Message[Request]) -> str:
-    """The same for each delivery of a request, so that the stream keeps its event once."""
+    """An ID that each delivery of the request repeats, so the stream keeps one event."""
     return sha256(f"{message.kind} {message.id}".encode()).hexdigest()[:32]
 
 

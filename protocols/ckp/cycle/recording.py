@@ -15,7 +15,7 @@ from stagewire.protocols.ckp.wire.envelope import KernelError, Request, encode_o
 
 
 def task_of(request: Request) -> Hashable:
-    """The ordering key that keeps one task's transitions in line, and holds up nothing else."""
+    """The ordering key: one task's transitions keep their order, and no other request waits."""
     data = request.body.get("data") if request.action in TRANSITIONS else None
     task_id = data.get("task_id") if type(data) is dict else None
     return task_id if type(task_id) is str else UNORDERED
@@ -54,7 +54,7 @@ class Recorder:
 
     def draft(self, request: Request) -> Draft:
         """Begin an instance for a handler that asks for one."""
-        if self._kernel.has_tasks:  # Its instances must be found again when a message repeats.
+        if self._kernel.has_tasks:  # A repeated request must find its instance by its ID.
             raise ConfigError("a task kernel's instances are made by the loop alone")
         instance = self._begin(request, [self._kernel.urn], self._clock.now_ns())
         return Draft(instance, self._kernel.storage / INSTANCES / instance.id, self._clock.now_ns)

@@ -1,7 +1,7 @@
 """The eight steps of the cycle, as stages.
 
-A step that refuses a request returns a `Drop` named for the CKP error. Whichever stage stops
-a request, yours included, the ending that step 1 leaves behind gives it a coded result.
+A step that refuses a request returns a `Drop` named for the CKP error. Step 1 sets an `on_end`
+callback, which publishes an error result if any later stage, even the user's, stops the request.
 """
 
 import asyncio
@@ -31,18 +31,8 @@ from stagewire.protocols.ckp.definition.access import SPIFFE, caller_of, claimed
 from stagewire.protocols.ckp.definition.kernel import SESSION_ACTIONS, Kernel
 from stagewire.protocols.ckp.logs import Log, traceback_of
 from stagewire.protocols.ckp.storage.store import Storage
-from stagewire.protocols.ckp.wire import sessions
-from stagewire.protocols.ckp.wire.envelope import (
-    CODES,
-    KERNEL_HEADER,
-    TRACE,
-    TRACE_HEADER,
-    USER_HEADER,
-    KernelError,
-    Request,
-    marks_in,
-    new_trace,
-)
+from stagewire.protocols.ckp.wire import envelope, sessions
+from stagewire.protocols.ckp.wire.envelope import TRACE, TRACE_HEADER, KernelError, Request
 
 Received: TypeAlias = Message[Request]
 
@@ -80,11 +70,11 @@ class ReadHeaders(_Step):
             return Drop(request.ignored)
         trace_id = headers.get(TRACE_HEADER, "")
         fault = "" if TRACE.fullmatch(trace_id) else f"{TRACE_HEADER} must match {TRACE.pattern}"
-        request.trace_id = new_trace() if fault else trace_id
+        request.trace_id = envelope.new_trace() if fault else trace_id
         context.on_end(partial(self._end, request, context))
         trace, action = request.trace_id, request.action
         parts.log.write("info", "rx", trace=trace, action=action, topic=message.subject)
-        for name in (TRACE_HEADER, KERNEL_HEADER, USER_HEADER):
+        for name in (TRACE_HEADER, envelope.KERNEL_HEADER, envelope.USER_HEADER):
             if not headers.get(name):
                 return Drop("bad_request", f"the {name} header is missing")
         return Drop("bad_request", fault) if fault else Continue(message)
@@ -143,7 +133,7 @@ class VerifyJWT(_Step):
             return Drop("unauthorized", "this kernel trusts no issuer of such tokens")
         result = await verifier.check(token, message, context)
         if isinstance(result, Drop):
-            return Drop(result.reason, result.detail)  # With no keys CKP answers 401 at once.
+            return Drop(result.reason, result.detail)  # Not retried: CKP answers 401 at once.
         claims, owner = context.notes["claims"], self._parts.kernel.owner
         if self._client and not by_spiffe and not is_for(claims, self._client):
             return Drop("unauthorized", f"neither aud nor azp names the client {self._client}")
@@ -182,7 +172,7 @@ class Validate(_Step):
             return Drop("unknown_action", request.action)
         request.data = data
         if FORWARDED_BY in body:  # The loop guard has to survive a forward.
-            request.marks = marks_in(body)
+            request.marks = envelope.marks_in(body)
         if self._parts.kernel.sessions and request.caller.sub and body.get("session") is not None:
             try:
                 request.session = sessions.checked(body["session"])
@@ -286,6 +276,6 @@ def _error_of(result: Drop | Fail) -> KernelError:
         if isinstance(result.cause, KernelError):
             return result.cause
         return KernelError("handler_error", describe(result.cause))
-    if result.reason in CODES:
+    if result.reason in envelope.CODES:
         return KernelError(result.reason, result.detail)
     return KernelError("forbidden", ": ".join(filter(None, [result.reason, result.detail])))

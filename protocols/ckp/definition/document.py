@@ -88,11 +88,8 @@ class Field:
 
     def names(self) -> list[str]:
         """Its keys, if it has any."""
-        return (
-            [str(key.value) for key, _ in self._node.value]
-            if self._node and self.is_mapping
-            else []
-        )
+        pairs = self._node.value if self._node and self.is_mapping else []
+        return [str(key.value) for key, _ in pairs]
 
     def text(self, default: str | None = None) -> str:
         if self._node is not None and not self.is_scalar:
@@ -168,7 +165,7 @@ class _Values(yaml.SafeLoader):
     def construct_object(self, node: yaml.Node, deep: bool = False) -> Any:
         try:
             return super().construct_object(node, deep)
-        except (ValueError, LookupError, AttributeError):  # It only looks like a date or number.
+        except (ValueError, LookupError, AttributeError):  # It only resembles a date or number.
             return node.value
 
 

@@ -95,7 +95,7 @@ class Kernel:
         self.actions = self._catalog(block)
         unique = read_actions(block.get("unique")) if block.is_mapping else {}
         self.default_action = root.get("spec.default_action").text(next(iter(unique), "status"))
-        self.warnings = [*_departures(root, self.actions), *_overlooked(root)]
+        self.warnings = [*_spec_departures(root, self.actions), *_likely_slips(root)]
         named = [g.identity for g in self.grants.all] + [a.access for a in self.actions.values()]
         if not self.spiffe and any(name.partition("://")[0] == "spiffe" for name in named):
             self.warnings.append("no spiffe caller can be verified: set auth.spiffe.jwks_url")
@@ -113,7 +113,7 @@ class Kernel:
             if (home / name / FILE).is_file():
                 return Kernel(home / name)
         for file in sorted(file for home in homes for file in home.glob(f"*/{FILE}")):
-            with suppress(ConfigError):  # A stranger's mistake is not ours to stop for.
+            with suppress(ConfigError):  # Another kernel's bad file must not stop this one.
                 if (kernel := Kernel(file.parent)).name == name:
                     return kernel
         return None
@@ -144,7 +144,7 @@ class Kernel:
         return Subjects(*chosen)
 
     def _sessions(self, root: Field) -> str:
-        """What the subjects of its sessions begin with, if it has any."""
+        """The prefix of the sessions' subjects, or empty for a kernel without sessions."""
         if not (sessions := root.get("spec.sessions")).flag():
             return ""
         if not (project := root.get("project", "spec.project", "metadata.project")):
@@ -205,8 +205,8 @@ def _url(field: Field, variable: str) -> str:
     return url
 
 
-def _overlooked(root: Field) -> Iterator[str]:
-    """Unknown keys are ignored. These look meant, and without them access may be wider."""
+def _likely_slips(root: Field) -> Iterator[str]:
+    """Warn of ignored keys that look like slips, since they may leave access too wide."""
     for first, second in (
         ("spec.actions", "actions"),
         ("spec.edges", "edges"),
@@ -235,8 +235,8 @@ def _overlooked(root: Field) -> Iterator[str]:
                 yield entry.remark(f"{key} is ignored: did you mean {close[0]}?")
 
 
-def _departures(root: Field, actions: dict[str, Action]) -> Iterator[str]:
-    """What the CKP documents ask for and their own samples lack, so that it only earns a word."""
+def _spec_departures(root: Field, actions: dict[str, Action]) -> Iterator[str]:
+    """Warn of what the CKP documents require. Their own samples lack it, so it is no error."""
     for key, wanted in (("apiVersion", "conceptkernel/v3"), ("bfo_type", "BFO:0000040")):
         if root.get(key).text("") != wanted:
             yield f"{key} should be {wanted}"

@@ -29,11 +29,11 @@ _DONE = ".git/stagewire/adoption-done"
 
 
 def adopt(repository: Repository, seconds: int) -> int:
-    """How many records it took. It happens once, so that no restart excuses a planted one."""
+    """Returns how many records it took. It runs once, so a record planted later is a fault."""
     storage, count = repository.folder, 0
     if (storage / _DONE).exists():
         return 0
-    if not adopted(storage, repository.head):  # A clone has the list, and no note that it is done.
+    if not adopted(storage, repository.head):  # A git clone has the list, but not `_DONE`.
         count = _commit_records(repository, seconds)
     repository.update_index(ADOPTED)
     write_private(storage / _DONE, b"")
@@ -66,7 +66,7 @@ def _commit_records(repository: Repository, seconds: int) -> int:
         files = files_in(folder)
         if not _shaped_like_ours(files):
             listed[name] = hashes_of(files)
-        elif recorded:  # We would have committed it, had we made it.
+        elif recorded:  # It is not ours, as we commit all that we write.
             continue
         count += 1
         if storable := {path: files[path] for path in files if _git_takes(f"{name}/{path}")}:
@@ -83,7 +83,7 @@ def _commit_records(repository: Repository, seconds: int) -> int:
 
 
 def _shaped_like_ours(files: Files) -> bool:
-    """Those need no place on the list: they keep being held to their proofs."""
+    """Such a record is checked by its own proof, and so is left off the list of hashes."""
     with suppress(KeyError, ValueError, RecursionError):
         return is_ours(json.loads(files[MANIFEST])) and not any("/" in path for path in files)
     return False

@@ -52,9 +52,12 @@ class Instance(msgspec.Struct):
         return cls(manifest, [])
 
     @classmethod
-    def parse(cls, files: dict[str, bytes]) -> "Instance":
+    def parse(cls, files: dict[str, bytes]) -> "Instance | None":
+        """None for a record that this loop did not write."""
+        if MANIFEST not in files or LEDGER not in files:
+            return None
         manifest, ledger = (msgspec.json.decode(files[name]) for name in (MANIFEST, LEDGER))
-        return cls(manifest, ledger["transitions"], files.get(DATA))
+        return cls(manifest, ledger["transitions"], files.get(DATA)) if is_ours(manifest) else None
 
     @property
     def id(self) -> str:

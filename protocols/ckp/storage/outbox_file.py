@@ -31,7 +31,7 @@ class _Line(msgspec.Struct):
     kind: str = ""
 
 
-class PendingEvents:
+class OutboxFile:
     """An `OutboxStore`. Past 1,000 waiting it is degraded, until `recovered` is called."""
 
     def __init__(self, folder: Path, routes: Mapping[str, Route], log: Log) -> None:
@@ -47,7 +47,7 @@ class PendingEvents:
         self._numbers = count(1)
         self._unwritten: list[tuple[Work, asyncio.Future[None]]] = []
         self._writers: set[asyncio.Task[None]] = set()
-        self.degraded = ""  # the ID that the notice of it will have
+        self.degraded = ""  # while degraded, the ID of the notice that will report it
 
     @property
     def waiting(self) -> int:
@@ -55,7 +55,7 @@ class PendingEvents:
 
     @property
     def busy(self) -> bool:
-        """Whether anything waits, or is about to."""
+        """Whether any message is in the file, or is being written to it."""
         return bool(self._bytes or self._writers)
 
     def load(self) -> None:
@@ -85,7 +85,7 @@ class PendingEvents:
         await asyncio.gather(*self._writers)
 
     async def save(self, work: Work) -> None:
-        if work.number:  # Only its attempts have changed, and those need not last.
+        if work.number:  # It is in the file already, which does not record attempts.
             return
         if self.waiting + len(self._unwritten) >= self.limit or self._bytes > _MOST_BYTES:
             raise LimitExceeded(f"{self._queue} is at the waiting limit, or holds 1 GiB")

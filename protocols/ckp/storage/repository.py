@@ -117,7 +117,7 @@ class Repository:
 
     _root: _Tree
     _seen: str  # what the ref's file held when we last looked
-    _spoiled: bool  # the trees may differ from the branch's
+    _trees_are_stale: bool  # ours may differ from the branch's
 
     def __init__(self, folder: Path, author: str) -> None:
         self.folder = folder
@@ -151,7 +151,7 @@ class Repository:
     def _commit(
         self, instances: Mapping[str, Files], listing: bytes | None, message: str, seconds: int
     ) -> None:
-        if _text_in(self.folder / ".git/HEAD") != self._on:  # Someone has left or renamed it.
+        if _text_in(self.folder / ".git/HEAD") != self._on:  # The branch was switched or renamed.
             self._find_branch()
         self._ref.parent.mkdir(parents=True, exist_ok=True)  # `git gc` removes empty ones.
         try:
@@ -159,10 +159,10 @@ class Repository:
         except FileExistsError:
             raise LedgerError(f"another git command holds {self._ref_lock}") from None
         try:
-            # Someone else may have committed. A ref that is packed does not tell.
-            if self._spoiled or not self._seen or _text_in(self._ref) != self._seen:
+            # Reload if someone else may have committed. With a packed ref, we cannot tell.
+            if self._trees_are_stale or not self._seen or _text_in(self._ref) != self._seen:
                 self._load()
-            self._spoiled = True
+            self._trees_are_stale = True
             pack = Pack()
             if listing is not None:
                 self._root.put(FILE_MODE, ADOPTED, pack.add(BLOB, listing))
@@ -176,7 +176,7 @@ class Repository:
             raise
         packs.sync_folder(self._ref.parent)
         self.head = self._seen = head
-        self._spoiled = False
+        self._trees_are_stale = False
 
     def restore(self, since: str) -> None:
         """After a crash, bring the files of all later commits into the folder."""
@@ -225,7 +225,7 @@ class Repository:
             raise ConfigError(f"{self.folder} must be on a branch, and keep its refs in files")
         self._on, self._ref = on, self.folder / ".git" / branch
         self._ref_lock = Path(f"{self._ref}.lock")
-        self._spoiled = True
+        self._trees_are_stale = True
 
     def _load(self) -> None:
         self._seen, self.head = _text_in(self._ref), head_of(self.folder)
@@ -233,7 +233,7 @@ class Repository:
         ours = [object_id.hex() for _, name, object_id in root if name == INSTANCES]
         self._root = _Tree(iter(root))
         self._instances = _Tree(list_tree(self.folder, *ours) if ours else iter(()))
-        self._spoiled = False
+        self._trees_are_stale = False
 
 
 def _text_in(ref: Path) -> str:

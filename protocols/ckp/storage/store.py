@@ -10,7 +10,6 @@ import re
 import shutil
 import threading
 from collections import defaultdict
-from contextlib import suppress
 from pathlib import Path
 
 import msgspec
@@ -20,15 +19,14 @@ from stagewire.extend import Lock, Tasks, describe, write_private
 from stagewire.protocols.ckp.logs import Log
 from stagewire.protocols.ckp.storage import repository
 from stagewire.protocols.ckp.storage.adoption import adopt
-from stagewire.protocols.ckp.storage.instances import (
-    DATA,
-    LEDGER,
-    MANIFEST,
-    MESSAGE,
-    Instance,
-    is_ours,
+from stagewire.protocols.ckp.storage.instances import MESSAGE, Instance
+from stagewire.protocols.ckp.storage.repository import (
+    GROUP_BYTES,
+    INSTANCES,
+    Files,
+    Repository,
+    files_in,
 )
-from stagewire.protocols.ckp.storage.repository import GROUP_BYTES, INSTANCES, Files, Repository
 from stagewire.protocols.ckp.times import iso_time
 
 INSTANCE_ID = re.compile(r"i-[A-Za-z0-9-]{1,120}")
@@ -55,7 +53,7 @@ class Storage:
         self._origins: dict[str, str] = {}
         self._by_trace: defaultdict[str, list[str]] = defaultdict(list)
         self._waiting: list[tuple[str, Files, asyncio.Future[None]]] = []
-        self._behind = False  # a commit's files did not reach the folder
+        self._files_are_missing = False  # from the folder, though they are committed
 
     @property
     def is_open(self) -> bool:
@@ -91,7 +89,7 @@ class Storage:
             await self._tasks.wait()
             if self._repository.head != self._opened_at:
                 await self._tidy()
-            if not self._behind:
+            if not self._files_are_missing:
                 (self.folder / OPEN_SINCE).unlink(missing_ok=True)
         finally:
             self._lock.release()
@@ -110,7 +108,7 @@ class Storage:
         return name
 
     def commit(self, instance_id: str, files: Files) -> "asyncio.Future[None]":
-        """Done once they are committed and in place. A lone instance waits for no other."""
+        """The future is done once the files are committed and in `instances/`."""
         done = asyncio.get_running_loop().create_future()
         self._waiting.append((instance_id, files, done))
         self._woken.set()
@@ -129,7 +127,9 @@ class Storage:
     async def read(self, instance_id: str) -> Instance | None:
         if instance_id not in self._taken:
             return None
-        return await asyncio.to_thread(self._read, self._instances / instance_id)
+        return await asyncio.to_thread(
+            lambda: Instance.parse(files_in(self._instances / instance_id))
+        )
 
     def audit(self, trace_id: str, user: str, action: str, code: int) -> None:
         now = iso_time(self._log.clock.now_ns())
@@ -153,7 +153,7 @@ class Storage:
         self._instances.mkdir(exist_ok=True)
         if count := adopt(self._repository, self._log.clock.now_ns() // 1_000_000_000):
             self._log.write("info", "storage.adopted", records=count)
-        self._opened_at, self._behind = self._repository.head, False
+        self._opened_at, self._files_are_missing = self._repository.head, False
         write_private(marker, self._opened_at.encode())
         self._taken = set(os.listdir(self._instances))
         self._placed = set(self._taken)
@@ -207,7 +207,7 @@ class Storage:
             for name in instances:
                 shutil.rmtree(f"{drafts}/{name}", ignore_errors=True)
             raise
-        was_behind, self._behind = self._behind, True
+        were_missing, self._files_are_missing = self._files_are_missing, True
         for name, files in instances.items():
             draft, place = f"{drafts}/{name}", f"{self._instances}/{name}"
             if name in self._placed:
@@ -217,15 +217,7 @@ class Storage:
             else:
                 os.rename(draft, place)
                 self._placed.add(name)
-        self._behind = was_behind
-
-    def _read(self, folder: Path) -> Instance | None:
-        files = {}
-        for name in (MANIFEST, LEDGER, DATA):
-            with suppress(FileNotFoundError):
-                files[name] = (folder / name).read_bytes()
-        instance = Instance.parse(files) if MANIFEST in files and LEDGER in files else None
-        return instance if instance and is_ours(instance.manifest) else None
+        self._files_are_missing = were_missing
 
     def _start_tidying(self) -> bool:
         if self._tidying is not None and not self._tidying.done():

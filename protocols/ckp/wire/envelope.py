@@ -82,14 +82,14 @@ class Request(msgspec.Struct, kw_only=True):
     heard_by: Edge | None = None  # the edge whose event this is
     sent_by: Edge | None = None  # the edge that it was forwarded over
     via: tuple[str, ...] = ()
-    marks: tuple[str, ...] = ()  # like `via`, but they outlast a forward
+    marks: tuple[str, ...] = ()  # unforgeable, so unlike `via` they survive a forward
     session: str = ""
     streamed: int = 0
     instance_id: str = ""
     encoded: bytes = b""  # the answer, as the result carries it
     task: Instance | None = None
     draft: Draft | None = None  # the instance that its handler began
-    repeated: bool = False  # it was applied before, so only its result is due
+    repeated: bool = False  # an earlier delivery was applied, so only the result is sent again
     event_sent: bool = False
     error: KernelError | None = None
 

@@ -25,7 +25,7 @@ Body: TypeAlias = dict[str, Any]
 OnStream: TypeAlias = Callable[[Body], Awaitable[object]]
 
 _ENVELOPE = Envelope()
-_STRAGGLER_WAIT = 1.0
+_LATE_EVENT_WAIT = 1.0
 _ASK_AGAIN = 0.1
 _RECENT = 10_000
 
@@ -38,7 +38,7 @@ def channel(kind: str, via: str | ViaStage, **options: Any) -> Behavior[Any]:
 
 
 REQUESTS = channel("ckp.request", ">", description="A request to another kernel")
-# Its reply inbox gets nothing from a kernel, and word from the server if nobody listens.
+# A request with a reply inbox. No kernel answers there, but NATS does if nobody listens.
 WATCHED = Behavior(
     "ckp.watched-request", Any, emit=[NATSStage(">")], wire=_ENVELOPE, on_error=ErrorDrop()
 )
@@ -65,8 +65,8 @@ class _Stream:
         self.heard = asyncio.Event()
 
 
-class Exchange:
-    """The way to one kernel. Its owner binds `results` and `streams` to the `take_` methods."""
+class KernelCalls:
+    """Calls to one kernel. The owner binds `results` and `streams` to the `take_` methods."""
 
     def __init__(self, app: Runtime, kernel: str, subjects: Subjects) -> None:
         self.subjects = subjects
@@ -104,7 +104,7 @@ class Exchange:
                         await send_now(self._app, self.subjects.input, body, headers)
                     result = await reply
                     if stream := self._streaming.get(trace_id):
-                        await self._stragglers(stream, result.get("streamed"))
+                        await self._wait_for_late_events(stream, result.get("streamed"))
                     return result
             finally:
                 self._streaming.pop(trace_id, None)
@@ -121,7 +121,7 @@ class Exchange:
     async def _send_until_heard(
         self, body: bytes, headers: dict[str, str], timeout: float, reply: "asyncio.Future[Body]"
     ) -> None:
-        """Only what the server says that nobody got is sent again, so it never runs twice."""
+        """Send again only while NATS reports no listener, so that the request never runs twice."""
 
         async def send() -> None:
             subject = self.subjects.input
@@ -146,12 +146,12 @@ class Exchange:
         finally:
             sending.cancel()
 
-    async def _stragglers(self, stream: _Stream, sent: object) -> None:
+    async def _wait_for_late_events(self, stream: _Stream, sent: object) -> None:
         """A result comes by another subscription, and so can overtake its stream."""
         with suppress(TimeoutError):
             while type(sent) is int and stream.count < sent:
                 stream.heard.clear()
-                async with self._app.settings.clock.timeout(_STRAGGLER_WAIT):
+                async with self._app.settings.clock.timeout(_LATE_EVENT_WAIT):
                     await stream.heard.wait()
 
 

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 from collections.abc import Awaitable, Callable, Collection, Mapping
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import msgspec
@@ -14,7 +15,7 @@ from stagewire.protocols.f8.daemon.registry import Registration, Registry
 from stagewire.protocols.f8.graph.compiler import compile_graph, join, without_halves
 from stagewire.protocols.f8.graph.diffs import Diff, patched
 from stagewire.protocols.f8.graph.model import EMPTY, Graph, Subgraph
-from stagewire.protocols.f8.graph.orphaned_edges import Pairs
+from stagewire.protocols.f8.graph.orphaned_edges import OrphanedEdges
 from stagewire.protocols.f8.graph.profiles import Catalog, same
 from stagewire.protocols.f8.instance.live_graph import read_stored
 from stagewire.protocols.f8.names import CATALOG_KEY, GRAPH_KEY
@@ -30,18 +31,15 @@ class Stored(NamedTuple):
     revision: int
 
 
+@dataclass(eq=False)
 class Rollout:
-    def __init__(
-        self,
-        client: Client,
-        registry: Registry,
-        bucket_of: Callable[[Registration], Awaitable[Bucket]],
-    ) -> None:
-        self._client = client
-        self._registry = registry
-        self._bucket_of = bucket_of
-        self._pairs = Pairs()
-        self._uncut: dict[str, str] = {}  # why an instance still has a lone half, as last logged
+    client: Client
+    registry: Registry
+    bucket_of: Callable[[Registration], Awaitable[Bucket]]
+
+    def __post_init__(self) -> None:
+        self._orphans = OrphanedEdges()
+        self._logged_failures: dict[str, str] = {}  # by instance: why it still has a lone half
 
     async def snapshot(self) -> dict[str, Any]:
         stored = await self._read_all()
@@ -79,13 +77,13 @@ class Rollout:
         return _versions(after)
 
     async def note_leaving(self, name: str) -> None:
-        """Keep in the registry who had edges with it, as they may be away until we restart."""
+        """Record a leaving instance with its peers, which may be down until the daemon restarts."""
         self._lost_halves(stored := await self._read_all())
         for holder, each in stored.items():
             if name in (peers := {half.peer for half in each.subgraph.half_edges}):
-                entry = self._registry[holder]
+                entry = self.registry[holder]
                 former = sorted(peers & {name, *entry.former_peers})
-                await self._registry.put(holder, replace(entry, former_peers=former))
+                await self.registry.put(holder, replace(entry, former_peers=former))
 
     async def cuts(self) -> dict[str, Stored]:
         """What each instance should run that holds a half whose partner has gone."""
@@ -101,27 +99,27 @@ class Rollout:
             await self._require_alive(name)
             await self._replace(name, *wanted, None)
         except F8Error as error:
-            if error.code != "conflict" and self._uncut.get(name) != error.message:
+            if error.code != "conflict" and self._logged_failures.get(name) != error.message:
                 log.warning("%s still has half of an edge that is gone: %s", name, error.message)
-                self._uncut[name] = error.message
+                self._logged_failures[name] = error.message
         else:
-            self._uncut.pop(name, None)
+            self._logged_failures.pop(name, None)
 
     def _lost_halves(self, stored: Mapping[str, Stored]) -> dict[str, set[str]]:
         subgraphs = {name: each.subgraph for name, each in stored.items()}
-        gone = {peer for each in self._registry.instances.values() for peer in each.former_peers}
-        return self._pairs.see(subgraphs, gone, self._client.app.settings.clock.monotonic())
+        gone = {peer for each in self.registry.instances.values() for peer in each.former_peers}
+        return self._orphans.see(subgraphs, gone, self.client.app.settings.clock.monotonic())
 
     async def _require_alive(self, name: str) -> None:
-        if not await answers_ping(self._client.app, self._registry[name].slug, name):
+        if not await answers_ping(self.client.app, self.registry[name].slug, name):
             why = f"{name} does not answer, so nothing was changed"
             raise F8Error("unavailable", why, {"instanceId": name})
 
     async def _replace(
         self, name: str, part: Subgraph, revision: int, cause: Envelope | None
     ) -> Stored:
-        instance = self._registry[name]
-        reply = await self._client.call(
+        instance = self.registry[name]
+        reply = await self.client.call(
             "applyGraph",
             {"graph": part, "mode": "replace", "expectedRevision": revision},
             params={"serviceSlug": instance.slug, "instanceId": name},
@@ -139,11 +137,11 @@ class Rollout:
             log.error("could not give %s its old graph back: %s", name, error)
 
     async def _read_all(self) -> dict[str, Stored]:
-        names = list(self._registry.instances)
+        names = list(self.registry.instances)
         return dict(zip(names, await asyncio.gather(*map(self._read, names)), strict=True))
 
     async def _read(self, name: str) -> Stored:
-        entry = await (await self._bucket_of(self._registry[name])).get(GRAPH_KEY)
+        entry = await (await self.bucket_of(self.registry[name])).get(GRAPH_KEY)
         try:
             subgraph = read_stored(entry)[0]
         except F8Error as error:
@@ -152,8 +150,8 @@ class Rollout:
         return Stored(subgraph, entry.revision if entry else 0)
 
     async def _catalog(self, name: str) -> Catalog:
-        instance = self._registry[name]
-        entry = await (await self._bucket_of(instance)).get(CATALOG_KEY)
+        instance = self.registry[name]
+        entry = await (await self.bucket_of(instance)).get(CATALOG_KEY)
         try:
             return Catalog.read(
                 instance.manifest, msgspec.json.decode(entry.value) if entry else []

@@ -16,7 +16,7 @@ from stagewire import ConfigError, Message, StagewireError
 from stagewire.extend import Bucket, Tasks, every
 from stagewire.protocols.f8.daemon.registry import Registration, Registry
 from stagewire.protocols.f8.daemon.rollout import Rollout
-from stagewire.protocols.f8.daemon.starting import Arrivals
+from stagewire.protocols.f8.daemon.starting import StartingInstances
 from stagewire.protocols.f8.daemon.tokens import TOKEN_TTL, Tokens, matches, new_token
 from stagewire.protocols.f8.documents import File
 from stagewire.protocols.f8.graph.profiles import read_profile
@@ -92,7 +92,7 @@ class Daemon(Server):
     def init(self) -> None:
         self._client.app = self.app
         self._changing = asyncio.Lock()  # the graph, or which instances there are
-        self._sending = asyncio.Lock()  # graphs to instances; take it before the other
+        self._sending = asyncio.Lock()  # graphs to instances; take it before `_changing`
         self._next_sweep: asyncio.Task[None] | None = None
         own_inbox = {"inbox_prefix": inbox_prefix(None)}
         self.app.configure(nats_options={**own_inbox, **self.app.settings.nats_options})
@@ -103,7 +103,7 @@ class Daemon(Server):
         if not self._auth:
             log.warning("f8 is in dev mode: every caller passes. Turn auth on before you share it.")
         self._tasks = Tasks()
-        self._arrivals = Arrivals(self.app, self._tasks, on_arrival=self._sweep_soon)
+        self._starting = StartingInstances(self.app, self._tasks, on_started=self._sweep_soon)
         await super().start()
         for behavior in self._discovery.behaviors:
             await self._add(behavior)
@@ -149,14 +149,14 @@ class Daemon(Server):
         }
 
     async def _apply_config(self, context: Context, request: Envelope) -> dict[str, Any]:
-        await self._arrivals.wait()
+        await self._starting.wait()
         async with self._sending, self._changing:
-            return await self._rollout.apply(request, self._arrivals.starting)
+            return await self._rollout.apply(request, self._starting.ids)
 
     async def _snapshot(self, context: Context, request: Envelope) -> dict[str, Any]:
-        await asyncio.gather(self._arrivals.wait(), self._sweep_now())
+        await asyncio.gather(self._starting.wait(), self._sweep_now())
         async with self._changing:
-            starting = self._arrivals.starting
+            starting = self._starting.ids
             instances = [
                 {
                     "instanceId": name,
@@ -173,7 +173,7 @@ class Daemon(Server):
         payload = request.payload
         slug = read_profile(payload["manifest"], "payload.manifest").service_slug
         name = payload.get("instanceId") or secrets.token_hex(6)
-        await self._arrivals.wait(name)
+        await self._starting.wait(name)
         async with self._changing:
             known = self._registry.instances.get(name)
             if known and known.slug != slug:
@@ -192,9 +192,9 @@ class Daemon(Server):
             self._buckets.pop(entry.bucket, None)
             await self._bucket_of(entry)
             await self._registry.put(name, entry)
-            self._arrivals.forget(name)
+            self._starting.forget(name)
             if payload.get("starting"):
-                self._arrivals.expect(slug, name)
+                self._starting.expect(slug, name)
         del self._misses[name]
         return {"instanceId": name, "kvBucket": entry.bucket, **(tokens.reply() if tokens else {})}
 
@@ -208,7 +208,7 @@ class Daemon(Server):
             del self._buckets[instance.bucket]
             await self._registry.put(name, None)
         del self._misses[name]
-        self._arrivals.forget(name)
+        self._starting.forget(name)
         await self._sweep_now()
 
     async def _get_token(self, context: Context, request: Envelope) -> dict[str, Any]:
@@ -222,7 +222,7 @@ class Daemon(Server):
             if (tokens := instance.tokens) is None:
                 return {}
             if request.msg_id == instance.rotated_by and matches(given, tokens.previous):
-                return tokens.reply()  # Our reply was lost, and a restart took the kept copy.
+                return tokens.reply()  # A retry: our reply was lost, and we have restarted.
             if not matches(given, tokens.newest):
                 raise F8Error("unauthorized", "payload.token is not the instance's newest token")
             tokens = tokens.followed_by(new_token(), self._now() + self._token_ttl, self._now())
@@ -260,7 +260,7 @@ class Daemon(Server):
             with suppress(StagewireError):  # The next round of pings tries again.
                 async with self._changing:
                     cuts = await self._rollout.cuts()
-                # Not under that lock: an instance that is terminating waits for it.
+                # Not under `_changing`, which a terminating instance is waiting for.
                 await asyncio.gather(*map(self._rollout.cut, cuts, cuts.values()))
 
     async def _bucket_of(self, instance: Registration) -> Bucket:

@@ -17,15 +17,15 @@ _PING_EVERY = 0.02
 _PATIENCE = 1.0  # well within the timeout of each verb that waits
 
 
-class Arrivals:
-    def __init__(self, app: Runtime, tasks: Tasks, on_arrival: Callable[[], object]) -> None:
-        self._on_arrival = on_arrival
+class StartingInstances:
+    def __init__(self, app: Runtime, tasks: Tasks, on_started: Callable[[], object]) -> None:
+        self._on_started = on_started
         self._app = app
         self._tasks = tasks
         self._watches: dict[str, asyncio.Task[None]] = {}
 
     @property
-    def starting(self) -> Collection[str]:
+    def ids(self) -> Collection[str]:
         return [name for name, watch in self._watches.items() if not watch.done()]
 
     def expect(self, slug: str, instance_id: str) -> None:
@@ -38,7 +38,7 @@ class Arrivals:
 
     async def wait(self, only: str | None = None) -> None:
         """Give those that are starting, or `only` that one, a moment to finish."""
-        if watches := [self._watches[name] for name in self.starting if only in (None, name)]:
+        if watches := [self._watches[name] for name in self.ids if only in (None, name)]:
             await asyncio.wait(watches, timeout=_PATIENCE)
 
     async def _watch(self, slug: str, instance_id: str) -> None:
@@ -47,4 +47,4 @@ class Arrivals:
             async with clock.timeout(_LONGEST_START):
                 while not await answers_ping(self._app, slug, instance_id):
                     await clock.sleep(_PING_EVERY)
-            self._on_arrival()
+            self._on_started()

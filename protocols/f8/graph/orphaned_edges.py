@@ -12,8 +12,8 @@ GRACE = 5.0
 _Half = tuple[str, HalfEdge]  # with the ID of the instance that holds it
 
 
-class Pairs:
-    """It is shown every graph that the daemon reads or writes, to tell lost from not yet there."""
+class OrphanedEdges:
+    """Sees each graph that the daemon reads or writes, to tell lost partners from late ones."""
 
     def __init__(self) -> None:
         self._paired: set[_Half] = set()  # now or earlier

@@ -21,7 +21,7 @@ from stagewire.protocols.f8.graph.profiles import (
     read_templates,
 )
 from stagewire.protocols.f8.instance.buses import DELTAS, SAMPLES, UPDATES
-from stagewire.protocols.f8.instance.live_graph import HotGraph
+from stagewire.protocols.f8.instance.live_graph import LiveGraph
 from stagewire.protocols.f8.instance.membership import Membership
 from stagewire.protocols.f8.instance.plan import Plan
 from stagewire.protocols.f8.instance.state import Fields
@@ -83,9 +83,9 @@ class ServiceHost(Service):
         self._logged: set[str] = set()
         self._outputs: Mapping[str, Port] = {}
         self._summary: dict[str, Any] = {}
-        self._standing = ""  # what keeps part of the present graph from running
+        self._graph_faults = ""  # what keeps part of the present graph from running
         self._last_error = ""  # since the last commit
-        self._hot: HotGraph | None = None
+        self._live: LiveGraph | None = None
         self._server: Server | None = None
         self._started = False
         self._exit = AsyncExitStack()
@@ -95,11 +95,11 @@ class ServiceHost(Service):
         """`starting`, `deactivated`, `activated`, `terminating` or `error`."""
         if self.terminated.is_set():
             return "terminating"
-        if self._hot is None or not self._started:
+        if self._live is None or not self._started:
             return "starting"
-        if self._hot.broken:
+        if self._live.broken:
             return "error"
-        return "activated" if self._hot.activated else "deactivated"
+        return "activated" if self._live.activated else "deactivated"
 
     @property
     def url(self) -> str | None:
@@ -172,17 +172,17 @@ class ServiceHost(Service):
         self._bucket = await app.bucket(self._member.bucket)
         await self._bucket.put(CATALOG_KEY, msgspec.json.encode(self._templates))
         catalog = self._catalog = Catalog(profile, read_templates(self._templates, "operators"))
-        self._hot = HotGraph(
+        self._live = LiveGraph(
             app, me, catalog, self._bucket, on_swap=self._swapped, report=self._report
         )
         self._exit.push_async_callback(self._wind_down)
-        await self._hot.load()
-        self._hot.state.on_change = self._changed
+        await self._live.load()
+        self._live.state.on_change = self._changed
         self._started, self._summary = True, {}
         await self._save()
         self._tasks.spawn(self._member.keep_fresh())
         self._tasks.spawn(self._save_changes())
-        self._tasks.spawn(every(_RESEND, self._keep_up, app.settings.clock))
+        self._tasks.spawn(every(_RESEND, self._save_and_resend, app.settings.clock))
         await self._server.start()
         self._exit.push_async_callback(self._server.stop)
         # Last, since the daemon counts it in once it answers a PING.
@@ -200,18 +200,18 @@ class ServiceHost(Service):
                 await self._save(status="terminating")
 
     @property
-    def _graph(self) -> HotGraph:
-        if self._hot is None:
+    def _graph(self) -> LiveGraph:
+        if self._live is None:
             raise ConfigError(f"{self._profile.service_slug} has not started yet")
-        return self._hot
+        return self._live
 
     def _swapped(self, plan: Plan) -> None:
         self._outputs = plan.placed[self.instance_id].outputs
         self._logged.clear()
         self._last_error = ""
-        before, self._standing = self._standing, "; ".join(self._faults(plan))[:_MAX_ERROR]
-        if self._standing not in ("", before):
-            log.warning("%s: %s", self.instance_id, self._standing)
+        before, self._graph_faults = self._graph_faults, "; ".join(self._faults(plan))[:_MAX_ERROR]
+        if self._graph_faults not in ("", before):
+            log.warning("%s: %s", self.instance_id, self._graph_faults)
 
     def _faults(self, plan: Plan) -> list[str]:
         """Why parts of a sound graph will do nothing."""
@@ -233,7 +233,7 @@ class ServiceHost(Service):
 
     def _report(self, text: str, cause: BaseException | None = None) -> None:
         """Put `text` in the summary's `lastError`. It may come at each tick, so log it once."""
-        if not self._last_error:  # Later ones wait for `_keep_up`.
+        if not self._last_error:  # Later ones wait for `_save_and_resend`.
             self._graph.state.unsaved.set()
         self._last_error = text = text[:_MAX_ERROR]
         if text not in self._logged and len(self._logged) < _MAX_LOGGED:
@@ -245,7 +245,8 @@ class ServiceHost(Service):
             await self._graph.state.save()
             summary: dict[str, Any] = {
                 "status": status or self.status,
-                "lastError": "; ".join(filter(None, (self._standing, self._last_error))) or None,
+                "lastError": "; ".join(filter(None, (self._graph_faults, self._last_error)))
+                or None,
                 "graphEtag": self._graph.revision,
             }
             if not summary.items() <= self._summary.items():
@@ -254,7 +255,7 @@ class ServiceHost(Service):
                 self._summary = summary
 
     async def _save_soon(self) -> None:
-        with suppress(StagewireError):  # `_keep_up` tries again, and logs what goes wrong.
+        with suppress(StagewireError):  # `_save_and_resend` tries again, and logs what goes wrong.
             await self._save()
 
     async def _save_changes(self) -> None:
@@ -263,8 +264,8 @@ class ServiceHost(Service):
             unsaved.clear()
             await self._save_soon()
 
-    async def _keep_up(self) -> None:
-        await self._graph.keep_up()
+    async def _save_and_resend(self) -> None:
+        await self._graph.save_and_resend()
         await self._save()
 
     def _verbs(self) -> Server:
@@ -317,7 +318,7 @@ class ServiceHost(Service):
                 revision = await state.write(key, value)
             except InvalidMessage as error:
                 raise invalid("payload.value", error.detail) from None
-        await self._save_soon()  # What follows this key is then saved, too, before the reply.
+        await self._save_soon()  # The fields that this one feeds are saved before the reply.
         return {"revision": revision}
 
     async def _snapshot_state(self, context: Context, request: Envelope) -> dict[str, Any]:

@@ -25,10 +25,10 @@ from stagewire.protocols.f8.rpc.envelope import F8Error, invalid, parse
 # In the stored graph, the state keys that its commit overwrites. A bucket writes one key at a
 # time, and this lets a restart finish a commit that was cut short.
 _REWRITES = "rewrites"
-_UNFED = "unfed"  # and the required inputs that lost their peer, with which it runs all the same
+_UNFED = "unfed"  # There too: the required inputs that lost their peer. The graph runs without.
 
 
-class HotGraph:
+class LiveGraph:
     def __init__(
         self,
         app: Runtime,
@@ -81,7 +81,7 @@ class HotGraph:
             await self._publish()
             return self.revision
 
-    async def keep_up(self) -> None:
+    async def save_and_resend(self) -> None:
         """Save what is unsaved, and resend what peers may have missed."""
         async with self.state.lock:
             await self._settle_doubt()
@@ -154,7 +154,7 @@ class HotGraph:
         self.peers.rewire(plan, revision)
 
     async def _publish(self) -> None:
-        with suppress(Unavailable):  # The graph is committed, and `keep_up` saves the rest.
+        with suppress(Unavailable):  # The graph is committed, and `save_and_resend` saves the rest.
             await self.state.save()
         await self.peers.feed_peers(self.state.published())
         await self.peers.send_delta([])

@@ -30,14 +30,16 @@ class Membership:
         self._join_key = join_key
         self._settings = app.settings
         self._clock = app.settings.clock
-        self._client, self._patient = Client(slug), Client(slug, attempts=_JOIN_ATTEMPTS)
-        self._client.app = self._patient.app = app
+        self._client, self._joining_client = Client(slug), Client(slug, attempts=_JOIN_ATTEMPTS)
+        self._client.app = self._joining_client.app = app
 
     async def join(self, manifest: Mapping[str, Any], instance_id: str | None) -> None:
         request = {"manifest": manifest, "starting": True}
         request |= {"instanceId": instance_id} if instance_id else {}
         try:
-            reply = await self._patient.call("registerService", request, token=self._join_key)
+            reply = await self._joining_client.call(
+                "registerService", request, token=self._join_key
+            )
         except F8Error as error:
             hint = "; is the daemon running?" if error.code == "unavailable" else ""
             raise ConfigError(f"{self._slug} cannot register: {error}{hint}") from error

@@ -111,7 +111,7 @@ class Planner(NamedTuple):
 
 
 def _changes_secrecy(old: Node | None, field: Field) -> bool:
-    """The bucket holds no value for a write-only field, so one that changes sides starts anew."""
+    """Whether the field becomes write-only, or stops being so. Its value then starts anew."""
     added = (each for each in old.add_state if each.name == field.name) if old else ()
     return any((each.access == "wo") != (field.access == "wo") for each in added)
 

@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
@@ -106,10 +106,7 @@ class Contract:
 
     def find(self, subject: str) -> Operation | None:
         """The operation that a subject belongs to: of several, the one that spells most of it."""
-        fitting = (
-            op for op in self.operations.values() if SUBJECT.matches(op.pattern({}), subject)
-        )
-        return min(fitting, key=lambda operation: len(operation.places), default=None)
+        return best_fit(self.operations.values(), subject, {})
 
     def _read(self) -> None:
         document = parse(self.document, _Document, "document")
@@ -193,6 +190,13 @@ class Contract:
         if for_checker and copy.get("nullable") is True and "type" in copy:
             copy["type"] = [copy["type"], "null"]
         return copy
+
+
+def best_fit(
+    among: Iterable[Operation], subject: str, bound: Mapping[str, str]
+) -> Operation | None:
+    fitting = (each for each in among if SUBJECT.matches(each.pattern(bound), subject))
+    return min(fitting, key=lambda operation: len(operation.places), default=None)
 
 
 @cache

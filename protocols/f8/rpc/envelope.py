@@ -89,34 +89,17 @@ class Envelope(msgspec.Struct, frozen=True, rename="camel", omit_defaults=True):
 
     def ok(self, payload: Mapping[str, Any] | None = None) -> "Envelope":
         """The reply that says this request succeeded."""
-        return self._reply(payload, "ok")
+        return self._reply(payload, status="ok")
 
     def error(
         self, code: ErrorCode, message: str, payload: Mapping[str, Any] | None = None
     ) -> "Envelope":
         """The reply that says this request failed."""
-        return self._reply(payload, "error", code, message)
+        return self._reply(payload, status="error", error_code=code, error_message=message)
 
-    def _reply(
-        self,
-        payload: Mapping[str, Any] | None,
-        status: Literal["ok", "error"],
-        code: ErrorCode | None = None,
-        message: str | None = None,
-    ) -> "Envelope":
-        return Envelope(
-            self.msg_id,
-            self.trace_id,
-            self.client_id,
-            self.hop,
-            datetime.now(UTC),
-            "v1",
-            dict(payload or {}),
-            {},
-            status,
-            code,
-            message,
-        )
+    def _reply(self, payload: Mapping[str, Any] | None, **outcome: Any) -> "Envelope":
+        ids = (self.msg_id, self.trace_id, self.client_id, self.hop)
+        return Envelope(*ids, datetime.now(UTC), "v1", dict(payload or {}), **outcome)
 
     def __repr__(self) -> str:
         # Headers and payloads stay out, as both may hold tokens.

@@ -23,7 +23,7 @@ from stagewire import Context as RunContext
 from stagewire.behaviors import NATS, ErrorLog
 from stagewire.extend import SUBJECT, on_thread
 from stagewire.protocols.f8.rpc import stages as f8
-from stagewire.protocols.f8.rpc.contract import Contract, Operation
+from stagewire.protocols.f8.rpc.contract import Contract, Operation, best_fit
 from stagewire.protocols.f8.rpc.envelope import Envelope, F8Error
 from stagewire.protocols.f8.rpc.http import Listener
 from stagewire.protocols.f8.rpc.lease import Lease
@@ -121,6 +121,12 @@ class Server(Service):
 
     def _behavior(self, operation: Operation) -> Behavior[Any]:
         pattern = operation.pattern(self._params)
+
+        def own_subject(message: Message[Any], run: RunContext) -> StageResult:
+            """A wildcard also hears the subjects that another operation spells out."""
+            ours = best_fit(self._served, message.subject, self._params) is operation
+            return Continue(message) if ours else Drop("other_operation")
+
         self.stats.append(Stats(operation.id, pattern, operation.queue or ""))
         receive: list[StageLike] = [
             f8.RespondStage(self.stats[-1]),
@@ -128,7 +134,7 @@ class Server(Service):
             self._replay,
         ]
         if "*" in pattern:
-            receive.insert(0, _YieldStage(self._owner, operation))
+            receive.insert(0, own_subject)
         if self._authorize is not None:
             receive.append(f8.AuthorizeStage(self._authorize))
         if self._lease is not None and operation.leased:
@@ -144,30 +150,13 @@ class Server(Service):
             concurrency=_CONCURRENCY,
         )
 
-    def _owner(self, subject: str) -> Operation | None:
-        """Of the operations served on a subject, the one that spells most of it."""
-        fitting = (op for op in self._served if SUBJECT.matches(op.pattern(self._params), subject))
-        return min(fitting, key=lambda operation: len(operation.places), default=None)
-
     async def _from_http(self, operation: Operation, subject: str, request: Envelope) -> bytes:
-        if (owner := self._owner(subject)) is None:
+        if (owner := best_fit(self._served, subject, self._params)) is None:
             raise F8Error("not-found", f"{subject} is not served here")
         result = await self.app.receive(
             encode(request), self._served[owner][0], subject=subject, headers=f8.OVER_HTTP
         )
         return f8.reply_to(request, result)
-
-
-class _YieldStage:
-    """A wildcard also hears subjects that another operation spells out, and leaves those be."""
-
-    def __init__(self, owner: Callable[[str], Operation | None], operation: Operation) -> None:
-        self._owner = owner
-        self._operation = operation
-
-    def process(self, message: Message[Any], run: RunContext) -> StageResult:
-        ours = self._owner(message.subject) is self._operation
-        return Continue(message) if ours else Drop("other_operation")
 
 
 def _awaitable(function: Handler) -> Callable[[Context, Envelope], Awaitable[Any]]:

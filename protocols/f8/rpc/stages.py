@@ -42,7 +42,7 @@ _REPLIES_KEPT = 20_000
 _DIGEST = 8
 _LONGEST_KEY = 400
 _NATS = Route("nats")
-# A caller chooses where its reply goes, and must not thereby write where only we may.
+# A caller picks its reply subject, and must not make us write to these.
 _NO_INBOXES = ("$", "f8.", "state.")
 _new_claims = partial(Claims, "f8", _REPLIES_KEPT)
 _sorted_json = msgspec.json.Encoder(order="sorted").encode
