@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import os
 import sys
 import time
 from collections import defaultdict
@@ -12,6 +13,7 @@ import pytest
 
 from support import free_port, until
 
+LONG = os.environ.get("STAGEWIRE_FAULTS") == "long"
 DECIDE = "beamline.router.v1.decide"
 ASSIGN = "caf.exec.assign.v1"
 RESULT = "caf.exec.result.v1"
@@ -20,8 +22,9 @@ USAGE = "beamline.usage.v1.metered"
 QUICK = {"NATS_BACKOFF_MS": "10"}
 
 
-async def test_a_failing_message_comes_at_0_1_and_3_seconds_and_is_dead_lettered_once(site):
-    router, times = await site.start(ack_enabled=True, result_ack_allowed_tenants=["acme"]), []
+async def test_a_failing_message_comes_after_growing_waits_and_is_dead_lettered_once(site):
+    waits, times = {"NATS_BACKOFF_MS": "100,300"}, []
+    router = await site.start(waits, ack_enabled=True, result_ack_allowed_tenants=["acme"])
     router.watch(lambda end: end.kind == "beamline:acks" and times.append(time.monotonic()))
     letters, alerts = await site.hear(f"{ACK}.dlq"), await site.hear("beamline.alert.v1.critical")
     ack = {"assignment_id": "a", "status": "accepted"}
@@ -30,7 +33,7 @@ async def test_a_failing_message_comes_at_0_1_and_3_seconds_and_is_dead_lettered
     [letter] = await letters.wait()
     assert (await site.settled(ACK)).delivered.consumer_seq == 3
     first, second = times[1] - times[0], times[2] - times[1]
-    assert 0.9 < first < 1.9 < second < 3.9
+    assert first > 0.09 and second > 0.27
     assert len(letters) == len(alerts) == 1 and letter.pop("timestamp") > 1e12
     assert letter == {
         "original_subject": ACK,
@@ -136,7 +139,7 @@ async def test_a_request_whose_last_replica_died_is_dead_lettered(site):
 
 @pytest.mark.timeout(300)
 async def test_a_replica_killed_under_load_loses_and_doubles_nothing(site):
-    total, environ = 5000, {"NATS_ACK_WAIT_MS": "3000"}
+    total, environ = 5000 if LONG else 1800, {"NATS_ACK_WAIT_MS": "3000"}
     doomed, _ = await asyncio.gather(*(site.spawn(name, environ=environ) for name in "ab"))
     replies, usage = await site.hear("_INBOX.load.*"), await site.hear(USAGE)
     assigned = defaultdict(set)

@@ -6,6 +6,7 @@ import os
 import re
 import subprocess
 import sys
+from pathlib import Path
 
 import aiohttp
 import pytest
@@ -49,6 +50,8 @@ async def test_new_serve_call_verify_with_no_set_up(world, new):
     assert "exists already" in str(invoke("new", new).exception)
     process = world.spawn(new, *STAGEWIRE, "ckp", "serve", new, NATS_URL="")
     await process.logs("ready")
+    [private] = process.log("nats.private")
+    assert Path(private["password_file"]).read_text().strip() not in process.output.read_text()
     called = await asyncio.to_thread(invoke, "call", new, "note.create", '{"text": "hi"}')
     assert json.loads(called.output)["data"]["instance_id"] == instances(new)[0].name
     refused = await asyncio.to_thread(invoke, "call", new, "note.create")

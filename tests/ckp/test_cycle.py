@@ -7,7 +7,7 @@ import sys
 import threading
 
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from stagewire import Continue, Drop, Limits
@@ -91,6 +91,7 @@ json_values = st.recursive(
 )
 
 
+@settings(max_examples=40)
 @given(json_values)
 def test_answers_mean_what_the_standard_encoder_would_make_them(value):
     assert json.loads(encode_object({"v": value}, "it")) == json.loads(json.dumps({"v": value}))

@@ -8,7 +8,7 @@ import pytest
 
 from stagewire import ConfigError, LedgerError
 from stagewire.protocols.ckp import verify
-from stagewire.protocols.ckp.storage import packs
+from stagewire.protocols.ckp.storage import packs, store
 from support import until
 from support.kernels import git, instances
 
@@ -132,7 +132,8 @@ async def test_a_damaged_branch_is_not_begun_anew(world):
 
 
 @pytest.mark.parametrize("command", ["switch -c other", "branch -m data/other"])
-async def test_commits_follow_a_change_of_branch(world, command):
+async def test_commits_follow_a_change_of_branch(world, command, monkeypatch):
+    monkeypatch.setattr(store, "_QUIET", 0.01)
     async with world.loop(folder := world.folder()):
         for step in (command, "pack-refs --all", "status"):
             assert await world.code("note.create") == 200

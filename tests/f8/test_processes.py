@@ -14,6 +14,7 @@ import pytest
 from f8.rig import EDGES, LONG, NODES, Rig, envelope, field
 
 from stagewire.protocols.f8 import Contract
+from stagewire.runtime.transports.nats.server.embedded import running_server
 from support import ROOT, free_port, until
 
 EXAMPLES = ROOT / "examples" / "f8"
@@ -172,7 +173,10 @@ async def test_a_killed_engine_comes_back_with_its_graph_and_state(shell):
     a.send_signal(signal.SIGKILL)
     a.wait()
     await shell.ready(shell.start("engine", "--id", "a"))
-    async with Rig(re.search(r"nats://[\d.:]+", daemon.log.read_text())[0]) as rig:
+    password = (shell.folder / "var/f8/broker/token").read_text().strip()
+    url = running_server(shell.folder / "var/f8").nats
+    assert password in url and password not in daemon.log.read_text()
+    async with Rig(url) as rig:
         key = KEYS["STAGEWIRE_F8_CLIENT_KEY"]
         await rig.call("ping", {"takeover": True}, token=key)
         snapshot = await rig.call("snapshot", token=key)

@@ -13,6 +13,7 @@ from stagewire.cli.commands.explain import explained, in_words
 from stagewire.cli.options import http_option, json_option, websocket_options
 from stagewire.cli.output import plural, print_json, printable
 from stagewire.pipeline.errors import ConfigError
+from stagewire.pipeline.secrecy import without_secrets
 from stagewire.protocols import ckp as protocol
 from stagewire.protocols.ckp.command import kernel_on_stdout, parse_data
 from stagewire.protocols.ckp.definition import scaffold
@@ -64,8 +65,10 @@ def serve(folder: Path, nats: str | None, serial: bool, http: str | None) -> Non
         loop.check_listens()
         private = None
         if not nats:
-            private = stack.enter_context(EmbeddedServer(folder / _PRIVATE)).addresses.nats
-            loop.log.write("info", "nats.private", endpoint=private)
+            server = stack.enter_context(EmbeddedServer(folder / _PRIVATE, login=True))
+            private, token = server.addresses.nats, str(folder / _PRIVATE / "broker/token")
+            endpoint = without_secrets(private)
+            loop.log.write("info", "nats.private", endpoint=endpoint, password_file=token)
         if url := stack.enter_context(serving.websocket(private)):
             loop.log.write("info", "nats.websocket", endpoint=url)
         serving.serve(loop.configure(nats=nats or private), http=http)

@@ -88,7 +88,7 @@ def daemon(
     master = Daemon(data_dir, client_key=client_key or None, join_key=join_key or None, http=http)
     app = Runtime("f8-daemon", services=[master], nats=nats, data_dir=data_dir)
     log_to_stderr()
-    with own_broker(app):
+    with own_broker(app, login=bool(client_key)):  # In dev mode the server is open too.
         # The folder was for the server. Engines share it, and the daemon needs no ledger.
         serve(app.configure(data_dir=None), http=inspect)
 
