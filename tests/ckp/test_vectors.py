@@ -120,7 +120,8 @@ def test_the_flat_layout(tmp_path):
     assert kernel.default_action == "employee.create"
     stateful = {name for name, action in kernel.actions.items() if action.stateful}
     assert stateful == {"check.identity", "employee.create"}
-    assert kernel.warnings == ["kernel_id should be a UUID"]
+    no_keys = "no spiffe caller can be verified: set auth.spiffe.jwks_url"
+    assert kernel.warnings == ["kernel_id should be a UUID", no_keys]
 
 
 def test_the_metadata_layout(tmp_path):

@@ -109,7 +109,8 @@ class DeadLetters(Service):
 
 
 def _message(message_id: str, packet: Packet) -> Object:
-    message = {"id": message_id, "subject": packet.address, "headers": packet.headers}
+    headers = {k: v for k, v in packet.headers.items() if not k.startswith("Stagewire-")}
+    message = {"id": message_id, "subject": packet.address, "headers": headers}
     try:
         kind = _REPORTS.get(packet.address)
         payload = (kind and from_protobuf(packet.data, kind)) or framing.read_object(packet.data)
