@@ -52,6 +52,8 @@ class MessageParser:
                 on_message = listeners.get(words[2])
             except (ValueError, IndexError):
                 raise ProtocolError("nats: malformed MSG") from None
+            if not body <= payload <= end:
+                raise ProtocolError("nats: a MSG with an impossible size")
             if end + 2 > size:
                 self._begun, self._missing = [data[at:]], end + 2 - size
                 break
