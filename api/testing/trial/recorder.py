@@ -273,10 +273,11 @@ class _Outlet:
 
 class _WatchedLedger:
     def __init__(self, run: Run, ledger: Ledger) -> None:
-        self.has_id = ledger.has_id
-        self.has_content_key = ledger.has_content_key
         self._run = run
         self._ledger = ledger
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._ledger, name)
 
     async def add(
         self, message: Message[Any], context: Context, priority: int, *, unique_content: bool
