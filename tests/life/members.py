@@ -3,6 +3,8 @@
 Each start builds a new `Member`, so that only a `data_dir` and the brokers carry anything over.
 """
 
+from contextlib import suppress
+from stagewire import Unavailable
 import asyncio
 
 import msgspec
@@ -119,7 +121,8 @@ class Member:
         self.app.trust(CARDS[peer].id, CARDS[peer].public_key)
 
     async def replay(self):
-        await self.app.replay()
+        with suppress(Unavailable):  # With no disk, the dead letters are on the broker.
+            await self.app.replay()
 
     async def prune(self):
         """Crowd every finished order and receipt out of the ledger."""

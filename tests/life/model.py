@@ -20,7 +20,7 @@ class Order:
     version: int
     state: str = "new"  # then "running", "failed", "waiting", "done", "dead" or "given up"
     owed: bool = True
-    in_line: bool = True  # A dead letter has lost its place.
+    in_line: bool = True  # One that is delayed or given up has lost its place.
     left: bool = False  # the shop
     arrived: bool = False
     on_disk: bool = False  # if the office has one
@@ -42,6 +42,10 @@ class Order:
     receipts_owed: bool = True
     due_at: float = 0  # 0 if it has no delay, or if nobody can know the time any more
     had_first: bool = False  # Its first handler has succeeded.
+
+    @property
+    def holds_key(self):
+        return self.state == "dead"
 
     @property
     def ended(self):
@@ -284,7 +288,8 @@ class Model:
             return
         assert (status == "failed") == (shape.strategy == "log"), f"{name} ends as {status}"
         order.state = "given up" if status == "failed" else "dead"
-        order.in_line, order.on_disk = False, True
+        order.in_line &= status != "failed" and shape.keyed
+        order.on_disk = True
         order.replayed |= self.replaying
 
     def on_receipt(self, order, line):
@@ -348,9 +353,8 @@ class Model:
         if self.shape.rate_limited or not self._readable(order):
             return True
         others = (other for other in self.orders if other is not order)
-        return any(
-            self._same_key(order, other) and other.ids and not other.ended for other in others
-        )
+        holders = (other for other in others if other.ids and (other.holds_key or not other.ended))
+        return any(self._same_key(order, other) for other in holders)
 
     def _same_key(self, one, other):
         return self.shape.keyed and one.script.key == other.script.key

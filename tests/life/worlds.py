@@ -24,7 +24,8 @@ class OnTheNetwork(AsyncExitStack):
     def __init__(self, shape, folder):
         super().__init__()
         self.shape, self.folder = shape, folder
-        self.durable = shape.transport == "jetstream"
+        by_mqtt = shape.transport == "mqtt"
+        self.durable = shape.transport == "jetstream" or (by_mqtt and shape.data_dir)
         self._members, self._cut = {}, set()
 
     async def open(self):

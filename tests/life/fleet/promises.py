@@ -47,7 +47,7 @@ def _check_repeats(setup, diary, app):
 
 def _check_overlaps(setup, diary, app):
     """While its process lives and reaches the broker, nothing of its order or key begins."""
-    running, scripts = {}, _scripts(diary)
+    running, scripts, passed = {}, _scripts(diary), _passed(setup, diary, app)
     for entry in diary.read():
         event, number = entry["event"], entry["number"]
         if event in ("cut", "faults"):
@@ -59,6 +59,7 @@ def _check_overlaps(setup, diary, app):
         elif event == "began" and entry["app"] == app:
             for other in running:
                 same_key = setup.keyed and scripts[other].key == scripts[number].key
+                same_key = same_key and not passed & {other, number}
                 assert other != number and not same_key, f"order {number} begins beside {other}"
             running[number] = entry["host"]
 
@@ -81,8 +82,7 @@ def _check_order(setup, diary, app):
         return
     scripts, owed, done = _scripts(diary), _owed(setup, diary, app), set()
     in_line = {number for number in owed if not scripts[number].delay}
-    if setup.strategy == "passable":
-        in_line -= {entry["number"] for entry in _of(diary, "dead_lettered", None, app)}
+    in_line -= _passed(setup, diary, app)
     for entry in _of(diary, "done", None, app):
         if entry["handler"] == "bill" and (number := entry["number"]) in in_line:
             earlier = (n for n in in_line - done if n < number)
@@ -118,6 +118,12 @@ def _owed(setup, diary, app):
         if not (is_given_up or was_told):
             owed[number] = script
     return owed
+
+
+def _passed(setup, diary, app):
+    """The dead letters that hold no key."""
+    letters = _of(diary, "dead_lettered", None, app) if setup.strategy == "passable" else []
+    return {entry["number"] for entry in letters}
 
 
 def _has_ids(setup):
