@@ -1,13 +1,10 @@
 """An app while a test has it. All that the kit knows of a `Runtime`'s insides is here."""
 
-from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
 
-from stagewire.behaviors.behavior import Behavior
 from stagewire.pipeline.abilities import Ability
 from stagewire.pipeline.errors import ConfigError
-from stagewire.pipeline.message import Message, Packet
+from stagewire.pipeline.message import Packet
 from stagewire.runtime.app import Runtime
 from stagewire.runtime.core.outcomes import Outcome
 from stagewire.runtime.keys.identity import Identity
@@ -75,12 +72,3 @@ class HostedApp:
 async def receive_packet(app: Runtime, kind: str, packet: Packet) -> None:
     """Like `app.receive`, for a packet as a transport gives it, and for local kinds too."""
     await app._running.receive(kind, packet)
-
-
-def handler_of(app: Runtime, behavior: Behavior[Any]) -> Callable[[Message[Any]], object] | None:
-    """What the app does with the newest version of a behavior."""
-    if handler := app._binding(behavior).handlers.get("handler", {}).get(behavior.version):
-        return None if handler.batch else handler.function
-    if paired := behavior.handlers.get(behavior.version):
-        return lambda message: paired(message, message.payload)
-    return None
