@@ -132,6 +132,7 @@ class Batches:
         current_run.set(first.context._run)
         job: Received = first.context._run.job
         job.batch = tuple(messages)
+        job.batch_rewinds = [entry.context._run.job.rewind for entry in batch]
         handler = self.handlers[first.message.version][0]
 
         def process(*_: object) -> Awaitable[object]:

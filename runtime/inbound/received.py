@@ -44,6 +44,7 @@ class Received(Job, kw_only=True):
     call: Call | None = None  # on a thread
     batch: Sequence[Message[Any]] = ()  # those for which it has called a batch handler
     failed_emit: Fail | None = None  # It cannot be kept, so the message must be tried again.
+    batch_rewinds: Sequence[str] = ()  # the `rewind` of each of those
     answer: Any = None  # what the handler returned
     is_answer: bool = False  # a call was waiting for it, so no handler gets it
     is_committing: bool = False  # its last handler's emits are on their way to the ledger
