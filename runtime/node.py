@@ -176,7 +176,7 @@ class Node:
         self._suspects = Suspects(notes, status, tasks, self._handlers_lanes)
         self._jobs = Jobs(ledger, transports, crew)
         self._orphans = Orphans(ledger, self.emitters, self.outbox, clock)
-        replays = Replays(self.letters, receivers, status, tasks)
+        self._replays = replays = Replays(self.letters, receivers, status, tasks)
         self._unparking = Unparking(
             ledger, peers, receivers, self.scheduler, replays, status, tasks
         )
@@ -349,6 +349,8 @@ class Node:
 
     async def listen(self, receiver: Receiver) -> None:
         """Take up a behavior, or a handler of one, that came after the start."""
+        # First, as its first message may become a dead letter at once.
+        await self.letters.start(self.subscriptions.handled_here(), self._replays.take)
         await self.subscriptions.listen([receiver])
         await stranded.revive(self.ledger, [receiver.behavior.kind])
         if receiver in self.subscriptions.handled_here():

@@ -246,7 +246,10 @@ class Crate(BaseModel):
         (Crate(items=[Item(), Item(weight=float("nan"))]), "weight"),
         (Crate(items=[Item.model_construct(weight="heavy")]), "weight"),
         (Crate(items=[Item(made=[datetime(1900, 1, 1, tzinfo=ZoneInfo("Asia/Tokyo"))])]), ""),
-        (Crate(items=[Item(made=[datetime(1900, 1, 1, tzinfo=timezone(timedelta(0, 61)))])]), "made"),
+        (
+            Crate(items=[Item(made=[datetime(1900, 1, 1, tzinfo=timezone(timedelta(0, 61)))])]),
+            "made",
+        ),
         (Crate(items=[], spare=Limited()), "count"),
         (Crate.model_construct(spare=Item()), "items"),
         (Limited.model_construct(count=0), "count"),

@@ -3,14 +3,13 @@
 Each start builds a new `Member`, so that only a `data_dir` and the brokers carry anything over.
 """
 
-from contextlib import suppress
-from stagewire import Unavailable
 import asyncio
+from contextlib import suppress
 
 import msgspec
 from life.shape import MOST_EMITS, MOST_ORDERS, TICK, Script
 
-from stagewire import Behavior, Continue, Limits, Router, Runtime
+from stagewire import Behavior, Continue, Limits, Router, Runtime, Unavailable
 from stagewire.behaviors import (
     MQTT,
     NATS,

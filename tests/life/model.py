@@ -315,6 +315,8 @@ class Model:
         if order.left and not self.durable:
             kept = order.on_disk if crash else order.arrived
             order.owed &= shape.data_dir and kept
+        if not crash and order.state == "running":  # It was cut short.
+            order.state, order.tries = "waiting", order.tries - 1
         if crash and order.state in ("running", "failed"):
             order.killed += 1
             order.unheard = order.state == "failed"
