@@ -86,8 +86,7 @@ class Nara(Wire):
 
     def identify(self, message: Message[Any], context: Context) -> Message[Any]:
         body = encode_payload(message.payload, context.schema.guide)
-        context.schema.check_depth(body)
-        context.schema.decode(body, message.version)
+        context.schema.check_written(message.payload, body, message.version)
         timestamp = message.timestamp or format_time(message.timestamp_ns)
         if message.id:
             return message.replace(timestamp=timestamp, body=body)
