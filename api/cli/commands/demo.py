@@ -54,7 +54,7 @@ def demo(file: str | None, nats: str | None, mqtt: str | None) -> None:
     with tempfile.TemporaryDirectory(prefix="stagewire-demo-") as scratch:
         folder = Path(scratch)
         bob = Runtime("bob", behaviors, data_dir=folder / "bob", nats=nats, mqtt=mqtt)
-        with own_broker(bob.configure(mesh=_free_address())):
+        with own_broker(bob.configure(mesh=_free_address()), login=True):
             urls: Any = {"nats": bob.settings.nats, "mqtt": bob.settings.mqtt}
             if not (nats and mqtt):
                 click.echo(f"Started a private nats-server on loopback, with data in {folder}.")

@@ -34,7 +34,7 @@ def run(app: Runtime, workers: int, reload: bool, http: str | None) -> None:
         with ExitStack() as stack:
             if app.settings.folder is None:  # The workers need one key and one ledger.
                 app.configure(data_dir=stack.enter_context(tempfile.TemporaryDirectory()))
-            stack.enter_context(own_broker(app))
+            stack.enter_context(own_broker(app, login=True))
             status = Supervisor(app, workers, watch=Path.cwd() if reload else None).run()
         sys.exit(status)
 
