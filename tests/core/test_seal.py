@@ -4,6 +4,7 @@ import asyncio
 import json
 from base64 import b64decode
 from hashlib import sha256
+from typing import Any
 
 import msgspec
 import nats
@@ -13,7 +14,7 @@ from nacl.signing import VerifyKey
 from stagewire import Behavior, Continue, Drop, Runtime
 from stagewire.behaviors import NATS, DefaultStore, ErrorQueue, JetStream, NoDedupe
 from stagewire.runtime.keys import ed25519
-from support import count, inbox, letters, until
+from support import ROOT, count, inbox, letters, until
 
 NOTE = Behavior("note", int)
 DOOR = Behavior(
@@ -101,7 +102,7 @@ async def test_a_reply_answers_only_its_own_call(nats_server):
         return message.payload == "ada"
 
     async def keep(reply):
-        replies.append(reply.data)
+        replies.extend([reply.data] * (b"in_reply_to" in reply.data))
 
     async def repeat(request):
         if replies and json.loads(request.data)["payload"] == "eve":
@@ -216,3 +217,17 @@ async def test_the_manuals_steps_verify_each_message_of_a_batch(network, number)
     how = {"params": {"door": "é"}, "headers": {"b": "<", "a": "2"}}
     results = await till.emit_many(DOOR, ["open"] * number, **how)
     assert [is_sealed(each.message.raw, till.public_key) for each in results] == [True] * number
+
+
+async def test_the_manuals_vectors_are_accepted_by_its_steps_and_by_a_node():
+    page = (ROOT / "docs/seal.md").read_text()
+    vectors = json.loads(page.partition("```json")[2].partition("```")[0])
+    key = bytes.fromhex(vectors["public_key"])
+    door = Behavior("door", Any, version=2, versions={1: Any}, receive=[NoDedupe()])
+    async with Runtime("office", [door]) as office:
+        for vector in vectors["messages"]:
+            raw = changed(json.dumps(vector["envelope"]))
+            office.trust(vector["envelope"]["from_id"], key, seals=True)
+            assert is_sealed(raw, key)
+            message = (await office.receive(raw)).message
+            assert door.wire.sealable(message, message.seal).hex() == vector["fields"]
