@@ -131,7 +131,7 @@ async def test_a_rotation_keeps_history_and_timers(
     assert thief.id == before.id
     async with before:
         await before.emit(PAY, 1)
-        await before.emit(PAY, 2, delay=0.7)
+        await before.emit(PAY, 2, delay=1.5)
     if "two" in key:
         with pytest.raises(ConfigError, match="NEW,OLD"):
             command(commands.rotate, make())
@@ -181,15 +181,16 @@ async def test_a_token_is_judged_as_of_its_messages_arrival(nats_server, tmp_pat
             on_error=ErrorQueue(),
         )
         app = Runtime("app", [order], nats=nats_server.url, data_dir=tmp_path if disk else None)
-        async with app:
-            await app.provision(order)
-            expires = datetime.now(UTC).timestamp() + 0.5
+        async with Runtime("client", [order], nats=nats_server.url) as client:
+            await client.provision(order)
+            expires = datetime.now(UTC).timestamp() + 1
             headers = {"Authorization": f"Bearer {issuer.token(exp=expires)}"}
-            assert isinstance(await app.emit(order, 1, headers=headers), Continue)
+            assert isinstance(await client.emit(order, 1, headers=headers), Continue)
             await until(lambda: datetime.now(UTC).timestamp() > expires)
-            await app.emit(order, 2, headers=headers)
-            tries = []
-            app.on(order)(lambda message: tries.append(message.payload) or 1 / (len(tries) - 1))
+            await client.emit(order, 2, headers=headers)
+        tries = []
+        app.on(order)(lambda message: tries.append(message.payload) or 1 / (len(tries) - 1))
+        async with app:
             await until(lambda: letters(app))
             assert await app.replay() == 1
             await until(lambda: len(tries) == 2 and count(app, "dropped", reason="unauthorized"))
