@@ -39,10 +39,17 @@ class _Dedupe:
     def _once(self, key: str, message: Message[Any], context: Context, shared: bool) -> Answer:
         claims = context._run.memories.get((self, message.kind))
         claims = claims or self._claims(message.kind, context)
-        taken = None if shared else claims.try_take(key, context)
-        if taken is None:
+        if (taken := claims.try_take(key, context)) is None:
             return self._wait(claims.take(key, context, shared=shared), message, context)
-        return self._judge(taken, message, context)
+        answer = self._judge(taken, message, context)
+        if shared and type(taken) is Claim and type(answer) is not Drop:
+            return taken._share().then(self._if_ours, answer)
+        return answer
+
+    def _if_ours(self, elsewhere: bytes | Exception | None, answer: Answer) -> Any:
+        if elsewhere is not None:
+            return Fail(elsewhere) if isinstance(elsewhere, Exception) else Drop(self.reason)
+        return answer if type(answer) is Continue else _awaited(answer)
 
     async def _wait(
         self, taking: Awaitable[Claim | bytes], message: Message[Any], context: Context
@@ -61,6 +68,10 @@ class _Dedupe:
         if isinstance(seen, Exception):
             return Fail(seen)
         return Drop(self.reason) if seen else Continue(message)
+
+
+async def _awaited(answer: Any) -> Any:
+    return await answer
 
 
 class IDDedupeStage(_Dedupe):
