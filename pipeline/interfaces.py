@@ -67,6 +67,9 @@ class Ledger(Protocol):
     def has_id(self, kind: str, message_id: str, other_id: str = "") -> bool | Awaitable[bool]:
         """Whether a message was received and handled, under that ID or its other one."""
 
+    def forgotten(self, kind: str, sender: str) -> tuple[int, int] | None:
+        """The latest timestamp and the latest arrival among the IDs that are forgotten."""
+
     def has_content_key(self, kind: str, content_key: str) -> bool:
         """Whether a message with that content was received and handled."""
 

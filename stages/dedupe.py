@@ -13,6 +13,7 @@ from stagewire.pipeline.message import Message
 from stagewire.pipeline.results import Continue, Drop, Fail, StageResult
 from stagewire.pipeline.run import Run
 from stagewire.pipeline.stage import Answer, Role
+from stagewire.stages.arrival import taken_ns
 from stagewire.stages.claims import WINDOW, Claim, Claims
 
 # The ledger remembers stored kinds. Memory need only cover the marks not yet committed.
@@ -79,7 +80,8 @@ class IDDedupeStage(_Dedupe):
 
     The ledger remembers stored kinds, and on a disk the IDs of signed ones. Memory holds the last
     `window` IDs. For a kind that is not stored, a timestamp further than `max_age` from now drops
-    `too_old` or `from_the_future`.
+    `too_old` or `from_the_future`, which are parked. What waited in a queue is `too_old` only if
+    the ledger may have forgotten its ID.
     """
 
     reason = "duplicate_id"
@@ -97,6 +99,14 @@ class IDDedupeStage(_Dedupe):
             if abs(age) > self.max_age:
                 detail = f"it is {abs(age):.0f} s off, and max_age is {self.max_age:g} s"
                 return Drop("too_old" if age > 0 else "from_the_future", detail, curable=True)
+        if (
+            message.timestamp_ns
+            and self.max_age
+            and not run.stores
+            and _may_be_forgotten(message, context)
+        ):
+            detail = "it is older than what the ledger remembers of its sender"
+            return Drop("too_old", detail, curable=True)
         # Among workers with one ledger, a stored message's row is its claim.
         shared = run.shared is not None and not (run.stores and run.shared == "ledger")
         return self._once(f"{message.id} {message.from_id}", message, context, shared)
@@ -110,6 +120,17 @@ class IDDedupeStage(_Dedupe):
 
     def _in_ledger(self, ledger: Ledger, message: Message[Any], run: Run) -> bool | Awaitable[bool]:
         return ledger.has_id(message.kind, message.id, "" if run.sealed else message.signed_id)
+
+
+def _may_be_forgotten(message: Message[Any], context: Context) -> bool:
+    """It was made no later than a forgotten message, yet it came after all of those.
+
+    A backlog keeps the order in which it was made, so this is not so for one that only waited.
+    """
+    latest = context.ledger and context.ledger.forgotten(message.kind, message.from_id)
+    if not latest or message.timestamp_ns > latest[0] or context._run.job.work:
+        return False
+    return taken_ns(context) > latest[1]
 
 
 class ContentKeyDedupeStage(_Dedupe):

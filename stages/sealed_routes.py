@@ -18,7 +18,7 @@ def blank_seal(message: Message[Any], context: Context) -> Seal:
     via: ViaStage | None = context._run.via
     key = context.keys.throwaway if context.keys else b""
     if via is None or via.syntax is None:
-        return Seal(key=key)
+        return Seal("" if message.in_reply_to else message.subject, {}, key)
     if not via._open_ended:
         return Seal(via.route.address, {}, key)
     try:
@@ -28,6 +28,17 @@ def blank_seal(message: Message[Any], context: Context) -> Seal:
     if subject.startswith(f"{PREFIX}.") and hasattr(via.route.options, "partitions"):
         subject = plain_subject(subject)
     return Seal(subject, via.params_of(subject), key)
+
+
+def as_sealed(message: Message[Any], seal: Seal) -> Message[Any]:
+    """The refusal of an unreadable request names no call, so its caller has filled that in.
+
+    It is sealed to the call's inbox instead. On MQTT, a `#` ends the inbox's topic.
+    """
+    is_refusal = message.kind.endswith(":refused") and seal.subject != ""
+    if is_refusal and seal.subject.partition("#")[0] == message.subject:
+        return message.replace(in_reply_to="")
+    return message
 
 
 def on_its_route(message: Message[Any], seal: Seal, via: ViaStage) -> Message[Any] | None:

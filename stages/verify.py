@@ -13,7 +13,7 @@ from stagewire.pipeline.results import Continue, Drop, Fail, StageResult
 from stagewire.pipeline.seal import SIGNATURE_SIZE, leaf, signed_text
 from stagewire.pipeline.stage import Answer, Role, T
 from stagewire.stages.arrival import taken_ns
-from stagewire.stages.sealed_routes import on_its_route
+from stagewire.stages.sealed_routes import as_sealed, on_its_route
 
 KEY_SIZE = 32
 
@@ -162,8 +162,8 @@ def _is_signed(
         return False
     if seal is None:
         return keys.check(key, wire.signable(message), signature, is_shared=False)
-    proof = seal.proof
-    text = signed_text(leaf(signature, wire.sealable(message, seal), message.body), proof)
+    proof, sent = seal.proof, as_sealed(message, seal) if message.in_reply_to else message
+    text = signed_text(leaf(signature, wire.sealable(sent, seal), message.body), proof)
     is_shared = len(proof) > SIGNATURE_SIZE
     return text is not None and keys.check(key, text, proof[:SIGNATURE_SIZE], is_shared=is_shared)
 

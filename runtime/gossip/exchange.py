@@ -38,7 +38,7 @@ from stagewire.runtime.transports.mesh.base import Answer, Mesh, explain
 _ZINE_EVENTS = 5_000
 _ASKED_KEPT = 100_000
 _SIZE_FIELDS = {"page": "page_size", "recent": "limit", "sample": "sample_size"}
-_UNTRUSTED = ("unknown_sender", "revoked_sender", "key_changed")
+_UNTRUSTED = ("unknown_sender", "revoked_sender", "key_changed", "seal_missing")
 
 
 class Stopped(Unreachable):

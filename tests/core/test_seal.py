@@ -11,7 +11,7 @@ import nats
 import pytest
 from nacl.signing import VerifyKey
 
-from stagewire import Behavior, Continue, Drop, Runtime
+from stagewire import Behavior, CallError, Continue, Drop, Runtime
 from stagewire.behaviors import NATS, DefaultStore, ErrorQueue, JetStream, NoDedupe
 from stagewire.runtime.keys import ed25519
 from support import ROOT, count, inbox, letters, until
@@ -119,6 +119,15 @@ async def test_a_reply_answers_only_its_own_call(nats_server):
         assert (await app.call(may, "eve")).payload is False
     await client.close()
     assert repeated.is_set()
+
+
+async def test_a_request_that_cannot_be_read_is_still_refused_at_once(network):
+    asked, answered = (Behavior("may", kind, emit=[NATS("may")], reply=bool) for kind in (str, int))
+    door, guard = Runtime("door", [asked]), Runtime("guard", [answered])
+    guard.on(answered)(lambda message: True)
+    await network.start(door, guard)
+    with pytest.raises(CallError, match="invalid_payload"):
+        await door.call(asked, "ada")
 
 
 async def test_a_peer_is_held_to_its_seal_from_its_first_one_on(tmp_path):
