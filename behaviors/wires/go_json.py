@@ -129,9 +129,8 @@ def _respell(value: Any) -> Any:
 
 
 def _respell_float(text: str) -> Any:
-    if len(text) < 15 and text.endswith(".0") and text != "-0.0":
-        return int(text[:-2])
-    return _respell(float(text))
+    value = float(text)
+    return value if 1e-4 <= value < 1e15 and value % 1 else _respell(value)
 
 
 def _respell_model(written: Any, value: Any, declared: Any) -> Any:
