@@ -6,6 +6,7 @@ from typing import Any
 import msgspec
 
 from stagewire.cli.output import as_text, as_time
+from stagewire.pipeline.secrecy import without_secret_values
 from stagewire.runtime.app import Runtime
 from stagewire.runtime.core.records import Stored, Work
 from stagewire.runtime.telemetry.views import by_codec, help_for, redacted
@@ -33,7 +34,10 @@ def stored_fields(app: Runtime, stored: Stored) -> dict[str, Any]:
 
 def data_fields(app: Runtime, kind: str, data: bytes | None) -> dict[str, Any]:
     """The bytes as text, and also as base64 where that text is not exactly them."""
-    text = (data and by_codec(app, kind, data)) or as_text(data)
-    if data is None or text is None or text.encode() == data:
+    if data is None:
+        return {"data": None}
+    whole = by_codec(app, kind, data) or data.decode(errors="backslashreplace")
+    text = without_secret_values(whole)
+    if text != whole or text.encode() == data:  # In base64, a secret would show all the same.
         return {"data": text}
     return {"data": text, "base64": b64encode(data).decode()}

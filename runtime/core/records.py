@@ -90,6 +90,7 @@ class LetterGroup(msgspec.Struct, kw_only=True):
 
     @classmethod
     def of(cls, newest: Work, count: int, first_ns: int, last_ns: int) -> "LetterGroup":
+        """The group of `count` messages, kept from `first_ns` to `last_ns`, up to `newest`."""
         same = ("group", "kind", "stage", "reason", "site", "error", "sender")
         return cls(
             **{name: getattr(newest, name) for name in same},

@@ -37,7 +37,6 @@ class Following:
     _known: dict[str, Order] = field(default_factory=dict)
     _rewound: dict[str, Rewound] = field(default_factory=dict)
     _checked: dict[str, Order] = field(default_factory=dict)
-    _aside: set[int] = field(default_factory=set)  # the places of messages that are set aside
 
     async def start(self) -> None:
         """Before anything is subscribed to, so that a paused kind takes nothing at all."""
@@ -93,6 +92,9 @@ class Following:
                 log.warning("%s is paused, until `stagewire resume APP %s`", kind, kind)
                 receiver.lane.pause(Pause.ORDERED)
         paused = {kind for kind, order in self._known.items() if order.paused}
+        paused |= {
+            kind for r in self._receivers() if paused & r.sharers.keys() for kind in r.sharers
+        }
         await self.subscriptions.leave_streams_of(paused)
         for receiver in self._paused():
             if receiver.behavior.kind not in paused:
@@ -116,23 +118,17 @@ class Following:
         receiver.lane.ledger_has_more = True
         receiver.lane.go_on(Pause.ORDERED)
         self.scheduler.wake()
-        self._aside.clear()
         log.info("%s is resumed", receiver.behavior.kind)
 
     async def _clear(self, receiver: Receiver) -> bool:
         """Get what waits out of memory, and out of other kinds' way. Returns whether any did."""
-        has_left, found = self.subscriptions.has_left(receiver), False
-        for job in list(receiver.settling.in_hand.values()):
-            if job.keeper is not Origin.STREAM or job.work or not job.delivery.only_waits():
-                continue
-            if has_left:
-                job.delivery.take_back()
-            elif job.place not in self._aside:  # Its consumer also brings kinds that go on.
-                self._aside.add(job.place)
-                job.delivery.set_aside()
-                found = True
+        if self.subscriptions.has_left(receiver):
+            for job in list(receiver.settling.in_hand.values()):
+                if job.keeper is Origin.STREAM and job.work is None:
+                    job.delivery.take_back()
+            return False
         if not self.settings.has_disk:
-            return found
+            return False
 
         jobs = list(receiver.settling.in_hand.values())
         saved = [j for j in jobs if j.keeper in _NO_WAY_BACK and j.state is QUEUED]
@@ -143,4 +139,4 @@ class Following:
             job.keeper = Origin.SESSION  # A mesh peer would use up its attempts on a refusal.
         for saving in [receiver.settling.interrupt(job, End.STOPPED) for job in saved]:
             await saving
-        return found or bool(saved)
+        return bool(saved)

@@ -11,6 +11,7 @@ from stagewire.pipeline.errors import ConfigError, InvalidMessage, Unavailable, 
 from stagewire.pipeline.schema import Schema, to_builtins
 from stagewire.runtime.core.records import Event, Filter, LetterGroup, Work
 from stagewire.runtime.inbound.replayed import decode_edited
+from stagewire.runtime.inbound.shared_consumers import consumer_of
 from stagewire.runtime.operating import stories
 from stagewire.runtime.operating.orders import LOOK_EVERY, Rewound
 from stagewire.runtime.operating.reading import trace_of
@@ -39,8 +40,8 @@ class Which(TypedDict, total=False):
 class OnCall:
     """What `app.on_call` is. Each method does what the command of its name does.
 
-    A `kind` is a behavior or its name. Dead letters and parked messages are chosen by any of the
-    keywords `kind`, `id`, `stage`, `reason` and `group`.
+    The runtime makes it, over the app's `stores`. A `kind` is a behavior or its name. Dead letters
+    and parked messages are chosen by the keywords `kind`, `id`, `stage`, `reason` and `group`.
     """
 
     def __init__(self, stores: Stores) -> None:
@@ -53,15 +54,16 @@ class OnCall:
     async def pause(self, kind: Behavior[Any] | str) -> bool:
         """Start no more handlers of a kind, in any worker, within a second and until `resume`.
 
-        Returns whether that reaches other hosts too, as it does through a JetStream server.
+        Kinds that share a consumer are paused together. Returns whether the pause reaches other
+        hosts too, as it does through a JetStream server.
         """
         if (behavior := self._received(kind)).local:
             raise ConfigError(f"{behavior.kind} is local, so its emitter would hang in a pause")
-        return await self._stores.orders.give([behavior.kind], paused=True)
+        return await self._stores.orders.give(self._together(behavior), paused=True)
 
     async def resume(self, kind: Behavior[Any] | str) -> bool:
         """End a pause. Returns what `pause` does."""
-        return await self._stores.orders.give([self._received(kind).kind], paused=False)
+        return await self._stores.orders.give(self._together(self._received(kind)), paused=False)
 
     async def rewind(
         self,
@@ -184,6 +186,10 @@ class OnCall:
         ids = await stories.ids_for(self._stores, query)
         return [await stories.story(self._stores, each, query) for each in ids]
 
+    async def story(self, id: str) -> Story:
+        """What is on record of one message. Unlike `why`, it never looks for a trace."""
+        return await stories.story(self._stores, id)
+
     def _received(self, kind: Behavior[Any] | str) -> Behavior[Any]:
         name, received = getattr(kind, "kind", kind), self._stores.received()
         if found := next((each for each in received if each.kind == name), None):
@@ -203,15 +209,13 @@ class OnCall:
         position = await stores.position(route)
         if position is None or not await position.look():
             raise ConfigError(f"{behavior.kind} has no consumer yet, so nothing was handled")
-        consumer = (route.options.stream, route.options.durable)
-        routes = {each.kind: stores.route(each) for each in stores.received()}
-        kinds = [
-            name
-            for name, other in routes.items()
-            if other == route
-            or (other and consumer[0] and (other.options.stream, other.options.durable) == consumer)
-        ]
-        return kinds, position
+        return self._together(behavior), position
+
+    def _together(self, behavior: Behavior[Any]) -> list[str]:
+        """Its kind, and those that share its consumer."""
+        if (consumer := consumer_of(behavior)) is None:
+            return [behavior.kind]
+        return [each.kind for each in self._stores.received() if consumer_of(each) == consumer]
 
     async def _until_nobody_pulls(self, position: "Position") -> None:
         clock, is_real = self._stores.settings.clock, self._stores.settings.threads

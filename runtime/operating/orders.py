@@ -61,6 +61,7 @@ class Orders:
         self._ledger = ledger
         self._behaviors = behaviors
         self._name = safe_name(f"stagewire-orders-{settings.name}")
+        self._domain: str | None = None
         self._refusal: ConfigError | None = None
         self._loop = asyncio.get_running_loop()
         _IN_THIS_PROCESS.add(self)
@@ -99,39 +100,43 @@ class Orders:
         return bucket is not None
 
     async def _on_broker(self) -> Entry | None:
+        """Reading makes no bucket, so an app that nobody pauses never has one."""
+        if (nats := await self._nats()) is None:
+            return None
+        from stagewire.runtime.transports.nats.jetstream.requests import Requests
+        from stagewire.runtime.transports.nats.jetstream.scanning import Scanner
+
+        scanner = Scanner(Requests(nats, self._domain or nats.home_domain), f"KV_{self._name}")
         try:
-            return await bucket.get(_KEY) if (bucket := await self._bucket()) else None
+            found = await scanner.last(f"$KV.{self._name}.{_KEY}")
         except ConfigError as error:
             self._refusal = error
             log.info("a pause reaches only the processes of one data_dir: %s", error)
             return None
+        return Entry(found.data, found.seq) if found else None
 
-    async def _bucket(self) -> "Bucket | None":
-        """It may not exist. None if the app has no JetStream server, or no right to the bucket."""
+    async def _nats(self) -> Any:
+        """None if the app has no JetStream server, or no right to the bucket."""
         vias = [via for behavior in self._behaviors() if (via := behavior.transport)]
         uses_nats = any(getattr(via, "connection", "") == "nats" for via in vias)
         if self._refusal or not (uses_nats and self._transports.has_state):
             return None
-        from stagewire.runtime.transports.nats.kv.bucket import Bucket
-
         nats: Any = await self._transports.get("nats")
         route = next(filter(None, map(stream_route, self._behaviors())), None)
         if route is not None and self._transports.is_built_in(route.transport):
-            return Bucket(nats, self._name, route.options.domain)
-        return Bucket(nats, self._name) if nats.client and nats.client.has_jetstream else None
+            self._domain = route.options.domain
+            return nats
+        return nats if nats.client and nats.client.has_jetstream else None
 
     async def _made_bucket(self) -> "Bucket | None":
-        if (bucket := await self._bucket()) is None:
+        if (nats := await self._nats()) is None:
             return None
-        routes = filter(None, map(stream_route, self._behaviors()))
-        domain = next((route.options.domain for route in routes), None)
+        from stagewire.runtime.transports.nats.kv.bucket import Bucket
+
         for replicas in (3, 1):  # Three copies where there is a cluster.
             try:
-                return await bucket.open(
-                    await self._transports.get("nats"),
-                    self._name,
-                    domain=domain,
-                    num_replicas=replicas,
+                return await Bucket.open(
+                    nats, self._name, domain=self._domain, num_replicas=replicas
                 )
             except ConfigError as error:
                 refusal = error

@@ -21,6 +21,8 @@ _CURES = {
     "too_large": "Raise the message_size limit. It runs at the next start.",
     "too_deep": "Raise the json_depth limit. It runs at the next start.",
     "too_many_peers": "Raise the peers limit, or trust its sender.",
+    "seal_missing": "If its sender has hosts of an older release, trust it with --allow-unsealed.",
+    "wrong_subject": "It was sealed for another subject. See who published it here.",
     "invalid_payload": _UNFIT,
     "malformed": _UNFIT,
     **dict.fromkeys(FOR_ITS_AGE, "Check both clocks. It runs only if you replay it."),

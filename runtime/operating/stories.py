@@ -40,7 +40,7 @@ async def ids_for(stores: Stores, query: str) -> list[str]:
 async def story(stores: Stores, message_id: str, trace: str = "") -> Story:
     """With an empty ID, of the emits in `trace` that ended before they had one."""
     found = Story(message_id, [], [], [])
-    if (ledger := stores.ledger) is not None:
+    if (ledger := stores.ledger) is not None and (message_id or trace):
         events = ledger.journal.find(message_id or trace)
         found.events = [event for event in events if event.id == message_id][-MOST:]
     if not message_id:

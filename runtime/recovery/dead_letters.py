@@ -106,7 +106,7 @@ class DeadLetters:
     table: WorkTable
     outcomes: Outcomes
     tasks: Tasks
-    proofs: Proofs = field(default_factory=lambda: Proofs(bytes, lambda kind: True))
+    proofs: Proofs
     stream: "DeadStream | None" = None  # once it is open
     on_finished: Callable[[Work], None] = lambda work: None  # with a row that was claimed
     _held: dict[str, set[str]] = field(default_factory=dict)  # in the stream: keys, by kind

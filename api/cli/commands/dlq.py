@@ -14,6 +14,7 @@ from stagewire.cli.options import app_argument, json_option
 from stagewire.cli.output import as_time, plural, print_json, print_table, printable
 from stagewire.pipeline.errors import ConfigError
 from stagewire.pipeline.schema import UNREADABLE
+from stagewire.pipeline.secrecy import hidden
 from stagewire.runtime.app import Runtime
 from stagewire.runtime.core.records import LetterGroup, Work
 from stagewire.runtime.operating.on_call import OnCall, Which
@@ -100,7 +101,7 @@ def show(app: Runtime, which: Which, as_json: bool) -> None:
     if as_json:
         print_json(found)
         return
-    for fields in found:
+    for fields in hidden(found):
         click.echo("\n".join(printable(f"{k:<10}{v}") for k, v in fields.items() if k != "dead"))
         click.echo()
 

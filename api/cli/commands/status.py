@@ -1,9 +1,5 @@
 """`stagewire status`, `pause`, `resume` and `rewind`."""
 
-import re
-from datetime import UTC, datetime, timedelta
-from typing import Literal
-
 import click
 from msgspec.structs import asdict
 from rich.filesize import decimal
@@ -11,12 +7,9 @@ from rich.filesize import decimal
 from stagewire.cli.operating import on_call
 from stagewire.cli.options import app_argument, json_option
 from stagewire.cli.output import plural, print_json, print_table, printable
-from stagewire.pipeline.errors import ConfigError
 from stagewire.runtime.app import Runtime
+from stagewire.runtime.operating.points import UNITS, parse_point
 from stagewire.runtime.operating.reports import KindStatus
-
-_UNITS = {"d": 86_400, "h": 3_600, "m": 60, "s": 1}
-_AGO = re.compile(r"(\d{1,5}(?:\.\d+)?) ?([dhms])(?: ago)?")
 
 
 @click.command()
@@ -68,28 +61,13 @@ def resume(app: Runtime, kind: str) -> None:
 @click.option("--yes", is_flag=True, help="Do not ask first.")
 def rewind(app: Runtime, kind: str, to: str, yes: bool) -> None:
     """Handle the messages in KIND's stream again, though dedupe knows them."""
-    point = _point(to.strip())
+    point = parse_point(to)
     if not yes:
         count = on_call(app, lambda it: it.rewind(kind, point, dry_run=True), letters=False)
         if count:
             click.confirm(f"Handle {plural(count, 'message')} of {kind} again?", abort=True)
     count = on_call(app, lambda it: it.rewind(kind, point), letters=False)
     click.echo(f"{app.name} will handle {plural(count, 'message')} of {kind} again")
-
-
-def _point(text: str) -> Literal["start"] | int | datetime:
-    if text.lower() == "start":
-        return "start"
-    if text.isdecimal():
-        return int(text)
-    if ago := _AGO.fullmatch(text):
-        return datetime.now(UTC) - timedelta(seconds=float(ago[1]) * _UNITS[ago[2]])
-    try:
-        return datetime.fromisoformat(text.upper())
-    except ValueError:
-        raise ConfigError(
-            f"--to takes start, a sequence, or a time like 2030-01-31T09:00Z or 15m, not {text!r}"
-        ) from None
 
 
 def _where(app: Runtime, everywhere: bool) -> str:
@@ -104,5 +82,5 @@ def _cells(row: KindStatus) -> list[object]:
 
 
 def _age(seconds: float) -> str:
-    unit = next((unit for unit, size in _UNITS.items() if seconds >= 2 * size), "s")
-    return f"{seconds / _UNITS[unit]:.0f}{unit}"
+    unit = next((unit for unit, size in UNITS.items() if seconds >= 2 * size), "s")
+    return f"{seconds / UNITS[unit]:.0f}{unit}"
