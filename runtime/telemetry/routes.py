@@ -5,62 +5,64 @@ import logging
 import time
 from collections.abc import Callable
 from importlib.resources import files
-from typing import Any
+from typing import Annotated, Any
 
 import msgspec
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from stagewire.pipeline.errors import ConfigError, StagewireError, describe
+from stagewire.pipeline.secrecy import hidden
 from stagewire.runtime.app import Runtime
 from stagewire.runtime.core.records import Due
-from stagewire.runtime.telemetry import metrics, views
+from stagewire.runtime.support.tasks import Tasks
+from stagewire.runtime.telemetry import gauges, metrics, views
 from stagewire.runtime.telemetry.access import HEADERS, Access
+from stagewire.runtime.telemetry.actions import Actions
 from stagewire.runtime.telemetry.meter import Meter
 from stagewire.runtime.telemetry.workers import Report
 
 log = logging.getLogger("stagewire")
 
+_SCRIPTS = ("inspector", "server", "elements", "draw", "letters", "kinds")
 _FILES = {
     "/": ("index.html", "text/html"),
     "/inspector.css": ("inspector.css", "text/css"),
-    "/inspector.js": ("inspector.js", "text/javascript"),
-    "/draw.js": ("draw.js", "text/javascript"),
+    **{f"/{name}.js": (f"{name}.js", "text/javascript") for name in _SCRIPTS},
 }
 _OPEN = {"/healthz", "/readyz", *_FILES}  # They tell nothing of any message.
-_DEPTHS = {
-    "retries": ("stagewire_retry_depth", "Retries, delayed emits and ticks that wait."),
-    "outbox": ("stagewire_outbox_depth", "Emits that wait for a broker or a peer."),
-    "dead_letters": ("stagewire_dead_letters", "Dead letters in the ledger."),
-    "parked": ("stagewire_parked_messages", "Dropped messages that are kept for a cure."),
-    "stored": ("stagewire_stored_messages", "Messages in the ledger."),
-}
 _PROMETHEUS_TEXT = "text/plain; version=0.0.4; charset=utf-8"
 _HEALTH_WAIT = 5.0
 _PAGE = 50
-_DUE_REST = 50
-_MAX_BODY = 1 << 16
+_MAX_BODY = 4 << 20
+_SEARCH_LASTS = 30.0  # The page asks each second, and finding a trace reads every message.
+_QUICK = 0.05
 
 
-class _Replay(msgspec.Struct, forbid_unknown_fields=True):
-    """A misspelt field must not come to mean every dead letter."""
-
-    kind: str | None = None
-    id: str | None = None
-    stage: str | None = None
-    reason: str | None = None
+class _Page(msgspec.Struct, forbid_unknown_fields=True):
+    group: str | None = None
+    before: Annotated[int, msgspec.Meta(ge=0, lt=2**62)] = 0
+    limit: Annotated[int, msgspec.Meta(ge=1, le=200)] = _PAGE
 
 
 class Routes:
     def __init__(
-        self, app: Runtime, meter: Meter, access: Access, reports: Callable[[], list[Report]]
+        self,
+        app: Runtime,
+        meter: Meter,
+        access: Access,
+        reports: Callable[[], list[Report]],
+        tasks: Tasks,
     ) -> None:
         self._app = app
         self._meter = meter
         self._access = access
         self._reports = reports
-        self._last_due: list[Due] = []
-        self._due_until = 0.0
+        self._actions = Actions(app, tasks)
+        self._gauges = gauges.Rested(lambda: gauges.read(app))
+        self._all_groups = gauges.Rested(lambda: app.on_call.groups())
+        self._all_due = gauges.Rested(self._read_due)
+        self._traces: dict[str, tuple[float, list[str]]] = {}  # until when, and their messages
 
     def application(self) -> web.Application:
         application = web.Application(middlewares=[self._guard], client_max_size=_MAX_BODY)
@@ -76,7 +78,8 @@ class Routes:
                 web.get("/api/search", self._search),
                 web.get("/api/due", self._due),
                 web.get("/api/dead-letters", self._dead_letters),
-                web.post("/api/replay", self._replay),
+                web.get("/api/groups", self._groups),
+                *(web.post(f"/api/{name}", self._act) for name in Actions.NAMES),
             ]
         )
         return application
@@ -108,21 +111,23 @@ class Routes:
         return _json({"ready": ready, "checks": checks}, 200 if ready else 503)
 
     async def _metrics(self, _: web.Request) -> web.Response:
-        depths = [metrics.gauge(*_DEPTHS[name], n) for name, n in (await self._depths()).items()]
+        shared = gauges.families(*await self._gauges.get())
         try:
-            text = metrics.exposition([*depths, *self._families()])
+            text = metrics.exposition([*shared, *self._families()])
         except ConfigError as error:
             raise web.HTTPNotImplemented(text=str(error)) from None
         return web.Response(body=text, headers={"Content-Type": _PROMETHEUS_TEXT})
 
     async def _overview(self, _: web.Request) -> web.Response:
-        families = self._families()
+        (depths, status), families = await self._gauges.get(), self._families()
         [workers] = next(family.samples for family in families if family.name == metrics.WORKERS)
         return _json(
             {
                 "name": self._app.name,
                 "workers": workers.value,
-                "depths": await self._depths(),
+                "depths": depths,
+                "kinds": status.kinds,
+                "trouble": status.trouble,
                 "pipelines": views.pipelines(self._app, self._meter, families),
             }
         )
@@ -134,13 +139,21 @@ class Routes:
         if not (query := describe(request.query.get("q", ""))):
             raise web.HTTPBadRequest(text="give a message ID or a trace ID as ?q=")
         successes = [event for report in self._reports() for event in report.successes]
-        return _json(views.story(self._app, query, successes))
+        on_call, now = self._app.on_call, time.monotonic()
+        self._traces = {q: known for q, known in self._traces.items() if known[0] > now}
+        if query in self._traces:
+            found = [await on_call.story(each) for each in self._traces[query][1] or [query]]
+        else:
+            found = await on_call.why(query)
+            if time.monotonic() - now > _QUICK:
+                self._traces[query] = (now + _SEARCH_LASTS, [story.id for story in found])
+        known = {story.id for story in found}
+        more = {e.id: None for e in successes if query in (e.id, e.trace_id) and e.id not in known}
+        found += [await on_call.story(each) for each in list(more)[:_PAGE]]
+        stories = [views.story_view(self._app, story, successes) for story in found]
+        return _json([each for each in stories if each["events"] or each["stored"] or each["work"]])
 
     async def _due(self, _: web.Request) -> web.Response:
-        if (began := time.monotonic()) >= self._due_until:
-            # Counting a million takes a while, and must not take much of the app's time.
-            self._last_due = self._app.ledger.work.due()[:_PAGE]
-            self._due_until = began + _DUE_REST * (time.monotonic() - began)
         return _json(
             [
                 {
@@ -149,44 +162,35 @@ class Routes:
                     "count": d.count,
                     "next_ms": d.next_ns // 10**6,
                 }
-                for d in self._last_due
+                for d in await self._all_due.get()
             ]
         )
 
-    async def _dead_letters(self, _: web.Request) -> web.Response:
-        shelves = self._app._running.letters.shelves
-        letters = [work for shelf in shelves for work in await shelf.find(limit=_PAGE)][:_PAGE]
+    async def _read_due(self) -> list[Due]:
+        return self._app.ledger.work.due()[:_PAGE]
+
+    async def _groups(self, _: web.Request) -> web.Response:
+        return _json([views.group_view(group) for group in await self._all_groups.get()])
+
+    async def _dead_letters(self, request: web.Request) -> web.Response:
+        try:
+            page = msgspec.convert(dict(request.query), _Page, strict=False)
+        except msgspec.ValidationError as error:
+            raise web.HTTPBadRequest(text=describe(str(error))) from None
+        letters = await self._app.on_call.dead_letters(**msgspec.structs.asdict(page))
         return _json([views.work_view(self._app, work) for work in letters])
 
-    async def _replay(self, request: web.Request) -> web.Response:
-        # No form can send this type, and no script of another origin can without our leave.
-        if request.content_type != "application/json":
-            raise web.HTTPUnsupportedMediaType(text="send application/json")
+    async def _act(self, request: web.Request) -> web.Response:
         try:
-            which = msgspec.json.decode(await request.read(), type=_Replay)
-        except (msgspec.DecodeError, ValueError) as error:
-            raise web.HTTPBadRequest(text=describe(str(error))) from None
-        count = await self._app.replay(**msgspec.structs.asdict(which))
-        log.info("the inspector replayed %d dead letters", count)
-        return _json({"replayed": count})
+            return _json(await getattr(self._actions, request.path.rpartition("/")[2])(request))
+        except ConfigError as error:
+            raise web.HTTPBadRequest(text=describe(error)) from None
+        finally:
+            self._gauges.forget()
+            self._all_groups.forget()
 
     def _families(self) -> list[metrics.Family]:
         return metrics.summed(family for report in self._reports() for family in report.families)
-
-    async def _depths(self) -> dict[str, int]:
-        """What waits in the ledger, which workers share. Nothing while it cannot be read."""
-        try:
-            totals, outbox = self._app.ledger.totals(), self._app.ledger.work.in_lines()
-            counts = [await shelf.count() for shelf in self._app._running.letters.shelves]
-        except StagewireError:
-            return {}
-        return {
-            "retries": max(0, totals.waiting - outbox),
-            "outbox": outbox,
-            "dead_letters": sum(dead for dead, _ in counts),
-            "parked": sum(parked for _, parked in counts),
-            "stored": totals.messages,
-        }
 
 
 async def _file(request: web.Request) -> web.Response:
@@ -200,5 +204,5 @@ async def _harden(_: web.Request, response: web.StreamResponse) -> None:
 
 
 def _json(value: Any, status: int = 200) -> web.Response:
-    body = msgspec.json.encode(value)
+    body = msgspec.json.encode(hidden(msgspec.to_builtins(value)))
     return web.Response(body=body, status=status, content_type="application/json")

@@ -2,7 +2,9 @@
 
 import asyncio
 import logging
+import sys
 from typing import Self
+from urllib.parse import quote
 
 from stagewire.pipeline.errors import ConfigError
 from stagewire.runtime.app import Runtime
@@ -27,15 +29,17 @@ class Console:
     """Serves an app's `/healthz`, `/readyz`, `/metrics` and inspector on `host:port`.
 
     Make it before the app starts, and use both as `async with console, app:`. Off loopback
-    it needs a `token`. Among workers, one listens, and another takes over when it ends.
+    it needs a `token`, and else it makes its own. Among workers, one listens, and
+    another takes over when it ends.
     """
 
     def __init__(self, app: Runtime, address: str, *, token: str | None = None) -> None:
         self._http = HttpServer(address, "the HTTP address")
         self._app = app
         self._meter = Meter()
-        self._routes = Routes(app, self._meter, Access(self._http.host, token), self._reports)
+        self._access = Access(self._http.host, token, app.settings.folder)
         self._tasks = Tasks()
+        self._routes = Routes(app, self._meter, self._access, self._reports, self._tasks)
         self._board: Board | None = None
         self._lock: Lock | None = None
         self._seat: Seat | None = None
@@ -47,6 +51,16 @@ class Console:
     def url(self) -> str:
         """Where it is served. Once it listens, this has the real port in place of 0."""
         return self._http.url
+
+    @property
+    def token(self) -> str:
+        """What `/api` asks for: the one that was given, or else its own."""
+        return self._access.token
+
+    @property
+    def link(self) -> str:
+        """Opens the page, logged in. Keep it as secret as the token."""
+        return f"{self.url}/#token={quote(self.token, safe='')}"
 
     async def __aenter__(self) -> Self:
         folder, worker = self._app.settings.folder, self._app.settings.worker
@@ -110,6 +124,10 @@ class Console:
             await self._stop_listening()
             raise
         log.info("the inspector is at %s", self.url)
+        if path := self._access.path:
+            log.info("its token is in %s", path)
+        if self._access.is_own and sys.stderr.isatty():  # A log must not get it.
+            sys.stderr.write(f"Open {self.link}\n")
 
     async def _stop_listening(self) -> None:
         lock, self._lock = self._lock, None

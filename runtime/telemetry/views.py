@@ -10,9 +10,11 @@ import msgspec
 from stagewire.behaviors.wires.plain import codec_of
 from stagewire.pipeline.message import Packet
 from stagewire.pipeline.schema import UNREADABLE, Schema
+from stagewire.pipeline.secrecy import hidden
 from stagewire.runtime.app import Runtime
-from stagewire.runtime.core.records import WHEN_ITS_TURN_COMES, Event, Stored, Work
+from stagewire.runtime.core.records import WHEN_ITS_TURN_COMES, Event, LetterGroup, Stored, Work
 from stagewire.runtime.operating.reading import card_of, cure
+from stagewire.runtime.operating.reports import Story
 from stagewire.runtime.telemetry.meter import Meter
 from stagewire.runtime.telemetry.metrics import BACKLOG, LATENCY, OUTCOMES, Family, Sample
 
@@ -20,6 +22,7 @@ View: TypeAlias = dict[str, Any]
 
 _MAX_TEXT = 16_000
 _MAX_FOUND = 50
+_CUT = "\n[cut here: "
 _GO_ESCAPE = re.compile(rb"\\\\|\\u00(3c|3e|26)")  # how the envelope spells < > and &
 
 
@@ -48,35 +51,23 @@ def pipelines(app: Runtime, meter: Meter, families: Sequence[Family]) -> list[Vi
     return views
 
 
-def story(app: Runtime, query: str, successes: Iterable[Event]) -> list[View]:
-    """All that is known of the message with this ID, or of the messages in this trace."""
-    ledger, successes = app.ledger, list(successes)
-    traced = [event for event in successes if event.trace_id == query]
-    hits = sorted([*ledger.journal.find(query), *traced], key=lambda event: event.at_ns)
-    found = []
-    for message_id in list(dict.fromkeys([query, *(e.id for e in hits)]))[:_MAX_FOUND]:
-        if not message_id:  # An emit that ended before it had an ID.
-            unnamed = [event_view(e) for e in hits if not e.id][-_MAX_FOUND:]
-            found.append({"id": "", "events": unnamed, "stored": [], "work": []})
-            continue
-        stored, events, work = ledger.story(message_id)
-        events = [event for event in events if event.id == message_id]
-        # A success after a retry is in the journal too.
-        noted = {(event.kind, event.direction) for event in events if event.outcome == "ok"}
-        events += [
-            e for e in successes if e.id == message_id and (e.kind, e.direction) not in noted
-        ]
-        events.sort(key=lambda event: event.at_ns)
-        if stored or events or work:
-            found.append(
-                {
-                    "id": message_id,
-                    "events": [event_view(event) for event in events[-_MAX_FOUND:]],
-                    "stored": [_stored_view(app, row) for row in stored],
-                    "work": [work_view(app, each) for each in work[-_MAX_FOUND:]],
-                }
-            )
-    return found
+def story_view(app: Runtime, story: Story, successes: Iterable[Event]) -> View:
+    # A success after a retry is in the journal too.
+    noted = {(event.kind, event.direction) for event in story.events if event.outcome == "ok"}
+    more = [e for e in successes if e.id == story.id and (e.kind, e.direction) not in noted]
+    events = sorted([*story.events, *more], key=lambda event: event.at_ns)
+    return {
+        "id": story.id,
+        "events": [event_view(event) for event in events[-_MAX_FOUND:]],
+        "stored": [_stored_view(app, row) for row in story.stored],
+        "work": [work_view(app, each) for each in story.work[-_MAX_FOUND:]],
+    }
+
+
+def group_view(group: LetterGroup) -> View:
+    view = msgspec.structs.asdict(group)
+    times = {f"{name}_ms": view.pop(f"{name}_ns") // 1_000_000 for name in ("first", "last")}
+    return view | times | {"cure": cure(group) if group.parked else ""}
 
 
 def event_view(event: Event) -> View:
@@ -88,16 +79,30 @@ def event_view(event: Event) -> View:
 def work_view(app: Runtime, work: Work) -> View:
     plain = ("number", "kind", "id", "direction", "dead", "attempts", "stage", "reason", "error")
     safe = work.dead and not work.parked
+    packet = work.packet if safe else redacted(app, work.kind, work.packet)
     return {
         **{name: getattr(work, name) for name in plain},
         "at_ms": work.at_ns // 1_000_000,
         "due_ms": 0 if work.due_ns == WHEN_ITS_TURN_COMES else work.due_ns // 1_000_000,
         "address": work.packet.address,
         "parked": bool(work.dead and work.parked),
-        "text": _text(
-            app, work.kind, work.packet if safe else redacted(app, work.kind, work.packet)
-        ),
+        "text": _text(app, work.kind, packet),
+        "edit": _readable(work.edit, len(work.edit)),
+        "draft": _draft(app, work) if work.dead else "",
+        **help_for(app, work),
     }
+
+
+def _draft(app: Runtime, work: Work) -> str:
+    """The payload to start an edit from. It is empty where some of it would be cut or hidden."""
+    data = work.edit or (by_codec(app, work.kind, work.packet.data) or "").encode()
+    with suppress(*UNREADABLE, KeyError):
+        if not data and any(b.kind == work.kind and b.wire.names_kind for b in app.behaviors):
+            data = msgspec.json.decode(work.packet.data, type=dict[str, msgspec.Raw])["payload"]
+        data = bytes(data or work.packet.data)
+        if len(data) <= _MAX_TEXT // 2 and hidden(text := _readable(data, len(data))) == text:
+            return "" if _CUT in text else text
+    return ""
 
 
 def _stored_view(app: Runtime, row: Stored) -> View:
@@ -140,16 +145,19 @@ def by_codec(app: Runtime, kind: str, data: bytes) -> str | None:
 
 
 def _text(app: Runtime, kind: str, packet: Packet) -> str:
-    data, size = packet.data, len(packet.data)
-    if (shown := by_codec(app, kind, data)) is not None:
-        data = shown.encode()
-    if len(data) > _MAX_TEXT:
-        return f"{data[:_MAX_TEXT].decode(errors='backslashreplace')}… ({size:,} bytes in all)"
+    shown = by_codec(app, kind, packet.data)
+    return _readable(packet.data if shown is None else shown.encode(), len(packet.data))
+
+
+def _readable(data: bytes, size: int) -> str:
     with suppress(*UNREADABLE):
-        # Indenting deep nesting would multiply its size.
-        if len(indented := msgspec.json.format(data)) <= 4 * _MAX_TEXT:
-            data = _GO_ESCAPE.sub(lambda m: bytes([int(m[1], 16)]) if m[1] else m[0], indented)
-    return data.decode(errors="backslashreplace")
+        Schema("", {1: Any}).check_depth(data)  # Indenting deep nesting would multiply its size.
+        indented = msgspec.json.format(data)[: 6 * _MAX_TEXT + 6]
+        data = _GO_ESCAPE.sub(lambda m: bytes([int(m[1], 16)]) if m[1] else m[0], indented)
+    text = data[: 4 * _MAX_TEXT + 4].decode(errors="backslashreplace")
+    if len(text) <= _MAX_TEXT:
+        return text
+    return f"{hidden(text[:_MAX_TEXT])}{_CUT}the message has {size:,} bytes in all]"
 
 
 def _by_pipeline(samples: Iterable[Sample]) -> dict[tuple[str, str], list[Sample]]:

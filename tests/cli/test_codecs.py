@@ -112,11 +112,13 @@ def test_what_is_emitted_can_be_read_in_the_ledger_and_the_inspector(home, tmp_p
         "protobuf": (b'{"number": 150}', b"\x18\x96\x01", '{"number": 150}'),
     }
     where = f"127.0.0.1:{free_port()}"
-    with running(tmp_path, "run", "home:app", "--http", where) as output:
+    with running(tmp_path, "run", "home:app", "--http", where, "--http-token", "t") as output:
         for kind, (typed, _, _) in sent.items():
             stagewire(tmp_path, "emit", "home:app", kind, "--param", "room=a=b", stdin=typed)
         wait_for(lambda: output().count("is a dead letter") == len(sent))
-        with urllib.request.urlopen(f"http://{where}/api/dead-letters") as page:
+        login = {"Authorization": "Bearer t"}
+        request = urllib.request.Request(f"http://{where}/api/dead-letters", headers=login)
+        with urllib.request.urlopen(request) as page:
             texts = {each["kind"]: " ".join(each["text"].split()) for each in json.load(page)}
     assert texts == {
         "bytes": r"\xff\\\x1b",

@@ -7,6 +7,9 @@ class Http:
     def __init__(self, session):
         self.session = session
 
+    def log_in(self, token):
+        self.session.headers["Authorization"] = f"Bearer {token}"
+
     async def ask(self, url, method="GET", **options):
         """The response with its body read, or None if nothing listens."""
         try:

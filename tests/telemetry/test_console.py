@@ -71,7 +71,7 @@ async def test_readiness_and_the_outbox_follow_the_broker(http, nats_server):
         assert answer.status == 503
         assert (await answer.json())["checks"] == {"ledger": True, "nats": False}
         nats_server.kill()
-        assert (await app.emit(job, {})).kept
+        await app.emit(job, {})
         assert await http.metric(console.url, "stagewire_outbox_depth") == 1
         assert await http.metric(console.url, "stagewire_retry_depth") == 0
         nats_server.start()
@@ -93,6 +93,7 @@ async def test_not_ready_while_the_ledger_is_unusable(http, tmp_path):
 async def test_outcomes_are_counted_by_behavior_stage_and_reason(http):
     app, _, console = service()
     async with console, app:
+        http.log_in(console.token)
         for raw in (b"{}", b"{}", b'{"drop": "a \\"b\\"\\n"}', b'{"fail": "no"}', b"{"):
             await app.receive(raw)
         found = await http.samples(console.url, MESSAGES, behavior="job", direction="receive")
@@ -128,7 +129,7 @@ async def test_sampled_latency_stands_for_every_message(http):
             await app.receive(b"{}")
         assert 3_000 - 127 < await http.metric(console.url, f"{name}_count", **labels) <= 3_000
 
-        @app.on(job)
+        @app.on(job, replace=True)
         async def slowly(message):
             await asyncio.sleep(0.03)
 
@@ -148,7 +149,7 @@ async def test_queue_and_retry_depth(http):
         await app.receive(b'{"fail": "later"}')
         assert await http.metric(console.url, "stagewire_retry_depth") == 1
         opened = asyncio.Event()
-        app.on(job)(lambda message: opened.wait())
+        app.on(job, replace=True)(lambda message: opened.wait())
         for _ in range(WINDOW + 88):
             await app.emit(job, {})
         await until(lambda: http.shows(88, console.url, "stagewire_queue_depth", behavior="job"))
@@ -176,6 +177,7 @@ async def test_without_prometheus_client_only_metrics_are_missing(http, monkeypa
     monkeypatch.setitem(sys.modules, "prometheus_client", None)
     app, _, console = service()
     async with console, app:
+        http.log_in(console.token)
         answer = await http.ask(f"{console.url}/metrics")
         assert (answer.status, "'.[metrics]'" in answer.body) == (501, True)
         assert await http.status(f"{console.url}/api/overview") == 200
@@ -184,6 +186,7 @@ async def test_without_prometheus_client_only_metrics_are_missing(http, monkeypa
 async def test_search_by_message_and_by_trace(http):
     app, _, console = service()
     async with console, app:
+        http.log_in(console.token)
         for name, raw in (("good", b"{}"), ("bad", b'{"fail": "no"}')):
             await app.receive(raw, headers={"Nats-Msg-Id": name, **TRACED})
 
@@ -201,6 +204,7 @@ async def test_search_by_message_and_by_trace(http):
 async def test_replay_takes_only_what_is_named(http):
     app, _, console = service()
     async with console, app:
+        http.log_in(console.token)
         url = f"{console.url}/api/replay"
         for name in "ab":
             await app.receive(b'{"fail": "no"}', headers={"Nats-Msg-Id": name})
@@ -217,6 +221,7 @@ async def test_credentials_in_a_message_are_not_shown(http):
     app = Runtime("worker", [job])
     app.on(job)(lambda message: 1 / 0)
     async with Console(app, ":0") as console, app:
+        http.log_in(console.token)
         sent = await app.emit(job, {"n": 7}, headers={"Authorization": "Bearer hush"})
         await app.receive(sent.message.raw)
         answer = await http.ask(f"{console.url}/api/search", params={"q": sent.message.id})
@@ -239,6 +244,7 @@ async def test_credentials_in_a_message_are_not_shown(http):
 async def test_other_pages_can_neither_read_nor_replay(http, headers):
     app, _, console = service()
     async with console, app:
+        http.log_in(console.token)
         await app.receive(b'{"fail": "no"}')
         for path in ("metrics", "api/overview", "api/dead-letters", "api/recent", "api/search?q=a"):
             assert await http.status(f"{console.url}/{path}", headers=headers) == 403

@@ -68,6 +68,7 @@ async def test_totals_hold_across_workers_and_their_restarts(http, nats_server, 
         await until(lambda: len(logged("is running")) == 2, 60)
         ids = await send(40)
         await until(lambda: http.shows(40, url, **handled))
+        http.log_in((tmp_path / "var" / "inspector.token").read_text().strip())
         for message_id in ids:
             assert await http.json(f"{url}/api/search?q={message_id}")
         levels = await http.samples(url, "level")
