@@ -113,7 +113,8 @@ class Lane:
 
     def go_on(self, reason: Pause) -> None:
         self.pauses -= Counter([reason])
-        if self.pauses and self.lines.paused and not _HOLDS_TURNS & self.pauses.keys():
+        # Else `take` lets the turns go on, once what is queued has its place.
+        if self.pauses and not (self.earlier or _HOLDS_TURNS & self.pauses.keys()):
             self.lines.paused = False
             self.lines.call_next()
         self._wake()

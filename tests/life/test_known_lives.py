@@ -89,6 +89,16 @@ def test_a_parked_order_waits_for_a_retry_that_the_stream_holds(world):
     assert handled(life) == [0, 1]
 
 
+def test_a_parked_order_waits_for_a_retry_also_while_the_lifespan_is_entered():
+    with Life(OnTheNetwork, Shape(keyed=True, backoff=20, lifespan=True)) as life:
+        life.emit(FAILS_ONCE)
+        life.upgrade("shop")
+        life.emit(FINE)
+        life.wait(3)
+        life.upgrade("office")
+    assert handled(life) == [0, 1]
+
+
 def test_a_key_is_emitted_while_the_outbox_sends_that_key():
     with Life(OnTheNetwork, Shape(keyed=True, stored_on_emit=True)) as life:
         life.emit(FINE)
