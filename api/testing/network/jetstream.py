@@ -172,7 +172,8 @@ def _info(stream: Stream, request: _Json) -> _Json:
 def _get(stream: Stream, request: _Json) -> _Json:
     seq = request.get("seq", 0)
     if subject := request.get("last_by_subj"):
-        seq = stream.last_of(subject)
+        is_pattern = "*" in subject or subject.endswith(">")
+        seq = max(stream.on(subject), default=0) if is_pattern else stream.last_of(subject)
     elif pattern := request.get("next_by_subj"):
         seq = next((each for each in stream.on(pattern) if each >= seq), 0)
     if seq not in stream.messages:
