@@ -331,7 +331,8 @@ class Receiver:
                 fail = Fail(contained(error), stage="ordering_key")
                 plan = self._plans.guarded(plan, ending_in(fail))
             if plan.in_turn or job.key:
-                self.lane.lines.join(job, job.work is not None or job.stalls)
+                came_before = job.work is not None or job.stalls or job.delivery.attempt > 1
+                self.lane.lines.join(job, came_before)
         if message.in_reply_to and self.binding.answers_calls and self.waits.kinds:
             job.go_ahead()
         if message.headers and not _TO_US.isdisjoint(message.headers):

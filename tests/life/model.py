@@ -266,7 +266,7 @@ class Model:
         self.handled.append(order.number)
 
     def on_receive_outcome(self, status, reason, order=None):
-        if order is None or status == "dropped" or reason == "rate_limited":
+        if order is None or status == "dropped" or reason in ("rate_limited", "Unavailable"):
             return  # A wrong drop shows as an order that is missing.
         name, shape = f"order {order.number}", self.shape
         if status == "ok":
