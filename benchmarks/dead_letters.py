@@ -5,11 +5,13 @@ It makes COUNT dead letters in two groups, times what an operator asks, and repl
 
 import asyncio
 import logging
+import os
 import sys
 import tempfile
 import time
 from collections.abc import Awaitable
 from pathlib import Path
+from subprocess import PIPE
 
 import aiohttp
 
@@ -18,6 +20,12 @@ from stagewire.behaviors import ErrorQueue, JetStream, Plain
 from stagewire.telemetry import Console
 
 PAGE = ("api/overview", "api/groups", "api/recent", "api/due")
+ledger, stream = (
+    Runtime(
+        name, [Behavior("job", dict, wire=Plain(), emit=[JetStream(name)], on_error=ErrorQueue())]
+    )
+    for name in ("ledger", "stream")
+)
 
 
 async def timed(label: str, work: Awaitable[object]) -> float:
@@ -28,10 +36,10 @@ async def timed(label: str, work: Awaitable[object]) -> float:
     return cpu
 
 
-async def incident(name: str, url: str, folder: Path | None, count: int) -> float:
+async def incident(app: Runtime, url: str, folder: Path | None, count: int) -> float:
     """Returns the CPU seconds of the replay."""
-    job = Behavior("job", dict, wire=Plain(), emit=[JetStream(name)], on_error=ErrorQueue())
-    app, mended = Runtime(name, [job], nats=url, data_dir=folder), False
+    name, [job], mended = app.name, app.behaviors, False
+    app.configure(nats=url, data_dir=folder)
 
     @app.on(job)
     async def work(message: Message[dict[str, object]]) -> None:
@@ -48,6 +56,14 @@ async def incident(name: str, url: str, folder: Path | None, count: int) -> floa
             for path in PAGE:
                 await (await session.get(f"{console.url}/{path}", raise_for_status=True)).read()
 
+    async def command() -> None:
+        where = ["--data-dir", str(folder)] if folder else ["--nats", url]
+        words = ["-m", "stagewire", "dlq", "groups", f"dead_letters:{name}", *where]
+        before, here = os.times(), Path(__file__).parent
+        child = await asyncio.create_subprocess_exec(sys.executable, *words, cwd=here, stdout=PIPE)
+        assert f"{count // 2:,}".encode() in (await child.communicate())[0]
+        print(f"  the command below took {sum(os.times()[2:4]) - sum(before[2:4]):.2f} s of CPU")
+
     async def replay() -> None:
         await app.replay()
         await until("ok")
@@ -61,6 +77,7 @@ async def incident(name: str, url: str, folder: Path | None, count: int) -> floa
         await timed("the newest 50 of one", app.on_call.dead_letters(group=group))
         [newest] = await app.on_call.dead_letters(limit=1)
         await timed("why", app.on_call.why(newest.id))
+        await timed("dlq groups", command())
         await timed("the page", open_the_page())
         mended = True
         return await timed("replay all", replay())
@@ -71,8 +88,8 @@ def main() -> None:
     logging.disable()
     with tempfile.TemporaryDirectory() as scratch, EmbeddedServer(Path(scratch)) as server:
         url = server.addresses.nats
-        with_disk = asyncio.run(incident("ledger", url, Path(scratch) / "app", count))
-        without = asyncio.run(incident("stream", url, None, count))
+        with_disk = asyncio.run(incident(ledger, url, Path(scratch) / "app", count))
+        without = asyncio.run(incident(stream, url, None, count))
     print(
         f"A replay with no disk takes {without / with_disk:.1f} times the CPU of one with a disk."
     )

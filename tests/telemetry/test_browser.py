@@ -85,6 +85,7 @@ async def photograph(page, name):
         for scheme, width in (("dark", 375), ("light", 1100)):
             await page.emulate_media(color_scheme=scheme)
             await page.set_viewport_size({"width": width, "height": 720})
+            await page.evaluate("scrollTo(0, 0)")
             await page.screenshot(path=f"{folder}/{name}-{width}.png", full_page=True)
 
 

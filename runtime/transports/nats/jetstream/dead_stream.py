@@ -23,7 +23,7 @@ from typing import Any, Self
 import msgspec
 from msgspec.structs import replace
 
-from stagewire.pipeline.errors import ConfigError
+from stagewire.pipeline.errors import ConfigError, StagewireError
 from stagewire.pipeline.message import ID_HEADER, Packet, Route
 from stagewire.runtime.core.records import FOR_ITS_AGE, PURGED, TRUSTED, Filter, LetterGroup, Work
 from stagewire.runtime.delivery.job import Progress
@@ -93,11 +93,14 @@ class DeadStream:
         )
 
     async def put(self, work: Work) -> None:
+        where, noting = f"traceback.{work.group}", None
         if work.traceback and self._tracebacks.get(work.group) != work.traceback:
-            self._tracebacks[work.group], where = work.traceback, f"traceback.{work.group}"
-            seq = await self._publish(where, work.traceback.encode(), {})
-            await self._purge(where, {"seq": seq})
+            self._tracebacks[work.group] = work.traceback
+            noting = self._publish(where, work.traceback.encode(), {})
         await self._publish(_place_of(work), _packed(work), {})
+        if noting is not None:  # Only now, or later letters would overtake this one.
+            with suppress(StagewireError):
+                await self._purge(where, {"seq": await noting})
 
     async def take_room(self, work: Work, limits: Limits) -> bool:
         """Whether a trusted sender's message fits in parking, once all others are pushed out."""

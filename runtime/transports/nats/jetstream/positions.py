@@ -106,7 +106,7 @@ class Position:
         """How many messages a rewind to `start` would bring a second time."""
         name, subjects = f"stagewire-count-{secrets.token_hex(6)}", self._subjects()
         config: dict[str, Any] = {"durable_name": name, "ack_policy": "explicit"}
-        config |= {"inactive_threshold": _COUNTER_LASTS_NS, **_from(start)}
+        config |= {"max_ack_pending": 1, "inactive_threshold": _COUNTER_LASTS_NS, **_from(start)}
         config |= {"filter_subjects": subjects} if subjects[1:] else {"filter_subject": subjects[0]}
         try:
             count: int = (await self._create(config))["num_pending"]
