@@ -20,6 +20,7 @@ from stagewire.runtime.inbound.received import TAKEN_BACK, Received
 from stagewire.runtime.inbound.replayed import decode_edited
 from stagewire.runtime.support.fibers import FiberGroup
 from stagewire.runtime.support.threads import Call
+from stagewire.stages.verify import withdrawn_trust
 
 _Handler: TypeAlias = Callable[[list[Message[Any]], list[Call]], Awaitable[object]]
 
@@ -105,6 +106,8 @@ class Batches:
             if job and job.key and not (entry.answer.done or job.delivery.is_current()):
                 job.is_taken_back = True
                 entry.answer.resolve(TAKEN_BACK)
+            elif revoked := withdrawn_trust(entry.message, entry.context):
+                entry.answer.resolve(revoked)
         if not (batch := [entry for entry in batch if not entry.answer.done]):
             return
         calls = list[Call]()

@@ -21,6 +21,7 @@ from stagewire.runtime.inbound.received import TAKEN_BACK, Received
 from stagewire.runtime.support.fibers import FiberGroup
 from stagewire.runtime.support.lockstep import Lockstep
 from stagewire.runtime.support.threads import Call, Threads
+from stagewire.stages.verify import withdrawn_trust
 
 log = logging.getLogger("stagewire")
 
@@ -95,7 +96,9 @@ class HandlerStage:
 
         # A handler on our one thread may be waiting for a message that goes ahead.
         threads = self._pool if job.ahead and self._pool else self._threads
-        job.call = call = threads.run(partial(handler.function, message))
+        job.call = call = threads.run(
+            partial(_if_still_trusted, handler.function, message, context)
+        )
         call.on_cancel = partial(_outlives_its_wait, job, call)
         if self._returns_at_once and self.is_alone and threads is not self._pool:
             job.lines.share_slot(job)  # That thread keeps the order.
@@ -171,6 +174,11 @@ async def _settled(answer: object) -> object:
     if isinstance(answer, _NOT_RUN_YET) or answer is Drop or answer is Fail:
         return Fail(InvalidMessage("invalid_result", f"the handler returned {answer!r}"))
     return answer
+
+
+def _if_still_trusted(function: Callable[..., Any], message: Message[Any], context: Context) -> Any:
+    """Its sender may have been revoked while it waited for the thread."""
+    return withdrawn_trust(message, context) or function(message)
 
 
 def _in_lockstep(function: Callable[..., Any], argument: object) -> Awaitable[object]:

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import threading
 from datetime import UTC, datetime
 
 import nats
@@ -87,6 +88,27 @@ async def test_a_revocation_reaches_messages_that_wait_for_their_turn(network):
     await network.advance(20)
     assert got == [0]
     assert count(office, "dropped", reason="unknown_sender") == 3
+
+
+@pytest.mark.parametrize("batch", [None, 2])
+async def test_a_revocation_reaches_messages_that_wait_for_a_thread(nats_server, batch):
+    till, office = (Runtime(name, [PAY], nats=nats_server.url) for name in ("till", "office"))
+    office.trust(till.id, till.public_key)
+    got, revoked = [], threading.Event()
+
+    @office.on(PAY, batch=batch)
+    def hold_the_third(given):
+        got.extend(payloads(given if batch else [given]))
+        assert len(got) < 3 or revoked.wait(20)
+
+    async with till, office:
+        await till.emit_many(PAY, range(8))
+        await until(lambda: len(got) >= 3)
+        office.revoke(till.id)
+        begun = len(got)
+        revoked.set()
+        await until(lambda: count(office, "dropped", reason="unknown_sender") == 8 - begun)
+    assert len(got) == begun < 8
 
 
 async def test_what_the_broker_took_before_a_revocation_can_stay_good(network):
