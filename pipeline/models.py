@@ -65,9 +65,12 @@ def field_to_json(model: Any, name: str) -> bytes:
     return bytes(adapter(type(model)).dump_json(model, include={name}))
 
 
-def to_plain(model: Any, float_hook: Callable[[str], Any] | None = None) -> Any:
-    """Its JSON as dicts and lists. Pydantic also reads `NaN` and `Infinity` from text."""
-    data = to_json(model)
+def to_plain(model: Any) -> Any:
+    return parsed(to_json(model))
+
+
+def parsed(data: Any, float_hook: Callable[[str], Any] | None = None) -> Any:
+    """Pydantic's JSON as dicts and lists. It reads `NaN` and `Infinity` back from text."""
     try:
         return msgspec.json.Decoder(float_hook=float_hook).decode(data)
     except msgspec.DecodeError:

@@ -29,6 +29,10 @@ _AS_THEY_ARE = frozenset({str, bool, type(None)})
 _SPELLED_ALIKE = _AS_THEY_ARE | {int, float, bytes, date, Decimal, UUID, list, tuple, ...}
 _SMALLEST, _LARGEST = -(2**63), 2**64 - 1
 _TRAILING_ZEROS = re.compile(r"(?:(\.\d*[1-9])|\.)0+(?=Z$|[+-]\d\d:\d\d$)")
+_POINT_ZERO = re.compile(rb"\.0(?=[,\]}]|\Z)")
+_EXPONENT = re.compile(rb"e[-+\d]\d*(?:[,\]}]|\Z)")
+_LARGE = 4096
+_top_level = msgspec.json.Decoder(dict[str, msgspec.Raw]).decode
 UNWRITABLE = (TypeError, ValueError, OverflowError)
 
 
@@ -40,8 +44,7 @@ def _as_written(value: Any) -> Any:
 
 def _as_go_writes(value: Any) -> Any:
     if models.is_model(cls := type(value)):
-        written = models.to_plain(value, _respell_float)
-        return msgspec.Raw(encode_simple(_respell_model(written, value, cls)))
+        return msgspec.Raw(encode_simple(_model_as_go(value, cls)))
     return to_builtins(value)
 
 
@@ -126,6 +129,30 @@ def _respell(value: Any) -> Any:
             raise ValueError(f"the time {value} has no time zone")
         return format_time((value - _EPOCH) // timedelta(microseconds=1) * 1000, offset // _SECOND)
     return value
+
+
+def _model_as_go(model: Any, cls: Any) -> Any:
+    data, unlike = models.to_json(model), _unlike_go(cls)
+    if unlike is None or len(data) < _LARGE or b"NaN" in data or b"Infinity" in data:
+        return _respell_model(models.parsed(data, _respell_float), model, cls)
+    # Most of a large model differs from Go's spelling in its floats alone, and need not be parsed.
+    to_walk = {key for key, _, _ in unlike}
+    written = {
+        key: models.parsed(raw, _respell_float) if key in to_walk else _with_go_floats(bytes(raw))
+        for key, raw in _top_level(data).items()
+    }
+    return _respell_model(written, model, cls)
+
+
+def _with_go_floats(data: bytes) -> Any:
+    if b'\\"' in data or _EXPONENT.search(data):
+        return models.parsed(data, _respell_float)
+    pieces, quotes = _POINT_ZERO.split(data), 0
+    for at, piece in enumerate(pieces[:-1]):
+        quotes += piece.count(b'"')
+        if quotes % 2:  # This one is inside a string.
+            pieces[at] += b".0"
+    return msgspec.Raw(b"".join(pieces))
 
 
 def _respell_float(text: str) -> Any:

@@ -20,6 +20,7 @@ from typing_extensions import TypedDict
 
 from stagewire import Behavior, Context, InvalidMessage, Message, Runtime
 from stagewire.behaviors import NATS, CloudEvents, Nara, Plain
+from stagewire.extend import encode_payload
 from stagewire.pipeline.schema import Schema
 from support import inbox
 
@@ -261,6 +262,26 @@ def test_a_large_model_is_checked_as_well_as_a_small_one(wire, value, named):
             carry(WIRES[wire], type(value), value)
     else:
         assert carry(WIRES[wire], type(value), value) == value
+
+
+class Series(BaseModel):
+    padding: str
+    last: float
+    points: list[tuple[str, float]]
+    by_name: dict[str, float]
+
+
+FLOATS = st.floats(allow_nan=False, allow_infinity=False) | st.integers(-9, 9).map(float)
+TEXTS = st.lists(
+    st.sampled_from(["1.0,", ".0]", "é<", "\n\x1f\x7f", "\\", '"', "1e5,"]), max_size=2
+)
+
+
+@given(st.lists(st.tuples(TEXTS.map("".join), FLOATS), max_size=3), FLOATS)
+def test_a_large_model_is_spelled_as_a_struct_is(points, last):
+    fields = {"padding": "x" * 5000, "last": last, "points": points, "by_name": dict(points)}
+    twin = msgspec.defstruct("Twin", list(fields))
+    assert encode_payload(Series(**fields)) == encode_payload(twin(**fields))
 
 
 @dataclasses.dataclass(frozen=True)
