@@ -1,15 +1,17 @@
 """The seal: one signature over the root of a hash tree, whose leaves are messages.
 
-docs/security.md specifies the format.
+docs/seal.md specifies the format.
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
 from hashlib import sha256
 
 import msgspec
 
 SIGNATURE_SIZE = 64
 _HASH_SIZE = 32
+_SECOND_HASH = SIGNATURE_SIZE + _HASH_SIZE
 _MOST_LEVELS = 16
 _LEAF, _NODE = b"\0", b"\1"
 _DOMAIN = b"stagewire seal 1\0"  # All else that a node signs is printable text, or one hash.
@@ -46,9 +48,14 @@ def signed_text(node: bytes, proof: bytes) -> bytes | None:
     levels, rest = divmod(len(proof) - SIGNATURE_SIZE, _HASH_SIZE)
     if rest or not 0 <= levels <= _MOST_LEVELS:
         return None
-    for at in range(SIGNATURE_SIZE, len(proof), _HASH_SIZE):
-        node = _node(node, proof[at : at + _HASH_SIZE])
-    return _DOMAIN + node
+    if not levels:
+        return _DOMAIN + node
+    return _climb(_node(node, proof[SIGNATURE_SIZE:_SECOND_HASH]), proof[_SECOND_HASH:])
+
+
+@lru_cache(1024)  # The paths of a batch soon meet, so a message costs two hashes on average.
+def _climb(node: bytes, path: bytes) -> bytes:
+    return _climb(_node(node, path[:_HASH_SIZE]), path[_HASH_SIZE:]) if path else _DOMAIN + node
 
 
 def _node(one: bytes, other: bytes) -> bytes:

@@ -13,7 +13,7 @@ SECRET_HEADERS = frozenset(
 
 _HEADERS = SECRET_HEADERS | {LOCKED_HEADER.lower()}
 _IN_PROSE = (
-    (re.compile(r"input_value=.*, (?=input_type=)"), ""),  # Pydantic quotes what it refuses.
+    (re.compile(r"input_value=.{0,300}, (?=input_type=)"), ""),  # Pydantic quotes what it refuses.
     (re.compile(r"(://[^\s/:@]{0,256}:)[^\s/]{1,4096}@"), rf"\1{MASK}@"),
     (re.compile(r"\b((?:nats|tls|wss?)://)[^\s/:@]{1,4096}@"), rf"\1{MASK}@"),
     (re.compile(r"\b(Bearer )[\w.~+/=-]{6,}"), rf"\1{MASK}"),

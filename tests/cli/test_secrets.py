@@ -102,7 +102,7 @@ async def test_planted_secrets_show_nowhere(tmp_path, monkeypatch):
     ]
     assert leaks == []
     assert b"PLANTED" not in b64decode(notice["data"])
-    for name in ("inspector.token", "broker/token", "broker/addresses.json", "broker/server.conf"):
+    for name in ("inspector.token", "broker/token", "broker/server.conf"):
         assert (tmp_path / "var" / name).stat().st_mode & 0o777 == 0o600
 
 

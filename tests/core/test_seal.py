@@ -203,7 +203,7 @@ async def test_a_dead_letter_keeps_its_seal_and_gets_its_token_back(nats_server,
 
 
 def is_sealed(raw, public_key):
-    """The check as docs/security.md gives it, with none of our code."""
+    """The check as docs/seal.md gives it, with none of our code."""
     members = msgspec.json.decode(raw, type=dict[str, msgspec.Raw])
     envelope = json.loads(raw)
     seal, text = envelope["seal"], lambda name: envelope.get(name, "")
