@@ -172,6 +172,7 @@ async def dbos(run: Run, streams: Any) -> Timing:
     timing = await timed(run, streams)
     for worker in workers:
         worker.cancel()
+    await asyncio.wait(workers)
     DBOS.destroy()
     return timing
 

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from functools import partial
 from inspect import isawaitable, iscoroutinefunction
 from random import Random
-from typing import Any
+from typing import Any, NamedTuple
 
 from sqlalchemy import Connection, Engine, RootTransaction, event
 from sqlalchemy.engine import ExceptionContext
@@ -25,12 +25,14 @@ from stagewire.pipeline.clock import Clock
 from stagewire.pipeline.errors import ConfigError, InvalidMessage
 from stagewire.pipeline.message import Message
 from stagewire.pipeline.results import Drop, Fail
+from stagewire.pipeline.run import current_run
 from stagewire.pipeline.stage import name_of
 from stagewire.runtime.core.binding import Handler
 from stagewire.runtime.database import queries
 from stagewire.runtime.database.engines import UsersEngine, away, passing, refuse_autocommit
 from stagewire.runtime.database.queries import Row
 from stagewire.runtime.delivery.outflow import identity
+from stagewire.runtime.inbound.received import Received
 from stagewire.runtime.support.threads import Threads
 
 _HAD_AN_ERROR = "stagewire_had_an_error"  # in a connection's `info`
@@ -40,6 +42,17 @@ _ROLLED_BACK = (
 )
 
 _Messages = Sequence[Message[Any]]
+
+
+class _Note(NamedTuple):
+    """That a handler has had a message."""
+
+    cause: str  # the handler and the message, from which its emits get their identity
+    rewind: str  # Each rewind runs it once more.
+
+    @property
+    def id(self) -> str:
+        return identity(self.cause, self.rewind) if self.rewind else self.cause
 
 
 class _HandlersSession(Session):
@@ -56,7 +69,7 @@ class _HandlersSession(Session):
 class Unit:
     """One run of a handler, in one transaction."""
 
-    def __init__(self, owner: "SessionHandlers", notes: list[str]) -> None:
+    def __init__(self, owner: "SessionHandlers", notes: list[_Note]) -> None:
         self.owner = owner
         self.notes = notes  # one for each message
         self.session: Any = None  # what the handler gets
@@ -98,9 +111,11 @@ class Unit:
         refuse_autocommit(connection)
         self._transaction, owner = connection.begin(), self.owner
         connection.info.pop(_HAD_AN_ERROR, None)
-        new = queries.note_handled(connection, owner.app, set(self.notes), owner.clock.now_ns())
-        self._cause = identity(*sorted(new))
-        return sorted({note: at for at, note in enumerate(self.notes) if note in new}.values())
+        places = {note.id: at for at, note in enumerate(self.notes)}
+        noted = queries.note_handled(connection, owner.app, places, owner.clock.now_ns())
+        new = sorted(places[each] for each in noted)
+        self._cause = identity(*sorted(self.notes[at].cause for at in new))
+        return new
 
     @contextmanager
     def opened(self, session: AsyncSession | Session) -> Iterator[None]:
@@ -170,22 +185,24 @@ class SessionHandlers:
             )
             raise ConfigError(f"{kind}: {name_of(function)} takes a session of {wanted}")
 
-        def note(message: Message[Any]) -> str:
-            return identity(self.app, kind, name, message.from_id, message.id)
+        def note(message: Message[Any], rewind: str) -> _Note:
+            return _Note(identity(self.app, kind, name, message.from_id, message.id), rewind)
 
         async def one(message: Message[Any]) -> object:
             def call(_: list[int], session: object) -> object:
                 return function(message, session)
 
-            return (await self._run(Unit(self, [note(message)]), call))[1]
+            return (await self._run(Unit(self, [note(message, _job().rewind)]), call))[1]
 
         async def batch(messages: _Messages) -> object:
-            return await self._run_batch(function, messages, [note(each) for each in messages])
+            return await self._run_batch(
+                function, messages, list(map(note, messages, _job().batch_rewinds))
+            )
 
         return Handler(batch if handler.batch else one, batch=handler.batch)
 
     async def _run_batch(
-        self, function: Callable[..., Any], messages: _Messages, notes: list[str]
+        self, function: Callable[..., Any], messages: _Messages, notes: list[_Note]
     ) -> object:
         """What the handler wrote for a message that it refuses must go, so the rest run again."""
         answers: list[object] = [None] * len(messages)
@@ -232,6 +249,13 @@ class SessionHandlers:
             kinds = {row.kind for row in rows if not row.timer}
             self.on_commit(kinds, any(row.timer for row in rows))
         return ending
+
+
+def _job() -> Received:
+    run = current_run.get()
+    assert run is not None
+    job: Received = run.job
+    return job
 
 
 async def _run_async(

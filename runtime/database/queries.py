@@ -54,10 +54,11 @@ class Retry(NamedTuple):
     error: str
 
 
-_ADD = outbox.insert()
-_ADD_AND_NUMBER = _ADD.returning(outbox.c.number)
+_ADD = outbox.insert().inline()
+_ADD_AND_NUMBER = outbox.insert().returning(outbox.c.number)
 _TAKE_OUT = outbox.delete().where(outbox.c.number.in_(bindparam("numbers", expanding=True)))
 _POSTPONE = outbox.update().where(outbox.c.number == bindparam("which"))
+_COUNTED = {"preserve_rowcount": True}
 _LOCK = text(
     "SELECT pg_advisory_xact_lock(:name),"
     f" set_config('idle_in_transaction_session_timeout', '{_FROZEN_HOST}', true),"
@@ -151,7 +152,12 @@ def note_handled(connection: Connection, app: str, ids: Collection[str], now_ns:
     """Returns the IDs that are new. It waits while another transaction has noted one."""
     # In one order on all hosts, so that two batches cannot deadlock.
     notes = [{"id": each, "app": app, "at_ns": now_ns} for each in sorted(ids)]
-    return set(connection.scalars(_add_if_new(connection.dialect.name, handled), notes))
+    if len(notes) == 1:  # A count costs less than a result.
+        added = connection.execute(
+            _add_if_new(connection.dialect.name, handled), notes, execution_options=_COUNTED
+        )
+        return set(ids) if added.rowcount else set()
+    return set(connection.scalars(_add_if_new(connection.dialect.name, handled, named=True), notes))
 
 
 def forget_handled(connection: Connection, app: str, before_ns: int) -> bool:
@@ -162,9 +168,10 @@ def forget_handled(connection: Connection, app: str, before_ns: int) -> bool:
 
 
 @cache
-def _add_if_new(dialect: str, table: Table) -> Executable:
+def _add_if_new(dialect: str, table: Table, *, named: bool = False) -> Executable:
     insert = postgresql.insert(table) if dialect == "postgresql" else sqlite.insert(table)
-    return insert.on_conflict_do_nothing().returning(table.c.id)
+    insert = insert.on_conflict_do_nothing()
+    return insert.returning(table.c.id) if named else insert
 
 
 @lru_cache(64)

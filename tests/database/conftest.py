@@ -46,7 +46,7 @@ async def opened(request, tmp_path, driver, make=create_async_engine):
     if "sqlite" in driver:
         url = f"sqlite+{driver}:///{tmp_path}/own.db"
     else:
-        url = request.getfixturevalue("postgres").new_database(driver)
+        url = request.getfixturevalue("postgres").new_schema(driver)
     yield (database := Database(url, make))
     await database.close()
 

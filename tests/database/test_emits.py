@@ -1,6 +1,7 @@
 """Emits in a transaction of the user's."""
 
 import asyncio
+from functools import partial
 
 import pytest
 from sqlalchemy import create_engine, text
@@ -193,12 +194,14 @@ async def test_timers_wait_for_days_and_can_be_taken_back(db, net):
     assert not await app.cancel(placed, "t1")
 
 
-async def test_a_login_that_cannot_make_tables_is_told_what_to_run(pg, postgres, net):
-    pg.run("CREATE ROLE your_login LOGIN; REVOKE CREATE ON SCHEMA public FROM PUBLIC")
-    app = Runtime("shop", database=create_async_engine(pg.url.replace("app@", "your_login@")))
+async def test_a_login_that_cannot_make_tables_is_told_what_to_run(postgres, net):
+    url = postgres.new_database().replace("app@", "your_login@")
+    as_owner = partial(postgres.run, database=url.rpartition("/")[2])
+    as_owner("CREATE ROLE your_login LOGIN; REVOKE CREATE ON SCHEMA public FROM PUBLIC")
+    app = Runtime("shop", database=create_async_engine(url))
     with pytest.raises(ConfigError, match="permission denied") as refusal:
         await net.start(app)
-    pg.run(str(refusal.value).partition("run:\n")[2])
+    as_owner(str(refusal.value).partition("run:\n")[2])
     await net.start(app)
     assert (await app.health())["database"]
 

@@ -108,7 +108,7 @@ async def test_a_batch_commits_without_the_messages_that_it_refuses(db, net):
 
 
 async def test_a_deadlock_is_retried_and_uses_no_attempt(pg, nats_server):
-    pg.run(f"ALTER DATABASE {pg.url.rpartition('/')[2]} SET deadlock_timeout = 20")
+    pg.run("ALTER ROLE CURRENT_USER SET deadlock_timeout = 20")
     app, both = shop(pg, nats=nats_server.url), asyncio.Barrier(2)
 
     @app.on(order, atomic=True, on_error=ErrorQueue())
@@ -129,7 +129,7 @@ async def test_a_deadlock_is_retried_and_uses_no_attempt(pg, nats_server):
 async def test_a_database_that_is_away_uses_no_attempts(postgres, nats_server, driver):
     from sqlalchemy.ext.asyncio import create_async_engine
 
-    engine = create_async_engine(postgres.new_database(driver))
+    engine = create_async_engine(postgres.new_schema(driver))
     app = Runtime("shop", [order, receipt], nats=nats_server.url, database=engine)
     got = inbox(app, receipt)
 
@@ -201,3 +201,41 @@ async def test_a_session_that_cannot_be_had_is_refused(lite, net):
     (app := shop(lite)).on(order, atomic=True)(lambda message, session: None)
     with pytest.raises(ConfigError, match="async def"):
         await net.start(app)
+
+
+@pytest.mark.parametrize("batch", [None, 10])
+async def test_a_rewind_runs_it_once_more_and_repeats_no_emit(lite, nats_server, batch):
+    got = inbox(app := shop(lite, nats=nats_server.url), receipt)
+
+    @app.on(order, atomic=True, batch=batch)
+    async def handle(taken, session):
+        for message in taken if batch else [taken]:
+            await charge(app, session, message.payload)
+
+    async with app:
+        await app.emit(order, 1)
+        await until(lambda: got)
+        assert await app.on_call.rewind(order) == 1
+        await until(lambda: lite.rows() == [1, 1] and not lite.count("outbox"))
+        await app.emit(receipt, (2, "last"))
+        await until(lambda: numbers(got) == [1, 2])
+
+
+async def test_a_copy_on_another_host_waits_to_see_whether_the_first_commits(pg, nats_server):
+    hosts = [shop(pg, nats=nats_server.url, listen=False) for _ in range(2)]
+    runs, go_on = [], asyncio.Event()
+    waiters = "SELECT count(*) FROM pg_locks WHERE NOT granted"
+
+    async def handle(message, session):
+        runs.append(await session.execute(INSERT, {"n": message.payload}))
+        await go_on.wait()
+
+    for host in hosts:
+        host.on(order, atomic=True)(handle)
+    async with hosts[0], hosts[1]:
+        raw = (await hosts[0].emit(order, 1)).message.raw
+        both = asyncio.gather(*(host.receive(raw, order) for host in hosts))
+        await until(lambda: pg.run(waiters) == [1])
+        go_on.set()
+        await both
+    assert len(runs) == 1 and pg.rows() == [1]

@@ -65,3 +65,9 @@ class Postgres:
         """The SQLAlchemy URL of an empty database."""
         self.run(f"CREATE DATABASE {(name := f'db{next(self._names)}')}")
         return f"postgresql+{driver}://app@127.0.0.1:{self.port}/{name}"
+
+    def new_schema(self, driver):
+        """The URL of a login that has an empty schema. That is far quicker to make and remove."""
+        name = f"login{next(self._names)}"
+        self.run(f"CREATE ROLE {name} SUPERUSER LOGIN; CREATE SCHEMA AUTHORIZATION {name}")
+        return f"postgresql+{driver}://{name}@127.0.0.1:{self.port}/postgres"
