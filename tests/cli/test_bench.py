@@ -219,6 +219,23 @@ app = Runtime("works", [on_nats("job", sleeps, burns), on_nats("limited", limit)
     assert limited["handled"] == 5
 
 
+def test_it_says_what_it_left_out_and_keeps_a_keys_order(tmp_path):
+    source = """
+def burns(message, context):
+    burn(0.002)
+    return Continue(message)
+
+job = Behavior("job", int, emit=[NATS("jobs")], receive=[burns], ordering_key=abs)
+app = Runtime("works", [job])
+app.on(job)(print)
+"""
+    write(tmp_path, source)
+    [row] = measure(tmp_path, count=10).values()
+    assert row["handlers_left_out"]
+    assert "partitions=N" in row["advice"]
+    assert "--workers" not in row["advice"]
+
+
 def test_latency_counts_from_when_a_message_was_due(tmp_path):
     """All are due within 20 ms, and the sender is held up for 5 ms by each."""
     source = """

@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 from click.testing import CliRunner
 
+from stagewire.cli.commands.bench.rig import _unconfirmed
 from stagewire.cli.commands.check import check
 from stagewire.cli.commands.orders import orders
 from stagewire.cli.targets import load_target
@@ -25,7 +26,7 @@ async def test_made_up_messages_get_through(folder, name, kinds, tmp_path, monke
     monkeypatch.chdir(ROOT / "examples" / folder)
     monkeypatch.syspath_prepend(".")
     target = load_target(name)
-    app = target.fresh(tmp_path, handlers=False)
+    app = target.fresh(tmp_path, handlers=False).configure(probes=[_unconfirmed])
     assert len(target.behaviors) == kinds
     async with Network(app) as network:
         for behavior in target.behaviors:

@@ -22,7 +22,7 @@ from stagewire.testing.targets.target import Target
 from stagewire.testing.trial.behavior_under_test import Subject
 from stagewire.testing.user_code.reachable_code import acting_code, mutable_in
 
-_EXAMPLES = 200
+_EXAMPLES, _BESIDE_HANDLERS = 200, 100
 _COLORS = {"ok": "green", "partial": "yellow", "unchecked": "red", "broken": "red"}
 
 
@@ -42,6 +42,7 @@ class Finding(msgspec.Struct, omit_defaults=True):
     unsteady: Sequence[str] = []
     ignored_by_key: Sequence[str] = []
     compared: Sequence[str] = []
+    refusals: Sequence[str] = []
 
 
 @click.command()
@@ -95,7 +96,7 @@ def _examine_apps(
             kinds=handled if search.kinds else (),
             skip=[law for law in skip if law in (*LAWS, *map(name_of, INVARIANTS))],
             replace=search.stand_ins,
-            examples=search.given_examples or exploring.EXAMPLES,
+            examples=search.given_examples,
             seed=seed,
         )
     except exploring.AppsBroken as broken:
@@ -122,6 +123,7 @@ def _examine_apps(
         unreached=report.unreached,
         unsteady=report.unsteady,
         compared=report.compared,
+        refusals=report.refusals,
     )
 
 
@@ -133,8 +135,8 @@ def _examine_stages(
     due = [law for law in (*laws.ALL, *laws.own(behavior)) if name_of(law) not in skip]
     try:
         subject = Subject(behavior, target, handlers=handlers, stand_ins=search.stand_ins)
-        payloads, examples = search.payloads(subject), search.examples(subject, _EXAMPLES)
-        report = checking.search(subject, payloads, due, examples // (1 + handlers) or 1, seed)
+        examples = search.examples(subject, _BESIDE_HANDLERS if search.handlers else _EXAMPLES)
+        report = checking.search(subject, search.payloads(subject), due, examples, seed)
     except LawBroken as broken:
         told = (broken.law, broken.guilty, broken.order)
         return Finding(kind, "broken", str(broken), seed, handlers, *told)
@@ -190,6 +192,7 @@ def _show(finding: Finding) -> None:
         text += f"\nTo keep this as a test:\n\n{finding.test}"
     for title, names in (
         ("Compared", finding.compared),
+        ("Raised on purpose", finding.refusals),
         ("Never reached", finding.unreached),
         ("Drop reasons never seen", finding.unseen_drops),
         ("Not compared, as they differ from run to run", finding.unsteady),

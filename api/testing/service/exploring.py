@@ -6,7 +6,7 @@ It is bounded by the work done and not by time, so a seed gives the same run on 
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import combinations, count, islice, zip_longest
+from itertools import chain, combinations, count, islice, zip_longest
 from random import Random
 from typing import Any
 
@@ -26,7 +26,7 @@ from stagewire.testing.service.related import Relatives
 from stagewire.testing.service.scenario import Fault, Input, Mishap, Scenario
 from stagewire.testing.trial.behavior_under_test import waivers
 
-EXAMPLES = 300
+_EXAMPLES, _FOR_EACH_KIND = 240, 50
 _WIDE = 36  # messages in a scenario that tries payloads
 _MOST_FAULTS = 14  # for one lot of made-up messages
 _SHRINKING = 120  # trials
@@ -43,6 +43,7 @@ class AppsReport:
     unreached: Sequence[str]  # the handlers that never ran
     compared: Sequence[str]  # the variables, tables and emits that the handlers changed
     unsteady: Sequence[str]  # those left out, as they differ between two runs or were not reset
+    refusals: Sequence[str]  # the handlers that gave some messages up with a `raise` of their own
 
 
 class AppsBroken(LawBroken):
@@ -64,11 +65,12 @@ def check_apps(
     kinds: Collection[str] = (),
     skip: Collection[str] = (),
     replace: StandIns | None = None,
-    examples: int = EXAMPLES,
+    examples: int | None = None,
     seed: int = 0,
 ) -> AppsReport:
-    """Run the apps' real handlers in about `examples` trials, or raise `LawBroken`.
+    """Run the apps' real handlers under faults, and raise `LawBroken` if a law breaks.
 
+    examples  about how many trials; by default 240, or 50 for each kind that is sent
     messages  `(kind, payload)` pairs: only these are sent, under each fault and in either order
     samples   real payloads to vary, by kind
     kinds     those to send; by default all that no handler of these apps emits
@@ -131,24 +133,28 @@ class _Search:
         if len(inputs) > 1:
             yield from self._under_faults(Scenario(inputs, together=True), None)
 
-    def made_up(self, kinds: Collection[str], examples: int) -> Iterator[Scenario]:
+    def made_up(self, kinds: Collection[str], examples: int | None) -> Iterator[Scenario]:
         """Each sort of scenario has its turn, so that a small budget leaves none out."""
         sources = self._from_outside(kinds)
         edges = {b: self._payloads[b].edges(self._random) for b in sources}
         pairs = list(combinations(sources, 2))
+        examples = examples or max(_EXAMPLES, _FOR_EACH_KIND * len(sources))
         for lap in count():
             self._random.shuffle(pairs)
             wide = [self._wide(each, edges[each]) for each in sources]
-            lots = [self._alone(each, sources, lap) for each in sources]
-            lots += [
+            alone = [self._alone(each, sources, lap) for each in sources]
+            lots = [
                 self._pair(*pair, sources, lap) for pair in [*((b, b) for b in sources), *pairs]
             ]
             lots += [self._long(sources)] if self._service.invariants else []
-            for lot in (*wide, (s for row in zip_longest(*lots) for s in row if s)):
-                for scenario in lot:
-                    yield scenario
-                    if self._judge.trials >= examples and (lap or lot not in wide):
-                        return
+            if lap == 0:  # However small the budget, each kind meets each fault.
+                yield from chain(*wide, *alone)
+            for scenario in chain(
+                *wide, filter(None, chain.from_iterable(zip_longest(*alone, *lots)))
+            ):
+                yield scenario
+                if self._judge.trials >= examples:
+                    return
             if lap > examples:  # The payloads are so few that every scenario has been played.
                 return
 
@@ -177,6 +183,7 @@ class _Search:
             unreached,
             [name for name in self._changed if name not in judge.unsteady],
             sorted(judge.unsteady),
+            sorted(judge.refusals),
         )
 
     def _from_outside(self, kinds: Collection[str]) -> list[Behavior[Any]]:
@@ -353,7 +360,9 @@ def _faults(play: Play, inputs: Collection[int]) -> Iterator[Fault]:
                 has_waited = True
             elif point.at == "start":
                 mishaps = ["slow"] if rivals and run.cause and not together else []
+            elif point.at == "emit" and together:
+                mishaps = ["slow"]
             # What it wrote without a wait lies in memory, and would die with it.
-            elif point.at == "end" or (has_waited and not together):
+            elif point.at == "end" or has_waited:
                 mishaps = ["crash"]
             yield from (Fault(mishap, run.site, run.nth, number) for mishap in mishaps)

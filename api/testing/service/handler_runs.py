@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
+from stagewire.pipeline.errors import describe
 from stagewire.testing.service.scenario import Site
 from stagewire.testing.user_code import waits
 
@@ -76,6 +77,10 @@ def stepped(
         yield from asyncio.Event().wait().__await__()
     finally:
         steps.close()
+
+
+def in_brief(error: object) -> str:
+    return describe(error).partition("\n")[0][:200]
 
 
 def source_line(file: str, number: int) -> str:

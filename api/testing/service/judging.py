@@ -3,14 +3,16 @@
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from dis import opname
+from inspect import unwrap
 from random import Random
 from traceback import extract_tb
 
-from stagewire.pipeline.errors import CallError, InvalidMessage, describe
+from stagewire.pipeline.errors import CallError, InvalidMessage
 from stagewire.pipeline.stage import name_of
 from stagewire.testing.payloads.generator import Payloads
 from stagewire.testing.service.apps_under_test import AppsUnderTest
-from stagewire.testing.service.handler_runs import HandlerRun, source_line
+from stagewire.testing.service.handler_runs import HandlerRun, in_brief, source_line
 from stagewire.testing.service.play import LONGEST_CHAIN, ConnectionLost, Play
 from stagewire.testing.service.related import Relatives
 from stagewire.testing.service.scenario import Input, Scenario
@@ -18,7 +20,7 @@ from stagewire.testing.trial.behavior_under_test import waivers
 from stagewire.testing.user_code.state_reading import leaves, text
 
 LAWS = {
-    "no_handler_raises": "No handler raises on a valid payload until its message is given up.",
+    "no_handler_raises": "No valid payload makes a handler raise by mistake.",
     "it_settles": "One message sets off a bounded number of others, and no handler waits for ever.",
     "second_runs_change_nothing": "A handler that runs again leaves what one run leaves.",
     "failures_are_not_hidden": "A handler whose work has failed does not say that it succeeded.",
@@ -40,6 +42,7 @@ class Breach:
     # For each variable that differs, its text here and under the title of each other play.
     differences: dict[str, dict[str, str]] = field(default_factory=dict)
     statement: str = ""
+    never_works: bool = False  # The handler has not succeeded with any message.
 
 
 class Judge:
@@ -56,6 +59,10 @@ class Judge:
         self.applied: set[str] = set()  # the laws that have had something to judge
         self.unsteady: set[str] = set()  # variables that differ between two plays of one scenario
         self.inputs: list[Input] = []  # an everyday one of each kind that comes from outside
+        self.refusals: set[str] = (
+            set()
+        )  # handlers that give messages up with a `raise` of their own
+        self._have_succeeded: set[object] = set()
         self._plays: dict[tuple[str, int], Play] = {}
         self._fresh: View | None = None
         self._excuses: dict[tuple[object, ...], bool] = {}
@@ -66,6 +73,7 @@ class Judge:
         if key not in self._plays:
             play = self._plays[key] = Play(self._service, scenario, variant)
             self.trials += 1 + len(play.runs) // 12  # A long one takes as long as several.
+            self._have_succeeded.update((r.site, r.function) for r in play.runs if not r.error)
             before = {name: text(value) for name, value in play.before.items()}
             self._fresh = before if self._fresh is None else self._fresh
             self.unsteady.update(_differing(before, self._fresh))
@@ -119,8 +127,11 @@ class Judge:
         if play.scenario.fault or not (play.runs and self._applies("no_handler_raises")):
             return
         for run in _given_up(play):
-            if self._applies("no_handler_raises", [run]) and not self._came_too_early(play, run):
-                yield Breach("no_handler_raises", play, run, _raised(run))
+            works = (run.site, run.function) in self._have_succeeded
+            if works and _is_on_purpose(run):
+                self.refusals.add(f"{run.title} ({type(run.error).__name__})")
+            elif self._applies("no_handler_raises", [run]) and not self._came_too_early(play, run):
+                yield Breach("no_handler_raises", play, run, _raised(run), never_works=not works)
 
     def _came_too_early(self, play: Play, run: HandlerRun) -> bool:
         """Whether it raises when it comes alone, but not after other messages about its thing."""
@@ -130,8 +141,8 @@ class Judge:
             return sent is not None
 
         def raises(*inputs: Input) -> bool:
-            other = self.play(Scenario(inputs))
-            return any(each.input == sent.number for each in _given_up(other))
+            runs = self.play(Scenario(inputs)).runs
+            return all(r.error for r in runs if (r.input, r.site) == (sent.number, run.site))
 
         def earlier(model: Input, number: int) -> Input:
             payload = self._payloads[model.behavior].draw(random := Random(number), odd=0)
@@ -176,10 +187,14 @@ class Judge:
         calm = self.play(replace(scenario, fault=None))
         taken = Counter((run.site, id) for run in play.runs for id in run.ids)
         again = [run for run in play.runs if any(taken[run.site, id] > 1 for id in run.ids)]
+        if scenario.fault.mishap == "fail":
+            self._applies("failures_are_not_hidden", [struck])
         if scenario.fault.mishap in ("fail", "crash") and struck not in again:
             yield from self._hidden_failure(play, struck)
             return
-        if _given_up(calm) or self._may_have_lost(play, calm) or not self._applies(law, again):
+        if any(run.error for run in calm.runs):  # Its retries may run out while the fault lasts.
+            return
+        if self._may_have_lost(play, calm) or not self._applies(law, again):
             return
         for run in _given_up(play):
             yield Breach(law, play, run, _raised(run))
@@ -365,4 +380,16 @@ def _raised_at(run: HandlerRun) -> str:
 
 
 def _raised(run: HandlerRun) -> str:
-    return f"{run.title} raised {describe(run.error):.300}, at {_raised_at(run)}"
+    return f"{run.title} raised {in_brief(run.error)}, at {_raised_at(run)}"
+
+
+def _is_on_purpose(run: HandlerRun) -> bool:
+    """Whether a `raise` statement of the handler itself made the error."""
+    trace = run.error.__traceback__ if run.error else None
+    while trace and trace.tb_next:
+        trace = trace.tb_next
+    if trace is None or isinstance(run.error, AssertionError):
+        return False
+    code = trace.tb_frame.f_code
+    is_own = code is getattr(unwrap(run.function), "__code__", None)
+    return is_own and opname[code.co_code[trace.tb_lasti]] == "RAISE_VARARGS"

@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Callable, Coroutine, Iterator
 from contextlib import AsyncExitStack, contextmanager, nullcontext, suppress
 from contextvars import ContextVar, copy_context
 from copy import deepcopy
-from functools import partial, wraps
+from functools import partial
 from inspect import isawaitable, iscoroutinefunction
 from math import log
 from typing import Any
@@ -25,7 +25,7 @@ from stagewire.runtime.support.lockstep import Lockstep
 from stagewire.testing.network.network import Network
 from stagewire.testing.payloads.addressing import addressed
 from stagewire.testing.service.apps_under_test import AppsUnderTest
-from stagewire.testing.service.handler_runs import HandlerRun, Point, stepped
+from stagewire.testing.service.handler_runs import HandlerRun, Point, in_brief, stepped
 from stagewire.testing.service.scenario import Input, Mishap, Scenario, Site
 from stagewire.testing.trial.event_loop import complete
 from stagewire.testing.trial.nodes import IDENTITIES
@@ -210,26 +210,29 @@ class Play:
     def _wrapped(self, site: Site, version: int, handler: Handler) -> Handler:
         function: Callable[..., Any] = handler.function
 
-        @wraps(function)
-        async def call(taken: Any, *more: Any, **named: Any) -> Any:
+        async def call(taken: Any, *session: object) -> Any:
             async with self._turn:
                 with self._recorded(site, version, taken) as run:
                     await self._reach(run, Point("start"))
-                    work = partial(function, taken, *more, **named)
+                    work = partial(function, taken, *session)
                     answer = work() if iscoroutinefunction(function) else Lockstep().run(work)
                     while isawaitable(answer):
                         answer = await stepped(run, answer, self._reach)
                     await self._reach(run, Point("end"))
                     return answer
 
-        @wraps(function)
-        def call_plainly(taken: Any, *more: Any, **named: Any) -> Any:
-            with self._recorded(site, version, taken):
-                return function(taken, *more, **named)
+        async def call_with_session(taken: Any, session: object) -> Any:
+            return await call(taken, session)
 
-        # A plain handler's session is a plain one, and commits as one with the handler's end.
-        is_plain = handler.takes_session and not iscoroutinefunction(function)
-        return handler._replace(function=call_plainly if is_plain else call)
+        def call_plainly(taken: Any, session: object) -> Any:
+            with self._recorded(site, version, taken):
+                return function(taken, session)
+
+        if not handler.takes_session:
+            return handler._replace(function=call)
+        if not iscoroutinefunction(function):  # Its session is a plain one, tied to its thread.
+            return handler._replace(function=call_plainly)
+        return handler._replace(function=call_with_session)
 
     @contextmanager
     def _recorded(self, site: Site, version: int, taken: Any) -> Iterator[HandlerRun]:
@@ -260,7 +263,7 @@ class Play:
             self._note(f"{run.title} returns", run)
         except Exception as error:
             run.error = error
-            self._note(f"{run.title} raises {describe(error):.200}", run)
+            self._note(f"{run.title} raises {in_brief(error)}", run)
             raise
         finally:
             run.has_ended = not self._is_over

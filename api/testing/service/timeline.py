@@ -25,7 +25,7 @@ def told(breach: Breach) -> str:
     if cure := _cure(breach):
         verdict.append(f"Cure: {cure}")
     if run is not None and breach.law in LAWS:
-        name = getattr(run.function, "__name__", run.title)
+        name = getattr(run.function, "__name__", "").replace("<lambda>", "") or run.title
         verdict.append(f'If that is meant, write `{name}.waives = ["{breach.law}"]` under it.')
     return "\n\n".join([*parts, "\n".join(verdict)])
 
@@ -63,6 +63,11 @@ def _cure(breach: Breach) -> str:
     play, run, fault = breach.play, breach.run, breach.play.scenario.fault
     kinds = {each.behavior.kind for each in play.scenario.inputs[-2:]}
     match breach.law:
+        case "no_handler_raises" if breach.never_works:
+            return (
+                "it raised on every message. If it needs tables or rows that something else makes, "
+                "make them in the lifespan, and give payloads that name them with --samples."
+            )
         case "no_handler_raises":
             return "narrow the payload's type, or return a `Drop` for such a message."
         case "it_settles" if play.runaway:
