@@ -153,6 +153,10 @@ class Blocking:
             results: list[StageResult] = errand.result(self._app.name)
         return results
 
+    def cancel(self, behavior: Behavior[Any], id: str, *, session: object = None) -> bool:
+        """See `Runtime.cancel`."""
+        return bool(self._run(lambda: self._app.cancel(behavior, id, session=session)))
+
     def call(
         self,
         behavior: Behavior[T, R],

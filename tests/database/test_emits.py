@@ -52,9 +52,12 @@ async def test_a_script_with_a_plain_session_sends_before_it_ends(plain_db, nats
             for n in range(4):
                 client.emit(placed, n, session=session)
                 session.rollback() if n % 2 else session.commit()
+            client.emit(placed, 9, delay=60, id="timer", session=session)
+            assert client.cancel(placed, "timer", session=session)
+            session.commit()
 
     await asyncio.to_thread(run)
-    assert plain_db.count("outbox") == 0
+    assert plain_db.count("outbox") == plain_db.count("timers") == 0
     got = inbox(reader := Runtime("shop", [placed], seed=SEED, nats=nats_server.url), placed)
     async with reader:
         await until(lambda: payloads(got) == [0, 2])

@@ -57,7 +57,9 @@ async def test_a_plain_handler_gets_a_plain_session(plain_db, nats_server):
     @app.on(order, atomic=True)
     def handle(message, session):
         session.execute(INSERT, {"n": message.payload})
-        assert app.blocking.emit(receipt, (message.payload, ""), session=session)
+        app.blocking.emit(receipt, (message.payload, ""), session=session)
+        app.blocking.emit(receipt, (-1, ""), delay=0, id="timer")
+        assert app.blocking.cancel(receipt, "timer")
         return Drop("odd") if message.payload % 2 else None
 
     async with app:
