@@ -7,10 +7,15 @@ import msgspec
 from msgspec.structs import replace
 
 from stagewire.pipeline.message import Packet
+from stagewire.pipeline.schema import UNREADABLE
 from stagewire.pipeline.secrecy import LOCKED_HEADER
 from stagewire.pipeline.wire import Wire
 from stagewire.runtime.core.records import digest
 from stagewire.runtime.keys.identity import Identity
+
+# For a node whose own key ends with its process, as the deploy that mends a fault would else
+# make its letters useless. It is no secret: the letter's own stream held the same headers.
+COMMON_KEY = Identity("dead letters", bytes(32))
 
 
 class _Removed(msgspec.Struct, array_like=True):
@@ -37,13 +42,18 @@ def unlocked(packet: Packet, wire: Wire, identity: Identity) -> Packet:
     if (text := packet.headers.get(LOCKED_HEADER)) is None:
         return packet
     headers = {name: value for name, value in packet.headers.items() if name != LOCKED_HEADER}
-    with suppress(ValueError):
+    removed = _opened(text, identity) or _opened(text, COMMON_KEY)
+    if removed is None or removed.owner != digest(packet.data):
+        return replace(packet, headers=headers)
+    if removed.within:
+        with suppress(*UNREADABLE):  # Its try will say what is wrong with it.
+            packet = wire.with_inner_headers(packet, wire.inner_headers(packet) | removed.within)
+    return replace(packet, headers=headers | removed.beside)
+
+
+def _opened(text: str, identity: Identity) -> _Removed | None:
+    try:
         nonce, ciphertext = map(b64decode, text.split("."))
-        removed = msgspec.json.decode(identity.open(nonce, ciphertext), type=_Removed)
-        if removed.owner == digest(packet.data):
-            headers |= removed.beside
-            if removed.within:
-                packet = wire.with_inner_headers(
-                    packet, wire.inner_headers(packet) | removed.within
-                )
-    return replace(packet, headers=headers)
+        return msgspec.json.decode(identity.open(nonce, ciphertext), type=_Removed)
+    except UNREADABLE:
+        return None

@@ -16,6 +16,7 @@ from stagewire.pipeline.message import Message, Packet
 from stagewire.pipeline.wire import Wire
 from stagewire.runtime.keys import credentials, ed25519
 from stagewire.runtime.keys.ed25519 import SIGNATURE_SIZE, Job
+from stagewire.runtime.keys.environment import given_seed
 from stagewire.runtime.keys.identity import Identity
 from stagewire.runtime.keys.peers import Peers
 from stagewire.runtime.keys.signers import Batch, Signer, find_python, usable_cores
@@ -55,6 +56,8 @@ class Keyring:
         self.throwaway = b"" if identity.lasting or settings.has_disk else identity.public_key
         self.note_sealed = peers.sealers.note
         self._identity = identity
+        outlasts_us = settings.has_disk or settings.seed or given_seed()
+        self._locks_with = identity if outlasts_us else credentials.COMMON_KEY
         self._peers = peers
         self._emitting = emitting
         self._loop = asyncio.get_running_loop()
@@ -104,7 +107,7 @@ class Keyring:
         return self._peers.must_seal(peer_id, timestamp_ns)
 
     def locked(self, packet: Packet, wire: Wire) -> Packet:
-        return credentials.locked(packet, wire, self._identity)
+        return credentials.locked(packet, wire, self._locks_with)
 
     def unlocked(self, packet: Packet, wire: Wire) -> Packet:
         return credentials.unlocked(packet, wire, self._identity)

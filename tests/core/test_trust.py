@@ -202,7 +202,8 @@ async def test_a_token_is_judged_as_of_its_messages_arrival(nats_server, tmp_pat
             receive=[JWT(issuer.url, leeway=0)],
             on_error=ErrorQueue(),
         )
-        app = Runtime("app", [order], nats=nats_server.url, data_dir=tmp_path if disk else None)
+        options = {"nats": nats_server.url, "data_dir": tmp_path if disk else None}
+        app, mended = Runtime("app", [order], **options), Runtime("app", [order], **options)
         async with Runtime("client", [order], nats=nats_server.url) as client:
             await client.provision(order)
             expires = datetime.now(UTC).timestamp() + 1
@@ -210,10 +211,12 @@ async def test_a_token_is_judged_as_of_its_messages_arrival(nats_server, tmp_pat
             assert isinstance(await client.emit(order, 1, headers=headers), Continue)
             await until(lambda: datetime.now(UTC).timestamp() > expires)
             await client.emit(order, 2, headers=headers)
-        tries = []
-        app.on(order)(lambda message: tries.append(message.payload) or 1 / (len(tries) - 1))
+        app.on(order)(lambda message: 1 / 0)
+        got = inbox(mended, order)
         async with app:
+            await until(lambda: count(app, "dropped", reason="unauthorized"))
             await until(lambda: letters(app))
-            assert await app.replay() == 1
-            await until(lambda: len(tries) == 2 and count(app, "dropped", reason="unauthorized"))
-    assert tries == [1, 1]
+        async with mended:
+            assert await mended.replay() == 1
+            await until(lambda: got)
+    assert payloads(got) == [1]
