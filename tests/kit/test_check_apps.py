@@ -11,7 +11,7 @@ import subprocess
 import sys
 import uuid
 from collections import Counter
-from contextlib import closing
+from contextlib import asynccontextmanager, closing
 
 import pytest
 from msgspec import Struct
@@ -213,6 +213,31 @@ def test_state_outside_the_process_is_read_and_reset(form, tmp_path, monkeypatch
     assert "['1', '1']" in str(broken(app, messages=[("n", 1)]))
 
 
+def test_a_bucket_is_compared():
+    async def count(message):
+        bucket = await app.bucket("counts")
+        entry = await bucket.get("all")
+        await bucket.put("all", (entry.value if entry else b"") + b"|")
+
+    app = one_handler(count)
+    assert "{'all': b'||'}" in str(broken(app, messages=[("n", 1)]))
+
+
+def test_a_fake_that_the_lifespan_makes_anew_is_not_blamed_on_a_second_run():
+    fakes = {}
+
+    @asynccontextmanager
+    async def lifespan(app):
+        fakes["table"] = Table()
+        yield
+
+    async def save(message):
+        await fakes["table"].put(message.id, message.payload)
+
+    app = one_handler(save).configure(lifespan=lifespan)
+    assert "second_runs_change_nothing" in check_apps(app, messages=[("n", 1), ("n", 2)]).laws
+
+
 def test_a_sqlite_connection_in_memory_is_read_and_reset():
     connection = sqlite3.connect(":memory:")
     connection.execute("CREATE TABLE hits (id INTEGER PRIMARY KEY, n)")
@@ -234,13 +259,17 @@ def test_the_tables_of_a_database_are_compared_in_a_copy(way, tmp_path):
         engine = create_engine(f"sqlite:///{file}")
     else:
         engine = create_async_engine(f"sqlite+aiosqlite:///{file}")
-    app = Runtime("app", [kind := streamed("n", int)], database=engine)
+    kind, told = streamed("n", int), streamed("told", int)
+    app = Runtime("app", [kind, told], database=engine)
 
     async def in_session(message, session):
         await session.execute(add)
+        await app.emit(told, 1)
+        await app.emit(told, 2, delay=86_400)
 
     def in_plain_session(message, session):
         session.execute(add)
+        app.blocking.emit(told, 1)
 
     async def by_itself(message):
         async with engine.begin() as connection:
@@ -251,7 +280,7 @@ def test_the_tables_of_a_database_are_compared_in_a_copy(way, tmp_path):
         assert "[(9)]" in str(broken(app, messages=[("n", 1)]))
     else:
         app.on(kind, atomic=True)(in_session if way == "session" else in_plain_session)
-        assert check_apps(app, messages=[("n", 1)]).compared == ["table stock"]
+        assert check_apps(app, messages=[("n", 1)]).compared == ["table stock", "emitted told"]
     assert file.read_bytes() == real
 
 

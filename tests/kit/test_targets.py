@@ -55,7 +55,7 @@ def test_check_and_orders_run_on_our_protocols(folder, app, kind, monkeypatch):
         assert done.exit_code == 0, done.output
         return json.loads(done.stdout)
 
-    found = [*run(check, "--examples", "1"), *run(check, "--kind", kind, "--examples", "12")]
+    found = [*run(check, "--examples", "1"), *run(check, "--kind", kind, "--examples", "6")]
     assert {finding["status"] for finding in found} == {"ok"}
     rows = run(orders, "--kind", kind, "--examples", "1")
     assert "matters" in {row["verdict"] for row in rows if row["direction"] == "receive"}

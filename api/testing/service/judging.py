@@ -160,7 +160,7 @@ class Judge:
         return self._excuses[key]
 
     def _invariants(self, play: Play) -> Iterator[Breach]:
-        names = map(name_of, () if play.unfinished else self._service.invariants)
+        names = map(name_of, () if play.unfinished or play.forgot else self._service.invariants)
         self.applied.update(names)
         if play.violated is not None:
             invariant, said = play.violated
@@ -169,7 +169,7 @@ class Judge:
 
     def _comparisons(self, play: Play) -> Iterator[Breach]:
         scenario = play.scenario
-        if play.unfinished or scenario.exclusive:
+        if play.unfinished or play.forgot or scenario.exclusive:
             return
         if scenario.has_trouble:
             yield from self._second_runs(play)

@@ -14,7 +14,7 @@ from typing import Any
 from stagewire.behaviors.behavior import Behavior
 from stagewire.pipeline.abilities import Ability
 from stagewire.pipeline.clock import due_ns
-from stagewire.pipeline.errors import ConfigError, Panic, describe
+from stagewire.pipeline.errors import ConfigError, Panic, StagewireError, describe
 from stagewire.pipeline.message import IDENTITY_HEADER, Message
 from stagewire.pipeline.results import Continue, Drop, Fail
 from stagewire.pipeline.run import current_run
@@ -61,10 +61,12 @@ class Play:
         self.after: State = {}
         self.struck: HandlerRun | None = None  # by the fault
         self.overlapped = self.unfinished = False
+        self.forgot = False  # A restart has made some state anew, as a lifespan may.
         self.runaway: HandlerRun | None = None  # the run at which a flood was cut off
         self.stuck: list[tuple[HandlerRun, str]] = []
         self.violated: tuple[Callable[[], object], str] | None = None  # an invariant, and how
         self._left: dict[str, dict[str, object]] = {}  # payloads by kind and identity
+        self._buckets: dict[str, Runtime] = {}  # each with an app that has opened it
         self._causes: dict[object, HandlerRun] = {}  # by kind, and by kind and payload
         self._counts: Counter[Site] = Counter()
         self._coming_again: set[tuple[str, str, str]] = set()
@@ -110,7 +112,7 @@ class Play:
 
             self.stuck = [(r, r.stuck_at) for r in self.runs if r.stuck_at and not r.has_ended]
             self.after = await self._read(tables())
-            if not self.unfinished:
+            if not (self.unfinished or self.forgot):
                 await self._try_invariants()
 
     def _senders(self) -> dict[int, Runtime]:
@@ -164,6 +166,10 @@ class Play:
 
     async def _read(self, tables: list[tuple[str, object]]) -> State:
         outside = [(each.name, await _called(each.read)) for each in self.service.outside]
+        for name, app in self._buckets.items():
+            with suppress(StagewireError):  # Its app has stopped, or has destroyed it.
+                entries = await (await Runtime.bucket(app, name)).entries()
+                outside.append((f"bucket {name}", {k: each.value for k, each in entries.items()}))
         left = [(f"emitted {kind}", list(each.values())) for kind, each in self._left.items()]
         return self.service.reader.read([*tables, *outside, *left])
 
@@ -196,13 +202,16 @@ class Play:
                 }
                 for name, versions in binding.all_handlers().items()
             }
-        vars(app).update(emit=partial(self._emit, app), emit_many=partial(self._emit_many, app))
+        watching: dict[str, Any]
+        watching = {"emit": self._emit, "emit_many": self._emit_many, "bucket": self._bucket}
+        vars(app).update({name: partial(method, app) for name, method in watching.items()})
         unwatch = app.watch(partial(self._note_outcome, app))
         try:
             yield [each.job for each in ticks.values()]
         finally:
             unwatch()
-            del vars(app)["emit"], vars(app)["emit_many"]
+            for name in watching:
+                del vars(app)[name]
             app._ticks = ticks
             for binding, handlers in own.items():
                 binding.handlers = handlers
@@ -296,6 +305,10 @@ class Play:
         await self._before_emit(behavior, "messages", "")
         return await Runtime.emit_many(app, behavior, *more, **how)
 
+    async def _bucket(self, app: Runtime, name: str, **config: Any) -> Any:
+        self._buckets[name] = app
+        return await Runtime.bucket(app, name, **config)
+
     async def _before_emit(self, behavior: Behavior[Any], payload: str, when: str) -> None:
         if (run := _running.get()) is None or not isinstance(behavior, Behavior):
             return
@@ -331,8 +344,12 @@ class Play:
                 await asyncio.sleep(_CUT)
                 network.heal()
             else:
+                held = self.service.reader.read()
                 await (network.crash if mishap == "crash" else network.stop)(app)
                 await network.start(app)
+                left = self.service.reader.read()
+                anew = any(v != left.get(k) == self.before.get(k) for k, v in held.items())
+                self.forgot = anew and bool(app.settings.lifespan or app._services)
             self._note(f"{app.name} is back")
 
         if mishap == "slow":

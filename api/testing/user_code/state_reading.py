@@ -73,7 +73,7 @@ class StateReader:
             names = dict.fromkeys(n for code in code_in(thing.__code__) for n in code.co_names)
             modules = [each for each in map(thing.__globals__.get, names) if self._is_module(each)]
             for space in (thing.__globals__, *map(vars, modules)):
-                yield from ((n, partial(space.__getitem__, n)) for n in names if n in space)
+                yield from ((n, partial(space.__getitem__, n)) for n in names)
             yield f"the defaults of {thing.__name__}", lambda: _mutable(thing.__defaults__ or ())
         elif isinstance(thing, MethodType | BuiltinMethodType):
             yield type(thing.__self__).__name__, lambda: thing.__self__

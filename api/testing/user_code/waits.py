@@ -3,6 +3,8 @@
 from types import FrameType
 from typing import Any
 
+from stagewire.runtime.transports.nats.kv.bucket import Bucket
+
 _TURNS = ("asyncio.locks", "asyncio.queues")
 
 
@@ -16,7 +18,10 @@ def waiting_frames(work: Any) -> list[FrameType]:
 
 
 def could_fail(frames: list[FrameType]) -> bool:
-    """Whether the wait stands for I/O. Stagewire's own do not raise, as it keeps what fails."""
+    """Whether the wait stands for I/O. An emit's do not raise, as Stagewire keeps what fails."""
+    ours = [frame for frame in frames if _is_in([frame], "stagewire.")]
+    if _is_in(ours[:1], Bucket.__module__):
+        return True
     return not _is_in(frames, *_TURNS, "asyncio.taskgroups", "stagewire.")
 
 
