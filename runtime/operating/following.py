@@ -15,7 +15,14 @@ from stagewire.runtime.delivery.lane import Pause
 from stagewire.runtime.delivery.lines import QUEUED
 from stagewire.runtime.inbound.receiver import Receiver
 from stagewire.runtime.inbound.subscriptions import Subscriptions
-from stagewire.runtime.operating.orders import LOOK_EVERY, Order, Orders, Rewound, latest
+from stagewire.runtime.operating.orders import (
+    LOOK_EVERY,
+    Order,
+    Orders,
+    Rewound,
+    has_own_key,
+    latest,
+)
 from stagewire.runtime.operating.rewinding import past_dedupe
 from stagewire.runtime.recovery.scheduler import Scheduler
 from stagewire.runtime.settings import Direction, Settings
@@ -101,12 +108,15 @@ class Following:
                 await self._resume(receiver)
 
     def _take_up_rewind(self, receiver: Receiver, order: Order) -> None:
-        kind = receiver.behavior.kind
-        if not self.proofs.covers(order.proof, kind, "rewind", order.rewound):
-            if self.settings.has_disk or self.settings.shared:
-                log.warning("%s: dedupe ignores a rewind that another key ordered", kind)
-        elif order.rewound and self._rewound.get(kind) != order.rewound:
-            self._rewound[kind] = order.rewound
+        kind, via, rewound = receiver.behavior.kind, receiver.behavior.transport, order.rewound
+        options = via.subscription(self.settings.name, kind).options if via else None
+        if rewound is None or rewound.durable != getattr(options, "durable", None):
+            return
+        is_proven = self.proofs.covers(order.proof, kind, "rewind", rewound)
+        if not is_proven and has_own_key(self.settings):
+            log.warning("%s: dedupe ignores a rewind that was not ordered with this key", kind)
+        elif self._rewound.get(kind) != rewound:
+            self._rewound[kind] = rewound
             receiver.rebuild()
 
     async def _resume(self, receiver: Receiver) -> None:

@@ -13,7 +13,7 @@ from stagewire.runtime.core.records import Event, Filter, LetterGroup, Work
 from stagewire.runtime.inbound.replayed import decode_edited
 from stagewire.runtime.inbound.shared_consumers import consumer_of
 from stagewire.runtime.operating import stories
-from stagewire.runtime.operating.orders import LOOK_EVERY, Rewound
+from stagewire.runtime.operating.orders import LOOK_EVERY, Rewound, has_own_key
 from stagewire.runtime.operating.reading import trace_of
 from stagewire.runtime.operating.reports import AppStatus, Story
 from stagewire.runtime.operating.status import status_of
@@ -92,8 +92,10 @@ class OnCall:
 
         before = await stores.orders.read()
         running = [each for each in kinds if not (each in before and before[each].paused)]
-        rewound = Rewound(position.stream, last_seq, last_ns, stores.settings.clock.now_ns())
-        proofs = {each: stores.proofs.of(each, "rewind", rewound) for each in kinds}
+        now_ns = stores.settings.clock.now_ns()
+        rewound = Rewound(position.stream, position.durable, last_seq, last_ns, now_ns)
+        is_proven = has_own_key(stores.settings)
+        proofs = {k: stores.proofs.of(k, "rewind", rewound) if is_proven else b"" for k in kinds}
         try:
             await stores.orders.give(kinds, paused=True)
             await self._until_nobody_pulls(position)
@@ -183,8 +185,7 @@ class OnCall:
         """The story of the message with this ID, or those of the messages in this trace."""
         if not (query := describe(id)):
             raise ConfigError("give a message's ID, or a trace's")
-        ids = await stories.ids_for(self._stores, query)
-        return [await stories.story(self._stores, each, query) for each in ids]
+        return await stories.find(self._stores, query)
 
     async def story(self, id: str) -> Story:
         """What is on record of one message. Unlike `why`, it never looks for a trace."""

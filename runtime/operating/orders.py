@@ -16,6 +16,7 @@ from msgspec.structs import replace
 from stagewire.behaviors.behavior import Behavior
 from stagewire.pipeline.errors import ConfigError
 from stagewire.pipeline.interfaces import Entry, State
+from stagewire.runtime.keys.environment import given_seed
 from stagewire.runtime.recovery.dead_letters import stream_route
 from stagewire.runtime.settings import Settings
 from stagewire.runtime.support.logs import log
@@ -34,6 +35,7 @@ class Rewound(msgspec.Struct, frozen=True):
     """The messages of a stream that a rewind brings again: all up to a sequence and a time."""
 
     stream: str
+    durable: str
     last_seq: int
     last_ns: int
     at_ns: int  # tells one rewind from the next
@@ -142,6 +144,11 @@ class Orders:
                 refusal = error
         self._refusal = refusal
         return None
+
+
+def has_own_key(settings: Settings) -> bool:
+    """Whether the app and its commands can have one key. If not, a rewind needs no proof."""
+    return bool(settings.has_disk or settings.seed or given_seed())
 
 
 def latest(*sources: dict[str, Order]) -> dict[str, Order]:

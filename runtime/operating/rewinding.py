@@ -2,13 +2,16 @@
 
 from collections import OrderedDict
 from collections.abc import Sequence
+from inspect import isawaitable
 from typing import Any
 
 from stagewire.pipeline.context import Context
 from stagewire.pipeline.engine import Step
 from stagewire.pipeline.message import Message
-from stagewire.pipeline.results import Continue, Drop
+from stagewire.pipeline.results import Continue, Drop, StageResult
 from stagewire.pipeline.stage import Answer, Role, role_of
+from stagewire.runtime.core.outcomes import COPIES
+from stagewire.runtime.core.records import FOR_ITS_AGE
 from stagewire.runtime.operating.orders import Rewound
 from stagewire.stages.claims import WINDOW
 
@@ -34,6 +37,16 @@ def _lenient(step: Step, rewound: Rewound) -> Step:
         if len(first_at) > WINDOW:
             first_at.popitem(last=False)
         context._run.job.rewind = str(rewound.at_ns)
+        return overruled(message, context)
+
+    async def overruled(message: Message[Any], context: Context) -> StageResult:
+        """Dedupe is still asked, so that it learns of those that were not handled before."""
+        run, others = context._run, context._run.claims
+        result = await answer if isawaitable(answer := step.process(message, context)) else answer
+        if not (isinstance(result, Drop) and result.reason in (*COPIES, *FOR_ITS_AGE)):
+            return result
+        # While it has a claim, Store would refuse it as a copy too.
+        run.endings, run.claims = run.endings + run.claims[len(others) :], others
         return Continue(message)
 
     return step._replace(process=process)

@@ -13,10 +13,15 @@ from stagewire.runtime.operating.stores import Stores
 MOST = 50
 
 
-async def ids_for(stores: Stores, query: str) -> list[str]:
-    """The message with this ID, or else those of this trace. Looking for a trace reads them all."""
+async def find(stores: Stores, query: str) -> list[Story]:
+    """Of the message with this ID, or else of those in this trace."""
     if (own := await story(stores, query)).stored or own.events or own.work:
-        return [query]
+        return [own]
+    return [await story(stores, each, query) for each in await _in_trace(stores, query)]
+
+
+async def _in_trace(stores: Stores, query: str) -> list[str]:
+    """The IDs of its messages. No index has them, so this reads all that are kept."""
     ids: dict[str, None] = {}
     if (ledger := stores.ledger) is not None:
         ids = {event.id: None for event in ledger.journal.find(query)}

@@ -7,8 +7,8 @@ import msgspec
 import nats
 import pytest
 
-from stagewire import Behavior, ConfigError, Continue, Drop, Limits, Runtime
-from stagewire.behaviors import DefaultStore, ErrorQueue, JetStream, Plain
+from stagewire import Behavior, Clock, ConfigError, Continue, Drop, Limits, Runtime
+from stagewire.behaviors import NATS, DefaultStore, ErrorQueue, JetStream, Plain
 from support import count, inbox, until
 from support.command import stagewire
 
@@ -209,3 +209,20 @@ async def test_a_stranger_under_a_throwaway_key_can_be_trusted_by_its_card(nats_
         [letter] = json.loads(await command("dlq", "show", "svc:app", "--json"))
         await command("trust", "svc:app", letter["card"])
         assert (await until(lambda: got))[0].payload == 7
+
+
+async def test_a_message_from_a_wrong_clock_runs_on_a_replay(nats_server, tmp_path):
+    class Slow(Clock):
+        def now_ns(self):
+            return super().now_ns() - 600 * 10**9
+
+    job = Behavior("job", int, emit=[NATS("jobs")])
+    shop = Runtime("shop", [job], nats=nats_server.url, clock=Slow())
+    got = inbox(office := Runtime("office", [job], nats=nats_server.url, data_dir=tmp_path), job)
+    office.trust(shop.id, shop.public_key)
+    async with office, shop:
+        await shop.emit(job, 1)
+        await until(lambda: count(office, "dropped", reason="too_old"))
+    async with office:
+        assert (await office.on_call.count(), await office.replay()) == ((0, 1), 1)
+        await until(lambda: got)

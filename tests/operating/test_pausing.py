@@ -137,8 +137,9 @@ async def test_a_rewind_handles_again_from_a_point(network, folder, receive, par
     assert count(app, "dropped", reason="duplicate_id") == 1
 
 
-async def test_a_rewind_skips_nothing_drops_copies_and_leaves_a_pause_in_force(network):
-    job = Behavior("job", int, wire=Plain(), emit=[JetStream("jobs")], receive=[DefaultStore()])
+@pytest.mark.parametrize("receive", [[], [DefaultStore()]], ids=["plain", "stored"])
+async def test_a_rewind_skips_nothing_drops_copies_and_leaves_a_pause_in_force(network, receive):
+    job = Behavior("job", int, wire=Plain(), emit=[JetStream("jobs")], receive=receive)
     app, got = host(job, data_dir="var")
     await network.start(app)
     for _ in range(2):
@@ -151,6 +152,8 @@ async def test_a_rewind_skips_nothing_drops_copies_and_leaves_a_pause_in_force(n
     assert await rewind(network, app, job) == 2
     assert (payloads(got), (await row(app)).paused) == ([1], True)
     await app.on_call.resume(job)
+    await network.advance(300)
+    await app.emit(job, 3, headers={"Nats-Msg-Id": got[-1].id})
     await network.advance(5)
     assert payloads(got) == [1, 1, 2, 3]
 

@@ -5,9 +5,10 @@ from msgspec.structs import asdict
 from rich.filesize import decimal
 
 from stagewire.cli.operating import on_call
-from stagewire.cli.options import app_argument, json_option
+from stagewire.cli.options import app_argument, behavior_named, json_option
 from stagewire.cli.output import plural, print_json, print_table, printable
 from stagewire.runtime.app import Runtime
+from stagewire.runtime.operating.orders import has_own_key
 from stagewire.runtime.operating.points import UNITS, parse_point
 from stagewire.runtime.operating.reports import KindStatus
 
@@ -68,6 +69,8 @@ def rewind(app: Runtime, kind: str, to: str, yes: bool) -> None:
             click.confirm(f"Handle {plural(count, 'message')} of {kind} again?", abort=True)
     count = on_call(app, lambda it: it.rewind(kind, point), letters=False)
     click.echo(f"{app.name} will handle {plural(count, 'message')} of {kind} again")
+    if count and behavior_named(app, kind).wire.signed and not has_own_key(app.settings):
+        click.echo("if the app has a seed, rewind with that, or dedupe will drop them", err=True)
 
 
 def _where(app: Runtime, everywhere: bool) -> str:

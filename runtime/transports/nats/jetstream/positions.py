@@ -26,7 +26,7 @@ class Position:
     """Looking creates nothing. A route with partitions has a consumer for each."""
 
     def __init__(self, api: Requests, route: Route, subject: str, stream: str) -> None:
-        self.stream = stream
+        self.stream, self.durable = stream, route.options.durable
         self._api = api
         self._route = route
         self._subject = subject
