@@ -5,12 +5,12 @@ import secrets
 from contextlib import suppress
 from typing import Any, NamedTuple, Self
 
-from stagewire.behaviors.wires.go_json import parse_time
 from stagewire.pipeline.errors import ConfigError, StagewireError
 from stagewire.pipeline.message import Route
 from stagewire.runtime.transports.nats.connection.transport import NATSTransport
 from stagewire.runtime.transports.nats.jetstream.requests import Requests, patiently
 from stagewire.runtime.transports.nats.jetstream.scanning import Scanner
+from stagewire.runtime.transports.nats.jetstream.stored import Stored, read_stored
 from stagewire.stages.partitions import partition_subject
 
 _COUNTER_LASTS_NS = 30 * 10**9  # should we die before we delete it
@@ -65,18 +65,18 @@ class Position:
         """What is not yet acked, and when the stream took the oldest of that."""
         if not self._infos and self._route.options.start == "all":
             count = sum((await self._scanner.subjects(self._subject)).values())
-            asked = [self._scanner.first(self._subject)]
+            heads = [(self._subject, 1)]
         else:
             count = sum(map(_waiting, self._infos))
-            asked = [
-                self._scanner.first(subject, _first_unacked(info))
+            heads = [
+                (subject, _first_unacked(info))
                 for info in filter(_waiting, self._infos)
                 for subject in _filters(info)
             ]
         times = []
-        for answer in asked:
-            with suppress(ConfigError):  # The login need not have the right to read messages.
-                times += [parse_time(found.time)] if (found := await answer) else []
+        with suppress(ConfigError):  # The login need not have the right to read messages.
+            oldest = await asyncio.gather(*(self._first(*head) for head in heads))
+            times = [found.time_ns for found in oldest if found]
         return Lag(count, min(times, default=None))
 
     async def end(self) -> tuple[int, int]:
@@ -87,16 +87,17 @@ class Position:
                 f"the stream {self.stream} has the retention {retention}, so it deletes what is "
                 "handled, and has nothing to rewind to"
             )
-        lasts = [await self._scanner.last(subject) for subject in self._subjects()]
-        times = [parse_time(found.time) for found in lasts if found]
+        requests = [{"last_by_subj": subject} for subject in self._subjects()]
+        lasts = [await read_stored(self._api, self.stream, request) for request in requests]
+        times = [found.time_ns for found in lasts if found]
         return info["state"]["last_seq"], max(times, default=0)
 
     async def first_since(self, time_ns: int) -> int:
         """The sequence of the first message that the stream took at that time or later."""
         low, high = 1, (await self._scanner.state())["last_seq"] + 1
         while low < high:
-            found = await self._scanner.first(">", middle := (low + high) // 2)
-            if found and parse_time(found.time) < time_ns:
+            found = await self._first(">", middle := (low + high) // 2)
+            if found and found.time_ns < time_ns:
                 low = found.seq + 1
             else:
                 high = middle
@@ -122,6 +123,10 @@ class Position:
             config |= _from(min(start, _first_unacked(info)))
             # Once it is deleted, it must come back, even if our caller gives up.
             await asyncio.shield(self._replace(info["name"], config))
+
+    async def _first(self, subject: str, seq: int) -> Stored | None:
+        """A user's message may be too large for the scanner's request across a leaf node."""
+        return await read_stored(self._api, self.stream, {"seq": seq, "next_by_subj": subject})
 
     async def _replace(self, name: str, config: dict[str, Any]) -> None:
         await self._api.find(f"CONSUMER.DELETE.{self.stream}.{name}")

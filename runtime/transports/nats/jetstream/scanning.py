@@ -17,7 +17,6 @@ _STRETCH = 4  # messages that one cursor is expected to find, before it overshoo
 
 class Found(msgspec.Struct, gc=False):
     seq: int
-    time: str
     data: bytes = b""
 
 
