@@ -21,7 +21,7 @@ from stagewire.pipeline.interfaces import Ledger
 from stagewire.pipeline.message import Message, Packet, Route
 from stagewire.pipeline.results import Continue, Fail, StageResult
 from stagewire.pipeline.run import current_run
-from stagewire.pipeline.stage import Answer
+from stagewire.pipeline.stage import Answer, Role, role_of
 from stagewire.runtime.core.outcomes import Outcome
 from stagewire.runtime.settings import Direction
 from stagewire.runtime.transports.registry import BUILT_IN_ABILITIES
@@ -31,6 +31,7 @@ from stagewire.testing.trial.slow_stages import RunClock, slowed
 from stagewire.testing.trial.traffic import Arrival, Key, Traffic
 
 ARRIVAL_HEADER = "Stagewire-Arrival"  # It goes into the ledger, so a retry can be traced by it.
+_VERIFYING = 0.0001
 _MOST_WAITS, _LONGEST_POLL = 1000, 10.0
 
 Deed: TypeAlias = Literal["stored", "spread", "sent"]
@@ -158,7 +159,9 @@ class Recorder:
     ) -> Sequence[Step]:
         if (behavior.kind, direction) != self._side:
             return steps
-        return [self._watched(step) for step in steps]
+        # What stands ahead of Verify is open to forgeries for as long as a batch of them takes.
+        later = (_taking_time(s) if role_of(s.stage) is Role.VERIFY else s for s in steps[1:])
+        return [self._watched(step) for step in (*steps[:1], *later)]
 
     def watch(self, outcome: Outcome) -> None:
         if outcome.direction == "emit" and outcome.kind != self._side[0] and outcome.message:
@@ -234,6 +237,15 @@ class Recorder:
         if context._run.fresh_id:
             force_setattr(message, "id", context.random.randbytes(12).hex())
         return run
+
+
+def _taking_time(step: Step) -> Step:
+    async def process(message: Message[Any], context: Context) -> StageResult:
+        await asyncio.sleep(_VERIFYING)
+        answer = step.process(message, context)
+        return await answer if isawaitable(answer) else answer
+
+    return step._replace(process=process)
 
 
 def _now() -> float:

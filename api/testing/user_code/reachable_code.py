@@ -13,7 +13,15 @@ from datetime import date, timedelta
 from decimal import Decimal
 from enum import Enum
 from functools import partial
-from types import BuiltinMethodType, CellType, CodeType, FunctionType, MethodType, ModuleType
+from types import (
+    BuiltinMethodType,
+    CellType,
+    CodeType,
+    FunctionType,
+    MethodType,
+    ModuleType,
+    SimpleNamespace,
+)
 from typing import Any, get_args
 
 from stagewire.runtime.app import Runtime
@@ -22,7 +30,7 @@ _MOST_OBJECTS = 3000
 _MOST_ITEMS = 50  # of one container
 _BESIDE = 4  # instructions between a field and a constant in one comparison
 # Objects of these modules may hold the user's code or state.
-_HOLDERS = ("stagewire.stages.", "stagewire.testing.network.stand_ins", "types")
+_HOLDERS = ("stagewire.stages.", "stagewire.testing.network.stand_ins")
 _LIBRARIES = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
 
 
@@ -114,6 +122,8 @@ class OwnCode:
                 yield from vars(thing).get("__annotations__", {}).values()
         elif isinstance(thing, ModuleType):
             return
+        elif isinstance(thing, SimpleNamespace):
+            yield from vars(thing).values()
         elif self.owns(thing) or module_of(thing).startswith(_HOLDERS):
             yield type(thing)
             yield from attributes(thing).values()
