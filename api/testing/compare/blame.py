@@ -1,18 +1,6 @@
-"""How a law says that it is broken, and by which stage."""
+"""How a law says which stage broke it."""
 
 from stagewire.testing.trial.simulation import Simulation
-from stagewire.testing.trial.traffic import Traffic
-
-
-class LawBroken(AssertionError):
-    """Its text is the story."""
-
-    law: str  # the law's name
-    stage: str  # the stage or handler in which it broke, if that is known
-    guilty: str  # the stage or handler of yours to mend or to move
-    order: list[str]  # an order of the stages in which the laws held, if one does
-    traffic: Traffic  # from `check`, the shortest found that breaks it
-    seed: int  # repeats the search
 
 
 class Blame(AssertionError):

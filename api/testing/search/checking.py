@@ -12,7 +12,7 @@ from stagewire.pipeline.errors import ConfigError
 from stagewire.pipeline.stage import name_of
 from stagewire.runtime.app import Runtime
 from stagewire.testing.compare import comparisons
-from stagewire.testing.compare.blame import Blame, LawBroken
+from stagewire.testing.compare.blame import Blame
 from stagewire.testing.laws import (
     ALL,
     Law,
@@ -40,14 +40,16 @@ _DRAWN = 300  # payloads, from a strategy
 _AFTER_A_MOVE = 30  # trials
 
 
-class StagesBroken(LawBroken):
+class LawBroken(AssertionError):
+    """Its text is the story."""
+
     def __init__(self, law: Law, error: AssertionError, trial: Trial, seed: int) -> None:
-        self.law = name_of(law)
-        self.stage = error.stage if isinstance(error, Blame) else ""
-        self.guilty = self.stage
-        self.order = []
-        self.traffic = trial.traffic
-        self.seed = seed
+        self.law = name_of(law)  # the law's name
+        self.stage = error.stage if isinstance(error, Blame) else ""  # where it broke, if known
+        self.guilty = self.stage  # the stage or handler of yours to mend or to move
+        self.order: list[str] = []  # an order of the stages in which the laws held, if one does
+        self.traffic = trial.traffic  # from `check`, the shortest found that breaks it
+        self.seed = seed  # repeats the search
         self._law, self._error, self._trial = law, error, trial
         super().__init__(self._told(None))
 
@@ -157,25 +159,25 @@ def search(
     )
 
 
-def judge(trial: Trial, laws: Iterable[Law], seed: int = 0) -> StagesBroken | None:
+def judge(trial: Trial, laws: Iterable[Law], seed: int = 0) -> LawBroken | None:
     """The first of the laws that the trial breaks."""
     for law in laws:
         try:
             if law(trial) is False:
                 raise AssertionError("The law returned False")
         except AssertionError as error:
-            return StagesBroken(law, error, trial, seed)
+            return LawBroken(law, error, trial, seed)
     return None
 
 
-def _explained(broken: StagesBroken, laws: list[Law], payloads: Payloads) -> StagesBroken | None:
+def _explained(broken: LawBroken, laws: list[Law], payloads: Payloads) -> LawBroken | None:
     """With a short story, and a move that mends it. None if it was only a stage's luck."""
     subject, seed = broken._trial._subject, broken.seed
     # The graver laws come first, and shrinking must not trade one for a lesser.
     sought = [law for law in laws[: laws.index(broken._law)] if not _compares(law)]
     sought.append(broken._law)
 
-    def examine(lot: Traffic) -> StagesBroken | None:
+    def examine(lot: Traffic) -> LawBroken | None:
         if found := judge(Trial(subject, lot), sought, seed):
             del sought[sought.index(found._law) + 1 :]
         return found

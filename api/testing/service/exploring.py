@@ -15,9 +15,9 @@ from stagewire.pipeline.errors import ConfigError
 from stagewire.pipeline.results import Continue
 from stagewire.pipeline.stage import name_of
 from stagewire.runtime.app import Runtime
-from stagewire.testing.compare.blame import LawBroken
 from stagewire.testing.network.stand_ins import StandIns
 from stagewire.testing.payloads.generator import Payloads
+from stagewire.testing.search.checking import LawBroken
 from stagewire.testing.service import timeline
 from stagewire.testing.service.apps_under_test import AppsUnderTest
 from stagewire.testing.service.judging import LAWS, Breach, Judge
@@ -53,8 +53,8 @@ class AppsBroken(LawBroken):
         self.story = timeline.told(breach)
         apps = breach.play.service.apps
         test = timeline.as_a_test(breach, [], ["app" if len(apps) == 1 else "*apps"])
-        super().__init__(
-            f"{self.story}\n\nTo repeat this, use seed {seed}, or this test:\n\n{test}"
+        AssertionError.__init__(
+            self, f"{self.story}\n\nTo repeat this, use seed {seed}, or this test:\n\n{test}"
         )
 
 
