@@ -1,5 +1,6 @@
 """The probe that gives runs their spans, and carries W3C trace context and baggage in headers."""
 
+import traceback
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -153,4 +154,6 @@ def _note_result(span: Span, result: StageResult) -> None:
         span.set_attribute("error.type", result.reason)
         span.set_status(StatusCode.ERROR, describe(result.cause))
         if isinstance(result.cause, Exception):
-            span.record_exception(result.cause)
+            lines = "".join(traceback.format_exception(result.cause))
+            texts = {"exception.message": result.cause, "exception.stacktrace": lines}
+            span.record_exception(result.cause, {k: describe(v) for k, v in texts.items()})
