@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# Most tests wait for servers, so more of them run at once than there are cores.
+WORKERS ?= $(shell echo $$(( $$(nproc) + 3 )))
 SOURCE := api behaviors pipeline protocols runtime stages
 
 .PHONY: demo test lint reference docs faults compat bench install-all install-dev install-bench
@@ -9,7 +11,7 @@ demo: install-all
 	$(BIN)/stagewire demo $(FILE)
 
 test: install-dev
-	$(BIN)/pytest -n auto $(ARGS)
+	$(BIN)/pytest -n $(WORKERS) --dist worksteal $(ARGS)
 
 lint: install-dev
 	$(BIN)/ruff check .

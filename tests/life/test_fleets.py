@@ -39,6 +39,17 @@ def test_fleets_keep_their_promises():
         raise error
 
 
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(594, id="two dead letters of a key at one instant"),
+        pytest.param(1830, id="two copies emit the same at one instant"),
+    ],
+)
+def test_lives_that_once_failed(seed):
+    assert failure_of(draw(seed)) is None
+
+
 def test_every_option_is_drawn():
     for seed in range(100):
         for app in ("shop", "office", "audit"):

@@ -233,6 +233,8 @@ class Network:
             synchronous="OFF",
         )
         for other in self._hosted.values():
+            if other.app.name == app.name:  # Here time stands still, so copies would stamp alike.
+                app._stamps = other.app._stamps
             if trusted and other.trusted and other.app.id != app.id:
                 app.trust(other.app.id, other.app.public_key, name=other.app.name)
                 other.app.trust(app.id, app.public_key, name=app.name)

@@ -158,7 +158,8 @@ class DeadStream:
         """Ask any host to run what is behind the letter, which has ended or is purged."""
         order = Work(direction="receive", kind=letter.kind, id=letter.id, packet=Packet(b""))
         order.key, order.reason = letter.key, PURGED
-        await self._publish("again", _packed(order), {ID_HEADER: f"{letter.key}-{letter.at_ns}"})
+        once = f"{letter.key}-{letter.at_ns}-{_hashed(letter.id, 2**32)}"
+        await self._publish("again", _packed(order), {ID_HEADER: once})
 
     async def held_keys(self, kind: str) -> set[str]:
         counts = await self._subjects(f"behind.{safe_name(kind)}.*")
