@@ -57,6 +57,7 @@ bench: install-bench
 	$(if $(ARGS),,for each in ckp beamline f8 gossip hosts telemetry payloads database; do $(BIN)/python benchmarks/$$each.py || exit; done)
 
 # A strict editable install links each file, so it is redone when the list of files changes.
+# It is compiled here, as tests start many processes, and those may not be writing bytecode.
 STAMP := $(shell { cat pyproject.toml; find $(SOURCE) -type f -not -name '*.pyc' | sort; } | cksum)
 
 install-all install-dev install-bench: install-%:
@@ -67,3 +68,4 @@ install-all install-dev install-bench: install-%:
 			--editable '.[$*]' --config-settings editable_mode=strict \
 		&& echo "$(STAMP)" > $(VENV)/$*.stamp; \
 	fi
+	@$(BIN)/python -m compileall -q build/__editable__.*

@@ -66,6 +66,7 @@ class WorkTable:
     ) -> None:
         self.on_pushed_out: Callable[[str, int], None] = lambda kind, count: None
         self.on_change: Callable[[], None] = lambda: None  # Work may have become due.
+        self._next_look_ns = _NEVER
         self._finished: set[int] = set()  # rows with a key whose removal is not yet committed
         self._database = database
         self._writer = writer
@@ -96,9 +97,14 @@ class WorkTable:
         work.number, pushed_out = answer
         for kind, count in pushed_out:
             self.on_pushed_out(kind, count)
-        if not work.line:
+        can_wait = self._next_look_ns < work.due_ns + self._time.skew_ns() and not work.key
+        if not work.line and not (can_wait and work.direction == "emit"):
             self.on_change()
         return None
+
+    def looks_again_in(self, seconds: float) -> None:
+        """Until then, `on_change` need not tell of an emit that is due later still."""
+        self._next_look_ns = self._time.now_ns() + int(seconds * 1e9)
 
     def saving(self, works: Sequence[Work]) -> Callable[[Connection], Exception | None]:
         """The write of new work, for another's commit. That is to be undone on an error."""

@@ -66,6 +66,7 @@ class Scheduler:
                 log.warning("retries are held up: %s", error)
                 wait = _SWEEP
             if wait > 0:
+                self.table.looks_again_in(wait)
                 await self.clock.wait(self._woken, wait + 1e-6)
 
     def sides(self) -> list[Side]:

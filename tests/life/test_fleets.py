@@ -12,7 +12,7 @@ import pytest
 from life.diary import Diary
 from life.fleet.apps import Host, given
 from life.fleet.fleet import failure_of, shortest
-from life.fleet.stories import draw
+from life.fleet.stories import Script, Setup, Story, draw
 
 from stagewire import Behavior, Runtime
 from stagewire.behaviors import JetStream
@@ -39,15 +39,14 @@ def test_fleets_keep_their_promises():
         raise error
 
 
-@pytest.mark.parametrize(
-    "seed",
-    [
-        pytest.param(594, id="two dead letters of a key at one instant"),
-        pytest.param(1830, id="two copies emit the same at one instant"),
-    ],
-)
-def test_lives_that_once_failed(seed):
-    assert failure_of(draw(seed)) is None
+def test_two_dead_letters_of_a_key_at_one_instant_both_let_it_go():
+    setup = Setup(hosts=3, disks="none", keyed=True, strategy="queue")
+    steps = (("emit", Script(fails=2)), ("emit", Script(fails=1), Script()))
+    assert failure_of(Story(setup, steps)) is None
+
+
+def test_copies_that_emit_the_same_at_one_instant_send_two_messages():
+    assert failure_of(Story(Setup(hosts=3, disks="shared"), (("call",),) * 3)) is None
 
 
 def test_every_option_is_drawn():
