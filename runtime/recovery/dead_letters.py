@@ -159,7 +159,7 @@ class DeadLetters:
 
     def holder(self, job: Received) -> str:
         assert job.key
-        if self._is_held_in_stream(job):
+        if job.key in self._held_keys(job.kind) and self._queues_in_stream(job):
             return "dead"
         return self.table.holder(("receive", job.kind), job.key, job.place)
 
@@ -169,12 +169,16 @@ class DeadLetters:
         if keep is Keep.BEHIND and self.holder(job) == "dead":
             what = f"{work.kind}: keeps a message behind a dead letter of its key"
             self._warnings.warn(what, "replay or purge that", self.settings.clock.monotonic())
-        if keep is Keep.BEHIND and self.stream and self._is_held_in_stream(job):
-            if not (is_held := await self.stream.put_behind(work)):
-                held.discard(job.key or "")
-            elif job.work is not None:
-                self.table.finish(job.work)
-            return is_held
+        # What was parked may run before we have read which keys are held.
+        may_be_held = keep is Keep.BEHIND and (job.work is not None or work.key in held)
+        if may_be_held and self.stream and self._queues_in_stream(job):
+            if await self.stream.put_behind(work):
+                if job.work is not None:
+                    self.table.finish(job.work)
+                return True
+            held.discard(job.key or "")
+            if job.work is None:
+                return False
 
         if keep is Keep.PARKING:
             await self._park(job, work, stream)
@@ -294,10 +298,8 @@ class DeadLetters:
     def _held_keys(self, kind: str) -> set[str]:
         return self._held.setdefault(self._held_under.get(kind, kind), set())
 
-    def _is_held_in_stream(self, job: Received) -> bool:
+    def _queues_in_stream(self, job: Received) -> bool:
         """Parking holds no key, so what comes back from there queues like a new message."""
-        if job.key not in self._held_keys(job.kind):
-            return False
         if job.work is None:
             return self._suits_stream(job)
         was_parked_here = bool(job.work.parked) and job.keeper is Origin.LEDGER

@@ -99,6 +99,25 @@ async def test_a_dead_letter_holds_its_key(network, via, data_dir, then):
     assert count(app, "dead_lettered") == 1
 
 
+async def test_what_was_parked_queues_behind_all_that_a_dead_letter_holds(network, tmp_path):
+    step = Behavior(
+        "step", str, emit=[JetStream("steps")], ordering_key=first_letter, on_error=ErrorQueue()
+    )
+    app, stranger = Runtime("app", [step], data_dir=tmp_path), Runtime("stranger", [step])
+    got = failing_once(app, step)
+    await network.start(app)
+    await network.start(stranger, trusted=False)
+    for sender, name in [(app, "a1"), (app, "a2"), (stranger, "a3"), (stranger, "a4")]:
+        await sender.emit(step, name)
+    await network.advance(5)
+    app.trust(stranger.id, stranger.public_key)
+    await network.advance(5)
+    assert got == []
+    await app.replay()
+    await network.advance(5)
+    assert got == ["a1", "a2", "a3", "a4"]
+
+
 async def test_an_emit_that_is_retried_holds_back_its_key(network):
     trouble = ["a1"]
 
