@@ -61,7 +61,8 @@ async def test_a_subscription_refused_at_a_reconnect_harms_no_other(tmp_path, ca
         async with app:
             server.kill()
             file = tmp_path / "server.conf"
-            file.write_text(file.read_text().replace("subscriptions: 9", "subscriptions: 1"))
+            # One is for the inbox in which it hears of pauses.
+            file.write_text(file.read_text().replace("subscriptions: 9", "subscriptions: 2"))
             await asyncio.to_thread(server.start)
             await until(lambda: "subscription to second" in caplog.text)
             await app.emit(first, "x")

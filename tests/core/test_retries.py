@@ -128,7 +128,8 @@ async def test_a_dead_letter_is_published_without_its_token(nats_server):
         letters = await client.subscribe("dead")
         await client.publish("n", b"5", headers={"Authorization": "secret", "Colour": "red"})
         notice = json.loads((await letters.next_msg(20)).data)
-        assert app.ledger.work.dead_letters()[0].packet.headers == {"Colour": "red"}
+        kept = app.ledger.work.dead_letters()[0].packet.headers
+        assert kept.keys() == {"Colour", "Stagewire-Locked"} and "secret" not in str(kept)
     assert (notice["stage"], notice["headers"]) == ("handler", {"Colour": "red"})
     assert base64.b64decode(notice["data"]) == b"5"
 

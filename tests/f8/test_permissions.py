@@ -54,7 +54,10 @@ async def test_all_that_an_instance_needs_is_allowed(rig):
     await rig.run(Engine("b"), nats=rig.logins["b"])
     assert (await rig.state("b"))["state/g/gain"] == 2
     await rig.ask("b", "cmd.terminate")
-    assert "Violation" not in rig.server.log.read_text()
+    # An app asks once whether it may hear of pauses.
+    denied = [line for line in rig.server.log.read_text().splitlines() if "Violation" in line]
+    assert all("KV_stagewire-orders" in line for line in denied)
+    assert len(denied) == len({line.split(" - ")[1] for line in denied})
 
 
 async def test_an_instance_reaches_no_further(rig):

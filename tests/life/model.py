@@ -149,7 +149,10 @@ class Model:
     def on_clock_step(self, seconds):
         """Nor must this, but a shop that is away takes a step forward for time that passed."""
         self.stepped_at = self.now
-        for order in self.orders if "shop" not in self.up else ():
+        # Hosts with no disk share only the wall clock, so their delays follow it.
+        for order in self.orders if "shop" not in self.up or not self.shape.data_dir else ():
+            if order.script.delay and not (order.left or self.shape.data_dir):
+                order.owed &= seconds > 0
             order.due_at = 0
 
     def on_emit(self, number, script):

@@ -460,9 +460,10 @@ class NATSTransport(Transport):
     def _deny_request(self, subject: str) -> bool:
         """Fail the oldest request on that subject. Returns whether it was a quiet one."""
         for inbox, request in self._answers.items():
-            # A server names the subject without its own domain.
+            # A server names the subject without its own domain, and as an account maps it.
             asked = request.subject.lower()
-            if subject in (asked, _DOMAIN.sub("", asked)):
+            is_mapped = asked.startswith("$js.api.") and subject.endswith(f".{asked[1:]}")
+            if is_mapped or subject in (asked, _DOMAIN.sub("", asked)):
                 self._answers.pop(inbox).answer.resolve(Denied(request.subject))
                 return request.quiet
         return False
