@@ -28,6 +28,7 @@ from soak_host import ACK_WAIT, KEYS, PARTITIONS, STEPS, bill, entry, order
 from soak_network import Machine, enter_own_network
 
 from stagewire import Continue, Runtime
+from stagewire.pipeline.results import RetriedFromMemory
 from stagewire.runtime.transports.nats.server.embedded import find_binary
 
 WEIGHTS = {
@@ -145,7 +146,8 @@ class Soak:
             if upto <= self.sent:
                 await asyncio.sleep(0.05)
             for result in await sender.emit_many(order, ((n, "") for n in range(self.sent, upto))):
-                assert isinstance(result, Continue) or result.kept, result
+                # The sender has no disk but is never killed, so its retries from memory suffice.
+                assert isinstance(result, Continue) or isinstance(result.error, RetriedFromMemory)
             self.sent = max(upto, self.sent)
 
     async def follow(self):
