@@ -12,38 +12,37 @@ from stagewire.testing.user_code.waits import could_fail, waiting_frames
 T = TypeVar("T")
 
 
-@types.coroutine
-def slowed(
-    pending: Awaitable[T], lag: float, is_stuck: Callable[[], bool]
-) -> Generator[Any, None, T]:
+def slowed(pending: Awaitable[T], lag: float, is_stuck: Callable[[], bool]) -> Awaitable[T]:
     """Each time that it waits, it waits for `lag` seconds more, so others can overtake it there.
 
     One that polls for what never comes is put to sleep for good, which takes no work.
     """
-    inner: Generator[Any, None, T] = pending.__await__()
-    thrown: BaseException | None = None
-    while True:
-        try:
-            waited_for = inner.send(None) if thrown is None else inner.throw(thrown)
-        except StopIteration as end:
-            result: T = end.value
-            return result
-        try:
-            thrown = None
-            yield waited_for
-            if is_stuck():
-                yield from asyncio.Event().wait().__await__()
-            elif lag:
-                yield from asyncio.sleep(lag).__await__()
-        except BaseException as error:
-            thrown = error
+
+    async def wait_longer() -> None:
+        if is_stuck():
+            await asyncio.Event().wait()
+        elif lag:
+            await asyncio.sleep(lag)
+
+    return _after_each_wait(pending, wait_longer)
+
+
+def failing_at_its_first_wait(
+    pending: Awaitable[T], is_to_fail: Callable[[], bool], error: type[Exception]
+) -> Awaitable[T]:
+    """A wait inside Stagewire, as for an emit, is left alone."""
+
+    async def failure() -> Exception | None:
+        return error() if could_fail(waiting_frames(pending)) and is_to_fail() else None
+
+    return _after_each_wait(pending, failure)
 
 
 @types.coroutine
-def failing_at_its_first_wait(
-    pending: Awaitable[T], is_to_fail: Callable[[], bool], error: type[Exception]
+def _after_each_wait(
+    pending: Awaitable[T], step: Callable[[], Awaitable[Exception | None]]
 ) -> Generator[Any, None, T]:
-    """A wait inside Stagewire, as for an emit, is left alone."""
+    """An error that `step` returns is raised in `pending`, at the place where that waited."""
     inner: Generator[Any, None, T] = pending.__await__()
     thrown: BaseException | None = None
     while True:
@@ -54,9 +53,9 @@ def failing_at_its_first_wait(
             return result
         try:
             yield waited_for
-            thrown = error() if could_fail(waiting_frames(pending)) and is_to_fail() else None
-        except BaseException as raised:
-            thrown = raised
+            thrown = yield from step().__await__()
+        except BaseException as error:
+            thrown = error
 
 
 class RunClock(Clock):
